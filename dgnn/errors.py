@@ -1,0 +1,52 @@
+"""Failures that a user can act on. The CLI prints them without a traceback."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class DgnnError(ValueError):
+    """Bad input or an unusable environment; the message names the cause and the remedy."""
+
+
+class Diverged(DgnnError):
+    """A run left the physical states."""
+
+
+class Interrupted(DgnnError):
+    """A signal asked the job to stop, and its progress has been saved."""
+
+
+def require(condition: Any, message: str) -> None:
+    if not condition:
+        raise DgnnError(message)
+
+
+def choose(key: str, name: Any, choices: Mapping[str, T]) -> T:
+    require(
+        isinstance(name, str) and name in choices,
+        f"{key}={name} is unknown. Choose one of: {', '.join(choices)}.",
+    )
+    return choices[name]
+
+
+def require_above(key: str, value: Any, bound: float = 0.0, *, or_equal: bool = False) -> None:
+    """Check a number's lower bound. Traced values pass, as they have no value yet."""
+    if hasattr(value, "dtype") and not isinstance(value, Real):
+        return
+    number = isinstance(value, int | float | Real) and not isinstance(value, bool) and math.isfinite(value)
+    require(
+        number and (value >= bound if or_equal else value > bound),
+        f"{key}={value} is out of range. Give a finite number "
+        f"{'of at least' if or_equal else 'above'} {bound:g}.",
+    )
+
+
+def require_count(key: str, value: Any, least: int = 1) -> None:
+    require(
+        hasattr(value, "__index__") and not isinstance(value, bool) and value >= least,
+        f"{key}={value} is out of range. Give a whole number of at least {least}.",
+    )

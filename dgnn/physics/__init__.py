@@ -1,0 +1,13 @@
+"""Pointwise fluxes, initial states and sources."""
+
+import jax
+
+from dgnn.physics import problems
+from dgnn.physics.burgers import Burgers
+from dgnn.physics.equation import Equation, Flux, Problem, Values
+from dgnn.physics.gas import Euler, NavierStokes
+
+# Float64 is the default precision, and JAX truncates it silently without this.
+jax.config.update("jax_enable_x64", True)
+
+__all__ = ["Burgers", "Equation", "Euler", "Flux", "NavierStokes", "Problem", "Values", "problems"]

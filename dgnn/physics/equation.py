@@ -1,0 +1,120 @@
+"""What the solver asks of a conservation law, and the fluxes that suit any such law.
+
+Every method is pointwise: it takes tuples of scalars or of equally shaped arrays. The native kernel
+is printed from these same functions.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+Values = Sequence[Any]
+Flux = Callable[[Any, Any, Any, Values], Values]
+"""flux(equation, left primitives, right primitives, normal)"""
+
+
+def _is_constant(value: Any, constant: float) -> bool:
+    return isinstance(value, int | float) and value == constant
+
+
+def dot(normal: Values, vector: Values) -> Any:
+    """A dot product that skips the constant zeros and ones of a box's normals."""
+    terms = [v if _is_constant(n, 1) else n * v for n, v in zip(normal, vector) if not _is_constant(n, 0)]
+    return sum(terms[1:], terms[0])
+
+
+def add_along(vector: Values, amount: Any, normal: Values) -> list[Any]:
+    """vector + amount * normal"""
+    return [v if _is_constant(n, 0) else v + dot([n], [amount]) for v, n in zip(vector, normal)]
+
+
+def central(equation: "Equation", left: Any, right: Any, normal: Values) -> Values:
+    """The mean of the two physical fluxes. As a volume flux it gives the standard weak form."""
+    return [0.5 * (a + b) for a, b in zip(equation.flux(left, normal), equation.flux(right, normal))]
+
+
+def llf(equation: "Equation", left: Any, right: Any, normal: Values) -> Values:
+    """Local Lax-Friedrichs: central - lambda (qR - qL) / 2, with the faster side's wave speed."""
+    damping = 0.5 * jnp.maximum(equation.wave_speed(left, normal), equation.wave_speed(right, normal))
+    sides = zip(central(equation, left, right, normal), equation.conserved(left), equation.conserved(right))
+    return [mean - damping * (b - a) for mean, a, b in sides]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equation:
+    """dq/dt + div(flux - viscous_flux) = source.
+
+    Subclass it as a frozen dataclass with `variables`, `flux` and `wave_speed`. Its float fields are
+    run-time parameters: they can be traced, and changing one compiles nothing.
+    """
+
+    dim: int = 1
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def flux(self, point: Any, normal: Values) -> Values:
+        raise NotImplementedError
+
+    def wave_speed(self, point: Any, normal: Values) -> Any:
+        raise NotImplementedError
+
+    def primitives(self, q: Values) -> Any:
+        """Whatever the fluxes read at a node, as any pytree. It is computed once per node."""
+        return tuple(q)
+
+    def conserved(self, point: Any) -> Values:
+        return point
+
+    def gradient_variables(self, point: Any) -> Values:
+        """The variables whose gradients `viscous_flux` reads; none for an inviscid law."""
+        return ()
+
+    def viscous_flux(self, point: Any, gradient: Sequence[Values]) -> Sequence[Values]:
+        """flux[axis][variable] from gradient[axis][gradient variable]."""
+        raise NotImplementedError
+
+    def diffusivity(self, point: Any) -> Any:
+        return 0.0
+
+    def positive(self, q: Values) -> dict[str, Any]:
+        """Quantities that a physical state keeps above zero."""
+        return {}
+
+    def observables(self, q: Values) -> Values:
+        """What a network reads in place of the conserved variables."""
+        return q
+
+    def volume_fluxes(self) -> dict[str, Flux]:
+        return {"central": central}
+
+    def surface_fluxes(self) -> dict[str, Flux]:
+        return {"llf": llf, **self.volume_fluxes()}
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        fields = dataclasses.fields(self)
+        return {field.name: getattr(self, field.name) for field in fields if field.type in (float, "float")}
+
+    def with_parameters(self, values: Values) -> Self:
+        return dataclasses.replace(self, **dict(zip(self.parameters, values)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """An equation with its data. `x` is (dimension, ...), and a state is (variable, ...)."""
+
+    equation: Equation
+    initial: Callable[[np.ndarray], Any] | None = None
+    source: Callable[[Values, Values, Any], Values] | None = None
+    """source(q, x, t), pointwise"""
+    boundary: Callable[[Any], tuple[Values, Values]] | None = None
+    """boundary(t) gives the left and right Dirichlet states of a 1D problem; None is periodic."""
+    exact: Callable[[np.ndarray, float], Any] | None = None
+    from_velocity: Callable[[np.ndarray], Any] | None = None
+    """The state for a velocity field that a user supplies."""

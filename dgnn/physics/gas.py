@@ -1,0 +1,109 @@
+"""The compressible Euler and Navier-Stokes equations of an ideal gas with R = 1, in any dimension."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from dgnn.errors import require_above
+from dgnn.physics import gas_fluxes
+from dgnn.physics.equation import Equation, Flux, Values, add_along, central, dot, llf
+
+
+class Gas(NamedTuple):
+    density: Any
+    velocity: Values
+    pressure: Any
+    temperature: Any
+    enthalpy: Any
+    """(E + p) / rho"""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Euler(Equation):
+    dim: int = 2
+    gamma: float = 1.4
+
+    def __post_init__(self) -> None:
+        require_above("equation.gamma", self.gamma, 1.0)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return ("rho", *("rho_u", "rho_v", "rho_w")[: self.dim], "E")
+
+    def state(self, density: Any, velocity: Values, pressure: Any) -> Values:
+        """Conserved variables from primitive ones."""
+        momentum = [density * u for u in velocity]
+        return [density, *momentum, pressure / (self.gamma - 1) + 0.5 * dot(momentum, velocity)]
+
+    def primitives(self, q: Values) -> Gas:
+        density, *momentum, energy = q
+        volume = 1 / density
+        velocity = tuple(m * volume for m in momentum)
+        pressure = (self.gamma - 1) * (energy - 0.5 * dot(momentum, velocity))
+        return Gas(density, velocity, pressure, pressure * volume, (energy + pressure) * volume)
+
+    def conserved(self, point: Gas) -> Values:
+        momentum = [point.density * u for u in point.velocity]
+        return [point.density, *momentum, point.density * point.enthalpy - point.pressure]
+
+    def flux(self, point: Gas, normal: Values) -> Values:
+        mass = point.density * dot(normal, point.velocity)
+        momentum = add_along([mass * u for u in point.velocity], point.pressure, normal)
+        return [mass, *momentum, mass * point.enthalpy]
+
+    def sound_speed(self, point: Gas) -> Any:
+        return jnp.sqrt(self.gamma * point.temperature)
+
+    def wave_speed(self, point: Gas, normal: Values) -> Any:
+        return jnp.abs(dot(normal, point.velocity)) + self.sound_speed(point)
+
+    def positive(self, q: Values) -> dict[str, Any]:
+        return {"density": q[0], "pressure": self.primitives(q).pressure}
+
+    def observables(self, q: Values) -> Values:
+        return [*q[:-1], self.primitives(q).pressure]
+
+    def volume_fluxes(self) -> dict[str, Flux]:
+        return {
+            "pirozzoli": gas_fluxes.pirozzoli,
+            "kennedy_gruber": gas_fluxes.kennedy_gruber,
+            "ranocha": gas_fluxes.ranocha,
+            "central": central,
+        }
+
+    def surface_fluxes(self) -> dict[str, Flux]:
+        return {"llf": llf, "roe": gas_fluxes.roe, "hllc": gas_fluxes.hllc, **self.volume_fluxes()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class NavierStokes(Euler):
+    """Constant viscosity, Stokes' hypothesis and Fourier's law."""
+
+    viscosity: float = 0.003897
+    prandtl: float = 0.71
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_above("equation.viscosity", self.viscosity, or_equal=True)
+        require_above("equation.prandtl", self.prandtl)
+
+    def gradient_variables(self, point: Gas) -> Values:
+        return [*point.velocity, point.temperature]
+
+    def viscous_flux(self, point: Gas, gradient: Sequence[Values]) -> Sequence[Values]:
+        axes = range(self.dim)
+        conductivity = self.gamma / (self.gamma - 1) * self.viscosity / self.prandtl
+        bulk = 2 / 3 * self.viscosity * sum(gradient[a][a] for a in axes)
+
+        def stress(a: int, b: int) -> Any:
+            if a == b:
+                return 2 * self.viscosity * gradient[a][a] - bulk
+            return self.viscosity * (gradient[a][b] + gradient[b][a])
+
+        rows = [[stress(min(a, b), max(a, b)) for b in axes] for a in axes]
+        return [[0.0, *rows[a], dot(rows[a], point.velocity) + conductivity * gradient[a][-1]] for a in axes]
+
+    def diffusivity(self, point: Gas) -> Any:
+        return max(4 / 3, self.gamma / self.prandtl) * self.viscosity / point.density

@@ -1,0 +1,106 @@
+"""Two-point fluxes of the Euler equations. {a} is the mean of a over the two points.
+
+Volume fluxes are symmetric, and linear in the normal. Riemann solvers take a unit normal.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+
+from dgnn.physics.equation import Values, add_along, central, dot
+
+if TYPE_CHECKING:
+    from dgnn.physics.gas import Euler, Gas
+
+
+def _transport(twice_density: Any, left: Gas, right: Gas, normal: Values) -> tuple[Any, Values]:
+    """Half the mass flux rho {un}, and the momentum flux rho {un} {u} + {p} n."""
+    twice_velocity = [a + b for a, b in zip(left.velocity, right.velocity)]
+    half_mass = 0.125 * twice_density * dot(normal, twice_velocity)
+    pressure = 0.5 * (left.pressure + right.pressure)
+    return half_mass, add_along([half_mass * u for u in twice_velocity], pressure, normal)
+
+
+def pirozzoli(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+    """{rho}{un} (1, {u}, {h}) + {p} (0, n, 0). Pirozzoli (2011); preserves kinetic energy."""
+    half_mass, momentum = _transport(left.density + right.density, left, right, normal)
+    return [half_mass + half_mass, *momentum, half_mass * (left.enthalpy + right.enthalpy)]
+
+
+def kennedy_gruber(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+    """As Pirozzoli's, with energy flux {rho}{un}{E/rho} + {p}{un}. Kennedy and Gruber (2008)."""
+    half_mass, momentum = _transport(left.density + right.density, left, right, normal)
+    energy = left.enthalpy - left.temperature + right.enthalpy - right.temperature
+    work = 0.25 * (left.pressure + right.pressure) * (dot(normal, left.velocity) + dot(normal, right.velocity))
+    return [half_mass + half_mass, *momentum, half_mass * energy + work]
+
+
+def log_mean(a: Any, b: Any) -> Any:
+    """(b - a) / ln(b / a), by its series where the two are close. Ismail and Roe (2009)."""
+    square = ((b - a) / (b + a)) ** 2
+    close = square < 1e-3
+    series = 2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
+    # The unused branch must stay finite, or its gradient would poison the used one.
+    logarithm = jnp.log(jnp.where(close, 2.0, b / a))
+    return jnp.where(close, a + b, b - a) / jnp.where(close, series, logarithm)
+
+
+def ranocha(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+    """Conserves entropy and preserves kinetic energy, with logarithmic means. Ranocha (2018)."""
+    half_mass, momentum = _transport(2 * log_mean(left.density, right.density), left, right, normal)
+    temperature = left.temperature * right.temperature / log_mean(left.temperature, right.temperature)
+    energy = dot(left.velocity, right.velocity) + 2 / (equation.gamma - 1) * temperature
+    work = left.pressure * dot(normal, right.velocity) + right.pressure * dot(normal, left.velocity)
+    return [half_mass + half_mass, *momentum, half_mass * energy + 0.5 * work]
+
+
+def roe(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+    """Central - |A| (qR - qL) / 2 at the Roe average, with no entropy fix. Roe (1981)."""
+    density = jnp.sqrt(left.density * right.density)
+    share = density / (left.density + density)
+    velocity_jump = [b - a for a, b in zip(left.velocity, right.velocity)]
+    velocity = [a + share * jump for a, jump in zip(left.velocity, velocity_jump)]
+    enthalpy = left.enthalpy + share * (right.enthalpy - left.enthalpy)
+    kinetic = 0.5 * dot(velocity, velocity)
+    sound = jnp.sqrt((equation.gamma - 1) * (enthalpy - kinetic))
+    slowness = 1 / sound
+    speed, speed_jump = dot(normal, velocity), dot(normal, velocity_jump)
+
+    compression = (right.pressure - left.pressure) * slowness * slowness
+    push = density * speed_jump * slowness
+    backward = 0.5 * jnp.abs(speed - sound) * (compression - push)
+    forward = 0.5 * jnp.abs(speed + sound) * (compression + push)
+    entropy = jnp.abs(speed) * (right.density - left.density - compression)
+    shear = jnp.abs(speed) * density
+
+    mass = backward + forward + entropy
+    along_normal = sound * (forward - backward) - shear * speed_jump
+    momentum = add_along([mass * u + shear * du for u, du in zip(velocity, velocity_jump)], along_normal, normal)
+    energy = (backward + forward) * enthalpy + entropy * kinetic
+    energy += shear * dot(velocity, velocity_jump) + along_normal * speed
+    return [mean - 0.5 * d for mean, d in zip(central(equation, left, right, normal), [mass, *momentum, energy])]
+
+
+def hllc(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+    """HLL with the contact restored, and Davis's wave speeds. Toro, Spruce and Speares (1994)."""
+    u_left, u_right = dot(normal, left.velocity), dot(normal, right.velocity)
+    c_left, c_right = equation.sound_speed(left), equation.sound_speed(right)
+    slowest = jnp.minimum(u_left - c_left, u_right - c_right)
+    fastest = jnp.maximum(u_left + c_left, u_right + c_right)
+    m_left, m_right = left.density * (slowest - u_left), right.density * (fastest - u_right)
+    contact = (right.pressure - left.pressure + m_left * u_left - m_right * u_right) / (m_left - m_right)
+
+    def upwind(a: Any, b: Any) -> Any:
+        return jnp.where(contact >= 0, a, b)
+
+    side = left._make(
+        tuple(map(upwind, a, b)) if isinstance(a, tuple) else upwind(a, b) for a, b in zip(left, right)
+    )
+    speed, mass, wave = upwind(u_left, u_right), upwind(m_left, m_right), upwind(slowest, fastest)
+    density, slip = mass / (wave - contact), contact - speed
+    energy = side.enthalpy - side.temperature + slip * (contact + side.pressure / mass)
+    star = [density * value for value in (1.0, *add_along(side.velocity, slip, normal), energy)]
+    reach = upwind(jnp.minimum(slowest, 0.0), jnp.maximum(fastest, 0.0))
+    return [f + reach * (s - q) for f, s, q in zip(equation.flux(side, normal), star, equation.conserved(side))]

@@ -1,0 +1,143 @@
+// The transpose of step.h, run backwards over the taped stages. A name ending in _bar is a cotangent.
+//
+// It too only ever reads from neighbours: cotangents of their face nodes go to them as mail.
+#include "step.h"
+
+template <int A>
+INLINE void viscous_line_adjoint(const Layout& __restrict mesh, int line, const State& __restrict k_bar,
+                                 const Faces& __restrict outside_bar, Vec (*__restrict viscous_bar)[DIM][VARIABLES]) {
+  const int start = line_start<A>(line);
+  UNROLL for (int j = 0; j < N; j++)
+    UNROLL for (int v = 0; v < VARIABLES; v++) {
+      if (!DIFFUSES[v]) continue;
+      Vec sum = j == 0 ? mesh.half_lift[A] * outside_bar.at[A][0].at[line][v]
+                : j == N - 1 ? -mesh.half_lift[A] * outside_bar.at[A][1].at[line][v] : Vec{};
+      UNROLL for (int i = 0; i < N; i++)
+        if (i != j) sum += mesh.central[A][i][j] * k_bar.at[start + i * STRIDE<A>][v];
+      viscous_bar[start + j * STRIDE<A>][A][v] = sum;
+    }
+}
+
+template <int A>
+INLINE void line_adjoint(const Layout& __restrict mesh, int64_t block, int line, const Local& __restrict local,
+                         const State& __restrict k_bar, const Faces& __restrict outside_bar,
+                         const Vec (*__restrict slope_bar)[DIM][SLOPES], Vec (*__restrict point_bar)[PRIMITIVES],
+                         Faces& __restrict mail) {
+  const Vec* c = mesh.constants;
+  const int start = line_start<A>(line), end = start + (N - 1) * STRIDE<A>;
+  Vec sum[N][PRIMITIVES], above_bar[PRIMITIVES], flux_bar[VARIABLES], w_bar[SLOPES], sent[2][VARIABLES];
+  UNROLL for (int p = 0; p < PRIMITIVES; p++) {
+    above_bar[p] = Vec{};
+    UNROLL for (int i = 0; i < N; i++) sum[i][p] = point_bar[start + i * STRIDE<A>][p];
+  }
+  UNROLL for (int v = 0; v < VARIABLES; v++) {
+    flux_bar[v] = mesh.lift[A] * (outside_bar.at[A][1].at[line][v] - k_bar.at[end][v]);
+    sent[0][v] = sent[1][v] = Vec{};
+  }
+  adjoint_surface_flux<A>(c, local.point[end], local.above[A][line], mesh.node(block, end), flux_bar, sum[N - 1], above_bar);
+  if constexpr (GRADIENTS > 0) {
+    Vec below[PRIMITIVES], below_bar[PRIMITIVES];
+    UNROLL for (int p = 0; p < PRIMITIVES; p++) below_bar[p] = Vec{};
+    UNROLL for (int g = 0; g < GRADIENTS; g++) w_bar[g] = mesh.half_lift[A] * slope_bar[end][A][g];
+    adjoint_gradient_variables(c, local.above[A][line], w_bar, above_bar);
+    UNROLL for (int g = 0; g < GRADIENTS; g++) w_bar[g] = -mesh.half_lift[A] * slope_bar[start][A][g];
+    primitives(c, local.outside.at[A][0].at[line], below);
+    adjoint_gradient_variables(c, below, w_bar, below_bar);
+    adjoint_primitives(c, local.outside.at[A][0].at[line], below_bar, sent[0]);
+  }
+  adjoint_primitives(c, local.outside.at[A][1].at[line], above_bar, sent[1]);
+  UNROLL for (int v = 0; v < VARIABLES; v++) mail.at[A][0].at[line][v] = sent[0][v], mail.at[A][1].at[line][v] = sent[1][v];
+
+  UNROLL for (int i = 0; i < N; i++) {
+    const int a = start + i * STRIDE<A>;
+    UNROLL for (int j = i + 1; j < N; j++) {
+      const int b = start + j * STRIDE<A>;
+      UNROLL for (int v = 0; v < VARIABLES; v++)
+        flux_bar[v] = -mesh.split[A][i][j] * k_bar.at[a][v] - mesh.split[A][j][i] * k_bar.at[b][v];
+      adjoint_volume_flux<A>(c, local.point[a], local.point[b], mesh.node(block, a), mesh.node(block, b), flux_bar, sum[i], sum[j]);
+    }
+    UNROLL for (int g = 0; g < GRADIENTS; g++) {
+      w_bar[g] = Vec{};
+      UNROLL for (int j = 0; j < N; j++)
+        if (j != i) w_bar[g] += mesh.central[A][j][i] * slope_bar[start + j * STRIDE<A>][A][g];
+    }
+    adjoint_gradient_variables(c, local.point[a], w_bar, sum[i]);
+    UNROLL for (int p = 0; p < PRIMITIVES; p++) point_bar[a][p] = sum[i][p];
+  }
+}
+
+struct Reverser {
+  const Layout& mesh;
+  State *const q_bar = scratch<State, 0>(mesh.blocks), *const k_bar = scratch<State, 1>(mesh.blocks);
+  Faces* const mail = scratch<Faces, 2>(mesh.blocks);
+
+  __attribute__((noinline)) void fluxes(int64_t stage, int row, const State* q) const {
+    const Vec *c = mesh.constants, time = mesh.time(stage);
+    mesh.each_block(row, [&](const Place& here) LAMBDA {
+      const int64_t block = here.block;
+      alignas(64) Local local;
+      alignas(64) Faces outside_bar;
+      alignas(64) Vec viscous_bar[NODES][DIM][VARIABLES], slope_bar[NODES][DIM][SLOPES], point_bar[NODES][PRIMITIVES];
+      local.fill(mesh, here, q);
+      each<DIM>([&](auto axis) LAMBDA {
+        mesh.touching<axis, 1>(here, k_bar, outside_bar.at[axis][1]);
+        if constexpr (GRADIENTS > 0) {
+          mesh.touching<axis, 0>(here, k_bar, outside_bar.at[axis][0]);
+          for (int line = 0; line < LINES; line++) viscous_line_adjoint<axis>(mesh, line, k_bar[block], outside_bar, viscous_bar);
+        }
+      });
+      for (int n = 0; n < NODES; n++) {
+        UNROLL for (int p = 0; p < PRIMITIVES; p++) point_bar[n][p] = Vec{};
+        UNROLL for (int g = 0; g < DIM * GRADIENTS; g++) slope_bar[n][g / SLOPES][g % SLOPES] = Vec{};
+        if constexpr (GRADIENTS > 0)
+          adjoint_viscous_flux(c, local.point[n], local.slope[n][0], mesh.node(block, n), viscous_bar[n][0], point_bar[n], slope_bar[n][0]);
+      }
+      each<DIM>([&](auto axis) LAMBDA {
+        for (int line = 0; line < LINES; line++)
+          line_adjoint<axis>(mesh, block, line, local, k_bar[block], outside_bar, slope_bar, point_bar, mail[block]);
+      });
+      for (int n = 0; n < NODES; n++) {
+        adjoint_primitives(c, q[block].at[n], point_bar[n], q_bar[block].at[n]);
+        adjoint_source(c, q[block].at[n], mesh.node(block, n), &time, k_bar[block].at[n], q_bar[block].at[n]);
+      }
+    });
+  }
+
+  // Finishes q_bar of the stage after, unless there is none, and forms this stage's k_bar.
+  __attribute__((noinline)) void update(int64_t stage, int row) const {
+    const bool newest = stage == STAGES * mesh.steps - 1;
+    const double keep = RK[(stage + 1) % STAGES][0];
+    const Vec weight = splat(RK[(stage + STAGES) % STAGES][1] * mesh.dt);
+    mesh.each_block(row, [&](const Place& here) LAMBDA {
+      const int64_t block = here.block;
+      if (!newest) mesh.receive(here, mail, q_bar[block]);
+      for (int n = 0; stage >= 0 && n < NODES; n++) {
+        const Vec factor = mesh.per_volume(block, n, weight);
+        UNROLL for (int v = 0; v < VARIABLES; v++) {
+          const Vec gain = factor * q_bar[block].at[n][v];
+          k_bar[block].at[n][v] = keep ? Real(keep) * k_bar[block].at[n][v] + gain : gain;
+        }
+      }
+    });
+  }
+};
+
+EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
+  return handle(frame, [](const Call& call) {
+    alignas(64) const Layout mesh(call);
+    const Reverser reverser{mesh};
+    const int64_t stages = STAGES * mesh.steps;
+    const State* tape = call.input<State>(9);
+
+    Team team(call, mesh.threads);
+    team.for_each(mesh.rows, [&](int row) {
+      mesh.pack(row, call.input<Real>(0), reverser.q_bar);
+      reverser.update(stages - 1, row);
+    });
+    team.sweep(2 * stages, mesh.rows, [&](int64_t phase, int row) {
+      const int64_t stage = stages - 1 - phase / 2;
+      phase % 2 ? reverser.update(stage - 1, row) : reverser.fluxes(stage, row, tape + stage * mesh.blocks);
+    });
+    team.for_each(mesh.rows, [&](int row) { mesh.unpack(row, reverser.q_bar, call.output<Real>(0)); });
+  });
+}

@@ -1,0 +1,98 @@
+// The vector type, and the arithmetic that printed physics calls. Each lane is one element.
+#pragma once
+#include <cmath>
+#include <cstdint>
+#include <limits>
+#include <type_traits>
+#include <utility>
+
+#define INLINE inline __attribute__((always_inline))
+#define LAMBDA __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 64")
+
+#if defined(DGNN_VECTOR_BYTES)
+constexpr int BYTES = DGNN_VECTOR_BYTES;
+#elif defined(__AVX512F__)
+constexpr int BYTES = 64;
+#elif defined(__AVX__)
+constexpr int BYTES = 32;
+#else
+constexpr int BYTES = 16;
+#endif
+
+constexpr int LANES = BYTES / sizeof(Real);
+using Bits = std::conditional_t<sizeof(Real) == 8, int64_t, int32_t>;
+// XLA does not promise vector alignment, and unaligned moves cost nothing on aligned data.
+typedef Real Vec __attribute__((vector_size(BYTES), aligned(sizeof(Real))));
+typedef Bits Mask __attribute__((vector_size(BYTES)));
+
+INLINE Vec splat(double x) { return Real(x) - Vec{}; }
+INLINE Vec vmax(Vec a, Vec b) { return a > b ? a : b; }
+INLINE Vec vmin(Vec a, Vec b) { return a < b ? a : b; }
+INLINE Vec vabs(Vec a) { return (Vec)((Mask)a & std::numeric_limits<Bits>::max()); }
+INLINE Vec vsign(Vec a) { return a > 0 ? splat(1) : (a < 0 ? splat(-1) : a); }
+
+template <class F>
+INLINE Vec by_lane(F f) {
+  Real lanes[LANES];
+  for (int l = 0; l < LANES; l++) lanes[l] = f(l);
+  return *(Vec*)lanes;
+}
+INLINE Vec vexp(Vec a) { return by_lane([&](int l) { return std::exp(a[l]); }); }
+INLINE Vec vtanh(Vec a) { return by_lane([&](int l) { return std::tanh(a[l]); }); }
+INLINE Vec vlog1p(Vec a) { return by_lane([&](int l) { return std::log1p(a[l]); }); }
+INLINE Vec vpow(Vec a, Vec b) { return by_lane([&](int l) { return std::pow(a[l], b[l]); }); }
+
+// One instruction where the compiler has a builtin for this width. <immintrin.h> would double the build time.
+template <class V>
+INLINE V vsqrt(V a) {
+  constexpr bool wide = sizeof(a[0]) == 8;
+#if defined(__AVX512F__) && defined(__clang__)
+  if constexpr (BYTES == 64 && wide) return __builtin_ia32_sqrtpd512(a, 4);
+  if constexpr (BYTES == 64 && !wide) return __builtin_ia32_sqrtps512(a, 4);
+#elif defined(__AVX512F__)
+  if constexpr (BYTES == 64 && wide) return __builtin_ia32_sqrtpd512_mask(a, a, -1, 4);
+  if constexpr (BYTES == 64 && !wide) return __builtin_ia32_sqrtps512_mask(a, a, -1, 4);
+#endif
+#if defined(__AVX__)
+  if constexpr (BYTES == 32 && wide) return __builtin_ia32_sqrtpd256(a);
+  if constexpr (BYTES == 32 && !wide) return __builtin_ia32_sqrtps256(a);
+#endif
+  return by_lane([&](int l) { return std::sqrt(a[l]); });
+}
+
+constexpr int MANTISSA = std::numeric_limits<Real>::digits - 1;
+// Adding this rounds to a whole number, which then sits in the low bits.
+constexpr Real ROUNDER = Real(3) * (Bits(1) << (MANTISSA - 1));
+
+// x = 2^e m with m near 1, and ln m = 2 atanh((m - 1) / (m + 1)) by its series.
+INLINE Vec vlog(Vec x) {
+  const Mask exponent = ((Mask)x - (Mask)splat(M_SQRT1_2)) >> MANTISSA;
+  const Vec m = (Vec)((Mask)x - (exponent << MANTISSA)), z = (m - 1) / (m + 1);
+  Vec series = splat(0);
+  UNROLL for (int k = sizeof(Real) == 8 ? 21 : 9; k > 0; k -= 2) series = series * (z * z) + Real(2.0 / k);
+  const Vec power = (Vec)((Mask)splat(ROUNDER) + exponent) - ROUNDER;
+  return x > 0 ? power * Real(M_LN2) + z * series : splat(NAN);
+}
+
+// sin(x + shift pi), from the Taylor series about the nearest multiple of pi.
+INLINE Vec shifted_sine(Vec x, Real shift) {
+  const Vec rounded = x * Real(M_1_PI) + shift + ROUNDER, turns = rounded - ROUNDER - shift;
+  const Vec r = x - turns * Real(3.140625) - turns * Real(9.676535897932384626e-4);
+  Vec series = splat(1);
+  UNROLL for (int k = sizeof(Real) == 8 ? 20 : 12; k > 0; k -= 2)
+    series = 1 - series * (r * r * Real(1.0 / (k * (k + 1))));
+  return ((Mask)rounded & 1) != 0 ? -r * series : r * series;
+}
+INLINE Vec vsin(Vec x) { return shifted_sine(x, 0); }
+INLINE Vec vcos(Vec x) { return shifted_sine(x, 0.5); }
+
+// Calls f with 0 .. COUNT - 1 as compile-time constants.
+template <class F, int... I>
+INLINE void each_of(F f, std::integer_sequence<int, I...>) {
+  (f(std::integral_constant<int, I>{}), ...);
+}
+template <int COUNT, class F>
+INLINE void each(F f) {
+  each_of(f, std::make_integer_sequence<int, COUNT>{});
+}

@@ -1,0 +1,131 @@
+"""Assembles a kernel's source: its sizes, the printed physics, and the hand-written sweeps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgnn.basis import Basis
+from dgnn.physics import Problem, Values
+from dgnn.solver.dgsem import central_derivative
+from dgnn.solver.native.printer import Printer
+from dgnn.solver.pointwise import Pointwise, Scheme
+from dgnn.solver.time import RK3
+
+
+def table(kind: str, name: str, values: Any) -> str:
+    """A constexpr C++ scalar or array."""
+    array = np.asarray(values)
+    body = repr(array.tolist()).lower().replace("[", "{").replace("]", "}")
+    return f"constexpr {kind} {name}{''.join(f'[{size}]' for size in array.shape)} = {body};"
+
+
+@dataclass(frozen=True)
+class Term:
+    """A pointwise function of (parameters, *groups). Its adjoint is by the first `varying` groups."""
+
+    function: Callable[..., Values]
+    sizes: Sequence[int]
+    varying: int
+
+    def forward(self, *arguments: Values) -> list[Values]:
+        return [[jnp.asarray(value, float) for value in self.function(*arguments)]]
+
+    def adjoint(self, parameters: Values, *groups: Values) -> Sequence[Values]:
+        *inputs, cotangent = groups
+        fixed = inputs[self.varying :]
+        _, pullback = jax.vjp(lambda *x: self.forward(parameters, *x, *fixed)[0], *inputs[: self.varying])
+        return pullback(list(cotangent))
+
+
+class KernelSource:
+    """A node's geometry is flat: the metric and 1/J if the mesh is curved, then x if there is a source."""
+
+    def __init__(self, problem: Problem, basis: Basis, scheme: Scheme, curved: bool, dtype: np.dtype) -> None:
+        self.problem, self.basis, self.scheme, self.curved, self.dtype = problem, basis, scheme, curved, dtype
+        equation = problem.equation
+        self.dim, self.variables = equation.dim, len(equation.variables)
+        state = [1.0] * self.variables
+        self.point = jax.tree.structure(jax.eval_shape(equation.primitives, tuple(state)))
+        self.gradients = len(jax.eval_shape(lambda q: equation.gradient_variables(equation.primitives(q)), state))
+        self.geometry = curved * (self.dim**2 + 1) + (problem.source is not None) * self.dim
+
+    def text(self, entry: str, extra: str = "") -> str:
+        """The source whose handler is in `entry`.h."""
+        printer = Printer(len(self.problem.equation.parameters))
+        nonzero = {}
+        for name, term in self._terms().items():
+            nonzero[name] = printer.function(name, term.forward, term.sizes)[0]
+            if entry == "adjoint" and term.varying:
+                printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True)
+        sizes = {
+            "DIM": self.dim,
+            "N": self.basis.size,
+            "VARIABLES": self.variables,
+            "PRIMITIVES": self.point.num_leaves,
+            "GRADIENTS": self.gradients,
+            "GEOMETRY": self.geometry,
+            "CURVED": int(self.curved),
+            "HAS_SOURCE": int(self.problem.source is not None),
+        }
+        return "\n".join(
+            [
+                f"using Real = {'double' if self.dtype.itemsize == 8 else 'float'};",
+                '#include "simd.h"',
+                *(table("int", name, size) for name, size in sizes.items()),
+                table("double", "CENTRAL", central_derivative(self.basis)),
+                table("double", "WEIGHTS", self.basis.weights),
+                table("double", "RK", RK3),
+                table("bool", "DIFFUSES", np.reshape(nonzero["viscous_flux"], (self.dim, -1)).any(axis=0)),
+                printer.text(),
+                extra,
+                f'#include "{entry}.h"\n',
+            ]
+        )
+
+    def _terms(self) -> dict[str, Term]:
+        dim, size, geometry = self.dim, self.point.num_leaves, self.geometry
+        point = self.point.unflatten
+
+        def law(parameters: Values) -> Any:
+            return self.problem.equation.with_parameters(parameters)
+
+        def metric(node: Values) -> Any:
+            return [node[a * dim : (a + 1) * dim] for a in range(dim)] if self.curved else None
+
+        def volume(axis: int, c: Values, a: Values, b: Values, node_a: Values, node_b: Values) -> Values:
+            return Pointwise(law(c), self.scheme).volume(axis, point(a), point(b), metric(node_a), metric(node_b))
+
+        def surface(axis: int, c: Values, a: Values, b: Values, node: Values) -> Values:
+            return Pointwise(law(c), self.scheme).surface(axis, point(a), point(b), metric(node))
+
+        def viscous(c: Values, a: Values, slopes: Values, node: Values) -> Values:
+            if not self.gradients:
+                return [0.0] * (dim * self.variables)
+            by_axis = [slopes[axis * self.gradients : (axis + 1) * self.gradients] for axis in range(dim)]
+            inverse_jacobian = node[dim**2] if self.curved else None
+            flux = Pointwise(law(c), self.scheme).viscous(point(a), by_axis, metric(node), inverse_jacobian)
+            return [value for row in flux for value in row]
+
+        def source(c: Values, q: Values, node: Values, t: Values) -> Values:
+            if self.problem.source is None:
+                return [0.0] * self.variables
+            values = self.problem.source(tuple(q), node[-dim:], t[0])
+            return [value / node[dim**2] for value in values] if self.curved else values
+
+        state = [self.variables]
+        terms = {
+            "primitives": Term(lambda c, q: jax.tree.leaves(law(c).primitives(tuple(q))), state, 1),
+            "observables": Term(lambda c, q: law(c).observables(tuple(q)), state, 0),
+            "gradient_variables": Term(lambda c, a: law(c).gradient_variables(point(a)), [size], 1),
+            "viscous_flux": Term(viscous, [size, dim * self.gradients, geometry], 2),
+            "source": Term(source, [*state, geometry, 1], 1),
+        }
+        for axis in range(dim):
+            terms[f"volume_flux<{axis}>"] = Term(partial(volume, axis), [size, size, geometry, geometry], 2)
+            terms[f"surface_flux<{axis}>"] = Term(partial(surface, axis), [size, size, geometry], 2)
+        return terms

@@ -1,0 +1,189 @@
+"""A problem on a mesh at one order, as pure functions of the state."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import logging
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgnn.basis import MAX_DEGREE, Basis
+from dgnn.errors import DgnnError, choose, require
+from dgnn.mesh import Geometry, Mesh, Neighbours
+from dgnn.physics import Equation, Problem
+from dgnn.solver.dgsem import RightHandSide, elements_first, elements_last
+from dgnn.solver.native import Kernel, NativeUnavailable
+from dgnn.solver.pointwise import Pointwise, Scheme
+from dgnn.solver.time import rk_step
+
+PRECISIONS = {"float64": np.dtype("float64"), "float32": np.dtype("float32")}
+log = logging.getLogger(__name__)
+
+
+class Solver:
+    """A state is (variable, element, node_x, ...). Use `jax.vmap` for batches.
+
+    `threads` caps the native kernel's threads; 0 takes all of XLA's pool. With `shards` above one the
+    methods act on one slab of the mesh: see `dgnn.solver.sharding`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: Mesh,
+        order: int,
+        scheme: Scheme | None = None,
+        *,
+        backend: str = "auto",
+        precision: str = "float64",
+        threads: int = 0,
+        shards: int = 1,
+    ) -> None:
+        equation = problem.equation
+        self.problem, self.mesh, self.threads = problem, mesh, threads
+        self.scheme = scheme or Scheme(
+            "gauss" if mesh.dim == 1 else "lobatto", next(iter(equation.volume_fluxes()))
+        )
+        self.basis = Basis(order, self.scheme.nodes)
+        self.geometry = Geometry(mesh, self.basis)
+        self.dtype = choose("precision", precision, PRECISIONS)
+        self.neighbours = Neighbours(mesh.elements, shards)
+        self.shape = (len(equation.variables), mesh.size, *[self.basis.size] * mesh.dim)
+        self._requested = choose("backend", backend, {name: name for name in ("auto", "native", "xla")})
+        self._check()
+
+    def _check(self) -> None:
+        mesh, shards = self.mesh, self.neighbours.shards
+        Pointwise(self.equation, self.scheme)
+        require(self.basis.degree <= MAX_DEGREE, f"order={self.basis.degree} is too high. Use 1 to {MAX_DEGREE}.")
+        require(
+            mesh.dim == self.equation.dim,
+            f"mesh.elements={list(mesh.elements)} is {mesh.dim}D, and the equation is {self.equation.dim}D. "
+            "Give one count and one pair of bounds per dimension.",
+        )
+        require(
+            mesh.mapping is None or self.basis.family == "lobatto",
+            "Curved elements need the split form. Set scheme.nodes=lobatto.",
+        )
+        require(
+            self.problem.boundary is None or (mesh.dim == 1 and shards == 1),
+            "Dirichlet ends work in 1D on one device only. Use a periodic problem, or devices=1.",
+        )
+        require(
+            mesh.elements[0] % shards == 0,
+            f"devices={shards} does not divide the {mesh.elements[0]} elements along x. "
+            "Make the first entry of mesh.elements a multiple of devices.",
+        )
+
+    @property
+    def equation(self) -> Equation:
+        return self.problem.equation
+
+    @cached_property
+    def kernel(self) -> Kernel | None:
+        """The native kernel, built on first use, or None where XLA does the stepping."""
+        limits = {
+            "runs on CPUs only": jax.default_backend() != "cpu",
+            "covers 2D and 3D on Lobatto nodes": self.mesh.dim == 1 or self.basis.family != "lobatto",
+            "does not split a mesh over devices": self.neighbours.shards > 1,
+        }
+        limit = next((text for text, applies in limits.items() if applies), None)
+        if self._requested == "xla" or (limit and self._requested == "auto"):
+            return None
+        try:
+            if limit:
+                raise NativeUnavailable(f"the native kernel {limit}")
+            with jax.ensure_compile_time_eval():
+                return Kernel(self.problem, self.geometry, self.scheme, self.dtype, self.threads)
+        except NativeUnavailable as reason:
+            if self._requested == "native":
+                raise DgnnError(f"backend=native cannot run: {reason}. Or use backend=xla.") from None
+            log.warning("Using the slower XLA solver: %s.", str(reason).splitlines()[0])
+            return None
+
+    @property
+    def backend(self) -> str:
+        return "xla" if self.kernel is None else "native"
+
+    def with_parameters(self, values: Any) -> Solver:
+        """This solver with other values, traced or not, for `equation.parameters`. Nothing is rebuilt."""
+        self.kernel  # noqa: B018 (built before the copy, so that both share it)
+        other = copy.copy(self)
+        other.problem = dataclasses.replace(self.problem, equation=self.equation.with_parameters(values))
+        return other
+
+    def initial_state(self) -> np.ndarray:
+        if self.problem.initial is None:
+            raise DgnnError("This problem has no initial state of its own. Give initial_state=FILE.")
+        return np.asarray(self.problem.initial(self.geometry.x), self.dtype)
+
+    def rhs(self, q: jax.Array, t: Any = 0.0) -> jax.Array:
+        """dq/dt, always in XLA."""
+        return elements_first(self._rhs(self._parameters())(elements_last(self._state(q)), t))
+
+    def step(self, q: jax.Array, t: Any, dt: Any) -> jax.Array:
+        return self.advance(q, t, dt, 1)
+
+    def advance(self, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any = 0) -> jax.Array:
+        """Take `steps` steps, of which the i-th starts at t + (first + i) dt.
+
+        A traced `steps` compiles once for all run lengths. Reverse-mode gradients need a Python int.
+        """
+        arguments = (self._state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self._parameters())
+        if self.kernel is None:
+            return self._advance_xla(*arguments, first, steps)
+        return self.kernel.advance(*arguments, first, steps, self._advance_for_parameters)
+
+    def stable_dt(self, q: np.ndarray, cfl: float = 1.0, diffusion_cfl: float = 0.5) -> float:
+        """The paper's rule min(CFL_a dx / c, CFL_d dx^2 / nu), with dx the least gap between nodes or faces."""
+        gaps = np.diff(np.union1d(self.basis.nodes, [-1.0, 1.0]))
+        stretch = np.linalg.norm(self.geometry.metric, axis=1) / self.geometry.jacobian
+        dx = gaps.min() / stretch.max()
+        terms = Pointwise(self.equation, self.scheme)
+
+        @jax.jit
+        def rates(state: jax.Array) -> jax.Array:
+            point = self.equation.primitives(tuple(state))
+            speeds = [self.equation.wave_speed(point, terms.unit_normal(a)) for a in range(self.mesh.dim)]
+            return jnp.stack([jnp.max(jnp.asarray(speeds)), jnp.max(self.equation.diffusivity(point))])
+
+        speed, diffusivity = np.maximum(np.asarray(rates(q), float), 1e-300)
+        return float(min(cfl * dx / speed, diffusion_cfl * dx**2 / diffusivity))
+
+    def _state(self, q: Any) -> jax.Array:
+        expected = (self.shape[0], self.shape[1] // self.neighbours.shards, *self.shape[2:])
+        require(
+            jnp.shape(q) == expected,
+            f"A state has shape {expected} (variable, element, nodes), not {jnp.shape(q)}. Batch with jax.vmap.",
+        )
+        return jnp.asarray(q, self.dtype)
+
+    def _parameters(self) -> jax.Array:
+        return jnp.asarray(list(self.equation.parameters.values()), self.dtype)
+
+    def _rhs(self, parameters: jax.Array) -> RightHandSide:
+        problem = dataclasses.replace(self.problem, equation=self.equation.with_parameters(list(parameters)))
+        return RightHandSide(problem, self.geometry, self.scheme, self.neighbours)
+
+    def _advance_xla(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any) -> jax.Array:
+        rhs = self._rhs(parameters)
+
+        def body(index: Any, state: jax.Array) -> jax.Array:
+            return rk_step(rhs, state, t + (first + index) * dt, dt)
+
+        state = elements_last(q)
+        single = isinstance(steps, int) and steps == 1
+        return elements_first(body(0, state) if single else jax.lax.fori_loop(0, steps, body, state))
+
+    def _advance_for_parameters(self, *arguments: Any) -> jax.Array:
+        require(
+            self._requested != "native",
+            "The native kernel differentiates by the state only. For derivatives by a physical parameter, "
+            'the time or the step, use backend="xla" or "auto".',
+        )
+        return self._advance_xla(*arguments)
