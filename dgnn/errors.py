@@ -16,10 +16,6 @@ class Diverged(DgnnError):
     """A run left the physical states."""
 
 
-class Interrupted(DgnnError):
-    """A signal asked the job to stop, and its progress has been saved."""
-
-
 def require(condition: Any, message: str) -> None:
     if not condition:
         raise DgnnError(message)

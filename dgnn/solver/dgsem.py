@@ -34,10 +34,6 @@ def axis_scales(geometry: Geometry) -> np.ndarray:
     return np.ones(geometry.mesh.dim) if geometry.curved else 2 / geometry.mesh.spacing
 
 
-def _combine(matrix: np.ndarray, rows: Sequence[jax.Array]) -> list[jax.Array]:
-    return [sum(float(c) * row for c, row in zip(weights, rows) if c) for weights in matrix]  # type: ignore[misc]
-
-
 class RightHandSide:
     def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, neighbours: Neighbours) -> None:
         self.problem, self.geometry, self.neighbours = problem, geometry, neighbours

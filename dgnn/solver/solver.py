@@ -139,8 +139,8 @@ class Solver:
             return self._advance_xla(*arguments, first, steps)
         return self.kernel.advance(*arguments, first, steps, self._advance_for_parameters)
 
-    def stable_dt(self, q: np.ndarray, cfl: float = 1.0, diffusion_cfl: float = 0.5) -> float:
-        """The paper's rule min(CFL_a dx / c, CFL_d dx^2 / nu), with dx the least gap between nodes or faces."""
+    def step_limits(self, q: np.ndarray) -> tuple[float, float]:
+        """dx / c and dx^2 / nu of the paper's CFL rule, with dx the least gap between nodes or to a face."""
         gaps = np.diff(np.union1d(self.basis.nodes, [-1.0, 1.0]))
         stretch = np.linalg.norm(self.geometry.metric, axis=1) / self.geometry.jacobian
         dx = gaps.min() / stretch.max()
@@ -152,8 +152,8 @@ class Solver:
             speeds = [self.equation.wave_speed(point, terms.unit_normal(a)) for a in range(self.mesh.dim)]
             return jnp.stack([jnp.max(jnp.asarray(speeds)), jnp.max(self.equation.diffusivity(point))])
 
-        speed, diffusivity = np.maximum(np.asarray(rates(q), float), 1e-300)
-        return float(min(cfl * dx / speed, diffusion_cfl * dx**2 / diffusivity))
+        speed, diffusivity = np.maximum(np.asarray(rates(q), float), 1e-200)
+        return float(dx / speed), float(dx**2 / diffusivity)
 
     def _state(self, q: Any) -> jax.Array:
         expected = (self.shape[0], self.shape[1] // self.neighbours.shards, *self.shape[2:])

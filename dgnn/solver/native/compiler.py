@@ -36,6 +36,10 @@ def cpu_description() -> dict[str, str]:
     return {"machine": platform.machine()} | {key: fields[key] for key in kept if key in fields}
 
 
+def machine_tag() -> str:
+    return hashlib.sha256(repr(cpu_description()).encode()).hexdigest()[:12]
+
+
 def _compile_command() -> list[str]:
     names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]
     for name in names:
@@ -52,7 +56,7 @@ def load(source: str) -> tuple[str, ctypes.CDLL]:
     command = _compile_command()
     compiler = os.stat(command[0])
     headers = [path.read_text() for path in sorted(HEADERS.glob("*.h"))]
-    identity = [source, headers, command, compiler.st_size, compiler.st_mtime, cpu_description()]
+    identity = [source, headers, command, compiler.st_size, compiler.st_mtime, machine_tag()]
     name = "dgnn_" + hashlib.sha256(repr([identity, jaxlib.__version__]).encode()).hexdigest()[:20]
     path = cache_folder("kernels") / f"{name}.so"
     with FileLock(path.with_suffix(".lock")):

@@ -1,0 +1,3 @@
+mapping:
+  _target_: dgnn.mesh.warp
+  amplitude: 0.04

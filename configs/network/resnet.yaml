@@ -1,0 +1,10 @@
+# The paper's network for 2D flows, which reads an element and a one-node halo.
+_target_: dgnn.correction.ResNet
+blocks: 4
+layers: 3
+width: null
+stencil: halo
+scaling: whiten
+floor: 1e-3
+precision: float32
+hold: 1

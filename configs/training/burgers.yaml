@@ -1,0 +1,8 @@
+# By t=1 the wave has crossed only half the domain, so the paper's window never shows the downstream state.
+defaults:
+  - paper_burgers
+  - _self_
+
+duration: 3.0
+learning_rate: 0.003
+decay: cosine

@@ -1,0 +1,1 @@
+"""Norms, spectra, vorticity and jumps."""

@@ -1,0 +1,79 @@
+"""Quantities derived from one state of a gas, (variable, element, node_x, ...)."""
+
+import numpy as np
+
+from dgnn.basis import along_nodes, remesh_matrix
+from dgnn.mesh import Geometry
+
+
+def velocity(q: np.ndarray) -> np.ndarray:
+    return q[1:-1] / q[0]
+
+
+def velocity_gradient(q: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """[i, j] is d u_i / d x_j."""
+    return np.stack([geometry.gradient(u) for u in velocity(q)])
+
+
+def vorticity(q: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """(component, ...), with one component in 2D."""
+    g = velocity_gradient(q, geometry)
+    return np.stack([g[j, i] - g[i, j] for i, j in ([(0, 1)] if len(g) == 2 else [(1, 2), (2, 0), (0, 1)])])
+
+
+def mean(field: np.ndarray, geometry: Geometry) -> float:
+    return float((field * geometry.weights).sum() / geometry.weights.sum())
+
+
+def kinetic_energy(q: np.ndarray, geometry: Geometry) -> float:
+    return mean(0.5 * (q[1:-1] * velocity(q)).sum(axis=0), geometry)
+
+
+def turbulence_scales(q: np.ndarray, geometry: Geometry, viscosity: float) -> dict[str, float]:
+    speed = np.sqrt(sum(mean((u - mean(u, geometry)) ** 2, geometry) for u in velocity(q)))
+    microscale = speed / np.sqrt(mean((velocity_gradient(q, geometry) ** 2).sum(axis=(0, 1)), geometry))
+    reynolds = mean(q[0], geometry) * speed * microscale / viscosity if viscosity else np.inf
+    return {"u_rms": speed, "Taylor microscale": microscale, "Taylor Reynolds number": reynolds}
+
+
+def tile(field: np.ndarray, elements: tuple[int, ...]) -> np.ndarray:
+    """(..., element, point_x, ...) as one array (..., x, y, ...) over the whole box."""
+    dim, lead = len(elements), field.ndim - len(elements) - 1
+    blocks = field.reshape(*field.shape[:lead], *elements, *field.shape[-dim:])
+    order = [*range(lead), *(lead + axis + part for axis in range(dim) for part in (0, dim))]
+    return blocks.transpose(order).reshape(*field.shape[:lead], *(count * field.shape[-1] for count in elements))
+
+
+def on_even_grid(field: np.ndarray, geometry: Geometry, points: int) -> np.ndarray:
+    """Values at the centres of `points` equal cells per element and axis."""
+    matrix = geometry.basis.interpolation((2 * np.arange(points) + 1) / points - 1)
+    return tile(along_nodes(matrix, field, geometry.mesh.dim), tuple(geometry.mesh.elements))
+
+
+def energy_spectrum(q: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """k and E(k) in shells one fundamental wavenumber wide, on a box. E integrates to <|u|^2> / 2."""
+    samples = on_even_grid(velocity(q), geometry, 2 * geometry.basis.size)
+    energy = 0.5 * (np.abs(np.fft.fftn(samples, axes=range(1, samples.ndim), norm="forward")) ** 2).sum(axis=0)
+    axes = [2 * np.pi * np.fft.fftfreq(n, length / n) for n, length in zip(energy.shape, geometry.mesh.lengths)]
+    width = 2 * np.pi / geometry.mesh.lengths.max()
+    shells = np.rint(np.linalg.norm(np.meshgrid(*axes, indexing="ij"), axis=0) / width).astype(int)
+    count = int(min(axis.max() for axis in axes) / width)
+    return width * np.arange(1, count), np.bincount(shells.ravel(), energy.ravel())[1:count] / width
+
+
+def face_jumps(q: np.ndarray, geometry: Geometry, axis: int) -> np.ndarray:
+    """Upper minus lower value across each element's upper face: (variable, element, face node, ...)."""
+    lower, upper = np.tensordot(geometry.basis.interpolation([-1.0, 1.0]), q, (1, 2 + axis))
+    grid = lower.reshape(len(q), *geometry.mesh.elements, *lower.shape[2:])
+    return np.roll(grid, -1, 1 + axis).reshape(lower.shape) - upper
+
+
+def remesh(q: np.ndarray, source: Geometry, target: Geometry) -> np.ndarray:
+    """The L2 projection onto another division of the same box."""
+    dim = source.mesh.dim
+    field = tile(q, tuple(source.mesh.elements))
+    for old, new in zip(source.mesh.elements, target.mesh.elements):
+        matrix = remesh_matrix(source.basis, old, target.basis, new)
+        field = np.tensordot(field, matrix.reshape(*matrix.shape[:2], -1), (1, 2))
+    field = field.transpose(0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2))
+    return field.reshape(len(q), *target.x.shape[1:])

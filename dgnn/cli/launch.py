@@ -1,0 +1,95 @@
+"""Handing a command to Hydra, and running each job that Hydra composes."""
+
+import os
+import re
+import sys
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.plugins.config_source import ConfigSource
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from dgnn.cli import runtime, sweeps
+from dgnn.stages.config import Config
+from dgnn.stages.settings import equation_of_model, resolve
+
+PATH_KEYS = ("output_dir", "out", "initial_state", "model", "sweep", "store")
+_PACKAGE = Path(__file__).parents[1]
+CONFIGS = next(folder / "configs" for folder in (_PACKAGE, _PACKAGE.parent) if (folder / "configs").is_dir())
+
+
+def prepare_hydra() -> None:
+    ConfigStore.instance().store(name="schema", node=Config)
+    # Hydra takes a byte-order mark for the end of the header, and then silently ignores `# @package`.
+    read_header = ConfigSource._get_header_dict
+    ConfigSource._get_header_dict = staticmethod(lambda text: read_header(text.lstrip("\ufeff")))  # type: ignore[assignment]
+
+
+def _quote(text: str) -> str:
+    text = text.strip()
+    if text == "null" or (len(text) > 1 and text[0] == text[-1] and text[0] in "'\""):
+        return text
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"
+
+
+def quote_paths(argument: str, sweeping: bool) -> str:
+    """Hydra's grammar refuses brackets and non-ASCII letters in bare values, and paths have them."""
+    key, _, value = argument.partition("=")
+    if key in ("training.references", "pareto.models") and not re.search("['\"]", value):
+        return f"{key}=[{','.join(_quote(item) for item in value.strip('[]').split(',') if item)}]"
+    if key in PATH_KEYS and value and value[0] not in "'\"":
+        return f"{key}={','.join(map(_quote, value.split(',') if sweeping else [value]))}"
+    return argument
+
+
+def _search_folders(arguments: list[str]) -> list[str]:
+    """Where a user's `_target_` modules may lie: the current folder, and --config-dir."""
+    spelled = [part for argument in arguments for part in (argument.split("=", 1) if argument[:1] == "-" else [argument])]
+    named = [folder for flag, folder in zip(spelled, spelled[1:]) if flag in ("--config-dir", "-cd")]
+    return [os.path.abspath(folder) for folder in (*named, ".")]
+
+
+def run_job(command: str, folders: list[str], raw: DictConfig) -> None:
+    """It may run in a launcher's worker process, so it sets up all that it needs."""
+    sys.path.extend(folder for folder in folders if folder not in sys.path)
+    job = HydraConfig.get()
+    config, in_sweep = resolve(raw, command, list(job.overrides.task)), job.mode == RunMode.MULTIRUN
+    runtime.set_up(config, sweeps.parallel_jobs(job))
+    stage = import_module(f"dgnn.stages.{command.replace('-', '_')}")
+    import_module("dgnn.stages.artifacts").forget()
+    if in_sweep:
+        sweeps.record(job, config)
+    stage.main(config, in_sweep) if command in ("infer", "report", "run") else stage.main(config)
+
+
+def launch(command: str, arguments: list[str]) -> None:
+    sweeping = bool({"-m", "--multirun"} & set(arguments))
+    quoted = [quote_paths(argument, sweeping) for argument in arguments]
+    chosen = dict(argument.split("=", 1) for argument in arguments if "=" in argument)
+    model = chosen.get("model", "null").strip("'\"")
+    if model != "null" and not {"equation", "experiment"} & set(chosen):
+        # The model's equation brings the keys that other overrides may name.
+        name = equation_of_model(model.split(",")[0] if sweeping else model)
+        if name in [path.stem for path in (CONFIGS / "equation").iterdir()]:
+            quoted.append(f"equation={name}")
+    # Hydra's parser wants the overrides in one unbroken row.
+    is_override = [("=" in text and text[0] != "-") or text[:1] == "~" for text in quoted]
+    rows = [[text for text, kind in zip(quoted, is_override) if kind == wanted] for wanted in (True, False)]
+    sys.argv = ["dgnn", *rows[0], *rows[1]]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach `main`, which words them
+    prepare_hydra()
+    sweeps.SweepCallback.command = command
+    task = partial(run_job, command, _search_folders(arguments))
+
+    @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
+    def job(raw: DictConfig) -> None:
+        task(raw)
+
+    job()
+    if sweeps.SweepCallback.folder and command in ("report", "run"):
+        sweeps.report(sweeps.SweepCallback.folder)

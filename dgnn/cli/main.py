@@ -1,0 +1,61 @@
+"""`dgnn COMMAND [-m] [overrides]`."""
+
+import os
+import sys
+
+from dgnn import __version__
+
+COMMANDS = {
+    "run": "every stage below, through to the report",
+    "generate-reference": "the high-order run, to an HDF5 store",
+    "filter": "that store, filtered to the low order",
+    "train": "fit the correction; rerun it to resume",
+    "infer": "a corrected run, with the model these settings train, or model=PATH, or model=NAME",
+    "report": "figures, tables and one HTML page, for a run, a -m sweep, or sweep=FOLDER",
+    "simulate": "one plain run at order=",
+    "pareto": "error against wall time on unseen flows, beside tuned plain solvers",
+    "verify": "checks against exact solutions and the paper's appendices (quick=true for a short form)",
+    "bench": "timings, as a table and as JSON",
+    "export": "ParaView files and an animation of store=PATH",
+}
+EXAMPLES = """Examples:
+  dgnn run                                     Burgers, start to finish
+  dgnn train equation=dhit2d n_unroll=16       the paper's case 2a
+  dgnn run -m n_unroll=1,5,7                   a sweep, with one report
+  dgnn infer model=dhit2d-p3 seed=123          a shipped model on a new flow
+  dgnn train equation=dhit2d --cfg job         show every setting
+  dgnn train --help                            list the config groups too
+
+A stage makes the inputs it lacks, and reuses those it finds under output_dir."""
+
+
+def usage() -> str:
+    commands = "\n".join(f"  {name:<20}{text}" for name, text in COMMANDS.items())
+    return f"Usage: dgnn COMMAND [-m] [key=value ...]\n\nCommands:\n{commands}\n\n{EXAMPLES}"
+
+
+def main() -> None:
+    command, *arguments = sys.argv[1:] or ["--help"]
+    if command in ("-h", "--help", "help", "--version"):
+        print(f"dgnn {__version__}" if command == "--version" else usage())
+        return
+    if command not in COMMANDS:
+        print(f"error: {command!r} is not a command. Choose one of: {', '.join(COMMANDS)}.", file=sys.stderr)
+        sys.exit(2)
+
+    from dgnn.cli.failures import explain
+    from dgnn.cli.launch import launch
+    from dgnn.jobs import interrupt_on_sigterm
+
+    interrupt_on_sigterm()
+    try:
+        launch(command, arguments)
+    except KeyboardInterrupt as stop:
+        print("Stopped. Progress is saved, and the same command resumes.", file=sys.stderr)
+        sys.exit(128 + getattr(stop, "number", 2))
+    except Exception as error:
+        message = explain(error)
+        if message is None or os.environ.get("DGNN_TRACEBACK"):
+            raise
+        print(f"error: {message}", file=sys.stderr)
+        sys.exit(1)

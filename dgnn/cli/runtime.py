@@ -1,0 +1,86 @@
+"""Setting a process up before JAX starts: cores, devices, the compilation cache and logging."""
+
+import logging
+import os
+import sys
+from contextlib import suppress
+
+from filelock import FileLock, Timeout
+
+from dgnn.errors import require
+from dgnn.files import cache_folder
+from dgnn.stages.config import Config
+
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
+
+
+class Wanted:
+    """JAX fixes its devices once per process, so a sweep asks for the most that any job needs."""
+
+    devices = 1
+    applied = False
+    core_lock: FileLock | None = None
+
+
+class _Once(logging.Filter):
+    def __init__(self) -> None:
+        self._seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in self._seen
+        self._seen.add(record.getMessage())
+        return new
+
+
+def pin(cores: list[int]) -> None:
+    """XLA sizes its thread pool by the cores that the process may use."""
+    if hasattr(os, "sched_setaffinity"):
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
+
+
+def _take_share_of_cores(shares: int) -> None:
+    """Workers of one launcher each lock a share for as long as they live."""
+    for share in range(shares):
+        lock = FileLock(cache_folder("cores") / f"{os.getppid()}-{share}.lock")
+        with suppress(Timeout):
+            lock.acquire(timeout=0)
+            Wanted.core_lock = lock
+            first = len(CORES) * share // shares
+            return pin(CORES[first : max(first + 1, len(CORES) * (share + 1) // shares)])
+    return None
+
+
+def set_up(config: Config, parallel_jobs: int) -> None:
+    if Wanted.applied:
+        return
+    Wanted.applied = True
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler.addFilter(_Once())
+    logging.getLogger("dgnn").addHandler(handler)
+    logging.getLogger("dgnn").propagate = False
+    if parallel_jobs > 1:
+        _take_share_of_cores(parallel_jobs)
+
+    import jax
+
+    if not jax.config.jax_compilation_cache_dir:
+        from dgnn.solver.native.compiler import machine_tag
+
+        # XLA compiles for this very processor, and a cluster's nodes may share one home folder.
+        jax.config.update("jax_compilation_cache_dir", str(cache_folder(f"xla-{machine_tag()}")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    processes = config.distributed
+    local = max(Wanted.devices, config.devices) // processes.processes
+    if local > 1 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        with suppress(RuntimeError):  # JAX has started already; a shortfall is reported where devices are used
+            jax.config.update("jax_num_cpu_devices", max(local, jax.config.jax_num_cpu_devices))
+    if processes.processes > 1:
+        require(
+            "SLURM_JOB_ID" in os.environ or (processes.coordinator and processes.process_id in range(processes.processes)),
+            "Outside Slurm, distributed.processes needs distributed.coordinator=HOST:PORT and a "
+            "distributed.process_id from 0 up.",
+        )
+        jax.distributed.initialize(processes.coordinator, processes.processes, processes.process_id)

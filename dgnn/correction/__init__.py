@@ -1,0 +1,21 @@
+"""Flax networks, their stencils, and the corrected step."""
+
+from dgnn.correction.base import Correction, build_correction
+from dgnn.correction.guard import Guard
+from dgnn.correction.networks import MLP, Gated, ResNet
+from dgnn.correction.stencil import StencilCorrection
+from dgnn.correction.step import CorrectedSolver
+from dgnn.correction.symmetric import Symmetric, SymmetricCorrection
+
+__all__ = [
+    "MLP",
+    "CorrectedSolver",
+    "Correction",
+    "Gated",
+    "Guard",
+    "ResNet",
+    "StencilCorrection",
+    "Symmetric",
+    "SymmetricCorrection",
+    "build_correction",
+]

@@ -1,0 +1,112 @@
+"""Any Flax module as a correction: each element's stencil in, its nodal forcing out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+
+from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.scaling import colouring, spread, whitening
+from dgnn.errors import choose, require, require_above, require_count
+from dgnn.solver import Solver
+from dgnn.solver.dgsem import elements_first, elements_last
+from dgnn.solver.solver import PRECISIONS
+
+
+def _beside(solver: Solver, values: jax.Array, t: Any, axis: int, side: int) -> jax.Array:
+    """The neighbours' values. Beyond a Dirichlet end, the boundary value stands in for them."""
+    shifted = solver.neighbours.across(values, axis, side)
+    if solver.problem.boundary is None:
+        return shifted
+    state = jnp.asarray(solver.problem.boundary(t)[side > 0], values.dtype)
+    return shifted.at[..., -1 if side > 0 else 0].set(state[:, None])
+
+
+def _element(solver: Solver, q: jax.Array, t: Any) -> list[jax.Array]:
+    return [q]
+
+
+def _halo(solver: Solver, q: jax.Array, t: Any) -> list[jax.Array]:
+    """One more node on every side. Widening axis by axis brings the corners along."""
+    for axis in range(solver.mesh.dim):
+        first, last = (jax.lax.index_in_dim(q, end, 1 + axis) for end in (0, -1))
+        q = jnp.concatenate([_beside(solver, last, t, axis, -1), q, _beside(solver, first, t, axis, +1)], 1 + axis)
+    return [q]
+
+
+def _neighbours(solver: Solver, q: jax.Array, t: Any) -> list[jax.Array]:
+    """Whole face neighbours. Elements at Dirichlet ends get columns of their own, and the ends' rates."""
+    parts = [q, *(_beside(solver, q, t, axis, side) for axis in range(solver.mesh.dim) for side in (-1, 1))]
+    boundary = solver.problem.boundary
+    if boundary is None:
+        return parts
+    rates = jax.jacfwd(lambda time: jnp.asarray(boundary(time), float))(jnp.asarray(t, float)).astype(q.dtype)
+    place = np.arange(solver.mesh.size)
+    ends = [(place == end).astype(q.dtype) for end in (0, place[-1])]
+    copies = [mask * part for mask, rate in zip(ends, rates) for part in (*parts, rate[:, None], jnp.ones(1, q.dtype))]
+    return [*((1 - np.maximum(*ends)) * part for part in parts), *copies]
+
+
+STENCILS: dict[str, Callable[..., list[jax.Array]]] = {"element": _element, "halo": _halo, "neighbours": _neighbours}
+
+
+def _rows(parts: Sequence[jax.Array]) -> jax.Array:
+    return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts]).T
+
+
+@dataclass(frozen=True)
+class StencilCorrection:
+    """`module` maps (element, feature) to (element, variables x nodes)."""
+
+    module: nn.Module
+    stencil: str = "halo"
+    scaling: str = "whiten"
+    floor: float = 1e-3
+    precision: str = "float32"
+    hold: int = 1
+
+    def __post_init__(self) -> None:
+        choose("network.stencil", self.stencil, STENCILS)
+        choose("network.scaling", self.scaling, dict.fromkeys(["whiten", "standard", "none"]))
+        choose("network.precision", self.precision, PRECISIONS)
+        require_above("network.floor", self.floor)
+        require_count("network.hold", self.hold)
+
+    def features(self, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
+        return _rows(STENCILS[self.stencil](solver, elements_last(q), t))
+
+    def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
+        read = jax.jit(lambda q, t, target: (self.features(solver, q, t), _rows([elements_last(target)])))
+        inputs, outputs = (np.concatenate(rows).astype(float) for rows in zip(*(read(*s) for s in samples)))
+        centre = inputs.mean(axis=0) * (self.scaling != "none")
+        before, after = ((rows.T @ rows) / len(rows) for rows in (inputs - centre, outputs))
+        matrices = {
+            "whiten": lambda: (whitening(before, self.floor), colouring(after, 0.03)),
+            "standard": lambda: (np.diag(1 / spread(before)), np.diag(np.sqrt(np.diag(after)))),
+            "none": lambda: (np.eye(len(before)), np.eye(len(after))),
+        }
+        return dict(zip(("centre", "input", "output"), (centre, *matrices[self.scaling]())))
+
+    def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Any:
+        rows = jnp.zeros((1, len(scalings["centre"])), self.precision)
+        result, variables = self.module.init_with_output(key, rows)
+        require(
+            jnp.shape(result) == (1, len(scalings["output"])) and set(variables) == {"params"},
+            f"The network must map each row to {len(scalings['output'])} values, and keep no state but its "
+            f"parameters; it gave shape {jnp.shape(result)}. Give it an `outputs` field, and end in that width.",
+        )
+        return jax.tree.map(lambda leaf: leaf.astype(self.precision), variables["params"])
+
+    def weights(self, params: Any, scalings: Scalings, solver: Solver) -> Any:
+        return params, scalings["centre"], *(jnp.asarray(scalings[name], self.precision) for name in ("input", "output"))
+
+    def forcing(self, weights: Any, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
+        params, centre, before, after = weights
+        # Centring comes before the cast, so a float32 network keeps the small signal of a float64 state.
+        rows = (self.features(solver, q, t) - centre.astype(q.dtype)).astype(self.precision)
+        result: Any = self.module.apply({"params": params}, rows @ before)
+        return elements_first((result @ after).T.reshape(len(q), *q.shape[2:], -1)).astype(q.dtype)

@@ -1,0 +1,48 @@
+"""The corrected step, P_lo(q) + dt N(q)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dgnn.correction.base import Correction
+from dgnn.correction.guard import Guard
+from dgnn.solver import Solver
+
+
+@dataclass(frozen=True)
+class CorrectedSolver:
+    """One step here is `correction.hold` solver steps of dt / hold, each followed by the same forcing."""
+
+    solver: Solver
+    correction: Correction
+    weights: Any
+    guard: Guard | None = None
+
+    def step(self, q: jax.Array, t: Any, dt: Any) -> jax.Array:
+        """Differentiable in the state and the weights."""
+        return self._counted_step(q, t, dt)[0]
+
+    def _counted_step(self, q: jax.Array, t: Any, dt: Any) -> tuple[jax.Array, Any]:
+        q, short = jnp.asarray(q, self.solver.dtype), dt / self.correction.hold
+        change = jnp.asarray(short, q.dtype) * self.correction.forcing(self.weights, self.solver, q, t)
+
+        def part(index: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+            state, limited = carry
+            plain = self.solver.step(state, t + index * short, short)
+            if self.guard is None:
+                return plain + change, limited
+            share = self.guard.share(self.solver, state, plain, change, short)
+            return plain + jnp.where(share > 0, share * change, 0), limited + (share < 1)
+
+        return jax.lax.fori_loop(0, self.correction.hold, part, (q, 0), unroll=self.solver.kernel is not None)
+
+    def advance(self, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any = 0) -> tuple[jax.Array, Any]:
+        """The fast path for inference. It also returns the number of solver steps on which the guard acted."""
+
+        def body(index: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+            state, limited = self._counted_step(carry[0], t + (first + index) * dt, dt)
+            return state, carry[1] + limited
+
+        return jax.lax.fori_loop(0, steps, body, (jnp.asarray(q, self.solver.dtype), 0))

@@ -1,0 +1,112 @@
+"""A trained correction in one file: plain arrays and JSON, with nothing in it that runs."""
+
+import hashlib
+import json
+import logging
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import traverse_util
+
+from dgnn import targets
+from dgnn.correction import CorrectedSolver, Guard, build_correction
+from dgnn.correction.base import Scalings
+from dgnn.errors import require
+from dgnn.physics import Euler
+from dgnn.solver import Solver
+from dgnn.model_file import read_model, write_model
+
+log = logging.getLogger(__name__)
+
+
+def regime(solver: Solver, q: np.ndarray) -> dict[str, list[float]]:
+    """The quantities that a model is only good for near its training values."""
+    equation = solver.equation
+    values = {"cell size": solver.mesh.spacing.tolist()} | {k: [float(v)] for k, v in equation.parameters.items()}
+    if isinstance(equation, Euler):
+        gas = equation.primitives(tuple(np.asarray(q, float)))
+        sound = np.sqrt(equation.gamma * gas.temperature.mean())
+        values["sound speed"] = [float(sound)]
+        values["Mach number"] = [float(np.sqrt(np.square(gas.velocity).sum(axis=0).mean()) / sound)]
+    return values
+
+
+@dataclass(frozen=True)
+class Model:
+    """`settings` holds the config groups equation, mesh, scheme, poly_order and network, and `ranges`."""
+
+    settings: dict[str, Any]
+    params: Any
+    scalings: Scalings
+
+    @property
+    def order(self) -> int:
+        return int(self.settings["poly_order"]["low"])
+
+    @property
+    def dt(self) -> float:
+        """The corrected step: the solver's step times `network.hold`."""
+        return float(self.settings["poly_order"]["dt_low"] * self.settings["network"].get("hold", 1))
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        return traverse_util.flatten_dict({"params": self.params, "scalings": self.scalings}, sep="/")
+
+    @cached_property
+    def digest(self) -> str:
+        network = self.settings["network"]
+        text = json.dumps([network, targets.code_digests(network)], sort_keys=True).encode()
+        return hashlib.sha256(b"".join([text, *(np.asarray(a).tobytes() for _, a in sorted(self._arrays.items()))])).hexdigest()
+
+    def save(self, path: Path) -> None:
+        write_model(path, self.settings, self._arrays)
+
+    def corrected(self, solver: Solver, guard: Guard | None = None) -> CorrectedSolver:
+        trained = self.settings["discretisation"]
+        for key, value in discretisation(solver).items():
+            require(
+                value == trained[key],
+                f"The model was trained with {key}={trained[key]}, and this run has {key}={value}. "
+                "Drop that setting, or train a model for it.",
+            )
+        correction = build_correction(self.settings["network"], solver)
+        return CorrectedSolver(solver, correction, jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params), guard)
+
+    def warn_outside_range(self, solver: Solver, q: np.ndarray) -> None:
+        for name, values in regime(solver, q).items():
+            low, high = self.settings["ranges"].get(name, (-np.inf, np.inf))
+            slack = 0.1 if name == "Mach number" else 0.01
+            if outside := [value for value in values if not low * (1 - slack) <= value <= high * (1 + slack)]:
+                log.warning(
+                    "The %s, %.4g, is outside the model's trained range, %.4g to %.4g. Check its error before you trust it.",
+                    *(name, outside[0], low, high),
+                )
+
+
+def discretisation(solver: Solver) -> dict[str, Any]:
+    """What a model cannot be moved away from."""
+
+    def name(flux: Any) -> str:
+        return flux if isinstance(flux, str) else getattr(flux, "func", flux).__name__
+
+    return {
+        "equation": f"{type(solver.equation).__name__} in {solver.mesh.dim}D",
+        "ends": "periodic" if solver.problem.boundary is None else "Dirichlet",
+        "mesh": "curved" if solver.geometry.curved else "box",
+        "order": solver.basis.degree,
+        "scheme.nodes": solver.scheme.nodes,
+        "scheme.volume_flux": name(solver.scheme.volume_flux),
+        "scheme.surface_flux": name(solver.scheme.surface_flux),
+    }
+
+
+def load_model(name: str | Path, *, trust: bool = False) -> Model:
+    """Load a shipped model by name, or a file, or a training folder's. `trust` lets it import users' code."""
+    path, settings, arrays = read_model(name)
+    targets.require_trusted(settings, trust, path)
+    tree = traverse_util.unflatten_dict(arrays, sep="/")
+    return Model(settings, tree["params"], tree["scalings"])

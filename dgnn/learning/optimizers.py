@@ -1,0 +1,65 @@
+"""Optimisers and learning-rate schedules."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from dgnn.recipe import Recipe
+
+
+def learning_rate(recipe: Recipe, epoch: Any) -> Any:
+    """`epoch` counts from 0 and may be fractional."""
+    if recipe.decay == "exponential":
+        return optax.exponential_decay(recipe.learning_rate, recipe.decay_epochs, recipe.decay_rate, staircase=True)(epoch)
+    warm_up = jnp.minimum(1.0, 0.01 + epoch / (0.02 * recipe.epochs))
+    return warm_up * optax.cosine_decay_schedule(recipe.learning_rate, recipe.epochs, 0.002)(epoch)
+
+
+class _Preconditioner(NamedTuple):
+    mean: jax.Array
+    square: jax.Array
+    moments: tuple[jax.Array, jax.Array]
+    bases: tuple[jax.Array, jax.Array]
+
+
+def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> optax.GradientTransformation:
+    """Adam in the eigenbasis of each matrix's gradient covariances: SOAP, by Vyas et al. Optax has none."""
+
+    def as_matrix(leaf: jax.Array) -> jax.Array:
+        return leaf if leaf.ndim > 1 else leaf.reshape(1, -1)
+
+    def start(leaf: jax.Array) -> _Preconditioner:
+        zeros = jnp.zeros_like(as_matrix(leaf))
+        left, right = (jnp.broadcast_to(jnp.eye(n, dtype=leaf.dtype), (*zeros.shape[:-2], n, n)) for n in zeros.shape[-2:])
+        return _Preconditioner(zeros, zeros, (0 * left, 0 * right), (left, right))
+
+    def rebase(old: _Preconditioner) -> _Preconditioner:
+        left, right = (jnp.linalg.eigh(moment)[1] for moment in old.moments)
+        square = (left.mT @ old.bases[0]) ** 2 @ old.square @ (old.bases[1].mT @ right) ** 2
+        return old._replace(square=square, bases=(left, right))
+
+    def advance(leaf: jax.Array, old: _Preconditioner, count: jax.Array) -> tuple[jax.Array, _Preconditioner]:
+        gradient, (left, right) = as_matrix(leaf), old.bases
+        mean = b1 * old.mean + (1 - b1) * gradient
+        square = b2 * old.square + (1 - b2) * (left.mT @ gradient @ right) ** 2
+        moments = (b2 * old.moments[0] + gradient @ gradient.mT, b2 * old.moments[1] + gradient.mT @ gradient)
+        unbias = (jnp.sqrt(1 - b2**count) / (1 - b1**count)).astype(leaf.dtype)
+        direction = left @ (left.mT @ mean @ right / (jnp.sqrt(square) + 1e-15)) @ right.mT
+        return unbias * direction.reshape(leaf.shape), _Preconditioner(mean, square, moments, old.bases)
+
+    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(gradients)
+        count = state[0] + 1
+        directions, new = zip(*(advance(leaf, old, count) for leaf, old in zip(leaves, state[1])))
+        new = jax.lax.cond(count % refresh == 2, lambda olds: tuple(map(rebase, olds)), lambda olds: olds, new)
+        return structure.unflatten(directions), (count, new)
+
+    return optax.GradientTransformation(lambda p: (jnp.zeros((), int), tuple(map(start, jax.tree.leaves(p)))), update)
+
+
+def direction(recipe: Recipe) -> optax.GradientTransformation:
+    """The update before the learning rate scales it."""
+    clip = optax.identity() if recipe.clip is None else optax.clip_by_global_norm(recipe.clip)
+    return optax.chain(clip, optax.scale_by_adam() if recipe.optimizer == "adam" else scale_by_soap())

@@ -1,0 +1,101 @@
+"""Which windows each update sees, and reading them from the stores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgnn.correction.base import Sample
+from dgnn.learning.loss import Window
+from dgnn.recipe import Recipe
+from dgnn.solver import Solver
+
+CACHE_BYTES = 2**24
+SAMPLE_BYTES = 2**25
+ROLLOUT_TARGETS = 8
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A filtered reference: `states` is an array or a `Store`, with one snapshot per corrected step."""
+
+    states: Any
+    start: float = 0.0
+    parameters: Sequence[float] | None = None
+    """Values for `equation.parameters`, where this flow's differ from the solver's."""
+
+
+class Windows:
+    """A window is named by (flow, first snapshot). Flows listed in `validation` come after the others."""
+
+    def __init__(
+        self, solver: Solver, dt: float, hold: int, flows: Sequence[Flow], validation: Sequence[Flow], recipe: Recipe, longest: int
+    ) -> None:
+        self.solver, self.dt, self.recipe, self.longest = solver, dt, recipe, longest
+        self.flows, self.training_flows = [*flows, *validation], len(flows)
+        self.lengths = np.array([len(flow.states) for flow in self.flows])
+        self._plain = jax.jit(lambda q, t, values: solver.with_parameters(list(values)).advance(q, t, dt / hold, hold))
+        state_bytes = int(np.prod(solver.shape)) * solver.dtype.itemsize
+        self.read = lru_cache(CACHE_BYTES // (state_bytes * (longest + 1)))(self._read)
+
+        shuffled = np.random.default_rng([recipe.seed, 0]).permutation(self._all(longest))
+        counts = [int(round(share * len(shuffled), 6)) for share in recipe.split[1:]]
+        self._validation, self.test = np.split(shuffled[: sum(counts)], [counts[0]])
+
+    def _all(self, horizon: int) -> np.ndarray:
+        counts = self.lengths[: self.training_flows] - horizon
+        return np.stack([np.repeat(np.arange(len(counts)), counts), np.concatenate([np.arange(n) for n in counts])], 1)
+
+    def training(self, horizon: int) -> np.ndarray:
+        names, code = self._all(horizon), np.array([self.lengths.max(), 1])
+        return names[~np.isin(names @ code, np.concatenate([self._validation, self.test]) @ code)]
+
+    def _read(self, flow: int, first: int, steps: int, stride: int = 1, static: bool = False) -> Window:
+        source = self.flows[flow]
+        states = np.asarray(source.states[first : first + steps * stride + 1 : stride], self.solver.dtype)
+        values = list(self.solver.equation.parameters.values()) if source.parameters is None else source.parameters
+        time, parameters = np.float64(source.start + first * self.dt), np.asarray(values, self.solver.dtype)
+        targets = states[1:] - np.asarray(self._plain(states[0], time, parameters)) if static else states[1:]
+        return Window(states[0], targets, time, parameters)
+
+    def samples(self) -> list[Sample]:
+        """Evenly spread training steps, to fit the scalings."""
+        names = self.training(1)
+        count = int(np.clip(SAMPLE_BYTES // (16 * np.prod(self.solver.shape)), 8, 256))
+        windows = [self._read(flow, first, 1, static=True) for flow, first in _spread(names, count)]
+        return [(window.start, window.time, window.targets[0] / self.dt) for window in windows]
+
+    def validation(self) -> list[tuple[int, int, int, int]]:
+        """(flow, first, targets, stride): whole held-out flows, else held-out windows, else training ones."""
+        if held_out := range(self.training_flows, len(self.flows)):
+            targets = min(ROLLOUT_TARGETS, self.lengths.min() - 1)
+            return [(flow, 0, targets, (self.lengths[flow] - 1) // targets) for flow in held_out]
+        names = self._validation if len(self._validation) else _spread(self.training(self.longest), 4)
+        return [(flow, first, self.longest, 1) for flow, first in names]
+
+    def plan(self, epoch: int, horizon: int, cursors: np.ndarray) -> np.ndarray:
+        """(update, batch, [flow, first, slot, fresh]); flow -1 pads the last batch. `cursors` moves on.
+
+        With a pool, each of its slots follows one flow, and a window starts from the state in which the
+        model left that slot, unless it is fresh.
+        """
+        recipe, names = self.recipe, self.training(horizon)
+        random = np.random.default_rng([recipe.seed, 1, epoch])
+        count = recipe.updates_per_epoch * recipe.batch_size if recipe.updates_per_epoch else len(names)
+        picks = names[np.resize(random.permutation(len(names)), count)]
+        plan = np.full((-(-count // recipe.batch_size) * recipe.batch_size, 4), [-1, 0, recipe.pool, 1])
+        plan[:count, :2] = picks
+        for index in range(count if recipe.pool else 0):
+            slot = (epoch * count + index) % recipe.pool
+            flow, first = cursors[slot]
+            carries_on = flow >= 0 and first + horizon < self.lengths[flow] and random.random() >= recipe.restart
+            plan[index] = (flow, first, slot, 0) if carries_on else (*picks[index], slot, 1)
+            cursors[slot] = plan[index, :2] + [0, horizon]
+        return plan.reshape(-1, recipe.batch_size, 4)
+
+
+def _spread(names: np.ndarray, count: int) -> np.ndarray:
+    return names[np.unique(np.linspace(0, len(names) - 1, count).round().astype(int))]

@@ -1,0 +1,45 @@
+"""Splitting a mesh's elements over devices, in slabs along x."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from dgnn.errors import require
+from dgnn.mesh import DEVICE_AXIS
+
+BY_ELEMENT = PartitionSpec(None, DEVICE_AXIS)
+
+
+def device_mesh(count: int) -> jax.sharding.Mesh:
+    require(
+        count <= jax.device_count(),
+        f"devices={count}, and JAX sees {jax.device_count()}. Lower it, or on a CPU set JAX_NUM_CPU_DEVICES={count}.",
+    )
+    return jax.sharding.Mesh(np.array(jax.devices()[:count]), (DEVICE_AXIS,))
+
+
+def distribute(values: np.ndarray, count: int, spec: PartitionSpec = BY_ELEMENT) -> jax.Array:
+    """Place each device's part of an array that every process holds."""
+    return jax.make_array_from_callback(values.shape, NamedSharding(device_mesh(count), spec), values.__getitem__)
+
+
+def collect(values: jax.Array) -> np.ndarray:
+    if values.is_fully_addressable or values.is_fully_replicated:
+        return np.asarray(values)
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.process_allgather(values, tiled=True)
+
+
+def over_slabs(function: Callable[..., Any], count: int, outputs: Any = BY_ELEMENT) -> Callable[..., Any]:
+    """Run function(q, *rest) of a `Solver(shards=count)` on whole states; `rest` goes to every device."""
+
+    def whole(q: jax.Array, *rest: Any) -> Any:
+        inputs = (BY_ELEMENT, *[PartitionSpec()] * len(rest))
+        mapped = jax.shard_map(function, mesh=device_mesh(count), in_specs=inputs, out_specs=outputs, check_vma=False)
+        return mapped(q, *rest)
+
+    return whole

@@ -1,0 +1,1 @@
+"""One module per command: config in, artifacts out."""

@@ -1,0 +1,170 @@
+"""Runs as artifacts. Each is made once, and found again by the settings that determine it."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dgnn import jobs
+from dgnn.basis import project
+from dgnn.errors import Diverged, require
+from dgnn.solver import Schedule
+from dgnn.stages.artifacts import digest, exclusive, exists, tell
+from dgnn.stages.case import Case
+from dgnn.stages.march import March
+from dgnn.storage import Store, StoreWriter
+from dgnn.storage.writer import require_space
+
+if TYPE_CHECKING:
+    from dgnn.learning import Model
+
+MOST_SNAPSHOTS = 10**7
+
+
+def require_writable(out: Path, key: str, overwrite: bool) -> bool:
+    """Whether `out` still has to be written: not if it holds this very result."""
+    require(not out.is_dir(), f"out={out} is a folder. Give a file name, such as {out / 'run.h5'}.")
+    if not exists(out) or overwrite:
+        return True
+    try:
+        with Store(out) as store:
+            same = store.attributes.get("key") == key
+    except ValueError:
+        same = False
+    require(same, f"out={out} exists already. Choose another name, or add overwrite=true to replace it.")
+    return False
+
+
+@dataclass(frozen=True)
+class Run:
+    case: Case
+    order: int
+    schedule: Schedule
+    origin: int
+    """The order at which the initial state is sampled, and carried to the start time, before it is projected."""
+    stored_order: int
+    model: "Model | None" = None
+
+    def __post_init__(self) -> None:
+        schedule = self.schedule
+        require(
+            schedule.end >= schedule.start - 1e-9,
+            f"t_end={schedule.end:g} is before the start, t={schedule.start:g}. Time carries on from an "
+            "initial_state, so give a later t_end.",
+        )
+        require(
+            (schedule.end - schedule.start) / schedule.dt < 1e15 and schedule.snapshots <= MOST_SNAPSHOTS,
+            f"This run has too many steps or snapshots to fit on a disk or in time ({schedule.snapshots:.3g} "
+            f"snapshots, dt={schedule.dt:g}). Raise save_every or dt, or lower t_end.",
+        )
+
+    @property
+    def spin_up(self) -> "Run | None":
+        case, start = self.case, self.schedule.start
+        if start <= case.initial_time:
+            return None
+        schedule = Schedule(case.initial_time, start, case.fitted_dt(self.origin, start - case.initial_time))
+        return Run(case, self.origin, schedule, self.origin, self.origin)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        own = {"orders": [self.order, self.origin, self.stored_order], "schedule": dataclasses.asdict(self.schedule)}
+        settings = self.case.settings | own | {"spin_up": self.spin_up and self.spin_up.schedule.dt}
+        if self.model is not None:
+            guard = self.case.config.guard
+            settings |= {"model": self.model.digest, "guard": guard.enabled and dataclasses.asdict(guard)}
+        return settings
+
+    @property
+    def label(self) -> str:
+        return f"P{self.order}" + " corrected" * (self.model is not None)
+
+    def path(self, folder: str = "runs") -> Path:
+        label = self.label.lower().replace(" ", "-") + f"-to-p{self.stored_order}" * (self.stored_order != self.order)
+        return self.case.artifact(folder, label, self.settings, ".h5")
+
+    def require_space(self, path: Path, copies: int = 1) -> None:
+        solver = self.case.solver(self.stored_order)
+        size = copies * self.schedule.snapshots * np.prod(solver.shape, dtype=float) * solver.dtype.itemsize
+        require_space(path, size, "Free some, or save fewer snapshots: see save_every and training.duration.")
+
+    def first_state(self) -> np.ndarray:
+        case, spin_up = self.case, self.spin_up
+        if spin_up is None:
+            q = case.initial_state(self.origin)
+        else:
+            with Store(spin_up.finished()) as store:
+                q = store[-1]
+        solver = case.solver(self.order)
+        return np.asarray(project(q, case.solver(self.origin).basis, solver.basis, case.mesh.dim), solver.dtype)
+
+    def make(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
+        """The store, whole or marked as diverged. Runs on one device are left to whichever process is first."""
+        path, key = out or self.path(folder), digest(self.settings)
+        with jobs.alone(devices == 1), exclusive(path):
+            if require_writable(path, key, self.case.config.overwrite) if out else not exists(path):
+                path = self._compute(path, key, devices)
+                tell("Wrote", path)
+            else:
+                tell("Reused", path)
+        return path
+
+    def finished(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
+        """As `make`, but a divergence is an error."""
+        path = self.make(folder, out, devices)
+        if failure := self.divergence(path):
+            raise failure
+        return path
+
+    def divergence(self, path: Path) -> Diverged | None:
+        remedy = f"Use a step below {self.schedule.dt:.3g} (dt, or poly_order.dt_low and dt_high), or a finer mesh."
+        if self.model is not None:
+            remedy = "Train with a longer n_unroll or more epochs, or set guard.enabled=true."
+        with Store(path) as store:
+            if store.diverged_at is None:
+                return None
+            return Diverged(
+                f"The {self.label} run diverged: it went non-finite at t={store.diverged_at:.6g}. "
+                f"Its {len(store)} snapshots up to t={store.times[-1]:.6g} are in {path}. {remedy}"
+            )
+
+    def stepper(self, devices: int = 1) -> Any:
+        solver, guard = self.case.solver(self.order, devices), self.case.config.guard
+        solver.kernel  # noqa: B018 (built now, so that a failure comes before any file is made)
+        if self.model is None:
+            return lambda *arguments: (solver.advance(*arguments), 0)
+        from dgnn.correction import Guard
+
+        return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard.enabled else None).advance
+
+    def _compute(self, path: Path, key: str, devices: int) -> Path:
+        case, schedule = self.case, self.schedule
+        solver, stored = case.solver(self.order), case.solver(self.stored_order)
+        writer = StoreWriter(path, key)
+        march = March(self.stepper(devices), schedule, self.first_state(), devices)
+
+        def create() -> None:
+            self.require_space(path)
+            times = np.array([schedule.time(index) for index in range(schedule.snapshots)])
+            config = dataclasses.asdict(case.config) | {"order": self.order, "dt": schedule.dt}
+            writer.create(stored.geometry, solver.equation.variables, times, solver.dtype, config)
+
+        def keep(q: np.ndarray) -> np.ndarray:
+            return project(q, solver.basis, stored.basis, case.mesh.dim)
+
+        backend = case.solver(self.order, devices).backend
+        march.run(writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, dt={schedule.dt:.4g})")
+        attributes: dict[str, Any] = {"guard_actions": march.guarded} if case.config.guard.enabled else {}
+        if march.diverged_at is not None:
+            attributes |= {"status": "diverged", "diverged_at": march.diverged_at}
+            if exists(path):  # a failed run never replaces an earlier result
+                path = path.with_name(f"{path.stem}.diverged{path.suffix}")
+        if jobs.is_primary():
+            writer.finish(march.snapshot, path, **attributes)
+        return path
+
+
+def out_path(case: Case) -> Path | None:
+    return Path(case.config.out).expanduser() if case.config.out else None

@@ -1,0 +1,136 @@
+"""Reading a snapshot store."""
+
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from dgnn.basis import Basis, project
+from dgnn.errors import DgnnError, require
+from dgnn.mesh import Geometry
+from dgnn.formats import check_version
+
+LAYOUT = "(snapshot, variable, element, node_x[, node_y[, node_z]])"
+
+
+def require_file(path: Path) -> None:
+    require(path.is_file(), f"{path} is {'a folder' if path.is_dir() else 'missing'}. Give the path of a file.")
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    require_file(path)
+    try:
+        # dgnn replaces files and never edits them, so a reader needs no lock. A file that this process
+        # already holds open must be opened the same way again.
+        try:
+            return h5py.File(path, "r", locking=False)
+        except OSError:
+            return h5py.File(path, "r")
+    except OSError as error:
+        raise DgnnError(
+            f"{path} is truncated or is not HDF5 ({error}). Copy it again, or delete it and rerun what wrote it."
+        ) from None
+
+
+class Store:
+    """`store[i]` and `store[i:j]` read snapshots from disk. A file with /q alone has one time, 0."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._file = open_hdf5(self.path)
+        try:
+            self._inspect()
+        except (OSError, KeyError, RuntimeError) as error:
+            self.close()
+            raise self._damaged(error) from None
+        except DgnnError:
+            self.close()
+            raise
+
+    def _inspect(self) -> None:
+        attributes = self._file.attrs.items()
+        self.attributes = {key: value.decode() if isinstance(value, bytes) else value for key, value in attributes}
+        check_version("store", self.attributes.get("format_version", 1), self.path)
+        require(
+            self.attributes.get("status") != "partial",
+            f"{self.path} is half written. Rerun the command that made it, and it will resume.",
+        )
+        self._q: Any = self._file.get("q")
+        require(
+            isinstance(self._q, h5py.Dataset) and 4 <= self._q.ndim <= 6 and self._q.dtype.kind in "fiu",
+            f"{self.path} is not a snapshot store. It needs a real dataset /q of shape {LAYOUT}.",
+        )
+        require(
+            self._q.size and len(set(self._q.shape[3:])) == 1 and self._q.shape[3] > 1,
+            f"{self.path} has /q of shape {self._q.shape}. It needs {LAYOUT}, with at least one snapshot "
+            "and the same number of nodes, two or more, along each axis.",
+        )
+        times = self._file.get("t", np.zeros(len(self)))
+        require(
+            getattr(times, "shape", None) == (len(self),) and times.dtype.kind in "fiu" and np.isfinite(times).all(),
+            f"{self.path} needs one finite time in /t for each of the {len(self)} snapshots in /q. Repair /t.",
+        )
+        self.times = np.asarray(times, float)
+        self.shape: tuple[int, ...] = self._q.shape
+        self.dim = len(self.shape) - 3
+
+    def _damaged(self, error: Exception) -> DgnnError:
+        return DgnnError(f"{self.path} is damaged ({error}). Copy it again, or delete it and rerun what wrote it.")
+
+    def __len__(self) -> int:
+        return int(self._q.shape[0])
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        try:
+            return np.asarray(self._q[index], float)
+        except OSError as error:
+            raise self._damaged(error) from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._file.close()
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self.shape[-1] - 1, self.attributes.get("node_family", "gauss" if self.dim == 1 else "lobatto"))
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads(self.attributes.get("config", "{}")))
+        except (TypeError, ValueError):
+            return {}
+
+    @cached_property
+    def x(self) -> np.ndarray | None:
+        return np.asarray(self._file["x"], float) if "x" in self._file else None
+
+    @property
+    def diverged_at(self) -> float | None:
+        return float(self.attributes["diverged_at"]) if "diverged_at" in self.attributes else None
+
+    def projected(self, index: Any, basis: Basis) -> np.ndarray:
+        return project(self[index], self.basis, basis, self.dim)
+
+    def require_fit(self, geometry: Geometry, variables: int) -> None:
+        mesh = geometry.mesh
+        require(
+            (self.dim, *self.shape[1:3]) == (mesh.dim, variables, mesh.size),
+            f"{self.path} holds {self.shape[1]} variables on {self.shape[2]} {self.dim}D elements, and this run has "
+            f"{variables} on {mesh.size} {mesh.dim}D elements. Set equation and mesh.elements to the file's.",
+        )
+        if self.x is not None:
+            expected = mesh.points(self.basis.nodes)
+            require(
+                self.x.shape == expected.shape and np.allclose(self.x, expected, 1e-6, 1e-5 * mesh.spacing.min()),
+                f"{self.path} has its nodes (/x) elsewhere than this run's mesh. "
+                "Set mesh, mesh.elements and mesh.bounds to the file's.",
+            )

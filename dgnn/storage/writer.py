@@ -1,0 +1,118 @@
+"""Writing a snapshot store so that a kill at any moment loses nothing.
+
+HDF5 is not crash-safe while it changes its own structure. So the whole file is laid out first, under a
+hidden name, and snapshots then go straight to their places in it. A side file records the progress.
+"""
+
+import json
+import os
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dgnn import __version__
+from dgnn.errors import require
+from dgnn.files import atomic_path, publish
+from dgnn.mesh import Geometry
+from dgnn.formats import VERSIONS
+
+LARGEST_CHUNK = 2**30
+
+
+def require_space(path: Path, size: float, remedy: str) -> None:
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    free = shutil.disk_usage(folder).free
+    require(size < free, f"{path} needs {size / 1e9:.3g} GB, and its disk has {free / 1e9:.3g} GB free. {remedy}")
+
+
+class StoreWriter:
+    """`key` identifies the run: progress saved under another key is discarded. The caller holds the lock."""
+
+    def __init__(self, path: Path, key: str) -> None:
+        self.path, self.key = path, key
+        self._partial = path.with_name(f".{path.name}.partial")
+        self._progress = path.with_name(f".{path.name}.progress")
+        self._offsets: list[int] = []
+
+    def saved_progress(self) -> dict[str, np.ndarray] | None:
+        try:
+            with np.load(self._progress) as saved:
+                progress = dict(saved)
+            if progress.pop("key") == self.key:
+                self._find_chunks()
+                return progress
+        except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
+            pass  # starting again gives the same result
+        return None
+
+    def create(
+        self, geometry: Geometry, variables: tuple[str, ...], times: np.ndarray, dtype: np.dtype, config: Any
+    ) -> None:
+        self._progress.unlink(missing_ok=True)
+        self._partial.unlink(missing_ok=True)
+        shape = (len(times), len(variables), *geometry.x.shape[1:])
+        size = np.prod(shape, dtype=float) * dtype.itemsize
+        axes = "xyz"[: geometry.mesh.dim]
+        with h5py.File(self._partial, "w", locking=False) as file:
+            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            chunk = (1, shape[1] if size / shape[0] < LARGEST_CHUNK else 1, *shape[2:])
+            q = file.create_dataset("q", shape, dtype, chunks=chunk, dcpl=layout, fill_time="never")
+            x = file.create_dataset("x", data=geometry.x)
+            scales = {
+                "variable": np.array(variables, h5py.string_dtype()),
+                "dimension": np.array(list(axes), h5py.string_dtype()),
+                "element": np.arange(geometry.mesh.size),
+                **{f"node_{axis}": geometry.basis.nodes for axis in axes},
+            }
+            file.create_dataset("t", data=times, chunks=True).make_scale("t")
+            for name, values in scales.items():
+                file.create_dataset(name, data=values).make_scale(name)
+            nodes = list(scales)[2:]
+            for dataset, names in ((q, ["t", "variable", *nodes]), (x, ["dimension", *nodes])):
+                for dimension, name in zip(dataset.dims, names):
+                    dimension.attach_scale(file[name])
+            file.attrs.update(
+                format_version=VERSIONS["store"],
+                dgnn_version=__version__,
+                variables=list(variables),
+                node_family=geometry.basis.family,
+                config=json.dumps(config),
+                key=self.key,
+                status="partial",
+            )
+        self._find_chunks()
+
+    def _find_chunks(self) -> None:
+        places: dict[tuple[int, ...], int] = {}
+        with h5py.File(self._partial, "r", locking=False) as file:
+            q = file["q"]
+            q.id.chunk_iter(lambda chunk: places.update({chunk.chunk_offset: chunk.byte_offset}))
+            self._dtype, self._parts = q.dtype, q.shape[1] // q.chunks[1]
+        self._offsets = [places[place] for place in sorted(places)]
+
+    def write(self, index: int, q: np.ndarray) -> None:
+        with open(self._partial, "r+b") as file:
+            for part, values in enumerate(np.ascontiguousarray(q, self._dtype).reshape(self._parts, -1)):
+                file.seek(self._offsets[index * self._parts + part])
+                file.write(values.data)
+
+    def save_progress(self, **progress: Any) -> None:
+        with open(self._partial, "rb") as file:
+            os.fsync(file.fileno())
+        with atomic_path(self._progress) as scratch, open(scratch, "wb") as file:
+            np.savez(file, key=self.key, **progress)
+
+    def finish(self, count: int, destination: Path | None = None, **attributes: Any) -> None:
+        """Keep the first `count` snapshots, and give the file its real name."""
+        self._progress.unlink(missing_ok=True)  # a kill during the edits below must not resume into them
+        with h5py.File(self._partial, "r+", locking=False) as file:
+            if count < len(file["t"]):
+                file["q"].resize(count, axis=0)
+                file["t"].resize(count, axis=0)
+            file.attrs.update({"status": "complete"} | attributes)
+        publish(self._partial, destination or self.path)
