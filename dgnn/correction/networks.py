@@ -1,4 +1,8 @@
-"""Networks that map one row of scaled features per element to `outputs` values. All start at zero."""
+"""Networks that map one row of scaled features per element to `outputs` values. All start at zero.
+
+A module may list in `reads` the dense layers that alone see its input, and in `writes` those whose sum is
+its output. The scalings then fold into these layers, and cost nothing per step.
+"""
 
 from collections.abc import Sequence
 
@@ -12,8 +16,8 @@ def soft_bound(x: jax.Array) -> jax.Array:
     return x * jax.lax.rsqrt(1 + x * x)
 
 
-def _zero_layer(width: int) -> nn.Dense:
-    return nn.Dense(width, kernel_init=nn.initializers.zeros)
+def _zero_layer(width: int, name: str = "last") -> nn.Dense:
+    return nn.Dense(width, kernel_init=nn.initializers.zeros, name=name)
 
 
 class MLP(nn.Module):
@@ -37,13 +41,15 @@ class ResNet(nn.Module):
     blocks: int = 4
     layers: int = 3
     width: int | None = None
+    reads = ("first",)
+    writes = ("last",)
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         width = self.outputs if self.width is None else self.width
         for name, count in (("blocks", self.blocks), ("layers", self.layers), ("width", width)):
             require_count(f"network.{name}", count)
-        x = nn.Dense(width)(x)
+        x = nn.Dense(width, name="first")(x)
         for _ in range(self.blocks):
             branch = x
             for _ in range(self.layers - 1):
@@ -57,9 +63,13 @@ class Gated(nn.Module):
 
     outputs: int
     units: int = 64
+    reads = ("linear", "feature", "gate")
+    writes = ("linear", "last")
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         require_count("network.units", self.units)
-        gate = nn.Dense(self.units, kernel_init=nn.initializers.variance_scaling(0.1, "fan_in", "normal"))(x)
-        return _zero_layer(self.outputs)(x) + _zero_layer(self.outputs)(nn.Dense(self.units)(x) * soft_bound(gate))
+        gentle = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
+        gate = soft_bound(nn.Dense(self.units, kernel_init=gentle, name="gate")(x))
+        units = nn.Dense(self.units, name="feature")(x) * gate
+        return _zero_layer(self.outputs, "linear")(x) + _zero_layer(self.outputs)(units)

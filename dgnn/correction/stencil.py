@@ -102,11 +102,19 @@ class StencilCorrection:
         return jax.tree.map(lambda leaf: leaf.astype(self.precision), variables["params"])
 
     def weights(self, params: Any, scalings: Scalings, solver: Solver) -> Any:
-        return params, scalings["centre"], *(jnp.asarray(scalings[name], self.precision) for name in ("input", "output"))
+        before, after = (jnp.asarray(scalings[name], self.precision) for name in ("input", "output"))
+        reads, writes = (getattr(self.module, name, ()) for name in ("reads", "writes"))
+        params = dict(params)
+        for name in reads:
+            params[name] = params[name] | {"kernel": before @ params[name]["kernel"]}
+        for name in writes:
+            params[name] = {key: value @ after for key, value in params[name].items()}
+        return params, scalings["centre"], None if reads else before, None if writes else after
 
     def forcing(self, weights: Any, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
         params, centre, before, after = weights
         # Centring comes before the cast, so a float32 network keeps the small signal of a float64 state.
         rows = (self.features(solver, q, t) - centre.astype(q.dtype)).astype(self.precision)
-        result: Any = self.module.apply({"params": params}, rows @ before)
-        return elements_first((result @ after).T.reshape(len(q), *q.shape[2:], -1)).astype(q.dtype)
+        result: Any = self.module.apply({"params": params}, rows if before is None else rows @ before)
+        result = result if after is None else result @ after
+        return elements_first(result.T.reshape(len(q), *q.shape[2:], -1)).astype(q.dtype)
