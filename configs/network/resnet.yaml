@@ -5,6 +5,6 @@ layers: 3
 width: null
 stencil: halo
 scaling: whiten
-floor: 1e-3
+floor: 0.03
 precision: float32
 hold: 1

@@ -22,10 +22,6 @@ class Slot(NamedTuple):
     node: tuple[int, ...]
 
 
-def hadamard(classes: int) -> np.ndarray:
-    return np.array([[(-1) ** (a & b).bit_count() for a in range(classes)] for b in range(classes)])
-
-
 @dataclass(frozen=True)
 class ParityStencil:
     """For a gas: variable 0 is the density, 1 to d the momentum, and the last the pressure or energy."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from dgnn.correction.base import Correction
 from dgnn.correction.guard import Guard
+from dgnn.correction.symmetric import SymmetricCorrection
 from dgnn.solver import Solver
 
 
@@ -25,7 +26,7 @@ class CorrectedSolver:
         return self._counted_step(q, t, dt)[0]
 
     def _counted_step(self, q: jax.Array, t: Any, dt: Any) -> tuple[jax.Array, Any]:
-        q, short = jnp.asarray(q, self.solver.dtype), dt / self.correction.hold
+        q, short = self.solver.as_state(q), dt / self.correction.hold
         change = jnp.asarray(short, q.dtype) * self.correction.forcing(self.weights, self.solver, q, t)
 
         def part(index: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
@@ -40,9 +41,12 @@ class CorrectedSolver:
 
     def advance(self, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any = 0) -> tuple[jax.Array, Any]:
         """The fast path for inference. It also returns the number of solver steps on which the guard acted."""
+        symmetric = self.correction if isinstance(self.correction, SymmetricCorrection) else None
+        if self.guard is None and symmetric and (native := symmetric.native(self.solver)):
+            return native.advance(self.weights, q, t, dt, steps, first), 0
 
         def body(index: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
             state, limited = self._counted_step(carry[0], t + (first + index) * dt, dt)
             return state, carry[1] + limited
 
-        return jax.lax.fori_loop(0, steps, body, (jnp.asarray(q, self.solver.dtype), 0))
+        return jax.lax.fori_loop(0, steps, body, (self.solver.as_state(q), 0))

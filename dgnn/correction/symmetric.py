@@ -12,8 +12,9 @@ import numpy as np
 from flax import linen as nn
 
 from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.fused import NativeNetwork
 from dgnn.correction.networks import soft_bound
-from dgnn.correction.parity import OWN, ParityStencil, hadamard
+from dgnn.correction.parity import OWN, ParityStencil
 from dgnn.correction.scaling import colouring, whitening
 from dgnn.errors import choose, require, require_above, require_count
 from dgnn.physics import Euler
@@ -80,8 +81,11 @@ class Symmetric(nn.Module):
 
 
 def _mix(values: jax.Array) -> jax.Array:
-    """Between mirror images and parity classes, either way."""
-    return jnp.tensordot(hadamard(len(values)).astype(values.dtype), values, 1)
+    """The Hadamard transform, between mirror images and parity classes either way. Equal values cancel exactly."""
+    rows = list(values)
+    for bit in (1 << axis for axis in range(len(rows).bit_length() - 1)):
+        rows = [rows[c ^ bit] - row if c & bit else row + rows[c ^ bit] for c, row in enumerate(rows)]
+    return jnp.stack(rows)
 
 
 @dataclass(frozen=True)
@@ -177,6 +181,16 @@ class SymmetricCorrection:
         return folded
 
     def forcing(self, weights: Folded, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
+        native = self.native(solver)
+        return self.reference_forcing(weights, solver, q) if native is None else native.forcing(weights, q)
+
+    def native(self, solver: Solver) -> NativeNetwork | None:
+        """The network as part of the native kernel, where there is one. It computes in float32."""
+        if solver.kernel is None or self.precision != "float32":
+            return None
+        return NativeNetwork(solver, solver.kernel, self.stencil(solver), self.hold)
+
+    def reference_forcing(self, weights: Folded, solver: Solver, q: jax.Array) -> jax.Array:
         x = self.encode(solver, q, weights.offset)
         feature, gate = (_mix(matrix @ x[:, : matrix.shape[-1]]) for matrix in (weights.feature, weights.gate))
         units = _mix(feature * soft_bound(gate + weights.bias[:, None]))

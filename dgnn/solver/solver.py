@@ -124,7 +124,7 @@ class Solver:
 
     def rhs(self, q: jax.Array, t: Any = 0.0) -> jax.Array:
         """dq/dt, always in XLA."""
-        return elements_first(self._rhs(self._parameters())(elements_last(self._state(q)), t))
+        return elements_first(self._rhs(self.parameter_vector())(elements_last(self.as_state(q)), t))
 
     def step(self, q: jax.Array, t: Any, dt: Any) -> jax.Array:
         return self.advance(q, t, dt, 1)
@@ -134,7 +134,7 @@ class Solver:
 
         A traced `steps` compiles once for all run lengths. Reverse-mode gradients need a Python int.
         """
-        arguments = (self._state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self._parameters())
+        arguments = (self.as_state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self.parameter_vector())
         if self.kernel is None:
             return self._advance_xla(*arguments, first, steps)
         return self.kernel.advance(*arguments, first, steps, self._advance_for_parameters)
@@ -155,7 +155,7 @@ class Solver:
         speed, diffusivity = np.maximum(np.asarray(rates(q), float), 1e-200)
         return float(dx / speed), float(dx**2 / diffusivity)
 
-    def _state(self, q: Any) -> jax.Array:
+    def as_state(self, q: Any) -> jax.Array:
         expected = (self.shape[0], self.shape[1] // self.neighbours.shards, *self.shape[2:])
         require(
             jnp.shape(q) == expected,
@@ -163,7 +163,7 @@ class Solver:
         )
         return jnp.asarray(q, self.dtype)
 
-    def _parameters(self) -> jax.Array:
+    def parameter_vector(self) -> jax.Array:
         return jnp.asarray(list(self.equation.parameters.values()), self.dtype)
 
     def _rhs(self, parameters: jax.Array) -> RightHandSide:

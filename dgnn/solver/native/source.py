@@ -60,7 +60,7 @@ class KernelSource:
         nonzero = {}
         for name, term in self._terms().items():
             nonzero[name] = printer.function(name, term.forward, term.sizes)[0]
-            if entry == "adjoint" and term.varying:
+            if entry.endswith("adjoint"):
                 printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True)
         sizes = {
             "DIM": self.dim,
@@ -120,7 +120,7 @@ class KernelSource:
         state = [self.variables]
         terms = {
             "primitives": Term(lambda c, q: jax.tree.leaves(law(c).primitives(tuple(q))), state, 1),
-            "observables": Term(lambda c, q: law(c).observables(tuple(q)), state, 0),
+            "observables": Term(lambda c, q: law(c).observables(tuple(q)), state, 1),
             "gradient_variables": Term(lambda c, a: law(c).gradient_variables(point(a)), [size], 1),
             "viscous_flux": Term(viscous, [size, dim * self.gradients, geometry], 2),
             "source": Term(source, [*state, geometry, 1], 1),

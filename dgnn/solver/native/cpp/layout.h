@@ -83,6 +83,12 @@ struct Layout {
     return here;
   }
 
+  Place place(int64_t block) const {
+    int index[DIM];
+    for (int64_t a = DIM - 1, rest = block; a >= 0; rest /= counts[a--]) index[a] = rest % counts[a];
+    return place(block, index);
+  }
+
   // Where the neighbour of `lane` lies, as a block and a lane.
   INLINE std::pair<int64_t, int> source_of(Neighbour next, int lane) const {
     if (!next.strip) return {next.block, lane};
@@ -94,20 +100,28 @@ struct Layout {
   template <int SHIFT, class V, int... L>
   static INLINE V rotate(V v, std::integer_sequence<int, L...>) { return V{v[(L + SHIFT + LANES) % LANES]...}; }
 
-  // out[i] = read(block, i) of the neighbours across one face, for i below COUNT.
-  template <int AXIS, int SIDE, int COUNT, class V, class F>
-  INLINE void gather(Neighbour next, V* out, F read) const {
+  // write(i, value) for i below count, with each lane's read(block, i) taken from its neighbour across a face.
+  template <int AXIS, int SIDE, class V, class Read, class Write>
+  INLINE void gather_each(Neighbour next, int count, Read read, Write write) const {
     if (AXIS < DIM - 1 || !next.strip) {
-      UNROLL for (int i = 0; i < COUNT; i++) out[i] = read(next.block, i);
+      _Pragma("GCC unroll 32") for (int i = 0; i < count; i++) write(i, read(next.block, i));
     } else if (columns % LANES == 0) {
-      UNROLL for (int i = 0; i < COUNT; i++)
-        out[i] = rotate<SIDE ? 1 : -1>(V(read(next.block, i)), std::make_integer_sequence<int, LANES>{});
+      _Pragma("GCC unroll 32") for (int i = 0; i < count; i++)
+        write(i, rotate<SIDE ? 1 : -1>(V(read(next.block, i)), std::make_integer_sequence<int, LANES>{}));
     } else {
-      for (int lane = 0; lane < LANES; lane++) {
-        const auto [block, from] = source_of(next, lane);
-        for (int i = 0; i < COUNT; i++) out[i][lane] = read(block, i)[from];
+      std::pair<int64_t, int> from[LANES];
+      for (int lane = 0; lane < LANES; lane++) from[lane] = source_of(next, lane);
+      for (int i = 0; i < count; i++) {
+        V value;
+        UNROLL for (int lane = 0; lane < LANES; lane++) value[lane] = read(from[lane].first, i)[from[lane].second];
+        write(i, value);
       }
     }
+  }
+
+  template <int AXIS, int SIDE, int COUNT, class Read>
+  INLINE void gather(Neighbour next, Vec* out, Read read) const {
+    gather_each<AXIS, SIDE, Vec>(next, COUNT, read, [&](int i, Vec value) LAMBDA { out[i] = value; });
   }
 
   // The neighbours' nodes on the face that they share with this block.

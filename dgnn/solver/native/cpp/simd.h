@@ -58,7 +58,8 @@ INLINE V vsqrt(V a) {
   if constexpr (BYTES == 32 && wide) return __builtin_ia32_sqrtpd256(a);
   if constexpr (BYTES == 32 && !wide) return __builtin_ia32_sqrtps256(a);
 #endif
-  return by_lane([&](int l) { return std::sqrt(a[l]); });
+  for (unsigned l = 0; l < sizeof(a) / sizeof(a[0]); l++) a[l] = std::sqrt(a[l]);
+  return a;
 }
 
 constexpr int MANTISSA = std::numeric_limits<Real>::digits - 1;

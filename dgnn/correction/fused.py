@@ -1,0 +1,91 @@
+"""The symmetric network in the native kernel: alone with its adjoint for training, fused for inference."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgnn.correction.parity import ParityStencil
+from dgnn.errors import require
+from dgnn.solver import Solver
+from dgnn.solver.native import Kernel
+from dgnn.solver.native.source import table
+
+
+@cache
+def _tables(stencil: ParityStencil, units: int, features: int, gates: int, hold: int) -> str:
+    """What cpp/network.h needs to know. Its rows are (side, node, variable) in, and (place, variable) out."""
+    nodes, variables = stencil.size**stencil.dim, stencil.variables
+    side, node, _ = stencil.images(stencil.inputs)
+    inputs = (side * nodes + node) * variables + [slot.variable for slot in stencil.inputs]
+    side, node, _ = stencil.images(stencil.outputs)
+    outputs = np.where(side > 0, nodes + side - 1, node) * variables + [slot.variable for slot in stencil.outputs]
+    values = {
+        "INPUTS": len(stencil.inputs),
+        "OUTPUTS": len(stencil.outputs),
+        "UNITS": units,
+        "FEATURE_INPUTS": features,
+        "GATE_INPUTS": gates,
+        "HOLD": hold,
+        "INPUT_ROW": inputs.T,
+        "OUTPUT_ROW": outputs.T,
+        "PARITY": [parity for parity, _ in stencil.anchors],
+        "ANCHOR": [slot for _, slot in stencil.anchors],
+    }
+    return "\n".join(table("int", name, value) for name, value in values.items())
+
+
+def _like(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+@dataclass(frozen=True)
+class NativeNetwork:
+    solver: Solver
+    kernel: Kernel
+    stencil: ParityStencil
+    hold: int
+
+    def _call(self, entry: str, results: Any, weights: Any, q: jax.Array, clock: Any, *more: Any) -> Any:
+        (_, units, features), gates = weights.feature.shape, weights.gate.shape[-1]
+        classes, inputs, outputs = self.stencil.classes, len(self.stencil.inputs), len(self.stencil.outputs)
+        shapes = [(self.stencil.variables,), (classes, outputs, inputs), (classes, units, min(features, inputs))]
+        shapes += [(classes, units, min(gates, inputs)), (units,), (classes, outputs, units)]
+        require([w.shape for w in weights] == shapes, "These weights are for another network or order.")
+        tables = _tables(self.stencil, units, features, gates, self.hold if entry == "corrected" else 1)
+        arrays = [jnp.asarray(matrix, jnp.float32) for matrix in weights]
+        return self.kernel.call(entry, results, q, clock, *arrays, *more, extra=tables)
+
+    def advance(self, weights: Any, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any) -> jax.Array:
+        q = self.solver.as_state(q)
+        clock = (t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold)
+        return self._call("corrected", _like(q), weights, q, clock)
+
+    def forcing(self, weights: Any, q: jax.Array) -> jax.Array:
+        """Differentiable in the state and the weights."""
+
+        def run(weights: Any, q: jax.Array, parameters: jax.Array) -> jax.Array:
+            return self._call("forcing", _like(q), weights, q, (0.0, 0.0, parameters, 0, 1))
+
+        def forward(*arguments: Any) -> tuple[jax.Array, Any]:
+            require(
+                not arguments[2].perturbed,
+                'The native network has no derivatives by physical parameters. Use backend="xla".',
+            )
+            values = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
+            return run(*values), values
+
+        def backward(saved: Any, cotangent: Any) -> tuple[Any, ...]:
+            if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
+                return None, None, None
+            weights, q, parameters = saved
+            results, clock = [_like(array) for array in (q, *weights[1:])], (0.0, 0.0, parameters, 0, 1)
+            q_bar, *bars = self._call("forcing_adjoint", results, weights, q, clock, cotangent)
+            return weights._make([jnp.zeros_like(weights.offset), *bars]), q_bar, None
+
+        differentiable = jax.custom_vjp(run)
+        differentiable.defvjp(forward, backward, symbolic_zeros=True)
+        return differentiable(weights, self.solver.as_state(q), self.solver.parameter_vector())
