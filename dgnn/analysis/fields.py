@@ -5,6 +5,8 @@ import numpy as np
 from dgnn.basis import along_nodes, remesh_matrix
 from dgnn.mesh import Geometry
 
+PICTURE_POINTS = 8
+
 
 def velocity(q: np.ndarray) -> np.ndarray:
     return q[1:-1] / q[0]
@@ -48,6 +50,12 @@ def on_even_grid(field: np.ndarray, geometry: Geometry, points: int) -> np.ndarr
     """Values at the centres of `points` equal cells per element and axis."""
     matrix = geometry.basis.interpolation((2 * np.arange(points) + 1) / points - 1)
     return tile(along_nodes(matrix, field, geometry.mesh.dim), tuple(geometry.mesh.elements))
+
+
+def picture(field: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """A field on even points, for drawing; in 3D, on the plane z = L / 8."""
+    values = on_even_grid(field, geometry, PICTURE_POINTS)
+    return values[..., values.shape[-1] // 8] if geometry.mesh.dim == 3 else values
 
 
 def energy_spectrum(q: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:

@@ -63,7 +63,7 @@ def exclusive(path: Path) -> Iterator[None]:
                 console.say(f"Waiting for another job that is making {path}")
                 stack.enter_context(lock)
             for leftover in path.parent.iterdir():
-                if leftover.name.startswith(f".{path.name}.") and leftover.suffix == ".tmp":
+                if leftover.name.lstrip(".").startswith(f"{path.name}.") and ".tmp" in leftover.suffixes:
                     leftover.unlink(missing_ok=True)
         jobs.largest(0)
         yield

@@ -67,6 +67,7 @@ class Distributed:
 
 @dataclass
 class ReportConfig:
+    name: str | None = None
     orders: list[int] = field(default_factory=list)
     field_times: list[float] = field(default_factory=list)
     spectrum_times: list[float] = field(default_factory=list)

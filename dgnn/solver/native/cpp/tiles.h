@@ -17,39 +17,41 @@ struct Row {
 
 constexpr int rows_for(int values) { return (values + TILE - 1) / TILE; }
 
-// out[m] (+)= sum over k of a[m, k] in[k]. Six rows at a time fill twelve registers.
+struct Strides { int m, k, in, out; };
+
 template <int M, int K, bool ADD>
-INLINE void multiply(const float* __restrict a, int m_stride, int k_stride, const Row* __restrict in, int in_stride,
-                     Row* __restrict out, int out_stride) {
-  const auto band = [&](int first, auto count) LAMBDA {
-    Floats sum[count][2];
-    UNROLL for (int m = 0; m < count; m++)
-      UNROLL for (int h = 0; h < 2; h++) sum[m][h] = ADD ? out[(first + m) * out_stride].half[h] : Floats{};
-    for (int k = 0; k < K; k++) {
-      const Floats low = in[k * in_stride].half[0], high = in[k * in_stride].half[1];
-      UNROLL for (int m = 0; m < count; m++) {
-        const float weight = a[(first + m) * m_stride + k * k_stride];
-        sum[m][0] += weight * low, sum[m][1] += weight * high;
-      }
+INLINE void band(const float* __restrict a, Strides by, const Row* __restrict in, Row* __restrict out) {
+  Floats sum[M][2];
+  UNROLL for (int i = 0; i < 2 * M; i++) sum[i / 2][i % 2] = ADD ? out[i / 2 * by.out].half[i % 2] : Floats{};
+  for (int k = 0; k < K; k++) {
+    const Floats low = in[k * by.in].half[0], high = in[k * by.in].half[1];
+    UNROLL for (int m = 0; m < M; m++) {
+      const float weight = a[m * by.m + k * by.k];
+      sum[m][0] += weight * low, sum[m][1] += weight * high;
     }
-    UNROLL for (int m = 0; m < count; m++)
-      UNROLL for (int h = 0; h < 2; h++) out[(first + m) * out_stride].half[h] = sum[m][h];
-  };
+  }
+  UNROLL for (int i = 0; i < 2 * M; i++) out[i / 2 * by.out].half[i % 2] = sum[i / 2][i % 2];
+}
+
+// out[m] (+)= sum over k of a[m, k] in[k], in bands of six rows, which fill twelve registers.
+template <int M, int K, bool ADD>
+INLINE void multiply(const float* a, Strides by, const Row* in, Row* out) {
   // A last band of one or two rows would wait on its own sums, so it borrows from the band before.
-  constexpr int TAIL = M > 6 && (M % 6 == 1 || M % 6 == 2) ? M % 6 + 6 : M % 6;
-  for (int first = 0; first < M - TAIL; first += 6) band(first, std::integral_constant<int, 6>{});
-  if constexpr (TAIL > 6) band(M - TAIL, std::integral_constant<int, 4>{});
-  if constexpr (TAIL > 0) band(M - (TAIL > 6 ? TAIL - 4 : TAIL), std::integral_constant<int, (TAIL > 6 ? TAIL - 4 : TAIL)>{});
+  constexpr int BORROWED = M > 6 && (M % 6 == 1 || M % 6 == 2) ? 4 : 0, LAST = (M - BORROWED) % 6;
+  int m = 0;
+  for (; m < M - BORROWED - LAST; m += 6) band<6, K, ADD>(a + m * by.m, by, in, out + m * by.out);
+  if constexpr (BORROWED > 0) band<BORROWED, K, ADD>(a + m * by.m, by, in, out + m * by.out), m += BORROWED;
+  if constexpr (LAST > 0) band<LAST, K, ADD>(a + m * by.m, by, in, out + m * by.out);
 }
 
 template <int M, int K, bool ADD = false>
 __attribute__((noinline)) void apply(const float* matrix, const Row* in, Row* out) {
-  multiply<M, K, ADD>(matrix, K, 1, in, 1, out, 1);
+  multiply<M, K, ADD>(matrix, {K, 1, 1, 1}, in, out);
 }
 
 template <int M, int K, bool ADD = false>
 __attribute__((noinline)) void apply_transposed(const float* matrix, const Row* out_bar, Row* in_bar) {
-  multiply<K, M, ADD>(matrix, 1, K, out_bar, 1, in_bar, 1);
+  multiply<K, M, ADD>(matrix, {1, K, 1, 1}, out_bar, in_bar);
 }
 
 // K rows turned on their side, as one run of values per element, for the sum over elements in `add_outer`.
@@ -72,7 +74,7 @@ struct Gradient {
   template <int WIDTH>
   __attribute__((noinline)) void add_outer(const Row* out_bar, const Columns<WIDTH>& in) {
     for (int r = 0; r < rows_for(K); r++)
-      multiply<M, TILE, true>((const float*)out_bar, TILE, 1, in.at[0] + r, rows_for(WIDTH), at[0] + r, rows_for(K));
+      multiply<M, TILE, true>((const float*)out_bar, {TILE, 1, rows_for(WIDTH), rows_for(K)}, in.at[0] + r, at[0] + r);
   }
   void add_to(float* matrix) const {
     for (int m = 0; m < M; m++)

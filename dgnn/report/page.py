@@ -1,0 +1,84 @@
+"""One self-contained HTML page, with its figures as PNG and PDF and its tables as CSV beside it."""
+
+import base64
+import csv
+import io
+import re
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from matplotlib.figure import Figure
+
+from dgnn.console import cell
+from dgnn.files import atomic_path, write_text
+
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1150px; margin: 2em auto; padding: 0 1em; color: #1d232a; }
+h2 { border-bottom: 1px solid #ccd; margin-top: 1.8em; } figure { margin: 1.6em 0; overflow-x: auto; }
+img { max-width: 100%; } figcaption { margin-bottom: .4em; font-weight: 600; } figcaption a { font-weight: 400; }
+table { border-collapse: collapse; } th, td { padding: .2em .8em; border-bottom: 1px solid #dde; text-align: right; }
+th:first-child, td:first-child { text-align: left; }
+"""
+
+
+def _write_html(path: Path, title: str, body: str) -> Path:
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
+    write_text(path, f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head>\n<body>\n{body}\n</body></html>\n')
+    return path
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
+
+
+class Page:
+    def __init__(self, title: str, folder: Path) -> None:
+        self.title, self.folder, self._prefix = title, folder, ""
+        self._parts = [f"<h1>{escape(title)}</h1>"]
+
+    def section(self, title: str, prefix: str = "") -> None:
+        """`prefix` goes before the names of the files that follow."""
+        self._prefix = prefix
+        self._parts.append(f"<h2>{escape(title)}</h2>")
+
+    def text(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
+
+    def _captioned(self, caption: str, files: list[str], content: str) -> None:
+        links = " ".join(f'<a href="{quote(file)}">{file.rpartition(".")[2].upper()}</a>' for file in files)
+        self._parts.append(f"<figure><figcaption>{escape(caption)} {links}</figcaption>{content}</figure>")
+
+    def figure(self, name: str, caption: str, figure: Figure) -> None:
+        files = [f"{self._prefix}{name}.{kind}" for kind in ("png", "pdf")]
+        for file in files:
+            with atomic_path(self.folder / file) as scratch:
+                figure.savefig(scratch, format=file[-3:], dpi=100, metadata={"CreationDate": None} if file[-3:] == "pdf" else None)
+        data = base64.b64encode((self.folder / files[0]).read_bytes()).decode()
+        self._captioned(caption, files, f'<img alt="{escape(caption)}" src="data:image/png;base64,{data}">')
+
+    def csv(self, name: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([map(_inert, row) for row in (columns, *rows)])
+        write_text(self.folder / f"{self._prefix}{name}.csv", text.getvalue())
+        return f"{self._prefix}{name}.csv"
+
+    def table(self, name: str, caption: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        lines = ["".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in row) for tag, row in [("th", columns), *(("td", row) for row in rows)]]
+        self._captioned(caption, [self.csv(name, columns, rows)], "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
+
+    def write(self) -> Path:
+        return _write_html(self.folder / "index.html", self.title, "\n".join(self._parts))
+
+
+def combine(title: str, pages: dict[str, Path], path: Path) -> Path:
+    """Join pages that lie in folders beside `path`, each under its heading."""
+    parts = [f"<h1>{escape(title)}</h1><ul>", *(f'<li><a href="#{i}">{escape(name)}</a></li>' for i, name in enumerate(pages)), "</ul>"]
+    for index, (name, page) in enumerate(pages.items()):
+        body = page.read_text(encoding="utf-8").partition("</h1>")[2].rpartition("</body>")[0]
+        body = re.sub('<a href="', f'<a href="{quote(page.parent.name)}/', body)
+        parts.append(f'<h1 id="{index}">{escape(name)}</h1>{body}')
+    return _write_html(path, title, "\n".join(parts))
