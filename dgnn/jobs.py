@@ -1,12 +1,23 @@
-"""A job's surroundings: stop signals, and agreement between the processes of a distributed run."""
+"""A job's surroundings: its cores, stop signals, and agreement between the processes of a distributed run."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
+
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
+
+
+def pin(cores: list[int]) -> None:
+    """XLA sizes its thread pool by the cores that the process may use."""
+    if hasattr(os, "sched_setaffinity"):
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores)
 
 
 class Interrupted(KeyboardInterrupt):

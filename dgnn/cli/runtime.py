@@ -9,9 +9,9 @@ from filelock import FileLock, Timeout
 
 from dgnn.errors import require
 from dgnn.files import cache_folder
+from dgnn.jobs import CORES, pin
 from dgnn.stages.config import Config
 
-CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
 
 
 class Wanted:
@@ -30,14 +30,6 @@ class _Once(logging.Filter):
         new = record.getMessage() not in self._seen
         self._seen.add(record.getMessage())
         return new
-
-
-def pin(cores: list[int]) -> None:
-    """XLA sizes its thread pool by the cores that the process may use."""
-    if hasattr(os, "sched_setaffinity"):
-        for thread in os.listdir("/proc/self/task"):
-            with suppress(ProcessLookupError):
-                os.sched_setaffinity(int(thread), cores)
 
 
 def _take_share_of_cores(shares: int) -> None:

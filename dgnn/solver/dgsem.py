@@ -3,7 +3,8 @@
 A field here is (node_x, ..., element). XLA vectorises best with the elements last.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,6 +33,18 @@ def central_derivative(basis: Basis) -> np.ndarray:
 def axis_scales(geometry: Geometry) -> np.ndarray:
     """What the operators along each axis are multiplied by: a box's spacing, where there is no metric."""
     return np.ones(geometry.mesh.dim) if geometry.curved else 2 / geometry.mesh.spacing
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _pick(field: jax.Array, nodes: tuple[int, ...], axis: int) -> jax.Array:
+    return jnp.take(field, np.array(nodes), axis=axis, mode="clip")
+
+
+@_pick.defjvp
+def _pick_jvp(nodes: tuple[int, ...], axis: int, primals: Any, tangents: Any) -> Any:
+    """As a matrix product, since a gather's transpose is a scatter, which XLA runs slowly."""
+    chooser = np.eye(primals[0].shape[axis], dtype=primals[0].dtype)[list(nodes)]
+    return _pick(primals[0], nodes, axis), jnp.moveaxis(jnp.tensordot(chooser, tangents[0], (1, axis)), 0, axis)
 
 
 class RightHandSide:
@@ -97,10 +110,9 @@ class RightHandSide:
         if not self.split:
             return self.weak, _stack(self.equation.flux(point, self.terms.unit_normal(axis)))
 
-        def at(nodes: np.ndarray) -> Callable[[jax.Array], jax.Array]:
-            return lambda field: jnp.take(field, nodes, axis=axis, mode="clip")
-
-        (left, left_metric), (right, right_metric) = (jax.tree.map(at(n), (point, metric)) for n in self.pairs)
+        (left, left_metric), (right, right_metric) = (
+            jax.tree.map(lambda field, nodes=nodes: _pick(field, tuple(nodes), axis), (point, metric)) for nodes in self.pairs
+        )
         return self.scatter, _stack(self.terms.volume(axis, left, right, left_metric, right_metric))
 
     def _faces(self, fields: jax.Array, axis: int, outside: Any = None) -> tuple[jax.Array, jax.Array]:

@@ -80,6 +80,7 @@ class ParetoConfig:
     flows: int = 10
     first_seed: int = 100
     times: list[float] = field(default_factory=lambda: [1.0, 3.0, 12.0])
+    interval: float = 1.0
     orders: list[int] = field(default_factory=lambda: [3, 4, 5, 6, 7])
     elements: list[int] = field(default_factory=lambda: [8, 12, 16, 20])
     fluxes: list[str] = field(default_factory=lambda: ["llf", "roe"])
@@ -89,7 +90,7 @@ class ParetoConfig:
 
 @dataclass
 class BenchConfig:
-    parts: list[str] = field(default_factory=lambda: ["step", "adjoint", "network", "training", "startup"])
+    parts: list[str] = field(default_factory=lambda: ["step", "adjoint", "network", "training", "memory", "startup"])
     orders: list[int] = field(default_factory=lambda: [2, 3, 4, 5, 6, 7])
     elements: list[int] = field(default_factory=lambda: [16, 64, 256])
     backends: list[str] = field(default_factory=lambda: ["native", "xla"])
@@ -187,7 +188,7 @@ def check(config: Config, command: str) -> None:
     positive += [("poly_order.dt_low", orders.dt_low), ("poly_order.dt_high", orders.dt_high)]
     positive += [("training.flows.validation_duration", flows.validation_duration)]
     positive += [("poly_order.steps", step) for step in orders.steps.values()]
-    positive += [("pareto.times", time) for time in config.pareto.times]
+    positive += [("pareto.times", time) for time in config.pareto.times] + [("pareto.interval", config.pareto.interval)]
     for key, value in positive:
         if value is not None:
             require_above(key, value)

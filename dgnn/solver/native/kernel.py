@@ -24,6 +24,7 @@ class Kernel:
         self._names: dict[tuple[str, str], str] = {}
         self._names["forward", ""], library = load(self._source.text("forward"))
         self.lanes: int = library.dgnn_lanes()
+        self.operations_per_node = self._source.operations_per_node
         elements = geometry.mesh.elements
         self._counts = np.array([threads, *elements], np.int64)
         self._scales = axis_scales(geometry)

@@ -47,6 +47,7 @@ class Printer:
         self._uniform: dict[str, _Value] = {}
         self._functions: list[str] = []
         self._body: dict[str, _Value] = {}
+        self.operations: dict[str, int] = {}
 
     def function(
         self,
@@ -65,6 +66,7 @@ class Printer:
         self._body = {}
         results = iter(self._evaluate(traced, [*self._parameters, *inputs]))
         outputs = [[next(results) for _ in group] for group in shapes]
+        self.operations[name] = len(self._body)
         lines = [f"const auto {value.code} = {expression};" for expression, value in self._body.items()]
         lines += [
             f"out{group}[{index}] {'+=' if accumulate else '='} {value.code};"

@@ -62,6 +62,7 @@ class KernelSource:
             nonzero[name] = printer.function(name, term.forward, term.sizes)[0]
             if entry.endswith("adjoint"):
                 printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True)
+        self._operations = printer.operations
         sizes = {
             "DIM": self.dim,
             "N": self.basis.size,
@@ -86,6 +87,15 @@ class KernelSource:
                 f'#include "{entry}.h"\n',
             ]
         )
+
+    @property
+    def operations_per_node(self) -> float:
+        """The arithmetic of one stage as written, with a multiply-add as two. It needs a call of `text` first."""
+        count, size, variables = self._operations, self.basis.size, self.variables
+        pairs = (size - 1) / 2 * (count["volume_flux<0>"] + 4 * variables)
+        faces = (count["surface_flux<0>"] + 2 * count["primitives"] + 7 * variables) / size
+        derivatives = 2 * self.gradients * (2 * (size - 1) + 2 / size)  # of the gradient variables and their fluxes
+        return count["primitives"] + count["viscous_flux"] + 3 * variables + self.dim * (pairs + faces + derivatives)
 
     def _terms(self) -> dict[str, Term]:
         dim, size, geometry = self.dim, self.point.num_leaves, self.geometry

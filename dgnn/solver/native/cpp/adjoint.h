@@ -3,6 +3,23 @@
 // It too only ever reads from neighbours: cotangents of their face nodes go to them as mail.
 #include "step.h"
 
+// What the stage derived from the state, formed again.
+struct Local {
+  Point point[NODES], beyond[DIM][2][LINES];
+  Vec slope[NODES][DIM][SLOPES];
+  Faces outside;
+
+  template <int A>
+  INLINE void fill(const Layout& __restrict mesh, const Place& here, const State* __restrict q, int line) {
+    mesh.touching<A, 0>(here, q, line, outside.at[A][0].at[line]);
+    mesh.touching<A, 1>(here, q, line, outside.at[A][1].at[line]);
+    UNROLL for (int side = 0; side < 2; side++) primitives(mesh.constants, outside.at[A][side].at[line], beyond[A][side][line]);
+    if constexpr (GRADIENTS > 0)
+      line_slopes<A>(mesh, line, point, beyond[A][0][line], beyond[A][1][line],
+                     [&](int i, int g, Vec value) LAMBDA { slope[line_start<A>(line) + i * STRIDE<A>][A][g] = value; });
+  }
+};
+
 template <int A>
 INLINE void viscous_line_adjoint(const Layout& __restrict mesh, int line, const State& __restrict k_bar,
                                  const Faces& __restrict outside_bar, Vec (*__restrict viscous_bar)[DIM][VARIABLES]) {
@@ -34,15 +51,14 @@ INLINE void line_adjoint(const Layout& __restrict mesh, int64_t block, int line,
     flux_bar[v] = mesh.lift[A] * (outside_bar.at[A][1].at[line][v] - k_bar.at[end][v]);
     sent[0][v] = sent[1][v] = Vec{};
   }
-  adjoint_surface_flux<A>(c, local.point[end], local.above[A][line], mesh.node(block, end), flux_bar, sum[N - 1], above_bar);
+  adjoint_surface_flux<A>(c, local.point[end], local.beyond[A][1][line], mesh.node(block, end), flux_bar, sum[N - 1], above_bar);
   if constexpr (GRADIENTS > 0) {
-    Vec below[PRIMITIVES], below_bar[PRIMITIVES];
+    Vec below_bar[PRIMITIVES];
     UNROLL for (int p = 0; p < PRIMITIVES; p++) below_bar[p] = Vec{};
     UNROLL for (int g = 0; g < GRADIENTS; g++) w_bar[g] = mesh.half_lift[A] * slope_bar[end][A][g];
-    adjoint_gradient_variables(c, local.above[A][line], w_bar, above_bar);
+    adjoint_gradient_variables(c, local.beyond[A][1][line], w_bar, above_bar);
     UNROLL for (int g = 0; g < GRADIENTS; g++) w_bar[g] = -mesh.half_lift[A] * slope_bar[start][A][g];
-    primitives(c, local.outside.at[A][0].at[line], below);
-    adjoint_gradient_variables(c, below, w_bar, below_bar);
+    adjoint_gradient_variables(c, local.beyond[A][0][line], w_bar, below_bar);
     adjoint_primitives(c, local.outside.at[A][0].at[line], below_bar, sent[0]);
   }
   adjoint_primitives(c, local.outside.at[A][1].at[line], above_bar, sent[1]);
@@ -78,12 +94,13 @@ struct Reverser {
       alignas(64) Local local;
       alignas(64) Faces outside_bar;
       alignas(64) Vec viscous_bar[NODES][DIM][VARIABLES], slope_bar[NODES][DIM][SLOPES], point_bar[NODES][PRIMITIVES];
-      local.fill(mesh, here, q);
+      for (int n = 0; n < NODES; n++) primitives(c, q[block].at[n], local.point[n]);
       each<DIM>([&](auto axis) LAMBDA {
-        mesh.touching<axis, 1>(here, k_bar, outside_bar.at[axis][1]);
-        if constexpr (GRADIENTS > 0) {
-          mesh.touching<axis, 0>(here, k_bar, outside_bar.at[axis][0]);
-          for (int line = 0; line < LINES; line++) viscous_line_adjoint<axis>(mesh, line, k_bar[block], outside_bar, viscous_bar);
+        for (int line = 0; line < LINES; line++) {
+          local.fill<axis>(mesh, here, q, line);
+          mesh.touching<axis, 0>(here, k_bar, line, outside_bar.at[axis][0].at[line]);
+          mesh.touching<axis, 1>(here, k_bar, line, outside_bar.at[axis][1].at[line]);
+          viscous_line_adjoint<axis>(mesh, line, k_bar[block], outside_bar, viscous_bar);
         }
       });
       for (int n = 0; n < NODES; n++) {

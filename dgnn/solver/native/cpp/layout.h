@@ -21,11 +21,12 @@ struct Faces { Face at[DIM][2]; };  // lower and upper
 
 struct Neighbour {
   int64_t block;
-  int strip;  // 0, or the side on which the neighbours lie in the next strip
+  bool strip;  // whether the neighbours lie in the next strip
 };
 
 struct Layout {
   int counts[DIM], columns, rows;
+  int seam_block[2][LANES], seam_lane[2][LANES];  // where each lane's neighbour is when it is in another strip
   int64_t blocks = 1, elements = 1, row_blocks, threads, first, steps;
   double t, dt;
   const Vec* geometry;
@@ -43,6 +44,11 @@ struct Layout {
         for (int k = 0; k < N; k++) central[a][i][k] = splat(scale * CENTRAL[i][k]), split[a][i][k] = 2 * central[a][i][k];
     }
     rows = counts[0], row_blocks = blocks / rows;
+    for (int side = 0, length = counts[DIM - 1]; side < 2; side++)
+      for (int lane = 0; lane < LANES; lane++) {
+        const int column = (lane * length + (side ? length : columns - 1)) % columns;
+        seam_block[side][lane] = column % length - (side ? 0 : length - 1), seam_lane[side][lane] = column / length;
+      }
     geometry = call.input<Vec>(3);
     for (int i = 0; i < PARAMETERS; i++) constants[i] = splat(call.input<Real>(4)[i]);
     derive_constants(constants);
@@ -76,8 +82,8 @@ struct Layout {
     int64_t stride = 1;
     UNROLL for (int a = DIM - 1; a >= 0; a--) {
       const bool lowest = index[a] == 0, highest = index[a] == counts[a] - 1, last = a == DIM - 1;
-      here.next[a][0] = {block + stride * (lowest ? counts[a] - 1 : -1), last && lowest ? -1 : 0};
-      here.next[a][1] = {block + stride * (highest ? 1 - counts[a] : 1), last && highest ? 1 : 0};
+      here.next[a][0] = {block + stride * (lowest ? counts[a] - 1 : -1), last && lowest};
+      here.next[a][1] = {block + stride * (highest ? 1 - counts[a] : 1), last && highest};
       stride *= counts[a];
     }
     return here;
@@ -87,14 +93,6 @@ struct Layout {
     int index[DIM];
     for (int64_t a = DIM - 1, rest = block; a >= 0; rest /= counts[a--]) index[a] = rest % counts[a];
     return place(block, index);
-  }
-
-  // Where the neighbour of `lane` lies, as a block and a lane.
-  INLINE std::pair<int64_t, int> source_of(Neighbour next, int lane) const {
-    if (!next.strip) return {next.block, lane};
-    const int length = counts[DIM - 1], own = next.strip > 0 ? length - 1 : 0;
-    const int column = (lane * length + own + next.strip + columns) % columns;
-    return {next.block - (length - 1 - own) + column % length, column / length};
   }
 
   template <int SHIFT, class V, int... L>
@@ -109,11 +107,9 @@ struct Layout {
       _Pragma("GCC unroll 32") for (int i = 0; i < count; i++)
         write(i, rotate<SIDE ? 1 : -1>(V(read(next.block, i)), std::make_integer_sequence<int, LANES>{}));
     } else {
-      std::pair<int64_t, int> from[LANES];
-      for (int lane = 0; lane < LANES; lane++) from[lane] = source_of(next, lane);
       for (int i = 0; i < count; i++) {
         V value;
-        UNROLL for (int lane = 0; lane < LANES; lane++) value[lane] = read(from[lane].first, i)[from[lane].second];
+        UNROLL for (int lane = 0; lane < LANES; lane++) value[lane] = read(next.block + seam_block[SIDE][lane], i)[seam_lane[SIDE][lane]];
         write(i, value);
       }
     }
@@ -124,26 +120,24 @@ struct Layout {
     gather_each<AXIS, SIDE, Vec>(next, COUNT, read, [&](int i, Vec value) LAMBDA { out[i] = value; });
   }
 
-  // The neighbours' nodes on the face that they share with this block.
+  // The neighbours' node that touches one end of a line.
   template <int AXIS, int SIDE>
-  INLINE void touching(const Place& here, const State* field, Face& out) const {
-    gather<AXIS, SIDE, LINES * VARIABLES>(here.next[AXIS][SIDE], out.at[0], [&](int64_t block, int i) LAMBDA {
-      return field[block].at[line_start<AXIS>(i / VARIABLES) + (SIDE ? 0 : N - 1) * STRIDE<AXIS>][i % VARIABLES];
-    });
+  INLINE void touching(const Place& here, const State* field, int line, Vec* out) const {
+    const int n = line_start<AXIS>(line) + (SIDE ? 0 : N - 1) * STRIDE<AXIS>;
+    gather<AXIS, SIDE, VARIABLES>(here.next[AXIS][SIDE], out, [&](int64_t block, int v) LAMBDA { return field[block].at[n][v]; });
+  }
+
+  template <int AXIS, int SIDE>
+  INLINE void receive_face(const Place& here, const Faces* __restrict mail, State& __restrict sum) const {
+    gather_each<AXIS, SIDE, Vec>(
+        here.next[AXIS][SIDE], LINES * VARIABLES,
+        [&](int64_t block, int i) LAMBDA { return mail[block].at[AXIS][1 - SIDE].at[i / VARIABLES][i % VARIABLES]; },
+        [&](int i, Vec value) LAMBDA { sum.at[line_start<AXIS>(i / VARIABLES) + SIDE * (N - 1) * STRIDE<AXIS>][i % VARIABLES] += value; });
   }
 
   // Adds what the neighbours left for this block's face nodes.
-  INLINE void receive(const Place& here, const Faces* mail, State& __restrict sum) const {
-    each<2 * DIM>([&](auto face) LAMBDA {
-      constexpr int AXIS = face / 2, SIDE = face % 2;
-      Face message;
-      gather<AXIS, SIDE, LINES * VARIABLES>(here.next[AXIS][SIDE], message.at[0], [&](int64_t block, int i) LAMBDA {
-        return mail[block].at[AXIS][1 - SIDE].at[i / VARIABLES][i % VARIABLES];
-      });
-      UNROLL for (int line = 0; line < LINES; line++)
-        UNROLL for (int v = 0; v < VARIABLES; v++)
-          sum.at[line_start<AXIS>(line) + SIDE * (N - 1) * STRIDE<AXIS>][v] += message.at[line][v];
-    });
+  INLINE void receive(const Place& here, const Faces* mail, State& sum) const {
+    each<2 * DIM>([&](auto face) LAMBDA { receive_face<face / 2, face % 2>(here, mail, sum); });
   }
 
   // The offset in JAX's (variable, element, node) array of a lane's element, and whether it is a spare copy.

@@ -9,80 +9,107 @@
 
 using Place = Layout::Place;
 
-// What the stage and its adjoint both derive from the state.
-struct Local {
-  Vec point[NODES][PRIMITIVES], slope[NODES][DIM][SLOPES], above[DIM][LINES][PRIMITIVES];
-  Faces outside;
+using Point = Vec[PRIMITIVES];
+constexpr int LAST = DIM - 1;
 
-  INLINE void fill(const Layout& __restrict mesh, const Place& here, const State* __restrict q) {
-    const Vec* c = mesh.constants;
-    for (int n = 0; n < NODES; n++) primitives(c, q[here.block].at[n], point[n]);
-    each<DIM>([&](auto axis) LAMBDA {
-      constexpr int A = axis;
-      mesh.touching<A, 1>(here, q, outside.at[A][1]);
-      for (int line = 0; line < LINES; line++) primitives(c, outside.at[A][1].at[line], above[A][line]);
-      if constexpr (GRADIENTS > 0) {
-        mesh.touching<A, 0>(here, q, outside.at[A][0]);
-        for (int line = 0; line < LINES; line++) slopes<A>(mesh, line);
+template <int A, int SIDE>
+INLINE void point_beyond(const Layout& __restrict mesh, const Place& here, const State* q, int line, Vec* point) {
+  Vec state[VARIABLES];
+  mesh.touching<A, SIDE>(here, q, line, state);
+  primitives(mesh.constants, state, point);
+}
+
+// BR1's derivatives along one line: write(i, g, slope) for its node i and gradient variable g.
+template <int A, class Write>
+INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* point, const Vec* below, const Vec* above, Write write) {
+  const Vec* c = mesh.constants;
+  Vec lower[SLOPES], upper[SLOPES], w[N][SLOPES];
+  gradient_variables(c, below, lower);
+  gradient_variables(c, above, upper);
+  UNROLL for (int k = 0; k < N; k++) gradient_variables(c, point[line_start<A>(line) + k * STRIDE<A>], w[k]);
+  UNROLL for (int i = 0; i < N; i++)
+    UNROLL for (int g = 0; g < GRADIENTS; g++) {
+      Vec sum = i == 0 ? -mesh.half_lift[A] * lower[g] : i == N - 1 ? mesh.half_lift[A] * upper[g] : Vec{};
+      UNROLL for (int k = 0; k < N; k++)
+        if (k != i) sum += mesh.central[A][i][k] * w[k][g];
+      write(i, g, sum);
+    }
+}
+
+// One block's fluxes. The last axis takes its slopes, its viscous fluxes and its divergence line by line,
+// so the other axes' slopes, and then their viscous fluxes, are all that waits in the first-level cache.
+struct Block {
+  Point point[NODES], above[DIM][LINES];
+  Vec waiting[LAST][NODES][VARIABLES > SLOPES ? VARIABLES : SLOPES];
+
+  template <int A>
+  INLINE void prepare(const Layout& __restrict mesh, const Place& here, const State* q, int line) {
+    Point below;
+    point_beyond<A, 1>(mesh, here, q, line, above[A][line]);
+    point_beyond<A, 0>(mesh, here, q, line, below);
+    if constexpr (GRADIENTS > 0)
+      line_slopes<A>(mesh, line, point, below, above[A][line],
+                     [&](int i, int g, Vec slope) LAMBDA { waiting[A][line_start<A>(line) + i * STRIDE<A>][g] = slope; });
+  }
+
+  INLINE void last_axis(const Layout& __restrict mesh, const Place& here, const State* q, int line, Vec keep,
+                        State& __restrict k, Faces& __restrict mail) {
+    Point below;
+    Vec slopes[N][DIM][SLOPES], viscous[N][DIM][VARIABLES];
+    point_beyond<LAST, 1>(mesh, here, q, line, above[LAST][line]);
+    point_beyond<LAST, 0>(mesh, here, q, line, below);
+    if constexpr (GRADIENTS > 0) {
+      line_slopes<LAST>(mesh, line, point, below, above[LAST][line], [&](int i, int g, Vec slope) LAMBDA { slopes[i][LAST][g] = slope; });
+      UNROLL for (int i = 0; i < N; i++) {
+        const int n = line * N + i;
+        UNROLL for (int j = 0; j < LAST * SLOPES; j++) slopes[i][j / SLOPES][j % SLOPES] = waiting[j / SLOPES][n][j % SLOPES];
+        viscous_flux(mesh.constants, point[n], slopes[i][0], mesh.node(here.block, n), viscous[i][0]);
+        UNROLL for (int j = 0; j < LAST * VARIABLES; j++)
+          if (DIFFUSES[j % VARIABLES]) waiting[j / VARIABLES][n][j % VARIABLES] = viscous[i][j / VARIABLES][j % VARIABLES];
       }
-    });
+    }
+    divergence<LAST>(mesh, here.block, line, keep, k, mail, [&](int i, int v) LAMBDA { return viscous[i][LAST][v]; });
   }
 
   template <int A>
-  INLINE void slopes(const Layout& __restrict mesh, int line) {
+  INLINE void other_axis(const Layout& __restrict mesh, int64_t block, int line, State& __restrict k, Faces& __restrict mail) {
+    divergence<A>(mesh, block, line, Vec{}, k, mail, [&](int i, int v) LAMBDA { return waiting[A][line_start<A>(line) + i * STRIDE<A>][v]; });
+  }
+
+  template <int A, class Viscous>
+  INLINE void divergence(const Layout& __restrict mesh, int64_t block, int line, Vec keep, State& __restrict k,
+                         Faces& __restrict mail, Viscous viscous) const {
     const Vec* c = mesh.constants;
-    const int start = line_start<A>(line);
-    Vec below[PRIMITIVES], lower[SLOPES], upper[SLOPES], w[N][SLOPES];
-    primitives(c, outside.at[A][0].at[line], below);
-    gradient_variables(c, below, lower);
-    gradient_variables(c, above[A][line], upper);
-    UNROLL for (int k = 0; k < N; k++) gradient_variables(c, point[start + k * STRIDE<A>], w[k]);
-    UNROLL for (int i = 0; i < N; i++)
-      UNROLL for (int g = 0; g < GRADIENTS; g++) {
-        Vec sum = i == 0 ? -mesh.half_lift[A] * lower[g] : i == N - 1 ? mesh.half_lift[A] * upper[g] : Vec{};
-        UNROLL for (int k = 0; k < N; k++)
-          if (k != i) sum += mesh.central[A][i][k] * w[k][g];
-        slope[start + i * STRIDE<A>][A][g] = sum;
+    const int start = line_start<A>(line), end = start + (N - 1) * STRIDE<A>;
+    Vec sum[N][VARIABLES], flux[VARIABLES];
+    UNROLL for (int v = 0; v < VARIABLES; v++)
+      UNROLL for (int i = 0; i < N; i++) {
+        const Vec before = k.at[start + i * STRIDE<A>][v];
+        sum[i][v] = A == LAST ? keep * before : before;
+        UNROLL for (int j = 0; j < N; j++)
+          if (DIFFUSES[v] && j != i) sum[i][v] += mesh.central[A][i][j] * viscous(j, v);
       }
+    surface_flux<A>(c, point[end], above[A][line], mesh.node(block, end), flux);
+    UNROLL for (int v = 0; v < VARIABLES; v++) {
+      const Vec lifted = mesh.lift[A] * flux[v];
+      sum[N - 1][v] -= lifted;
+      mail.at[A][1].at[line][v] = DIFFUSES[v] ? lifted - mesh.half_lift[A] * viscous(N - 1, v) : lifted;
+      mail.at[A][0].at[line][v] = DIFFUSES[v] ? mesh.half_lift[A] * viscous(0, v) : Vec{};
+    }
+    UNROLL for (int i = 0; i < N; i++) {
+      const int a = start + i * STRIDE<A>;
+      UNROLL for (int j = i + 1; j < N; j++) {
+        const int b = start + j * STRIDE<A>;
+        volume_flux<A>(c, point[a], point[b], mesh.node(block, a), mesh.node(block, b), flux);
+        UNROLL for (int v = 0; v < VARIABLES; v++) {
+          sum[i][v] -= mesh.split[A][i][j] * flux[v];
+          sum[j][v] -= mesh.split[A][j][i] * flux[v];
+        }
+      }
+      UNROLL for (int v = 0; v < VARIABLES; v++) k.at[a][v] = sum[i][v];
+    }
   }
 };
-
-template <int A>
-INLINE void line_fluxes(const Layout& __restrict mesh, int64_t block, int line, const Local& __restrict local,
-                        const Vec (*__restrict viscous)[DIM][VARIABLES], Vec keep, State& __restrict k,
-                        Faces& __restrict mail) {
-  const Vec* c = mesh.constants;
-  const int start = line_start<A>(line), end = start + (N - 1) * STRIDE<A>;
-  Vec sum[N][VARIABLES], flux[VARIABLES];
-  UNROLL for (int i = 0; i < N; i++)
-    UNROLL for (int v = 0; v < VARIABLES; v++) {
-      const Vec before = k.at[start + i * STRIDE<A>][v];
-      sum[i][v] = A > 0 ? before : keep * before;
-    }
-  surface_flux<A>(c, local.point[end], local.above[A][line], mesh.node(block, end), flux);
-  UNROLL for (int v = 0; v < VARIABLES; v++) {
-    const Vec lifted = mesh.lift[A] * flux[v];
-    sum[N - 1][v] -= lifted;
-    mail.at[A][1].at[line][v] = DIFFUSES[v] ? lifted - mesh.half_lift[A] * viscous[end][A][v] : lifted;
-    mail.at[A][0].at[line][v] = DIFFUSES[v] ? mesh.half_lift[A] * viscous[start][A][v] : Vec{};
-  }
-  UNROLL for (int i = 0; i < N; i++) {
-    const int a = start + i * STRIDE<A>;
-    UNROLL for (int j = i + 1; j < N; j++) {
-      const int b = start + j * STRIDE<A>;
-      volume_flux<A>(c, local.point[a], local.point[b], mesh.node(block, a), mesh.node(block, b), flux);
-      UNROLL for (int v = 0; v < VARIABLES; v++) {
-        sum[i][v] -= mesh.split[A][i][j] * flux[v];
-        sum[j][v] -= mesh.split[A][j][i] * flux[v];
-      }
-    }
-    UNROLL for (int v = 0; v < VARIABLES; v++) {
-      UNROLL for (int j = 0; j < N; j++)
-        if (DIFFUSES[v] && j != i) sum[i][v] += mesh.central[A][i][j] * viscous[start + j * STRIDE<A>][A][v];
-      k.at[a][v] = sum[i][v];
-    }
-  }
-}
 
 struct Stepper {
   const Layout& mesh;
@@ -96,15 +123,11 @@ struct Stepper {
     const Vec keep = splat(RK[stage % STAGES][0]), time = mesh.time(stage);
     mesh.each_block(row, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
-      alignas(64) Local local;
-      alignas(64) Vec viscous[NODES][DIM][VARIABLES];
-      local.fill(mesh, here, q);
-      if constexpr (GRADIENTS > 0)
-        for (int n = 0; n < NODES; n++)
-          viscous_flux(mesh.constants, local.point[n], local.slope[n][0], mesh.node(block, n), viscous[n][0]);
-      each<DIM>([&](auto axis) LAMBDA {
-        for (int line = 0; line < LINES; line++) line_fluxes<axis>(mesh, block, line, local, viscous, keep, k[block], mail[block]);
-      });
+      alignas(64) Block work;
+      for (int n = 0; n < NODES; n++) primitives(mesh.constants, q[block].at[n], work.point[n]);
+      each<LAST>([&](auto axis) LAMBDA { for (int line = 0; line < LINES; line++) work.prepare<axis>(mesh, here, q, line); });
+      for (int line = 0; line < LINES; line++) work.last_axis(mesh, here, q, line, keep, k[block], mail[block]);
+      each<LAST>([&](auto axis) LAMBDA { for (int line = 0; line < LINES; line++) work.other_axis<axis>(mesh, block, line, k[block], mail[block]); });
       if constexpr (HAS_SOURCE)
         for (int n = 0; n < NODES; n++) {
           Vec gain[VARIABLES];
