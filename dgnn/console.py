@@ -39,7 +39,9 @@ def progress(label: str, total: float) -> Iterator[Callable[[float, str], None]]
     """Yields update(done, note). Work that was done before the first update does not count as speed."""
     if sys.stdout.isatty():
         text = [TextColumn(template, markup=False) for template in ("{task.description}", "left  {task.fields[note]}")]
-        with Progress(text[0], BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), text[1], console=_console()) as bar:
+        with Progress(
+            text[0], BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), text[1], console=_console()
+        ) as bar:
             tasks = []
 
             def move(done: float, note: str) -> None:

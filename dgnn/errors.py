@@ -36,8 +36,7 @@ def require_above(key: str, value: Any, bound: float = 0.0, *, or_equal: bool = 
     number = isinstance(value, int | float | Real) and not isinstance(value, bool) and math.isfinite(value)
     require(
         number and (value >= bound if or_equal else value > bound),
-        f"{key}={value} is out of range. Give a finite number "
-        f"{'of at least' if or_equal else 'above'} {bound:g}.",
+        f"{key}={value} is out of range. Give a finite number {'of at least' if or_equal else 'above'} {bound:g}.",
     )
 
 

@@ -72,6 +72,8 @@ def build(key: str, spec: dict[str, Any], skip: tuple[str, ...] = (), **offered:
 
 def code_digests(spec: Any) -> dict[str, str]:
     """A user's module is an input like any file: editing it must not reuse old results."""
-    files = {name: getattr(inspect.getmodule(locate("config", {"_target_": name})), "__file__", None)
-             for name in foreign_targets(spec)}
+    files = {
+        name: getattr(inspect.getmodule(locate("config", {"_target_": name})), "__file__", None)
+        for name in foreign_targets(spec)
+    }
     return {name: hashlib.sha256(Path(file).read_bytes()).hexdigest() for name, file in files.items() if file}

@@ -71,7 +71,12 @@ def set_up(python: str, folder: Path) -> Path:
 def gmsh_box(count: int) -> str:
     number = np.arange(1, (count + 1) ** 2 + 1).reshape(count + 1, count + 1)
     nodes = [f"{n} {2 * np.pi * i / count!r} {2 * np.pi * j / count!r} 0" for (i, j), n in np.ndenumerate(number)]
-    sides = {"periodic_0_l": number[0], "periodic_0_r": number[-1], "periodic_1_l": number[:, 0], "periodic_1_r": number[:, -1]}
+    sides = {
+        "periodic_0_l": number[0],
+        "periodic_0_r": number[-1],
+        "periodic_1_l": number[:, 0],
+        "periodic_1_r": number[:, -1],
+    }
     names = [*(f'1 {tag} "{name}"' for tag, name in enumerate(sides, 1)), '2 5 "fluid"']
     cells = [f"1 2 {tag} {tag} {a} {b}" for tag, side in enumerate(sides.values(), 1) for a, b in zip(side, side[1:])]
     corners = (number[:-1, :-1], number[1:, :-1], number[1:, 1:], number[:-1, 1:])
@@ -121,14 +126,28 @@ def main() -> None:
         nodes, precision = mesh.size * (order + 1) ** 2, {"float64": "double", "float32": "single"}[options.precision]
         calls = [step_timer(solver.advance, solver.initial_state(), DT, budget=1.0)]
         calls += [
-            partial(pyfr_step_seconds, pyfr, folder, max(5, 4_000_000 // nodes), order=order, precision=precision, points=points)
+            partial(
+                pyfr_step_seconds,
+                pyfr,
+                folder,
+                max(5, 4_000_000 // nodes),
+                order=order,
+                precision=precision,
+                points=points,
+            )
             for points in ("gauss-legendre", "gauss-legendre-lobatto")
         ]
         ours, *theirs = (1e9 * seconds / (STAGES * nodes) for seconds in interleaved(calls, options.rounds))
         rows.append([order, ours, *theirs, min(theirs) / ours])
     columns = ["order", "dgnn", "PyFR, Gauss", "PyFR, Lobatto", "faster PyFR / dgnn"]
-    console.table(f"ns per node per right-hand side; PyFR {version}, {options.elements}² elements, {options.precision}", columns, rows)
-    (folder / "comparison.json").write_text(json.dumps({"pyfr": version, "rows": [dict(zip(columns, row)) for row in rows]}))
+    console.table(
+        f"ns per node per right-hand side; PyFR {version}, {options.elements}² elements, {options.precision}",
+        columns,
+        rows,
+    )
+    (folder / "comparison.json").write_text(
+        json.dumps({"pyfr": version, "rows": [dict(zip(columns, row)) for row in rows]})
+    )
     console.say(f"Wrote {folder / 'comparison.json'}")
 
 

@@ -44,7 +44,9 @@ def gradient_by_viscosity() -> Iterator[Check]:
     @jax.jit
     def energy(viscosity: float) -> jax.Array:
         solver = Solver(problems.burgers1d(viscosity=viscosity, boundary="periodic"), Mesh([6], [[-1, 1]]), 5)
-        return 0.5 * jnp.sum(solver.geometry.weights * solver.advance(jnp.asarray(solver.initial_state()), 0.0, 1e-4, 5) ** 2)
+        return 0.5 * jnp.sum(
+            solver.geometry.weights * solver.advance(jnp.asarray(solver.initial_state()), 0.0, 1e-4, 5) ** 2
+        )
 
     exact = float(jax.grad(energy)(0.1))
     steps = np.array([1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4])
@@ -68,19 +70,26 @@ def convergence(name: str, solvers: Sequence[Solver], t_end: float, dt: float, f
     orders = (-np.diff(np.log(errors)) / np.diff(np.log(counts)))[~(errors[1:] < ERROR_FLOOR)]
     degree = solvers[0].basis.degree
     curve = [counts.tolist(), errors.tolist()]
-    return Check(f"{name}, P{degree}: order", orders[-1] if len(orders) else np.nan, degree + 0.5, figure=figure, curve=curve)
+    return Check(
+        f"{name}, P{degree}: order", orders[-1] if len(orders) else np.nan, degree + 0.5, figure=figure, curve=curve
+    )
 
 
 def manufactured(make: MakeSolver, quick: bool) -> Iterator[Check]:
     """The paper's Appendix D, and the same solution on curved elements and in 3D."""
     square = [[-1, 1]] * 2
     for degree in (3,) if quick else range(2, 9):
-        solvers = [make(problems.manufactured(), Mesh([n, n], square), degree) for n in (1, 2, 4, 8, 16, 32)[: 5 if quick else 6]]
+        solvers = [
+            make(problems.manufactured(), Mesh([n, n], square), degree)
+            for n in (1, 2, 4, 8, 16, 32)[: 5 if quick else 6]
+        ]
         yield convergence("Manufactured solution", solvers, 1.0, 1e-3 if degree < 4 else 2.5e-4, "box")
     for degree in (3,) if quick else (2, 3, 4):
         solvers = [make(problems.manufactured(), Mesh([n, n], square, warp), degree) for n in (8, 16, 32)]
         yield convergence("Curved elements", solvers, 0.25 if quick else 1.0, 1e-3, "other")
-    solvers = [make(problems.manufactured(dim=3), Mesh([n] * 3, [[-1, 1]] * 3), 3) for n in (4, 8, 16)[: 2 if quick else 3]]
+    solvers = [
+        make(problems.manufactured(dim=3), Mesh([n] * 3, [[-1, 1]] * 3), 3) for n in (4, 8, 16)[: 2 if quick else 3]
+    ]
     yield convergence("3D", solvers, 0.25, 2e-3, "other")
 
 
@@ -96,7 +105,9 @@ def cole_hopf(quick: bool) -> Iterator[Check]:
         return [exact(np.array(-1.0), t)], [exact(np.array(1.0), t)]
 
     for name, boundary in [("periodic", None), ("Dirichlet ends", ends)]:
-        problem = Problem(equation=Burgers(viscosity=viscosity), initial=partial(exact, t=0.0), exact=exact, boundary=boundary)
+        problem = Problem(
+            equation=Burgers(viscosity=viscosity), initial=partial(exact, t=0.0), exact=exact, boundary=boundary
+        )
         for degree in (2,) if quick else (2, 4):
             solvers = [Solver(problem, Mesh([n], [[-1, 1]]), degree) for n in (8, 16, 32)[quick:]]
             yield convergence(f"Cole-Hopf, {name}", solvers, 1.0, 2.5e-4, "other")
@@ -107,7 +118,9 @@ def taylor_green(make: MakeSolver) -> Iterator[Check]:
     viscosity = 0.05
     solver = make(problems.taylor_green(viscosity=viscosity, mach=0.02), Mesh([16, 16], problems.PERIODIC_SQUARE), 3)
     before, after = (kinetic_energy(q, solver.geometry) for q in (solver.initial_state(), _run(solver, 1.0, 5e-4)))
-    yield Check("Taylor-Green: relative error of the decay rate", abs(np.log(before / after) / (4 * viscosity) - 1), most=1e-3)
+    yield Check(
+        "Taylor-Green: relative error of the decay rate", abs(np.log(before / after) / (4 * viscosity) - 1), most=1e-3
+    )
 
 
 def balances(quick: bool) -> Iterator[Check]:

@@ -49,7 +49,9 @@ def quote_paths(argument: str, sweeping: bool) -> str:
 
 def _search_folders(arguments: list[str]) -> list[str]:
     """Where a user's `_target_` modules may lie: the current folder, and --config-dir."""
-    spelled = [part for argument in arguments for part in (argument.split("=", 1) if argument[:1] == "-" else [argument])]
+    spelled = [
+        part for argument in arguments for part in (argument.split("=", 1) if argument[:1] == "-" else [argument])
+    ]
     named = [folder for flag, folder in zip(spelled, spelled[1:]) if flag in ("--config-dir", "-cd")]
     return [os.path.abspath(folder) for folder in (*named, ".")]
 

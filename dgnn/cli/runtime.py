@@ -13,7 +13,6 @@ from dgnn.jobs import CORES, pin
 from dgnn.stages.config import Config
 
 
-
 class Wanted:
     """JAX fixes its devices once per process, so a sweep asks for the most that any job needs."""
 
@@ -71,7 +70,8 @@ def set_up(config: Config, parallel_jobs: int) -> None:
             jax.config.update("jax_num_cpu_devices", max(local, jax.config.jax_num_cpu_devices))
     if processes.processes > 1:
         require(
-            "SLURM_JOB_ID" in os.environ or (processes.coordinator and processes.process_id in range(processes.processes)),
+            "SLURM_JOB_ID" in os.environ
+            or (processes.coordinator and processes.process_id in range(processes.processes)),
             "Outside Slurm, distributed.processes needs distributed.coordinator=HOST:PORT and a "
             "distributed.process_id from 0 up.",
         )

@@ -41,7 +41,9 @@ class Guard:
 
         def fails(index: jax.Array) -> jax.Array:
             q = plain + jnp.asarray(SHARES, plain.dtype)[index] * change
-            low = sum((~(value > self.margin * floors[name])).sum() for name, value in equation.positive(tuple(q)).items())
+            low = sum(
+                (~(value > self.margin * floors[name])).sum() for name, value in equation.positive(tuple(q)).items()
+            )
             return (index < len(SHARES) - 1) & ~((energy(q) <= ceiling) & (neighbours.total(jnp.asarray(low)) == 0))
 
         return jnp.asarray(SHARES, plain.dtype)[jax.lax.while_loop(fails, lambda index: index + 1, jnp.asarray(0))]

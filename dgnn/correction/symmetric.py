@@ -166,9 +166,13 @@ class SymmetricCorrection:
         for name, width in self.module.widths(stencil).items():
             # Only gates see the central momentum, so features, and with them the output, vanish on uniform flow.
             seen = np.ones(before.shape[:2])
-            seen[tuple(np.transpose(stencil.anchors))] = [name == "gate" and 0 < v <= stencil.dim for v in range(stencil.variables)]
+            seen[tuple(np.transpose(stencil.anchors))] = [
+                name == "gate" and 0 < v <= stencil.dim for v in range(stencil.variables)
+            ]
             masks = seen[:, :width, None]
-            scalings[name] = masks * [whitening(m * moment[:width, :width] * m.T, self.floor) for m, moment in zip(masks, before)]
+            scalings[name] = masks * [
+                whitening(m * moment[:width, :width] * m.T, self.floor) for m, moment in zip(masks, before)
+            ]
         return scalings
 
     def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Any:

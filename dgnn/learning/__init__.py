@@ -1,7 +1,6 @@
 """Windows, the unrolled loss, the trainer, checkpoints and saved models."""
 
 from dgnn.learning.model import Model, load_model
-
 from dgnn.learning.trainer import Trained, train
 from dgnn.learning.windows import Flow
 from dgnn.recipe import Recipe

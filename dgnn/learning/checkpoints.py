@@ -31,7 +31,9 @@ class Checkpoints:
         # Every process holds the same state, so each talks to Orbax alone and only the primary saves.
         me = jax.process_index()
         options = ocp.options.MultiprocessingOptions(me, {me}, f"dgnn{me}")
-        self._orbax = ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=options), multiprocessing_options=options)
+        self._orbax = ocp.Checkpointer(
+            ocp.PyTreeCheckpointHandler(multiprocessing_options=options), multiprocessing_options=options
+        )
 
     def newest(self, kind: str) -> Path | None:
         whole = [path for path in (self.folder / kind).glob("*") if path.name.isdigit()]

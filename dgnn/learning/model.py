@@ -16,9 +16,9 @@ from dgnn import targets
 from dgnn.correction import CorrectedSolver, Guard, build_correction
 from dgnn.correction.base import Scalings
 from dgnn.errors import require
+from dgnn.model_file import read_model, write_model
 from dgnn.physics import Euler
 from dgnn.solver import Solver
-from dgnn.model_file import read_model, write_model
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,9 @@ class Model:
     def digest(self) -> str:
         network = self.settings["network"]
         text = json.dumps([network, targets.code_digests(network)], sort_keys=True).encode()
-        return hashlib.sha256(b"".join([text, *(np.asarray(a).tobytes() for _, a in sorted(self._arrays.items()))])).hexdigest()
+        return hashlib.sha256(
+            b"".join([text, *(np.asarray(a).tobytes() for _, a in sorted(self._arrays.items()))])
+        ).hexdigest()
 
     def save(self, path: Path) -> None:
         write_model(path, self.settings, self._arrays)
@@ -74,7 +76,9 @@ class Model:
                 "Drop that setting, or train a model for it.",
             )
         correction = build_correction(self.settings["network"], solver)
-        return CorrectedSolver(solver, correction, jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params), guard)
+        return CorrectedSolver(
+            solver, correction, jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params), guard
+        )
 
     def warn_outside_range(self, solver: Solver, q: np.ndarray) -> None:
         for name, values in regime(solver, q).items():

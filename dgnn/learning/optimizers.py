@@ -12,7 +12,9 @@ from dgnn.recipe import Recipe
 def learning_rate(recipe: Recipe, epoch: Any) -> Any:
     """`epoch` counts from 0 and may be fractional."""
     if recipe.decay == "exponential":
-        return optax.exponential_decay(recipe.learning_rate, recipe.decay_epochs, recipe.decay_rate, staircase=True)(epoch)
+        return optax.exponential_decay(recipe.learning_rate, recipe.decay_epochs, recipe.decay_rate, staircase=True)(
+            epoch
+        )
     warm_up = jnp.minimum(1.0, 0.01 + epoch / (0.02 * recipe.epochs))
     return warm_up * optax.cosine_decay_schedule(recipe.learning_rate, recipe.epochs, 0.002)(epoch)
 
@@ -32,7 +34,9 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> opta
 
     def start(leaf: jax.Array) -> _Preconditioner:
         zeros = jnp.zeros_like(as_matrix(leaf))
-        left, right = (jnp.broadcast_to(jnp.eye(n, dtype=leaf.dtype), (*zeros.shape[:-2], n, n)) for n in zeros.shape[-2:])
+        left, right = (
+            jnp.broadcast_to(jnp.eye(n, dtype=leaf.dtype), (*zeros.shape[:-2], n, n)) for n in zeros.shape[-2:]
+        )
         return _Preconditioner(zeros, zeros, (0 * left, 0 * right), (left, right))
 
     def rebase(old: _Preconditioner) -> _Preconditioner:

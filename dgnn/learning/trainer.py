@@ -70,12 +70,24 @@ class Trainer:
     def prepare(self) -> None:
         recipe = self.recipe
         self.loss = Loss(
-            self.solver, self.correction, self.state["scalings"], self.windows.dt, recipe.weights, recipe.cut_gradients, recipe.remat
+            self.solver,
+            self.correction,
+            self.state["scalings"],
+            self.windows.dt,
+            recipe.weights,
+            recipe.cut_gradients,
+            recipe.remat,
         )
         self._updates = {static: make_updates(self.loss, recipe, static, self.devices) for static in (False, True)}
         self._rollouts = jax.jit(lambda params, *inputs: jax.lax.map(lambda x: self.loss.rollout(params, *x), inputs))
         if self.epoch == 0:
-            self.state["history"][0] = (0, self.horizons[0], np.nan, self.evaluate(self.state["best"], self.windows.validation()), 0)
+            self.state["history"][0] = (
+                0,
+                self.horizons[0],
+                np.nan,
+                self.evaluate(self.state["best"], self.windows.validation()),
+                0,
+            )
 
     @property
     def epoch(self) -> int:
@@ -125,11 +137,21 @@ class Trainer:
         if state["done"][1] == len(plan):
             (total, used), params = state["totals"], state["learner"].params
             validation = self.evaluate(params, self.windows.validation())
-            row = (self.epoch + 1, horizon, total / used if used else np.inf, validation, (plan[..., 0] >= 0).sum() - used)
+            row = (
+                self.epoch + 1,
+                horizon,
+                total / used if used else np.inf,
+                validation,
+                (plan[..., 0] >= 0).sum() - used,
+            )
             state.update(history=np.vstack([state["history"], row]), cursors=cursors, totals=np.zeros(2))
             state["done"][1] = 0
             if self.best_epoch == self.epoch:
                 state["best"] = params
+            elif used < row[-1]:  # most windows blew up, and no gradient leads back from there
+                state["learner"] = state["learner"]._replace(
+                    params=state["best"], optimizer=direction(recipe).init(params)
+                )
         state["seconds"] += time.perf_counter() - began
 
 

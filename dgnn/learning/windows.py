@@ -32,7 +32,14 @@ class Windows:
     """A window is named by (flow, first snapshot). Flows listed in `validation` come after the others."""
 
     def __init__(
-        self, solver: Solver, dt: float, hold: int, flows: Sequence[Flow], validation: Sequence[Flow], recipe: Recipe, longest: int
+        self,
+        solver: Solver,
+        dt: float,
+        hold: int,
+        flows: Sequence[Flow],
+        validation: Sequence[Flow],
+        recipe: Recipe,
+        longest: int,
     ) -> None:
         self.solver, self.dt, self.recipe, self.longest = solver, dt, recipe, longest
         self.flows, self.training_flows = [*flows, *validation], len(flows)

@@ -95,9 +95,7 @@ def hllc(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
     def upwind(a: Any, b: Any) -> Any:
         return jnp.where(contact >= 0, a, b)
 
-    side = left._make(
-        tuple(map(upwind, a, b)) if isinstance(a, tuple) else upwind(a, b) for a, b in zip(left, right)
-    )
+    side = left._make(tuple(map(upwind, a, b)) if isinstance(a, tuple) else upwind(a, b) for a, b in zip(left, right))
     speed, mass, wave = upwind(u_left, u_right), upwind(m_left, m_right), upwind(slowest, fastest)
     density, slip = mass / (wave - contact), contact - speed
     energy = side.enthalpy - side.temperature + slip * (contact + side.pressure / mass)

@@ -30,9 +30,7 @@ def burgers1d(*, viscosity: float = 0.03, boundary: str = "wave") -> Problem:
     return Problem(equation=equation, initial=np.ones_like, boundary=lambda t: ([inflow(t)], [1.0]))
 
 
-def _low_mach(
-    equation: Euler, mach: float, velocity: Field, pressure: Field | None = None, **data: Any
-) -> Problem:
+def _low_mach(equation: Euler, mach: float, velocity: Field, pressure: Field | None = None, **data: Any) -> Problem:
     """Unit density, and the mean pressure at which unit speed has Mach number `mach`."""
     require_above("equation.mach", mach)
 

@@ -53,7 +53,12 @@ def curves(panels: Sequence[Panel], columns: int | None = None) -> Figure:
             runs = np.atleast_2d(np.array(series.y, float))
             runs[~(runs > 0) & panel.log_y] = np.nan
             colour = series.colour or COLOURS[number % len(COLOURS)]
-            style = {"marker": series.marker, "linestyle": series.line, "color": colour, "markersize": 11 if series.marker == "*" else 4}
+            style = {
+                "marker": series.marker,
+                "linestyle": series.line,
+                "color": colour,
+                "markersize": 11 if series.marker == "*" else 4,
+            }
             legend[literal(series.label)] = axes.plot(series.x, np.median(runs, axis=0), linewidth=1.3, **style)[0]
             if len(runs) > 1:
                 axes.fill_between(series.x, runs.min(axis=0), runs.max(axis=0), color=colour, alpha=0.18, linewidth=0)
@@ -92,7 +97,11 @@ def images(
         # The first panel sets the scale, so that a run on its way to diverging does not wash out the rest.
         lead = next(iter(panels.values()))
         size = max(float(np.nanmax(np.abs(lead))), 1e-300)
-        norms = {"signed": Normalize(-size, size), "linear": Normalize(np.nanmin(lead), np.nanmax(lead)), "log": LogNorm(size / 1e3, size)}
+        norms = {
+            "signed": Normalize(-size, size),
+            "linear": Normalize(np.nanmin(lead), np.nanmax(lead)),
+            "log": LogNorm(size / 1e3, size),
+        }
         norm, colours = norms[scale], {"signed": "RdBu_r", "linear": "viridis", "log": "magma_r"}[scale]
         made = []
         for index, (title, values) in enumerate(panels.items()):

@@ -26,7 +26,10 @@ th:first-child, td:first-child { text-align: left; }
 
 def _write_html(path: Path, title: str, body: str) -> Path:
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
-    write_text(path, f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head>\n<body>\n{body}\n</body></html>\n')
+    write_text(
+        path,
+        f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head>\n<body>\n{body}\n</body></html>\n',
+    )
     return path
 
 
@@ -56,7 +59,9 @@ class Page:
         files = [f"{self._prefix}{name}.{kind}" for kind in ("png", "pdf")]
         for file in files:
             with atomic_path(self.folder / file) as scratch:
-                figure.savefig(scratch, format=file[-3:], dpi=100, metadata={"CreationDate": None} if file[-3:] == "pdf" else None)
+                figure.savefig(
+                    scratch, format=file[-3:], dpi=100, metadata={"CreationDate": None} if file[-3:] == "pdf" else None
+                )
         data = base64.b64encode((self.folder / files[0]).read_bytes()).decode()
         self._captioned(caption, files, f'<img alt="{escape(caption)}" src="data:image/png;base64,{data}">')
 
@@ -67,8 +72,15 @@ class Page:
         return f"{self._prefix}{name}.csv"
 
     def table(self, name: str, caption: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-        lines = ["".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in row) for tag, row in [("th", columns), *(("td", row) for row in rows)]]
-        self._captioned(caption, [self.csv(name, columns, rows)], "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
+        lines = [
+            "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in row)
+            for tag, row in [("th", columns), *(("td", row) for row in rows)]
+        ]
+        self._captioned(
+            caption,
+            [self.csv(name, columns, rows)],
+            "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>",
+        )
 
     def write(self) -> Path:
         return _write_html(self.folder / "index.html", self.title, "\n".join(self._parts))
@@ -76,7 +88,11 @@ class Page:
 
 def combine(title: str, pages: dict[str, Path], path: Path) -> Path:
     """Join pages that lie in folders beside `path`, each under its heading."""
-    parts = [f"<h1>{escape(title)}</h1><ul>", *(f'<li><a href="#{i}">{escape(name)}</a></li>' for i, name in enumerate(pages)), "</ul>"]
+    parts = [
+        f"<h1>{escape(title)}</h1><ul>",
+        *(f'<li><a href="#{i}">{escape(name)}</a></li>' for i, name in enumerate(pages)),
+        "</ul>",
+    ]
     for index, (name, page) in enumerate(pages.items()):
         body = page.read_text(encoding="utf-8").partition("</h1>")[2].rpartition("</body>")[0]
         body = re.sub('<a href="', f'<a href="{quote(page.parent.name)}/', body)

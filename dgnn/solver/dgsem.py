@@ -111,7 +111,8 @@ class RightHandSide:
             return self.weak, _stack(self.equation.flux(point, self.terms.unit_normal(axis)))
 
         (left, left_metric), (right, right_metric) = (
-            jax.tree.map(lambda field, nodes=nodes: _pick(field, tuple(nodes), axis), (point, metric)) for nodes in self.pairs
+            jax.tree.map(lambda field, nodes=nodes: _pick(field, tuple(nodes), axis), (point, metric))
+            for nodes in self.pairs
         )
         return self.scatter, _stack(self.terms.volume(axis, left, right, left_metric, right_metric))
 

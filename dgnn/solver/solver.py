@@ -46,9 +46,7 @@ class Solver:
     ) -> None:
         equation = problem.equation
         self.problem, self.mesh, self.threads = problem, mesh, threads
-        self.scheme = scheme or Scheme(
-            "gauss" if mesh.dim == 1 else "lobatto", next(iter(equation.volume_fluxes()))
-        )
+        self.scheme = scheme or Scheme("gauss" if mesh.dim == 1 else "lobatto", next(iter(equation.volume_fluxes())))
         self.basis = Basis(order, self.scheme.nodes)
         self.geometry = Geometry(mesh, self.basis)
         self.dtype = choose("precision", precision, PRECISIONS)

@@ -47,7 +47,9 @@ def _steps(settings: BenchConfig) -> measurements.Rows:
 def main(config: Config) -> None:
     settings = config.bench
     if config.quick:
-        settings = replace(settings, orders=[3], elements=[16], precisions=["float64"], threads=[1], n_unroll=[4], repeats=3)
+        settings = replace(
+            settings, orders=[3], elements=[16], precisions=["float64"], threads=[1], n_unroll=[4], repeats=3
+        )
     for key, values in vars(settings).items():
         require(values, f"bench.{key} is empty. Give at least one value.")
     for part in settings.parts:
@@ -56,7 +58,10 @@ def main(config: Config) -> None:
         require_count(f"bench.{key}", min(getattr(settings, key)))
     settings = replace(settings, threads=[count for count in settings.threads if count <= len(CORES)] or [len(CORES)])
     path = Path(config.out or Path(config.output_dir) / "bench.json").expanduser()
-    require(not (config.out and path.exists()) or config.overwrite, f"out={path} exists already. Choose another name, or add overwrite=true.")
+    require(
+        not (config.out and path.exists()) or config.overwrite,
+        f"out={path} exists already. Choose another name, or add overwrite=true.",
+    )
 
     cpu = cpu_description()
     hardware = {

@@ -44,10 +44,14 @@ class Case:
         self.name = slug(str(config.equation.get("name", "equation")))
         self.output = Path(config.output_dir).expanduser()
         self.mesh = Mesh(config.mesh.elements, config.mesh.bounds, self._function("mesh.mapping", config.mesh.mapping))
-        fluxes = (self._function(f"scheme.{key}", getattr(config.scheme, key)) for key in ("volume_flux", "surface_flux"))
+        fluxes = (
+            self._function(f"scheme.{key}", getattr(config.scheme, key)) for key in ("volume_flux", "surface_flux")
+        )
         self.scheme = Scheme(config.scheme.nodes, *fluxes)
         made = targets.build("equation", config.equation, ("name",), seed=config.seed, bounds=self.mesh.bounds)
-        require(isinstance(made, Problem), f"equation._target_={config.equation['_target_']} must return a dgnn.Problem.")
+        require(
+            isinstance(made, Problem), f"equation._target_={config.equation['_target_']} must return a dgnn.Problem."
+        )
         self.problem: Problem = made
         self._solvers: dict[tuple[Any, ...], Solver] = {}
         self._stable: dict[int, tuple[float, float]] = {}
@@ -66,7 +70,14 @@ class Case:
         config, key = self.config, (order, shards, precision or self.config.precision)
         if key not in self._solvers:
             solver = Solver(
-                self.problem, self.mesh, order, self.scheme, backend=config.backend, precision=key[2], threads=config.threads, shards=shards
+                self.problem,
+                self.mesh,
+                order,
+                self.scheme,
+                backend=config.backend,
+                precision=key[2],
+                threads=config.threads,
+                shards=shards,
             )
             states = STATES_IN_MEMORY["xla" if config.backend == "xla" or shards > 1 else "native"]
             require_memory(
@@ -134,12 +145,16 @@ class Case:
                     "Give a store with /q, or a periodic flow such as equation=dhit2d."
                 )
             q = self.problem.from_velocity(velocity(solver.geometry.x))
-        require(q.shape == solver.shape, f"The initial state has shape {q.shape}. The equation must give {solver.shape}.")
+        require(
+            q.shape == solver.shape, f"The initial state has shape {q.shape}. The equation must give {solver.shape}."
+        )
         self.require_physical(q, f"The initial state {path or ''}".strip() + f" at P{order}")
         return np.asarray(q, solver.dtype)
 
     def require_physical(self, q: np.ndarray, origin: str) -> None:
-        require(np.isfinite(q).all(), f"{origin} holds non-finite values (NaN or inf). Repair it, or use another state.")
+        require(
+            np.isfinite(q).all(), f"{origin} holds non-finite values (NaN or inf). Repair it, or use another state."
+        )
         with np.errstate(all="ignore"):
             for name, values in self.problem.equation.positive(tuple(q)).items():
                 require(

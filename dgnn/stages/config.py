@@ -177,7 +177,9 @@ def check(config: Config, command: str) -> None:
 
     orders, training, flows = config.poly_order, config.training, config.training.flows
     degrees = [("order", config.order), ("poly_order.low", orders.low), ("poly_order.high", orders.high)]
-    degrees += [(f"{part}.orders", order) for part in ("report", "pareto", "bench") for order in getattr(config, part).orders]
+    degrees += [
+        (f"{part}.orders", order) for part in ("report", "pareto", "bench") for order in getattr(config, part).orders
+    ]
     for key, degree in degrees:
         require(degree is None or 1 <= degree <= MAX_DEGREE, f"{key}={degree} is out of range. Use 1 to {MAX_DEGREE}.")
     require(

@@ -44,7 +44,9 @@ class TestFlow:
     @cached_property
     def reference(self) -> Run:
         case, orders = self.case, self.case.config.poly_order
-        schedule = Schedule(case.start_time, case.start_time + self.end, case.fitted_dt(orders.high, self.interval), self.interval)
+        schedule = Schedule(
+            case.start_time, case.start_time + self.end, case.fitted_dt(orders.high, self.interval), self.interval
+        )
         return Run(case, orders.high, schedule, orders.high, orders.low)
 
     def start(self, solver: Solver) -> np.ndarray:
@@ -56,7 +58,9 @@ class TestFlow:
         solver = self.case.solver(self.reference.stored_order)
         geometry = solver.geometry
         ours, theirs = (fields.vorticity(state, geometry) for state in (q, truth))
-        product = [fields.mean((a * b).sum(axis=0), geometry) for a, b in ((ours, theirs), (ours, ours), (theirs, theirs))]
+        product = [
+            fields.mean((a * b).sum(axis=0), geometry) for a, b in ((ours, theirs), (ours, ours), (theirs, theirs))
+        ]
         return {
             "error": float(headline(norms(q - truth, geometry)[1], solver.equation.variables)),
             "correlation": product[0] / math.sqrt(product[1] * product[2]),
@@ -111,7 +115,9 @@ class Entrant:
             return largest_stable(lambda dt: bool(np.isfinite(advance(q, 0.0, dt, TRIAL_STEPS, 0)).all()), guess)
 
         limit = remembered(self._file("step", self.flow.case.settings), search)
-        return self.flow.interval / max(1, math.floor(self.flow.interval / (STEP_SHARE * limit)), math.ceil(self.flow.interval / (0.95 * limit)))
+        return self.flow.interval / max(
+            1, math.floor(self.flow.interval / (STEP_SHARE * limit)), math.ceil(self.flow.interval / (0.95 * limit))
+        )
 
     def history(self, flow: TestFlow, snapshots: int | None = None) -> list[dict[str, Any]]:
         """`TestFlow.measure` at each snapshot, up to a divergence."""
@@ -129,7 +135,9 @@ class Entrant:
                     rows.append(flow.measure(fields.remesh(q, solver.geometry, coarse), truth[index]))
             return rows
 
-        return remembered(self._file("errors", flow.reference.settings | {"dt": self.dt, "snapshots": snapshots}), compute)
+        return remembered(
+            self._file("errors", flow.reference.settings | {"dt": self.dt, "snapshots": snapshots}), compute
+        )
 
     def timer(self, backend: str) -> Callable[[], float]:
         """Measures seconds per step. A step's cost does not depend on its length, and a short one stays stable."""

@@ -51,7 +51,9 @@ class Filtered:
         require_space(path, self.snapshots * np.prod(solver.shape) * solver.dtype.itemsize, "Free some space.")
         with Store(self.source()) as store:
             times = store.times[::stride][: self.snapshots]
-            writer.create(solver.geometry, solver.equation.variables, times, solver.dtype, dataclasses.asdict(case.config))
+            writer.create(
+                solver.geometry, solver.equation.variables, times, solver.dtype, dataclasses.asdict(case.config)
+            )
             for index in range(self.snapshots):
                 q = store.projected(index * stride, solver.basis)
                 case.require_physical(q, f"{store.path}, filtered, at t={times[index]:g}")
@@ -92,7 +94,12 @@ def _from_file(case: Case, path: Path) -> Filtered:
                 None in (ours, theirs) or ours == theirs,
                 f"{path} was run with equation.{name}={theirs}, and this run has {ours}. Set it to the file's.",
             )
-        settings = case.settings | {"seed": None, "file": file_digest(path), "step": step, "filtered_to": solver.basis.degree}
+        settings = case.settings | {
+            "seed": None,
+            "file": file_digest(path),
+            "step": step,
+            "filtered_to": solver.basis.degree,
+        }
         return Filtered(case, settings, (len(store) - 1) // stride + 1, lambda: path, stride)
 
 
@@ -101,7 +108,9 @@ def training_set(case: Case) -> tuple[list[Filtered], list[Filtered]]:
     training, held_out = case.config.training, case.config.training.flows.validation
     if training.references:
         stores = [_from_file(case, Path(name).expanduser()) for name in training.references]
-        require(held_out < len(stores), f"training.flows.validation={held_out} leaves no reference to train on. Lower it.")
+        require(
+            held_out < len(stores), f"training.flows.validation={held_out} leaves no reference to train on. Lower it."
+        )
         return stores[: len(stores) - held_out], stores[len(stores) - held_out :]
     runs = flow_runs(case) if training.flows.train else ([reference_run(case)], [])
     if not runs[0][-1].path("filtered" if training.flows.train else "reference").exists():

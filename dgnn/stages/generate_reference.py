@@ -33,8 +33,12 @@ def flow_runs(case: Case) -> tuple[list[Run], list[Run]]:
 
     def run(seed: int, duration: float | None) -> Run:
         random = np.random.default_rng([seed, 1])
-        drawn = {key: float(f"{np.exp(random.uniform(*np.log(bounds))):.4g}") for key, bounds in sorted(flows.vary.items())}
-        return reference_run(case.varied(seed=seed, equation=config.equation | drawn, poly_order=orders), duration, filtered=True)
+        drawn = {
+            key: float(f"{np.exp(random.uniform(*np.log(bounds))):.4g}") for key, bounds in sorted(flows.vary.items())
+        }
+        return reference_run(
+            case.varied(seed=seed, equation=config.equation | drawn, poly_order=orders), duration, filtered=True
+        )
 
     # Validation seeds come first, so that more training flows leave them as they are.
     seeds = range(flows.first_seed, flows.first_seed + flows.validation + flows.train)

@@ -87,19 +87,32 @@ class Inference:
     def print_comparison(self, path: Path) -> None:
         plain, corrected = self.errors(self.plain(self.low).make()), self.errors(path)
         start, end, window = self.schedule.start, self.schedule.end, self.window_end
-        moments = [*([window] if window and window < end else []), *(start + share * (end - start) for share in (0.25, 0.5, 1))]
+        moments = [
+            *([window] if window and window < end else []),
+            *(start + share * (end - start) for share in (0.25, 0.5, 1)),
+        ]
         times = np.array([self.schedule.time(index) for index in range(self.schedule.snapshots)])
         rows: list[tuple[str, float, float]] = [
-            (f"L2 {plain.headline_name}, t={t:.4g}" + " (end of training data)" * math.isclose(t, window or -1), plain.at(t), corrected.at(t))
+            (
+                f"L2 {plain.headline_name}, t={t:.4g}" + " (end of training data)" * math.isclose(t, window or -1),
+                plain.at(t),
+                corrected.at(t),
+            )
             for t in sorted({times[np.abs(times - moment).argmin()] for moment in moments})
         ]
-        worst = [np.inf if e.diverged_at else float(e.values[:, 2, 1 % len(e.variables)].max()) for e in (plain, corrected)]
+        worst = [
+            np.inf if e.diverged_at else float(e.values[:, 2, 1 % len(e.variables)].max()) for e in (plain, corrected)
+        ]
         rows.append((f"largest {plain.variables[1 % len(plain.variables)]}, anywhere", worst[0], worst[1]))
         console.table(
             f"Error against P{self.high} filtered to P{self.low}",
             ["error", f"plain P{self.low}", "corrected", "plain / corrected"],
             [
-                (name, *(e if np.isfinite(e) else "diverged" for e in (a, b)), a / b if np.isfinite(a + b) and b else None)
+                (
+                    name,
+                    *(e if np.isfinite(e) else "diverged" for e in (a, b)),
+                    a / b if np.isfinite(a + b) and b else None,
+                )
                 for name, a, b in rows
             ],
         )

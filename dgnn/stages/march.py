@@ -25,7 +25,9 @@ class March:
 
     def __init__(self, advance: Advance, schedule: Schedule, q: np.ndarray, devices: int) -> None:
         self.schedule, self.devices = schedule, devices
-        self._advance = jax.jit(advance if devices == 1 else over_slabs(advance, devices, (BY_ELEMENT, PartitionSpec())))
+        self._advance = jax.jit(
+            advance if devices == 1 else over_slabs(advance, devices, (BY_ELEMENT, PartitionSpec()))
+        )
         self.snapshot, self.step, self.guarded = 1, 0, 0
         self.diverged_at: float | None = None
         self._stride = 1
@@ -64,7 +66,9 @@ class March:
             self.snapshot, self.step = self.snapshot + 1, 0
         return arrived
 
-    def run(self, writer: StoreWriter, create: Callable[[], None], keep: Callable[[np.ndarray], np.ndarray], label: str) -> None:
+    def run(
+        self, writer: StoreWriter, create: Callable[[], None], keep: Callable[[np.ndarray], np.ndarray], label: str
+    ) -> None:
         """`create` lays the store out, and `keep` turns a state into what is stored."""
         primary, schedule = jobs.is_primary(), self.schedule
 

@@ -93,7 +93,16 @@ def adjoint(settings: BenchConfig) -> Rows:
 
         (forward, _), (both, compiling) = (_compiled(f, solver.initial_state()) for f in (chain, with_adjoint))
         alone, together = (1e3 * cost / steps for cost in interleaved([forward, both], 5 * settings.repeats))
-        rows.append({"backend": backend, "order": order, "compile_s": compiling, "step_ms": alone, "step_and_adjoint_ms": together, "ratio": together / alone})
+        rows.append(
+            {
+                "backend": backend,
+                "order": order,
+                "compile_s": compiling,
+                "step_ms": alone,
+                "step_and_adjoint_ms": together,
+                "ratio": together / alone,
+            }
+        )
     return rows
 
 
@@ -106,15 +115,28 @@ def _untrained(correction: Correction, solver: Solver) -> tuple[Any, Any]:
 def network(settings: BenchConfig) -> Rows:
     """A call's cost is what it adds to a P3 step on 16 x 16 elements."""
     rows = []
-    networks: dict[str, Correction] = {"resnet": StencilCorrection(ResNet(64)), "symmetric": SymmetricCorrection(Symmetric())}
+    networks: dict[str, Correction] = {
+        "resnet": StencilCorrection(ResNet(64)),
+        "symmetric": SymmetricCorrection(Symmetric()),
+    }
     for backend, (name, correction) in product(settings.backends, networks.items()):
         solver = _solver(backend=backend)
         params, scalings = _untrained(correction, solver)
         params = jax.tree.map(lambda leaf: leaf + 1e-3, params)  # XLA would fold a zero layer away
-        corrected = CorrectedSolver(solver, correction, jax.jit(partial(correction.weights, scalings=scalings, solver=solver))(params))
+        corrected = CorrectedSolver(
+            solver, correction, jax.jit(partial(correction.weights, scalings=scalings, solver=solver))(params)
+        )
         timers = [step_timer(advance, solver.initial_state(), DT) for advance in (solver.advance, corrected.advance)]
         plain, both = (1e3 * cost for cost in interleaved(timers, 2 * settings.repeats))
-        rows.append({"backend": backend, "network": name, "step_ms": plain, "call_ms": both - plain, "call_in_steps": both / plain - 1})
+        rows.append(
+            {
+                "backend": backend,
+                "network": name,
+                "step_ms": plain,
+                "call_ms": both - plain,
+                "call_in_steps": both / plain - 1,
+            }
+        )
     return rows
 
 
@@ -131,13 +153,22 @@ def _update(backend: str, horizon: int, remat: bool | None) -> tuple[Callable[[]
 
 def training(settings: BenchConfig) -> Rows:
     """An update of the paper's case 2a. XLA is timed with and without rematerialisation, at one horizon."""
-    cases: list[tuple[str, int, bool | None]] = [("native", n, None) for n in settings.n_unroll if "native" in settings.backends]
+    cases: list[tuple[str, int, bool | None]] = [
+        ("native", n, None) for n in settings.n_unroll if "native" in settings.backends
+    ]
     compared = 16 if 16 in settings.n_unroll else settings.n_unroll[0]
     cases += [("xla", compared, remat) for remat in (False, True) if "xla" in settings.backends]
     built = [_update(*case) for case in cases]
     costs = interleaved([timer for timer, _, _ in built], settings.repeats)
     return [
-        {"backend": backend, "n_unroll": n, "remat": "auto" if remat is None else remat, "compile_s": compiling, "update_ms": 1e3 * cost / count, "ms_per_step": 1e3 * cost / count / n}
+        {
+            "backend": backend,
+            "n_unroll": n,
+            "remat": "auto" if remat is None else remat,
+            "compile_s": compiling,
+            "update_ms": 1e3 * cost / count,
+            "ms_per_step": 1e3 * cost / count / n,
+        }
         for (backend, n, remat), (_, compiling, count), cost in zip(cases, built, costs)
     ]
 
@@ -158,10 +189,24 @@ def startup(settings: BenchConfig) -> Rows:
             return seconds(run, [sys.executable, *arguments])
 
     def simulate(steps: int) -> float:
-        return process("-m", "dgnn", "simulate", "equation=dhit2d", "order=3", "dt=1e-3", f"t_end={steps / 1000}", "save_every=0.5")
+        return process(
+            "-m", "dgnn", "simulate", "equation=dhit2d", "order=3", "dt=1e-3", f"t_end={steps / 1000}", "save_every=0.5"
+        )
 
     solver, long = _solver(), 20_000
-    calls = [partial(process, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"), partial(simulate, 3)]
+    calls = [
+        partial(process, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"),
+        partial(simulate, 3),
+    ]
     simulate(3)
-    bare, short, whole, per_step = interleaved([*calls, partial(simulate, long), step_timer(solver.advance, solver.initial_state(), DT, 3.0)], settings.repeats)
-    return [{"trivial_jax_s": bare, "short_simulate_s": short, "long_simulate_s": whole, "long_run_over_bare_steps": (whole - short) / (long * per_step)}]
+    bare, short, whole, per_step = interleaved(
+        [*calls, partial(simulate, long), step_timer(solver.advance, solver.initial_state(), DT, 3.0)], settings.repeats
+    )
+    return [
+        {
+            "trivial_jax_s": bare,
+            "short_simulate_s": short,
+            "long_simulate_s": whole,
+            "long_run_over_bare_steps": (whole - short) / (long * per_step),
+        }
+    ]

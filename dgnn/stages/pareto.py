@@ -28,7 +28,12 @@ CORRELATED = 0.95
 
 def _statistic(histories: list[list[dict[str, Any]]], key: str, count: int, missing: Any = np.nan) -> np.ndarray:
     """(flow, snapshot, ...), with `missing` after a divergence."""
-    return np.array([[rows[i][key] if i < len(rows) else np.full_like(rows[0][key], missing) for i in range(count)] for rows in histories])
+    return np.array(
+        [
+            [rows[i][key] if i < len(rows) else np.full_like(rows[0][key], missing) for i in range(count)]
+            for rows in histories
+        ]
+    )
 
 
 class Pareto:
@@ -45,7 +50,9 @@ class Pareto:
         )
         seeds = range(settings.first_seed, settings.first_seed + (settings.flows if case.seeded else 1))
         used = config.training.flows
-        trained = range(used.first_seed, used.first_seed + used.train + used.validation) if used.train else [config.seed]
+        trained = (
+            range(used.first_seed, used.first_seed + used.train + used.validation) if used.train else [config.seed]
+        )
         require(
             config.model or not case.seeded or not set(seeds) & set(trained),
             "Some test flows have the seeds of training flows. Change pareto.first_seed.",
@@ -53,14 +60,19 @@ class Pareto:
         self.flows = [TestFlow(case.varied(seed=seed), max(settings.times), settings.interval) for seed in seeds]
         self.snapshots = [round(time / settings.interval) for time in settings.times]
 
-        models = {name: load_model(name, trust=config.trust_model) for name in filter(None, [config.model, *settings.models])}
+        models = {
+            name: load_model(name, trust=config.trust_model) for name in filter(None, [config.model, *settings.models])
+        }
         elements = tuple(case.mesh.elements)
         self.models = [
             Entrant(name, self.flows[0], model.order, elements, model.settings["scheme"]["surface_flux"], model)
             for name, model in (models if config.model else {"corrected": Training(case).model()} | models).items()
         ]
         for entrant in self.models:
-            require(whole_steps(settings.interval, entrant.dt), f"pareto.interval must be a multiple of the model's step, {entrant.dt:g}.")
+            require(
+                whole_steps(settings.interval, entrant.dt),
+                f"pareto.interval must be a multiple of the model's step, {entrant.dt:g}.",
+            )
         grids = dict.fromkeys([elements, *((count,) * case.mesh.dim for count in settings.elements)])
         self.reference = Entrant("reference", self.flows[0], self.high, elements, config.scheme.surface_flux)
         self.plain = [
@@ -74,7 +86,9 @@ class Pareto:
         """Seconds per unit of simulated time on each back end, all measured in one go."""
         console.say(f"Timing {len(entrants)} solvers; keep the machine quiet")
         return {
-            backend: [step / e.dt for step, e in zip(interleaved([e.timer(backend) for e in entrants], repeats), entrants)]
+            backend: [
+                step / e.dt for step, e in zip(interleaved([e.timer(backend) for e in entrants], repeats), entrants)
+            ]
             for backend in self.settings.backends
         }
 
@@ -104,7 +118,9 @@ class Pareto:
         return [entrant for entrant, keep in zip(self.plain, kept) if keep]
 
 
-def _fronts(page: Page, study: Pareto, entrants: list[Entrant], errors: np.ndarray, costs: dict[str, list[float]]) -> None:
+def _fronts(
+    page: Page, study: Pareto, entrants: list[Entrant], errors: np.ndarray, costs: dict[str, list[float]]
+) -> None:
     count, panels, rows = len(study.models), [], []
     for (backend, rates), (time, error) in product(costs.items(), zip(study.settings.times, errors.T)):
         cost = time * np.array(rates[: len(entrants)])
@@ -112,21 +128,41 @@ def _fronts(page: Page, study: Pareto, entrants: list[Entrant], errors: np.ndarr
         series = [
             Series("plain solvers", cost[count:], error[count:], "o", "", "0.75"),
             Series("best plain front", cost[best], error[best], "o", "-", "black"),
-            *(Series(entrants[i].label, cost[i : i + 1], error[i : i + 1], "*", "", COLOURS[(3 - 3 * i) % 10]) for i in range(count)),
+            *(
+                Series(entrants[i].label, cost[i : i + 1], error[i : i + 1], "*", "", COLOURS[(3 - 3 * i) % 10])
+                for i in range(count)
+            ),
         ]
         notes = [(entrants[i].label.partition("×")[0].replace(" ", "/"), cost[i], error[i]) for i in best]
-        panels.append(Panel("wall time (s)", "momentum error", series, f"{backend}, to t={time:g}", log_x=True, notes=notes))
+        panels.append(
+            Panel("wall time (s)", "momentum error", series, f"{backend}, to t={time:g}", log_x=True, notes=notes)
+        )
         for i, entrant in enumerate(study.models):
             equal = cost_at_error(cost[count:].tolist(), error[count:].tolist(), error[i])
             assert entrant.model is not None
             record = entrant.model.settings["training"]
             outlay = record["seconds"] + record["reference_time"] * min(rates[-1] for rates in costs.values())
             repaid = int(np.ceil(outlay / (equal - cost[i]))) if equal and equal > cost[i] else "never"
-            rows.append([entrant.label, backend, time, error[i], cost[i], *([equal, equal / cost[i], repaid] if equal else ["off the front", None, None])])
+            rows.append(
+                [
+                    entrant.label,
+                    backend,
+                    time,
+                    error[i],
+                    cost[i],
+                    *([equal, equal / cost[i], repaid] if equal else ["off the front", None, None]),
+                ]
+            )
     columns = ["model", "back end", "t", "error", "seconds", "plain seconds at that error", "speed-up", "runs to repay"]
     console.table("Speed-up at equal error", columns, rows)
-    page.figure("pareto", "Median error against wall time. Labels give order / elements per side.", curves(panels, len(study.settings.times)))
-    page.table("speed_up", "Speed-up at equal error, and the runs that repay the references and the training", columns, rows)
+    page.figure(
+        "pareto",
+        "Median error against wall time. Labels give order / elements per side.",
+        curves(panels, len(study.settings.times)),
+    )
+    page.table(
+        "speed_up", "Speed-up at equal error, and the runs that repay the references and the training", columns, rows
+    )
 
 
 def _physics(page: Page, study: Pareto, shown: dict[str, Any]) -> None:
@@ -136,13 +172,18 @@ def _physics(page: Page, study: Pareto, shown: dict[str, Any]) -> None:
         with Store(each.reference.finished()) as store:
             truths.append([each.measure(store[i], store[i]) for i in range(count)])
     everything = shown | {f"P{study.high}, filtered": truths}
-    styles = {label: {"colour": COLOURS[i % 10]} for i, label in enumerate(shown)} | {f"P{study.high}, filtered": {"colour": "black", "line": ":"}}
+    styles = {label: {"colour": COLOURS[i % 10]} for i, label in enumerate(shown)} | {
+        f"P{study.high}, filtered": {"colour": "black", "line": ":"}
+    }
     times = study.settings.interval * np.arange(count)
     solver = flow.case.solver(study.low)
     k = fields.energy_spectrum(flow.start(solver), solver.geometry)[0]
 
     def lines(runs: dict[str, Any], x: np.ndarray, key: str, pick: Any = lambda values: values) -> list[Series]:
-        return [Series(label, x, np.median(pick(_statistic(h, key, count)), axis=0), **styles[label]) for label, h in runs.items()]
+        return [
+            Series(label, x, np.median(pick(_statistic(h, key, count)), axis=0), **styles[label])
+            for label, h in runs.items()
+        ]
 
     dissipation = lines(everything, times[1:] - times[1] / 2, "energy", lambda energy: -np.diff(energy) / times[1])
     panels = [
@@ -163,7 +204,10 @@ def main(config: Config) -> None:
     errors = np.array([np.median(_statistic(h, "error", count, np.inf), axis=0)[study.snapshots] for h in histories])
     costs = study.costs([*entrants, study.reference], 9)
 
-    page = Page("Error against wall time", study.case.output / "reports" / slug(config.report.name or f"pareto-{study.case.name}"))
+    page = Page(
+        "Error against wall time",
+        study.case.output / "reports" / slug(config.report.name or f"pareto-{study.case.name}"),
+    )
     page.text(
         f"{len(study.flows)} test flows, {config.precision}, threads={config.threads}. Errors are L2 norms of the momentum against "
         f"P{study.high}, both projected to P{study.low} on {config.mesh.elements} elements. {len(study.plain)} plain solvers were tried."
@@ -175,11 +219,22 @@ def main(config: Config) -> None:
         apart = np.median(np.where(lost.any(axis=1), lost.argmax(axis=1), np.inf)) * config.pareto.interval
         seconds = [rates[index] for rates in costs.values()]
         diverged = sum(len(rows) < count for rows in history)
-        rows.append([entrant.label, entrant.dt, *errors[index], *seconds, apart if np.isfinite(apart) else "later", diverged])
-    columns = ["solver", "dt", *(f"error, t={t:g}" for t in config.pareto.times), *(f"s per unit time, {b}" for b in costs)]
+        rows.append(
+            [entrant.label, entrant.dt, *errors[index], *seconds, apart if np.isfinite(apart) else "later", diverged]
+        )
+    columns = [
+        "solver",
+        "dt",
+        *(f"error, t={t:g}" for t in config.pareto.times),
+        *(f"s per unit time, {b}" for b in costs),
+    ]
     columns += [f"correlation below {CORRELATED} at t", "diverged"]
     console.table("All solvers", columns, rows)
     page.table("solvers", "All solvers", columns, rows)
-    same_mesh = [(e.label, h) for e, h in zip(entrants, histories) if e.model or (e.elements, e.flux) == (study.reference.elements, study.reference.flux)]
+    same_mesh = [
+        (e.label, h)
+        for e, h in zip(entrants, histories)
+        if e.model or (e.elements, e.flux) == (study.reference.elements, study.reference.flux)
+    ]
     _physics(page, study, dict(same_mesh))
     tell("Wrote", page.write())

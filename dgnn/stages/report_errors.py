@@ -76,8 +76,22 @@ def _error_tables(page: Page, first: Inference, lines: list[Result], close_up: f
         growth = fit_growth(line.times[early], np.median(headline(line.values[:, early, 1], history.variables), axis=0))
         largest = np.median(line.values[:, :, 2, 1 % len(history.variables)].max(axis=1))
         diverged = f"{len(stops)}, first at t={min(stops):.3g}" if stops else "none"
-        rows.append([line.label, len(line.histories), *(_shown(line.at(t)) for t in moments), _shown(largest), diverged, *growth])
-    columns = ["run", "seeds", *(f"L2 at t={t:g}" for t in moments), f"largest in {history.variables[1 % len(history.variables)]}"]
+        rows.append(
+            [
+                line.label,
+                len(line.histories),
+                *(_shown(line.at(t)) for t in moments),
+                _shown(largest),
+                diverged,
+                *growth,
+            ]
+        )
+    columns = [
+        "run",
+        "seeds",
+        *(f"L2 at t={t:g}" for t in moments),
+        f"largest in {history.variables[1 % len(history.variables)]}",
+    ]
     caption = (
         f"Error of {history.headline_name} against P{first.high} filtered to P{first.low}, as the median over seeds. "
         f"ε and C fit e = ε (exp(C t) − 1) / C on t in [{start:g}, {close_up:g}]."
@@ -86,20 +100,31 @@ def _error_tables(page: Page, first: Inference, lines: list[Result], close_up: f
     page.csv(
         "error_histories",
         ["run", "member", "t", *(f"{norm}_{name}" for norm in NORMS for name in history.variables)],
-        [[line.label, seed, t, *row.ravel()] for line in lines for seed, h in enumerate(line.histories) for t, row in zip(h.times, h.values)],
+        [
+            [line.label, seed, t, *row.ravel()]
+            for line in lines
+            for seed, h in enumerate(line.histories)
+            for t, row in zip(h.times, h.values)
+        ],
     )
 
 
-def _error_figure(page: Page, name: str, first: Inference, lines: list[Result], plain: list[Result], until: float) -> None:
+def _error_figure(
+    page: Page, name: str, first: Inference, lines: list[Result], plain: list[Result], until: float
+) -> None:
     variables = lines[0].histories[0].variables
-    shown = [(norm, 0) for norm in range(len(NORMS))] if len(variables) == 1 else [(1, v) for v in range(len(variables))]
+    shown = (
+        [(norm, 0) for norm in range(len(NORMS))] if len(variables) == 1 else [(1, v) for v in range(len(variables))]
+    )
     marks = {"end of training data": first.window_end} if first.window_end and first.window_end <= until else {}
 
     def panel(norm: int, variable: int) -> Panel:
         sizes = np.concatenate([line.series(norm, variable, until).y.ravel() for line in plain])
         top = sizes[np.isfinite(sizes)].max()
         series = [line.series(norm, variable, until) for line in lines]
-        return Panel("t", f"{NORMS[norm]} error of {variables[variable]}", series, marks=marks, y_range=(top / 1e6, 30 * top))
+        return Panel(
+            "t", f"{NORMS[norm]} error of {variables[variable]}", series, marks=marks, y_range=(top / 1e6, 30 * top)
+        )
 
     page.figure(name, f"Error up to t={until:g}. Bands span the seeds.", curves([panel(*pair) for pair in shown]))
 
@@ -110,33 +135,54 @@ def _training(page: Page, groups: Groups) -> None:
     for label, members in groups.items():
         trainings = [member.training for member in members if member.training]
         records = [member.model.settings["training"] for member in members]
-        seconds, loss = (float(np.median([record[key] for record in records])) for key in ("seconds", "validation_loss"))
-        test = None if records[0]["test_loss"] is None else float(np.median([record["test_loss"] for record in records]))
+        seconds, loss = (
+            float(np.median([record[key] for record in records])) for key in ("seconds", "validation_loss")
+        )
+        test = (
+            None if records[0]["test_loss"] is None else float(np.median([record["test_loss"] for record in records]))
+        )
         rows.append([label, max(trainings[0].horizons) if trainings else None, seconds, loss, test])
         if trainings:
-            tables = np.array([np.loadtxt(t.folder / "losses.csv", delimiter=",", skiprows=1, ndmin=2) for t in trainings])
+            tables = np.array(
+                [np.loadtxt(t.folder / "losses.csv", delimiter=",", skiprows=1, ndmin=2) for t in trainings]
+            )
             for series, column in zip(losses, (2, 3)):
                 series.append(Series(label, tables[0, :, 0], tables[:, :, column], marker="o" * (tables.shape[1] < 20)))
     if losses[0]:
         panels = [Panel("epoch", f"{name} loss", series) for name, series in zip(("training", "validation"), losses)]
         page.figure("losses", "Loss histories: the mean error per step of a window.", curves(panels))
-    page.table("training", "Training, compilation included", ["run", "n_unroll", "seconds", "validation loss", "test loss"], rows)
+    page.table(
+        "training",
+        "Training, compilation included",
+        ["run", "n_unroll", "seconds", "validation loss", "test loss"],
+        rows,
+    )
     points = sorted((row[1], row[2]) for row in rows if row[1])
     if len({horizon for horizon, _ in points}) > 1:
         series = [Series("training", *zip(*points), marker="o")]
-        page.figure("training_time", "Training time. A longer horizon leaves fewer windows.", curves([Panel("n_unroll", "seconds", series, log_y=False)]))
+        page.figure(
+            "training_time",
+            "Training time. A longer horizon leaves fewer windows.",
+            curves([Panel("n_unroll", "seconds", series, log_y=False)]),
+        )
 
 
 def _costs(page: Page, first: Inference, lines: list[Result]) -> None:
     runs = {line.label: line.run for line in lines} | {f"plain P{first.high}": first.plain(first.high)}
-    per_step = interleaved([step_timer(run.stepper(), run.first_state(), run.schedule.dt / 100) for run in runs.values()], 9)
-    totals = [cost * (run.schedule.end - run.schedule.start) / run.schedule.dt for cost, run in zip(per_step, runs.values())]
+    per_step = interleaved(
+        [step_timer(run.stepper(), run.first_state(), run.schedule.dt / 100) for run in runs.values()], 9
+    )
+    totals = [
+        cost * (run.schedule.end - run.schedule.start) / run.schedule.dt for cost, run in zip(per_step, runs.values())
+    ]
     rows = [
         [label, run.schedule.dt, 1e3 * cost, total, total / totals[0] if totals[0] else None]
         for (label, run), cost, total in zip(runs.items(), per_step, totals)
     ]
     caption = f"Wall time at these steps, without compilation ({first.case.solver(first.low).backend}). For tuned steps, see dgnn pareto."
-    page.table("costs", caption, ["run", "dt", "ms per step", "seconds in total", f"relative to {lines[0].label}"], rows)
+    page.table(
+        "costs", caption, ["run", "dt", "ms per step", "seconds in total", f"relative to {lines[0].label}"], rows
+    )
     plain = [(run.order, row) for run, row in zip(runs.values(), rows) if run.model is None]
     panels = [
         Panel(

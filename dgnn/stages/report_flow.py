@@ -40,9 +40,17 @@ def _space_time(page: Page, first: Inference, runs: dict[str, Run]) -> None:
 def _steps_against_order(page: Page, first: Inference) -> None:
     case, orders = first.case, list(range(first.low, first.high + 1))
     limits = np.array([case.solver(order).step_limits(case.initial_state(order)) for order in orders]) * [1.0, 0.5]
-    series = [Series(name, orders, limit) for name, limit in zip(("advective limit", "diffusive limit"), limits.T) if limit.max() < 1e100]
-    series.append(Series("step used", orders, [first.plain(order).schedule.dt for order in orders], marker="o", line=""))
-    page.figure("steps", "The step against the order, under the paper's CFL rule.", curves([Panel("order", "dt", series)]))
+    series = [
+        Series(name, orders, limit)
+        for name, limit in zip(("advective limit", "diffusive limit"), limits.T)
+        if limit.max() < 1e100
+    ]
+    series.append(
+        Series("step used", orders, [first.plain(order).schedule.dt for order in orders], marker="o", line="")
+    )
+    page.figure(
+        "steps", "The step against the order, under the paper's CFL rule.", curves([Panel("order", "dt", series)])
+    )
 
 
 def _state(first: Inference, order: int, time: float) -> np.ndarray:
@@ -79,9 +87,17 @@ def _vorticity(page: Page, first: Inference, runs: dict[str, Run], time: float) 
     if first.case.config.report.field_times:
         panels = {f"P{first.high}": picture(_state(first, first.high, time), first.high)} | panels
     x, y = _axes(first)
-    page.figure(f"fields_t{time:g}", f"The {name} at t={time:g}. Runs that diverged earlier are left out.", images(x, y, [(name, panels)]))
+    page.figure(
+        f"fields_t{time:g}",
+        f"The {name} at t={time:g}. Runs that diverged earlier are left out.",
+        images(x, y, [(name, panels)]),
+    )
     if errors:
-        page.figure(f"field_errors_t{time:g}", f"Its error at t={time:g}.", images(x, y, [(f"|{name} error|", errors)], scale="log"))
+        page.figure(
+            f"field_errors_t{time:g}",
+            f"Its error at t={time:g}.",
+            images(x, y, [(f"|{name} error|", errors)], scale="log"),
+        )
 
 
 def _spectra(page: Page, first: Inference) -> None:
@@ -96,8 +112,12 @@ def _spectra(page: Page, first: Inference) -> None:
     marks = {"π / largest node gap": np.pi / gaps.max(), "π / smallest node gap": np.pi / gaps.min()}
     panel = Panel("wavenumber k", "E(k)", series, log_x=True, marks=marks, y_range=(peak / 1e11, None))
     page.figure("spectra", f"Energy spectra of the P{order} run.", curves([panel]))
-    scales = fields.turbulence_scales(case.initial_state(order), geometry, getattr(case.problem.equation, "viscosity", 0.0))
-    page.table("scales", "The initial state", ["quantity", "value"], [[name, f"{value:.5g}"] for name, value in scales.items()])
+    scales = fields.turbulence_scales(
+        case.initial_state(order), geometry, getattr(case.problem.equation, "viscosity", 0.0)
+    )
+    page.table(
+        "scales", "The initial state", ["quantity", "value"], [[name, f"{value:.5g}"] for name, value in scales.items()]
+    )
 
 
 def _jumps(page: Page, first: Inference, time: float) -> None:
@@ -113,7 +133,9 @@ def _jumps(page: Page, first: Inference, time: float) -> None:
     rows = []
     for v, name in enumerate(names):
         on_faces = [target[v].take(-1, 1 + axis) for axis in range(2)]
-        rows.append([name, *(float(np.corrcoef(jump[v].ravel(), face.ravel())[0, 1]) for jump, face in zip(jumps, on_faces))])
+        rows.append(
+            [name, *(float(np.corrcoef(jump[v].ravel(), face.ravel())[0, 1]) for jump, face in zip(jumps, on_faces))]
+        )
     caption = f"Correlation at t={time:g} between a face node's jump (neighbour minus own) and its target correction"
     page.table("jump_correlation", caption, ["variable", "x faces", "y faces"], rows)
 
@@ -122,11 +144,16 @@ def _jumps(page: Page, first: Inference, time: float) -> None:
         strip = (np.arange(x.shape[axis]) % fields.PICTURE_POINTS) >= fields.PICTURE_POINTS - 3
         return _plane(first, nodal, first.low) * np.expand_dims(strip, 1 - axis)
 
-    state = [(f"{name} less its mean", {name: _plane(first, q[v] - q[v].mean(), first.low)}) for v, name in enumerate(names)]
+    state = [
+        (f"{name} less its mean", {name: _plane(first, q[v] - q[v].mean(), first.low)}) for v, name in enumerate(names)
+    ]
     page.figure("state", f"The filtered reference at t={time:g}.", images(x, y, state, per_row=2))
     groups = []
     for v, name in enumerate(names):
-        pair = {f"jump of {name} across {'xy'[axis]}": near_face(jumps[axis][v], axis) for axis in ((1, 0) if v == 1 else (0, 1))}
+        pair = {
+            f"jump of {name} across {'xy'[axis]}": near_face(jumps[axis][v], axis)
+            for axis in ((1, 0) if v == 1 else (0, 1))
+        }
         groups += [("jump", pair), ("target forcing", {f"target for {name}": _plane(first, target[v], first.low)})]
     page.figure("jumps", "Jumps at faces, drawn as strips, and the target correction.", images(x, y, groups, per_row=2))
 
@@ -137,10 +164,16 @@ def _dissipation(page: Page, first: Inference, runs: dict[str, Run]) -> None:
     runs = runs | {f"plain P{order}": first.plain(order) for order in first.case.config.report.orders}
     for label, run in runs.items():
         with Store(run.make()) as store:
-            energy = np.array([fields.kinetic_energy(store.projected(i, geometry.basis), geometry) for i in range(len(store))])
+            energy = np.array(
+                [fields.kinetic_energy(store.projected(i, geometry.basis), geometry) for i in range(len(store))]
+            )
             panels[0].append(Series(label, store.times, energy))
-            panels[1].append(Series(label, (store.times[1:] + store.times[:-1]) / 2, -np.diff(energy) / np.diff(store.times)))
-    figure = curves([Panel("t", name, series, log_y=False) for name, series in zip(("kinetic energy", "dissipation rate"), panels)])
+            panels[1].append(
+                Series(label, (store.times[1:] + store.times[:-1]) / 2, -np.diff(energy) / np.diff(store.times))
+            )
+    figure = curves(
+        [Panel("t", name, series, log_y=False) for name, series in zip(("kinetic energy", "dissipation rate"), panels)]
+    )
     page.figure("dissipation", f"Kinetic energy and its rate of loss, after filtering to P{first.low}.", figure)
 
 

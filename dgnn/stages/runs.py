@@ -155,7 +155,9 @@ class Run:
             return project(q, solver.basis, stored.basis, case.mesh.dim)
 
         backend = case.solver(self.order, devices).backend
-        march.run(writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, dt={schedule.dt:.4g})")
+        march.run(
+            writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, dt={schedule.dt:.4g})"
+        )
         attributes: dict[str, Any] = {"guard_actions": march.guarded} if case.config.guard.enabled else {}
         if march.diverged_at is not None:
             attributes |= {"status": "diverged", "diverged_at": march.diverged_at}

@@ -37,10 +37,14 @@ def with_model(config: Config, overridden: set[str]) -> Config:
     if "poly_order" in overridden:
         overridden = overridden | {"poly_order.low", "poly_order.high"}
     # Naming another equation, or an experiment, chooses another flow and its mesh.
-    own_flow = "experiment" in overridden or ("equation" in overridden and current["equation"].get("name") != saved["equation"].get("name"))
+    own_flow = "experiment" in overridden or (
+        "equation" in overridden and current["equation"].get("name") != saved["equation"].get("name")
+    )
     saved["poly_order"] |= {"dt_high": None, "steps": {}}
     parts = {
-        section: current[section] if own_flow and section in ("equation", "mesh") else _overlay(saved[section], current[section], section, overridden)
+        section: current[section]
+        if own_flow and section in ("equation", "mesh")
+        else _overlay(saved[section], current[section], section, overridden)
         for section in ("equation", "mesh", "scheme", "poly_order")
     }
     for key in ("low", "dt_low"):

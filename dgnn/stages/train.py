@@ -32,12 +32,16 @@ class Training:
 
     def __init__(self, case: Case) -> None:
         self.case, config = case, case.config
-        self.recipe = Recipe(**{field.name: getattr(config.training, field.name) for field in dataclasses.fields(Recipe)})
+        self.recipe = Recipe(
+            **{field.name: getattr(config.training, field.name) for field in dataclasses.fields(Recipe)}
+        )
         self.solver = case.solver(config.poly_order.low, precision=config.training.precision)
         self.correction = build_correction(config.network, self.solver)
         self.horizons = config.horizons()
         self.stores, self.validation = training_set(case)
-        self.recipe.check_data(self.horizons, min(store.snapshots for store in self.stores), self.solver.equation.variables)
+        self.recipe.check_data(
+            self.horizons, min(store.snapshots for store in self.stores), self.solver.equation.variables
+        )
         states = 6 * self.recipe.batch_size * (max(self.horizons) + 30) + 3 * self.recipe.pool
         require_memory(
             states * np.prod(self.solver.shape, dtype=float) * self.solver.dtype.itemsize,
@@ -76,7 +80,9 @@ class Training:
         ours, stem = self.folder / "checkpoints", self.folder.name.rpartition("-e")[0]
         if self.recipe.decay != "exponential" or len(self.horizons) > 1 or ours.exists():
             return
-        lengths = [int(path.parent.name.rpartition("-e")[2]) for path in self.folder.parent.glob(f"{stem}-e*/model.npz")]
+        lengths = [
+            int(path.parent.name.rpartition("-e")[2]) for path in self.folder.parent.glob(f"{stem}-e*/model.npz")
+        ]
         shorter = self.folder.with_name(f"{stem}-e{max((n for n in lengths if n < self.recipe.epochs), default=0)}")
         if (shorter / "checkpoints").exists():
             shutil.copytree(shorter / "checkpoints", self.folder / ".copy", dirs_exist_ok=True)
@@ -98,7 +104,10 @@ class Training:
                 nonlocal logged
                 if not logged and len(history) > 1:
                     console.say(f"Resumed after epoch {len(history) - 1}")
-                update(len(history) - 1, f"epoch {len(history) - 1}, loss {history[-1, 2]:.3e}, validation {history[-1, 3]:.3e}")
+                update(
+                    len(history) - 1,
+                    f"epoch {len(history) - 1}, loss {history[-1, 2]:.3e}, validation {history[-1, 3]:.3e}",
+                )
                 for row in history[max(logged, 1) :] if board else ():
                     for name, value in zip(COLUMNS[1:], row[1:]):
                         board.add_scalar(name, value, int(row[0]))  # type: ignore[union-attr]
@@ -144,14 +153,17 @@ class Training:
             "validation_loss": history[best, 3],
             "uncorrected_validation_loss": history[0, 3],
             "test_loss": trained.test_loss,
-            "reference_time": sum(store.snapshots - 1 for store in self.stores + self.validation) * self.case.dt_corrected,
+            "reference_time": sum(store.snapshots - 1 for store in self.stores + self.validation)
+            * self.case.dt_corrected,
         }
         write_text(self.folder / "summary.json", json.dumps(summary | {"config": config}, indent=2))
         settings = {key: config[key] for key in ("equation", "mesh", "scheme", "poly_order", "network")}
         settings["poly_order"]["dt_low"] = self.case.dt_low
         settings |= {"discretisation": discretisation(self.solver), "ranges": ranges, "training": summary}
         Model(settings, trained.params, trained.scalings).save(path)
-        console.say(f"Best validation loss {history[best, 3]:.3e} at epoch {best}; with no correction {history[0, 3]:.3e}")
+        console.say(
+            f"Best validation loss {history[best, 3]:.3e} at epoch {best}; with no correction {history[0, 3]:.3e}"
+        )
         if best == 0:
             console.say("No epoch beat the plain solver, so this model corrects nothing. Lower training.learning_rate.")
         for written in (self.folder / "checkpoints", self.folder / "losses.csv", path):

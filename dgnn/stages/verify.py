@@ -9,7 +9,7 @@ from dgnn.analysis.verification import all_checks
 from dgnn.errors import require
 from dgnn.report import Page, Panel, Series, curves
 from dgnn.solver import Solver
-from dgnn.stages.artifacts import tell
+from dgnn.stages.artifacts import slug, tell
 from dgnn.stages.config import Config
 
 FIGURES = {
@@ -22,11 +22,18 @@ FIGURES = {
 def main(config: Config) -> None:
     checks, rows = [], []
     for check in all_checks(partial(Solver, backend=config.backend, threads=config.threads), config.quick):
-        limits = [f"{sign} {limit:g}" for sign, limit in ((">=", check.least), ("<=", check.most)) if math.isfinite(limit)]
+        limits = [
+            f"{sign} {limit:g}" for sign, limit in ((">=", check.least), ("<=", check.most)) if math.isfinite(limit)
+        ]
         checks.append(check)
         rows.append([check.name, float(check.measured), " and ".join(limits), "pass" if check.passed else "FAIL"])
         console.say(f"{rows[-1][3]}  {check.name}: {check.measured:.3g} (needs {rows[-1][2]})")
-    page = Page("Verification", Path(config.output_dir).expanduser() / "reports" / ("verify" + "-quick" * config.quick))
+    page = Page(
+        "Verification",
+        Path(config.output_dir).expanduser()
+        / "reports"
+        / slug(config.report.name or "verify" + "-quick" * config.quick),
+    )
     page.table("checks", "Checks", ["check", "measured", "needs", "result"], rows)
     for name, (caption, x, y) in FIGURES.items():
         series = [Series(c.name.partition(": order")[0], *c.curve, marker="o") for c in checks if c.figure == name]

@@ -10,8 +10,8 @@ import numpy as np
 
 from dgnn.basis import Basis, project
 from dgnn.errors import DgnnError, require
-from dgnn.mesh import Geometry
 from dgnn.formats import check_version
+from dgnn.mesh import Geometry
 
 LAYOUT = "(snapshot, variable, element, node_x[, node_y[, node_z]])"
 

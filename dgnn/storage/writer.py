@@ -17,8 +17,8 @@ import numpy as np
 from dgnn import __version__
 from dgnn.errors import require
 from dgnn.files import atomic_path, publish
-from dgnn.mesh import Geometry
 from dgnn.formats import VERSIONS
+from dgnn.mesh import Geometry
 
 LARGEST_CHUNK = 2**30
 

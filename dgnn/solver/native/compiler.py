@@ -89,7 +89,6 @@ def _build(source: str, command: list[str], path: Path) -> None:
         result = subprocess.run([*command, *arguments], capture_output=True, text=True, start_new_session=True)
         if result.returncode:
             raise NativeUnavailable(
-                f"{command[0]} could not compile {source_path}; set CXX to a C++17 compiler\n"
-                + result.stderr[:2000]
+                f"{command[0]} could not compile {source_path}; set CXX to a C++17 compiler\n" + result.stderr[:2000]
             )
     path.with_suffix(".sha256").write_text(_checksum(path))

@@ -42,9 +42,7 @@ class Kernel:
         nodes = np.moveaxis(np.stack(fields, -1)[packing], 1, -1) if fields else np.zeros(1)
         self._geometry = np.ascontiguousarray(nodes, dtype)
 
-    def call(
-        self, entry: str, results: Any, q: jax.Array, clock: Sequence[Any], *more: Any, extra: str = ""
-    ) -> Any:
+    def call(self, entry: str, results: Any, q: jax.Array, clock: Sequence[Any], *more: Any, extra: str = "") -> Any:
         """Run the handler of cpp/`entry`.h. `clock` is (t, dt, parameters, first, steps)."""
         if (entry, extra) not in self._names:
             try:

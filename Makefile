@@ -1,0 +1,86 @@
+# Every target resumes where it stopped. ARGS adds overrides, as in: make run ARGS="n_unroll=1"
+PYTHON ?= python3
+VENV ?= .venv
+OUT ?= outputs
+ARGS ?=
+BIN = $(VENV)/bin
+INSTALLED = $(VENV)/.installed
+DEVELOPING = $(VENV)/.developing
+DGNN = $(BIN)/dgnn
+COMMON = "output_dir=$(OUT)" $(ARGS)
+SEEDS ?= 0,1,2,3,4
+PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b verify
+
+.PHONY: run install test lint bench paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
+.NOTPARALLEL:
+
+run: $(INSTALLED)
+	$(DGNN) run $(COMMON)
+
+install: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(DEVELOPING): $(INSTALLED)
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+test: $(DEVELOPING)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(DEVELOPING)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(INSTALLED)
+	$(DGNN) bench $(COMMON)
+
+# The paper. Each target writes $(OUT)/reports/TARGET, and `paper` joins them into one page.
+SWEEP = $(DGNN) report -m report.name=$@
+
+paper: $(PAPER)
+	$(BIN)/python scripts/join_reports.py "$(OUT)/reports" $(PAPER)
+
+paper-quick:
+	$(MAKE) paper OUT="$(OUT)/quick" SEEDS=0,1 ARGS="training.epochs=6 quick=true $(ARGS)"
+
+paper-burgers: $(INSTALLED)
+	$(SWEEP) experiment=paper_burgers n_unroll=1,5 seed=$(SEEDS) $(COMMON)
+
+paper-burgers-cost: $(INSTALLED)
+	$(SWEEP) experiment=paper_burgers n_unroll=1,3,5,10 $(COMMON)
+
+burgers: $(INSTALLED)
+	$(SWEEP) equation=burgers1d seed=$(SEEDS) "report.orders=[3,4]" report.timings=true $(COMMON)
+
+paper-2a: $(INSTALLED)
+	$(SWEEP) experiment=paper_2a n_unroll=1,2,4,8,16,40 $(COMMON)
+
+paper-2b: $(INSTALLED)
+	$(SWEEP) experiment=paper_2b n_unroll=1,2,4,8,16 $(COMMON)
+
+paper-2c: $(INSTALLED)
+	$(SWEEP) experiment=paper_2c n_unroll=1,2,4,8 $(COMMON)
+
+tuned-2a tuned-2b: tuned-%: $(INSTALLED)
+	$(SWEEP) experiment=paper_$* training=tuned_2d n_unroll=16,40 "report.spectrum_times=[]" report.jumps_at=null $(COMMON)
+
+verify: $(INSTALLED)
+	$(DGNN) verify report.name=$@ $(COMMON)
+
+# The shipped model, and the studies of it.
+model: $(INSTALLED)
+	$(DGNN) train experiment=dhit2d_general $(COMMON)
+
+pareto: $(INSTALLED)
+	$(DGNN) pareto model=dhit2d-p3 threads=1 $(COMMON)
+
+generalisation ablation: $(INSTALLED)
+	$(BIN)/python scripts/study_model.py $@ $(COMMON)
+
+tgv3d: $(INSTALLED)
+	$(DGNN) pareto experiment=tgv3d threads=1 $(COMMON)

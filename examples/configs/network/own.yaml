@@ -1,0 +1,3 @@
+_target_: examples.own_network.Smooth
+width: 32
+stencil: neighbours

@@ -1,0 +1,70 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+from dgnn.files import cache_folder
+from dgnn.solver.native.compiler import machine_tag
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_compilation_cache_dir", str(cache_folder(f"xla-{machine_tag()}")))
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+
+
+class Outcome:
+    def __init__(self, code, out, err):
+        self.code, self.out, self.err = code, out, err
+
+
+@pytest.fixture
+def dgnn(tmp_path, monkeypatch, capsys):
+    """Runs the CLI inside this process, in an empty folder. A traceback fails the test."""
+    from dgnn.cli import main, runtime, sweeps
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runtime.Wanted, "applied", True)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("dgnn.jobs.interrupt_on_sigterm", lambda: None)
+
+    def run(*arguments, fails=False):
+        monkeypatch.setattr(sys, "argv", ["dgnn", *map(str, arguments)])
+        sweeps.SweepCallback.folder = None
+        code, text = 0, ""
+        try:
+            main.main()
+        except SystemExit as stop:
+            code, text = (1, stop.code) if isinstance(stop.code, str) else (stop.code or 0, "")
+        captured = capsys.readouterr()
+        outcome = Outcome(code, captured.out, captured.err + text)
+        assert bool(code) == fails, outcome.out + outcome.err
+        return outcome
+
+    return run
+
+
+def start(*arguments, cwd, **environment):
+    """The CLI as a process of its own."""
+    return subprocess.Popen(
+        [sys.executable, "-m", "dgnn", *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def finish(process, code=0):
+    try:
+        output = process.communicate(timeout=400)[0]
+    finally:
+        process.kill()
+    assert process.returncode == code and "Traceback" not in output, output
+    return output

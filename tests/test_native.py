@@ -1,0 +1,115 @@
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import gas_solver, relative, rough_state
+
+from dgnn import DgnnError, Euler, Mesh, Problem, Scheme, Solver, problems
+from dgnn.mesh import warp
+from dgnn.solver.native import compiler
+
+DT = 1e-3
+
+
+def change_and_gradient(solver, q):
+    weights = np.random.default_rng(1).standard_normal(q.shape).astype(solver.dtype)
+
+    @jax.jit
+    def both(q):
+        result, pullback = jax.vjp(lambda state: solver.advance(state, 0.3, DT, 2), q)
+        return result - q, pullback(weights)[0] - weights
+
+    return both(q.astype(solver.dtype))
+
+
+CASES = [
+    (problems.taylor_green, "pirozzoli", "llf", 3, (3, 5), None),
+    (problems.kolmogorov, "kennedy_gruber", "roe", 2, (5, 7), warp),
+    (problems.euler2d, "ranocha", "hllc", 4, (2, 9), None),
+    (problems.manufactured, "central", "pirozzoli", 1, (1, 1), None),
+    (problems.taylor_green, "pirozzoli", "kennedy_gruber", 7, (2, 3), None),
+    (problems.euler2d, "central", "ranocha", 1, (13, 8), None),
+    (problems.euler2d, "pirozzoli", "central", 2, (7, 2), None),
+    (problems.tgv3d, "pirozzoli", "llf", 1, (3, 2, 5), None),
+]
+
+
+@pytest.mark.parametrize("problem, volume, surface, order, elements, mapping", CASES)
+def test_native_equals_xla(problem, volume, surface, order, elements, mapping):
+    mesh, scheme = Mesh(elements, [[0, 0.5 * count] for count in elements], mapping), Scheme("lobatto", volume, surface)
+    native, xla = (Solver(problem(), mesh, order, scheme, backend=backend) for backend in ("native", "xla"))
+    q = rough_state(xla)
+    for ours, theirs in zip(change_and_gradient(native, q), change_and_gradient(xla, q)):
+        assert relative(ours, theirs) < 1e-10
+
+
+def test_gradient_matches_finite_differences_under_scan_and_vmap():
+    solver = gas_solver((3, 5))
+    batch, direction = (np.stack([rough_state(solver, seed + shift) for seed in (0, 1)]) for shift in (0, 2))
+
+    @jax.jit
+    def loss(batch):
+        ends = jax.lax.scan(lambda q, t: (jax.vmap(solver.step, (0, None, None))(q, t, DT), None), batch, jnp.zeros(3))[
+            0
+        ]
+        return jnp.sum(jnp.sin(3 * ends))
+
+    difference = (loss(batch + 1e-6 * direction) - loss(batch - 1e-6 * direction)) / 2e-6
+    assert jnp.vdot(jax.grad(loss)(batch), direction) == pytest.approx(difference, rel=1e-7)
+
+
+def test_threads_and_grouping_of_steps_change_no_bit():
+    one, many = (gas_solver((37, 18), threads=threads) for threads in (1, 0))
+    q = rough_state(one)
+    whole = many.advance(q, 0.0, DT, 7)
+    assert np.array_equal(whole, one.advance(one.advance(q, 0.0, DT, 3), 0.0, DT, 4, 3))
+    assert relative(whole - q, gas_solver((37, 18), backend="xla").advance(q, 0.0, DT, 7) - q) < 1e-10
+    assert np.array_equal(change_and_gradient(one, q)[1], change_and_gradient(many, q)[1])
+
+
+def test_float32_stays_float32():
+    q = rough_state(gas_solver((3, 5)))
+    exact = gas_solver((3, 5)).advance(q, 0.0, DT, 2)
+    for backend in ("native", "xla"):
+        result = gas_solver((3, 5), precision="float32", backend=backend).advance(q, 0.0, DT, 2)
+        assert result.dtype == np.float32 and relative(result, exact) < 1e-5
+
+
+def test_a_diverged_call_does_not_poison_the_next():
+    solver = gas_solver()
+    q = rough_state(solver)
+    before = solver.step(q, 0.0, DT)
+    assert np.isnan(solver.step(q * np.nan, 0.0, DT)).all()
+    assert np.array_equal(solver.step(q, 0.0, DT), before)
+
+
+def test_derivatives_by_parameters_take_the_xla_path_or_are_refused():
+    def energy(viscosity, backend):
+        solver = gas_solver((2, 2), 1, backend=backend).with_parameters([1.4, viscosity, 0.71])
+        return jnp.sum(solver.step(rough_state(solver), 0.0, DT)[1] ** 2)
+
+    difference = (energy(0.011, "native") - energy(0.009, "native")) / 0.002
+    assert jax.grad(energy)(0.01, "auto") == pytest.approx(difference, rel=1e-6)
+    with pytest.raises(DgnnError, match="state only"):
+        jax.grad(energy)(0.01, "native")
+
+
+def test_no_compiler_is_a_notice_or_an_error(monkeypatch, caplog):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setattr("dgnn.solver.native.kernel.load", compiler.load.__wrapped__)
+    assert gas_solver().backend == "xla"
+    assert "no C++ compiler" in caplog.text
+    with pytest.raises(DgnnError, match="install g"):
+        gas_solver(backend="native").step(np.ones((4, 16, 4, 4)), 0.0, DT)
+
+
+def test_physics_that_cannot_be_printed_falls_back(caplog):
+    @dataclass(frozen=True, kw_only=True)
+    class Stacked(Euler):
+        def sound_speed(self, point):
+            return jnp.stack([point.temperature, point.pressure]).max(axis=0)
+
+    assert Solver(Problem(equation=Stacked()), gas_solver().mesh, 3).backend == "xla"
+    assert "scalar arithmetic" in caplog.text

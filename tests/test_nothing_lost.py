@@ -1,0 +1,110 @@
+"""Real processes, killed, signalled, raced and starved of disk."""
+
+import os
+import random
+import resource
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import finish, start
+from helpers import SMALL_FLOW, only, read
+
+from dgnn.model_file import read_model
+
+PIPELINE = [
+    "run",
+    "n_unroll=2",
+    "training.epochs=12",
+    "training.duration=8",
+    "training.pool=10",
+    "t_end=6",
+    "training.checkpoint_seconds=0",
+]
+LONG_RUN = ["simulate", *SMALL_FLOW, "t_end=40", "dt=0.001", "save_every=0.5", "out=a.h5"]
+
+
+def wait_for(process, folder, pattern):
+    while process.poll() is None and not any(Path(folder).glob(pattern)):
+        time.sleep(0.002)
+
+
+def results(folder):
+    outputs = Path(folder) / "outputs"
+    arrays = {path.name: read(path) for path in outputs.glob("*/*.h5")} | read_model(only(outputs, "training/b*"))[2]
+    return arrays, [
+        only(outputs, pattern).read_text() for pattern in ("training/*/losses.csv", "reports/*/summary.csv")
+    ]
+
+
+def test_a_pipeline_killed_in_every_stage_ends_as_an_unbroken_one(tmp_path):
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    for folder in (whole, broken):
+        folder.mkdir()
+    finish(start(*PIPELINE, cwd=whole))
+    chance = random.Random(0)
+    stages = {
+        "reference/.*.partial": 0.1,
+        "filtered/.*.partial": 0.05,
+        "training/*/checkpoints/latest/[1-9]*": 0.3,
+        "training/*/checkpoints/latest/[1-9]??": 0.3,
+        "runs/.*corrected*.partial": 0.05,
+        "reports/*/*.csv": 0.3,
+    }
+    for pattern, longest in stages.items():
+        process = start(*PIPELINE, cwd=broken)
+        wait_for(process, broken / "outputs", pattern)
+        time.sleep(chance.uniform(0, longest))
+        process.kill()
+        process.communicate()
+    finish(start(*PIPELINE, cwd=broken))
+    (expected, expected_tables), (found, tables) = results(whole), results(broken)
+    assert tables == expected_tables and found.keys() == expected.keys()
+    assert all(np.array_equal(found[name], expected[name]) for name in expected)
+
+
+def test_signals_save_and_the_run_resumes_bit_for_bit(tmp_path):
+    for number in (signal.SIGINT, signal.SIGTERM):
+        process = start(*LONG_RUN, cwd=tmp_path)
+        next(line for line in process.stdout if "P3 to t=40" in line)
+        time.sleep(0.1)
+        process.send_signal(number)
+        assert "same command resumes" in finish(process, 128 + number)
+        assert not (tmp_path / "a.h5").exists()
+    assert "resumed at t=" in finish(start(*LONG_RUN, cwd=tmp_path))
+    finish(start(*LONG_RUN[:-1], "out=b.h5", cwd=tmp_path))
+    assert np.array_equal(read(tmp_path / "a.h5"), read(tmp_path / "b.h5"))
+
+
+def test_racing_jobs_build_one_kernel_and_one_reference(tmp_path):
+    compiler = tmp_path / "counting-compiler"
+    compiler.write_text('#!/bin/sh\necho built >> "$0.log"\nexec c++ "$@"\n')
+    compiler.chmod(0o755)
+    command = ["generate-reference", *SMALL_FLOW, "poly_order.low=1", "poly_order.high=2"]
+    racers = [
+        start(*command, cwd=tmp_path, CXX=str(compiler), DGNN_CACHE_DIR=str(tmp_path / "cache")) for _ in range(2)
+    ]
+    outputs = "".join(map(finish, racers))
+    assert (outputs.count("Wrote"), outputs.count("Reused")) == (1, 1)
+    assert (tmp_path / "counting-compiler.log").read_text() == "built\n"
+
+
+@pytest.mark.parametrize("limit", [2_000, 100_000])
+def test_a_full_disk_is_a_clear_error_and_spares_the_old_file(dgnn, tmp_path, limit):
+    """A limit on file size makes writes fail as a full disk does."""
+    short = ["simulate", *SMALL_FLOW, "save_every=0.01", "out=a.h5", "overwrite=true"]
+    dgnn(*short, "t_end=0.01")
+    before = (tmp_path / "a.h5").read_bytes()
+    outcome = subprocess.run(
+        [sys.executable, "-m", "dgnn", *short],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
+    assert outcome.returncode == 1 and "No space" in outcome.stderr and "Traceback" not in outcome.stderr
+    assert (tmp_path / "a.h5").read_bytes() == before

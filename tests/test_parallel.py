@@ -1,0 +1,142 @@
+import re
+import signal
+import socket
+import time
+
+import jax
+import numpy as np
+import pytest
+from conftest import finish, start
+from helpers import SMALL_FLOW, gas_solver, only, random_correction, read, relative, rough_state
+
+from dgnn import CorrectedSolver, Guard, StencilCorrection, SymmetricCorrection
+from dgnn.correction import ResNet, Symmetric
+from dgnn.model_file import read_model
+from dgnn.solver.sharding import distribute, over_slabs
+
+TRAINING = [
+    "train",
+    "network.precision=float64",
+    "n_unroll=2",
+    "training=paper_burgers",
+    "training.duration=0.5",
+    "training.learning_rate=1e-3",
+]
+
+
+@pytest.mark.parametrize(
+    "correction",
+    [StencilCorrection(ResNet(16, 1), precision="float64"), SymmetricCorrection(Symmetric(1), 0.1, "float64")],
+    ids=["halo", "symmetric"],
+)
+def test_split_mesh_gives_the_same_states_and_gradients_and_gathers_nothing(correction):
+    whole, split = (gas_solver((8, 3), 1, backend="xla", shards=count) for count in (1, 4))
+    params, scalings = random_correction(correction, whole)
+    weights, q = jax.jit(lambda: correction.weights(params, scalings, whole))(), rough_state(whole)
+
+    def step(solver):
+        return lambda q, weights: CorrectedSolver(solver, correction, weights).step(q, 0.0, 1e-3)
+
+    def with_gradients(function):
+        def run(q):
+            result, pullback = jax.vjp(function, q, weights)
+            return jax.tree.leaves((result - q, pullback(np.cos(np.arange(q.size)).reshape(q.shape))))
+
+        return jax.jit(run)
+
+    program = with_gradients(over_slabs(step(split), 4)).lower(distribute(q, 4)).compile()
+    for ours, theirs in zip(program(distribute(q, 4)), with_gradients(step(whole))(q)):
+        assert np.abs(ours - theirs).max() <= 1e-10 * np.abs(theirs).max()
+    text = program.as_text()
+    assert "all-gather" not in text and "all-to-all" not in text
+    sent = [
+        np.prod(list(map(int, shape.split(","))))
+        for shape in re.findall(r"f64\[([\d,]+)\]\S* collective-permute", text)
+    ]
+    assert sent and max(sent) <= q.size // 8  # one layer of elements at most
+
+
+def test_the_guard_agrees_across_devices():
+    from test_correction import Push
+
+    whole, split = (gas_solver((4, 2), 1, backend="xla", shards=count) for count in (1, 4))
+    one, four = (CorrectedSolver(solver, Push(), [0, 3, 3, 0], Guard(energy_rate=2)).step for solver in (whole, split))
+    q = whole.initial_state()
+    assert relative(jax.jit(over_slabs(four, 4))(q, 0.0, 1e-3), jax.jit(one)(q, 0.0, 1e-3)) < 1e-12
+
+
+def weights_of(folder):
+    return np.concatenate([array.ravel() for name, array in read_model(folder)[2].items() if name.startswith("params")])
+
+
+def pair(*arguments, cwd):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"distributed.coordinator=127.0.0.1:{probe.getsockname()[1]}"
+    common = [*arguments, "devices=2", "distributed.processes=2", address]
+    for process in [start(*common, f"distributed.process_id={index}", cwd=cwd) for index in range(2)]:
+        finish(process)
+
+
+def test_four_devices_and_two_processes_simulate_as_one(dgnn, tmp_path):
+    command = ["simulate", *SMALL_FLOW, "t_end=0.02", "save_every=0.01"]
+    dgnn(*command, "out=one.h5")
+    dgnn(*command, "devices=4", "out=four.h5")
+    pair(*command, "out=two.h5", cwd=tmp_path)
+    assert max(relative(read(name), read("one.h5")) for name in ("four.h5", "two.h5")) < 1e-12
+
+
+def test_training_on_devices_and_processes_equals_one_and_resumes_on_one(dgnn, tmp_path):
+    dgnn(*TRAINING, "training.epochs=4", "output_dir=one")
+    dgnn(*TRAINING, "training.epochs=4", "devices=4", "output_dir=four")
+    pair(*TRAINING, "training.epochs=2", "output_dir=two", cwd=tmp_path)
+    assert "Resumed after epoch 2" in dgnn(*TRAINING, "training.epochs=4", "output_dir=two").out
+    one, four, two = (weights_of(only(name, "training/*-e4")) for name in ("one", "four", "two"))
+    assert relative(four, one) < 1e-10 and relative(two, one) < 1e-10
+
+
+def test_local_launcher_shares_the_reference(tmp_path):
+    finish(
+        start(
+            "filter",
+            "-m",
+            "hydra/launcher=local",
+            "hydra.launcher.n_jobs=2",
+            "poly_order.low=2,3",
+            "poly_order.dt_low=0.004",
+            "training.duration=0.1",
+            cwd=tmp_path,
+        )
+    )
+    assert [len(list((tmp_path / "outputs" / name).glob("*.h5"))) for name in ("reference", "filtered")] == [1, 2]
+
+
+def test_parallel_jobs_take_separate_cores(monkeypatch):
+    from dgnn.cli import runtime
+
+    taken, locks = [], []
+    monkeypatch.setattr(runtime, "CORES", list(range(8)))
+    monkeypatch.setattr(runtime, "pin", taken.append)
+    for _ in range(3):
+        runtime._take_share_of_cores(3)
+        locks.append(runtime.Wanted.core_lock)
+    assert taken == [[0, 1], [2, 3, 4], [5, 6, 7]]
+
+
+def test_a_preempted_submitit_job_requeues_and_resumes(tmp_path):
+    import psutil
+
+    launcher = ["-m", "hydra/launcher=submitit_local", "hydra.launcher.timeout_min=10"]
+    process = start(
+        "train", *launcher, "n_unroll=1", "training.epochs=40", "training.checkpoint_seconds=0", cwd=tmp_path
+    )
+    while process.poll() is None and not any(tmp_path.glob("outputs/training/*/checkpoints/latest/[1-9]?")):
+        time.sleep(0.01)
+    (task,) = [
+        child for child in psutil.Process(process.pid).children(True) if "submitit.core._submit" in child.cmdline()
+    ]
+    task.send_signal(signal.SIGUSR2)
+    finish(process)
+    log = "".join(path.read_text() for path in tmp_path.glob("outputs/sweeps/*/.submitit/*/*log.out"))
+    assert "Requeued" in log and "Resumed after epoch" in log
+    assert len(only(tmp_path, "outputs/training/*/losses.csv").read_text().splitlines()) == 41
