@@ -14,10 +14,10 @@ from dgnn import Store
 
 
 def test_help_does_not_import_jax():
-    program = "import sys; sys.argv = ['dgnn', '--help']; from dgnn.cli.main import main; main(); assert 'jax' not in sys.modules"
+    program = "import sys; from dgnn.cli.main import main; main(); assert 'jax' not in sys.modules"
     assert (
         "generate-reference"
-        in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
+        in subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True, check=True).stdout
     )
 
 

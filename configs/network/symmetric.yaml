@@ -1,8 +1,9 @@
+# Conservative, symmetric, local, and zero on uniform flow. On a CPU it runs inside the native kernel.
 _target_: dgnn.correction.Symmetric
-channels: 16
+channels: 32
 depth: 4
-features: all
+features: momentum
 gates: own_momentum
-floor: 1e-3
+floor: 0.01
 precision: float32
-hold: 1
+hold: 4

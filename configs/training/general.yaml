@@ -1,21 +1,21 @@
-# Many flows, split by flow into training and validation. Test flows are any seed below first_seed.
+# Many flows, split by flow into training and validation. Any seed below first_seed is an unseen flow.
 duration: 4.0
 flows:
   train: 16
-  validation: 2
+  validation: 3
   first_seed: 1000
-  validation_duration: 4.0
+  validation_duration: 6.0
   vary:
-    viscosity: [0.002, 0.008]
+    viscosity: [0.0018, 0.0085]
     peak_wavenumber: [3.0, 5.0]
 precision: float32
-epochs: 12
-updates_per_epoch: 400
+epochs: 30
+updates_per_epoch: 1200
 pool: 32
-restart: 0.1
+restart: 0.2
 optimizer: soap
-learning_rate: 0.003
+learning_rate: 0.007
 decay: cosine
-weights: [10, 1, 1, 0.04]
+weights: [1, 1, 1, 0.01]
 schedules:
-  growing: [2, 4, 8]
+  growing: [2, 4, 6]

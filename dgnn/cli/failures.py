@@ -23,7 +23,8 @@ def _setting_problem(error: OmegaConfBaseException) -> str:
     if isinstance(error, AttributeError | KeyError) and isinstance(parent, DictConfig):
         known = [str(name) for name in parent if name != "hydra"]
         close = difflib.get_close_matches(str(error.key), known, 1)
-        return f"{key} is not a setting.{f' Did you mean {close[0]}?' if close else ''} The keys here are: {', '.join(known)}."
+        hint = f" Did you mean {close[0]}?" if close else ""
+        return f"{key} is not a setting.{hint} The keys here are: {', '.join(known)}."
     return f"{key} has a value of the wrong kind: {str(error).splitlines()[0]}. `--cfg job` shows each key's form."
 
 
@@ -43,11 +44,12 @@ def explain(error: Exception) -> str | None:
     if isinstance(error, MissingConfigException):
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         if "hydra/launcher" in group and name in ("joblib", "submitit_slurm", "submitit_local"):
-            return f'This launcher needs an extra. In the checkout, run: pip install ".[{"joblib" if name == "joblib" else "slurm"}]"'
+            extra = "joblib" if name == "joblib" else "slurm"
+            return f'This launcher needs an extra. In the checkout, run: pip install ".[{extra}]"'
         if error.options:
             return f"{group}={name} is unknown. Choose one of: {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
-        return f"{error.override!r} is not a setting of the form key=value. Put lists in [brackets], and odd text in quotes."
+        return f"{error.override!r} is not of the form key=value. Put lists in [brackets], and odd text in quotes."
     if isinstance(error, HydraException | OmegaConfBaseException):
         inner = next((cause for cause in causes if isinstance(cause, OmegaConfBaseException)), None)
         return _setting_problem(inner) if inner else re.split("Config search path", str(error))[0].strip()

@@ -16,8 +16,9 @@ Sample = tuple[np.ndarray, float, np.ndarray]
 
 
 class Correction(Protocol):
-    hold: int
-    """Solver steps per network call."""
+    @property
+    def hold(self) -> int:
+        """Solver steps per network call."""
 
     def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings: ...
 

@@ -146,7 +146,7 @@ class SymmetricCorrection:
 
     def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
         stencil = self.stencil(solver)
-        offset = np.mean([[np.mean(v) for v in solver.equation.observables(q)] for q, _, _ in samples], axis=0)
+        offset = np.mean([[np.mean(v) for v in solver.equation.observables(tuple(q))] for q, _, _ in samples], axis=0)
         offset[1:-1] = 0  # a preferred momentum would break the symmetry
         _, node, sign = stencil.images(stencil.outputs)
         variable, on_face = np.array([(slot.variable, slot.axis != OWN) for slot in stencil.outputs]).T

@@ -86,7 +86,7 @@ class Model:
             slack = 0.1 if name == "Mach number" else 0.01
             if outside := [value for value in values if not low * (1 - slack) <= value <= high * (1 + slack)]:
                 log.warning(
-                    "The %s, %.4g, is outside the model's trained range, %.4g to %.4g. Check its error before you trust it.",
+                    "The %s, %.4g, is outside the model's trained range, %.4g to %.4g. Check its error first.",
                     *(name, outside[0], low, high),
                 )
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from dgnn.basis import MAX_DEGREE, Basis
 from dgnn.errors import DgnnError, choose, require
@@ -21,7 +22,7 @@ from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.time import rk_step
 
-PRECISIONS = {"float64": np.dtype("float64"), "float32": np.dtype("float32")}
+PRECISIONS: dict[str, np.dtype] = {"float64": np.dtype("float64"), "float32": np.dtype("float32")}
 log = logging.getLogger(__name__)
 
 
@@ -120,14 +121,14 @@ class Solver:
             raise DgnnError("This problem has no initial state of its own. Give initial_state=FILE.")
         return np.asarray(self.problem.initial(self.geometry.x), self.dtype)
 
-    def rhs(self, q: jax.Array, t: Any = 0.0) -> jax.Array:
+    def rhs(self, q: ArrayLike, t: Any = 0.0) -> jax.Array:
         """dq/dt, always in XLA."""
         return elements_first(self._rhs(self.parameter_vector())(elements_last(self.as_state(q)), t))
 
-    def step(self, q: jax.Array, t: Any, dt: Any) -> jax.Array:
+    def step(self, q: ArrayLike, t: Any, dt: Any) -> jax.Array:
         return self.advance(q, t, dt, 1)
 
-    def advance(self, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any = 0) -> jax.Array:
+    def advance(self, q: ArrayLike, t: Any, dt: Any, steps: Any, first: Any = 0) -> jax.Array:
         """Take `steps` steps, of which the i-th starts at t + (first + i) dt.
 
         A traced `steps` compiles once for all run lengths. Reverse-mode gradients need a Python int.

@@ -1,6 +1,7 @@
 """`dgnn export`: a store as a ParaView time series and an animation."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,7 @@ def _animate(path: Path, geometry: Geometry, name: str, frames: dict[float, np.n
     if geometry.mesh.dim == 1:
         extremes = np.resize([pictures.min(), pictures.max()], len(x[0]))
         figure = curves([Panel("x", name, [Series(name, x[0], extremes)], title="t", log_y=False)])
-        show = figure.axes[0].lines[0].set_ydata
+        show: Callable[[np.ndarray], None] = figure.axes[0].lines[0].set_ydata
     else:
         figure = images(x[0], x[1], [(name, {"t": np.abs(pictures).max(axis=0)})])
         show = figure.axes[0].collections[0].set_array

@@ -61,16 +61,24 @@ def step(settings: BenchConfig, threads: list[int]) -> Rows:
             solver = _solver(order, elements, backend=backend, precision=precision, threads=count)
             q, began = solver.initial_state(), time.perf_counter()
             run = jax.jit(lambda q, steps, solver=solver: solver.advance(q, 0.0, DT, steps)).lower(q, 1).compile()
-            row = {"backend": backend, "precision": precision, "order": order, "elements": elements, "threads": count}
-            group.append((row | {"compile_s": time.perf_counter() - began}, solver))
+            row: dict[str, Any] = {
+                "backend": backend,
+                "precision": precision,
+                "order": order,
+                "elements": elements,
+                "threads": count,
+            }
+            row["compile_s"] = time.perf_counter() - began
             work = 3e6 if backend == "native" else 3e5
             steps = max(8 if backend == "native" else 1, int(work / q[0].size / 3))
             call = partial(seconds, run, jax.device_put(q), steps)
             call()
-            timers.append(lambda call=call, work=steps * len(RK3) * q[0].size: 1e9 * call() / work)
+            group.append((row, solver, steps * len(RK3) * q[0].size))
+            timers.append(call)
         native = backend == "native"
         *costs, peak = interleaved([*timers, _peak_timer(precision) if native else float], settings.repeats)
-        for (row, solver), cost in zip(group, costs):
+        for (row, solver, evaluations), taken in zip(group, costs):
+            cost = 1e9 * taken / evaluations
             share = solver.kernel.operations_per_node / cost / peak / row["threads"] if solver.kernel else None
             rows.append(row | {"ns_per_node_rhs": cost, "peak_gflops": peak or None, "share_of_peak": share})
     return rows

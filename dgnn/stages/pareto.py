@@ -42,7 +42,7 @@ class Pareto:
         self.low, self.high = config.poly_order.low, config.poly_order.high
         require(
             case.mesh.dim > 1 and case.mesh.mapping is None and "rho" in case.problem.equation.variables,
-            "dgnn pareto compares gas flows on 2D or 3D boxes. Try model=dhit2d-p3, or report.timings=true for Burgers.",
+            "dgnn pareto compares gas flows on 2D or 3D boxes. Try model=dhit2d-p3, or else report.timings=true.",
         )
         require(
             settings.times and all(whole_steps(time, settings.interval) for time in settings.times),
@@ -209,8 +209,9 @@ def main(config: Config) -> None:
         study.case.output / "reports" / slug(config.report.name or f"pareto-{study.case.name}"),
     )
     page.text(
-        f"{len(study.flows)} test flows, {config.precision}, threads={config.threads}. Errors are L2 norms of the momentum against "
-        f"P{study.high}, both projected to P{study.low} on {config.mesh.elements} elements. {len(study.plain)} plain solvers were tried."
+        f"{len(study.flows)} test flows, {config.precision}, threads={config.threads}. Errors are L2 norms of the "
+        f"momentum against P{study.high}, both projected to P{study.low} on {config.mesh.elements} elements. "
+        f"{len(study.plain)} plain solvers were tried."
     )
     _fronts(page, study, entrants, errors, costs)
     rows = []

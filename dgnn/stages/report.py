@@ -38,8 +38,8 @@ def write_report(sweep: list[tuple[Config, list[str]]]) -> None:
     config = sweep[0][0]
     name = config.report.name or f"{'-'.join(parts) or 'sweep'}-{digest([made, vars(config.report)])}"
     page = Page(f"dgnn: {', '.join(parts)}", Path(config.output_dir).expanduser() / "reports" / slug(name))
-    for failure in failures:
-        page.text(failure)
+    for text in failures:
+        page.text(text)
     with jobs.alone(), exclusive(page.folder):
         for part, groups in parts.items():
             prefix = f"{part}-" * (len(parts) > 1)

@@ -159,7 +159,7 @@ def _training(page: Page, groups: Groups) -> None:
     )
     points = sorted((row[1], row[2]) for row in rows if row[1])
     if len({horizon for horizon, _ in points}) > 1:
-        series = [Series("training", *zip(*points), marker="o")]
+        series = [Series("training", [n for n, _ in points], [cost for _, cost in points], marker="o")]
         page.figure(
             "training_time",
             "Training time. A longer horizon leaves fewer windows.",
@@ -179,7 +179,8 @@ def _costs(page: Page, first: Inference, lines: list[Result]) -> None:
         [label, run.schedule.dt, 1e3 * cost, total, total / totals[0] if totals[0] else None]
         for (label, run), cost, total in zip(runs.items(), per_step, totals)
     ]
-    caption = f"Wall time at these steps, without compilation ({first.case.solver(first.low).backend}). For tuned steps, see dgnn pareto."
+    backend = first.case.solver(first.low).backend
+    caption = f"Wall time at these steps, without compilation ({backend}). For tuned steps, see dgnn pareto."
     page.table(
         "costs", caption, ["run", "dt", "ms per step", "seconds in total", f"relative to {lines[0].label}"], rows
     )

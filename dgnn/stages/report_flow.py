@@ -24,7 +24,7 @@ def _runs(models: dict[str, Inference]) -> dict[str, Run]:
 
 def _space_time(page: Page, first: Inference, runs: dict[str, Run]) -> None:
     geometry, values = first.case.solver(first.low).geometry, {}
-    kept = np.arange(0, first.schedule.snapshots, 1 + first.schedule.snapshots // 1000)
+    kept = range(0, first.schedule.snapshots, 1 + first.schedule.snapshots // 1000)
     for label, run in runs.items():
         with Store(run.make()) as store:
             rows = [store[i][0] if i < len(store) else np.full(store.shape[2:], np.nan) for i in kept]

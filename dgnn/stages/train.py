@@ -116,7 +116,8 @@ class Training:
             yield report
 
     def _fit(self, path: Path) -> None:
-        config, ranges = self.case.config, {}
+        config = self.case.config
+        ranges: dict[str, list[float]] = {}
         with ExitStack() as stack:
 
             def flow(filtered: Filtered) -> Flow:

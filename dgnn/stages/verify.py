@@ -36,7 +36,11 @@ def main(config: Config) -> None:
     )
     page.table("checks", "Checks", ["check", "measured", "needs", "result"], rows)
     for name, (caption, x, y) in FIGURES.items():
-        series = [Series(c.name.partition(": order")[0], *c.curve, marker="o") for c in checks if c.figure == name]
+        series = [
+            Series(c.name.partition(": order")[0], c.curve[0], c.curve[1], marker="o")
+            for c in checks
+            if c.figure == name
+        ]
         page.figure(name, caption, curves([Panel(x, y, series, log_x=True)]))
     tell("Wrote", page.write())
     failed = [check.name for check in checks if not check.passed]

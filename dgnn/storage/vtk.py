@@ -32,7 +32,8 @@ def lagrange_order(degree: int, dim: int) -> np.ndarray:
 def _array(name: str, values: np.ndarray, kind: str, components: int = 1) -> str:
     data = np.ascontiguousarray(values, {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}[kind]).tobytes()
     text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    return f'<DataArray type="{kind}" Name={quoteattr(name)} NumberOfComponents="{components}" format="binary">{text}</DataArray>'
+    attributes = f'type="{kind}" Name={quoteattr(name)} NumberOfComponents="{components}" format="binary"'
+    return f"<DataArray {attributes}>{text}</DataArray>"
 
 
 def write_cells(path: Path, x: np.ndarray, fields: dict[str, np.ndarray]) -> None:
