@@ -8,7 +8,7 @@ from datetime import timedelta
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
 LINE_SECONDS = 10.0
@@ -42,7 +42,7 @@ def progress(label: str, total: float) -> Iterator[Callable[[float, str], None]]
         with Progress(
             text[0], BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), text[1], console=_console()
         ) as bar:
-            tasks = []
+            tasks: list[TaskID] = []
 
             def move(done: float, note: str) -> None:
                 if not tasks:

@@ -126,3 +126,20 @@ def test_guard_limits_energy_and_keeps_pressure_positive(push, acts):
     assert solver.equation.primitives(tuple(guarded)).pressure.min() > 0
     ceiling = max(kinetic_energy(state, solver.geometry) for state in (q, solver.advance(q, 0.0, 1e-3, 2)))
     assert kinetic_energy(np.asarray(guarded), solver.geometry) < 1.01 * ceiling
+
+
+@pytest.mark.parametrize("module, elements", [(ResNet(64), (17, 18)), (ResNet(64, 2, 1, 20), (3, 5))])
+def test_native_resnet_equals_xla(module, elements):
+    correction = StencilCorrection(module, floor=0.1)
+    params, scalings = random_correction(correction, gas_solver(elements))
+    q, cotangent = (rough_state(gas_solver(elements), seed) for seed in (0, 1))
+
+    def with_gradients(solver):
+        def forcing(params, q):
+            return correction.forcing(correction.weights(params, scalings, solver), solver, q, 0.0)
+
+        result, pullback = jax.vjp(jax.jit(forcing), params, q)
+        return jax.tree.leaves((result, pullback(cotangent)))
+
+    native, xla = (with_gradients(gas_solver(elements, backend=backend)) for backend in ("native", "xla"))
+    assert max(map(relative, native, xla)) < 1e-4

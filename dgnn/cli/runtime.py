@@ -57,7 +57,7 @@ def set_up(config: Config, parallel_jobs: int) -> None:
 
     import jax
 
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         from dgnn.solver.native.compiler import machine_tag
 
         # XLA compiles for this very processor, and a cluster's nodes may share one home folder.
@@ -67,7 +67,7 @@ def set_up(config: Config, parallel_jobs: int) -> None:
     local = max(Wanted.devices, config.devices) // processes.processes
     if local > 1 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         with suppress(RuntimeError):  # JAX has started already; a shortfall is reported where devices are used
-            jax.config.update("jax_num_cpu_devices", max(local, jax.config.jax_num_cpu_devices))
+            jax.config.update("jax_num_cpu_devices", max(local, jax.config.values["jax_num_cpu_devices"]))
     if processes.processes > 1:
         require(
             "SLURM_JOB_ID" in os.environ

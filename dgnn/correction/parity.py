@@ -82,7 +82,7 @@ class ParityStencil:
             flat = sum(i * self.size**power for power, i in enumerate(reversed(node)))
             return side, flat, -1 if mirror & self.parity(slot.variable) else 1
 
-        side, node, sign = np.moveaxis([[image(m, slot) for slot in slots] for m in range(self.classes)], -1, 0)
+        side, node, sign = np.array([[image(m, slot) for m in range(self.classes)] for slot in slots]).T
         return side, node, sign
 
     def turns(self, slots: list[Slot]) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -10,6 +10,8 @@ import numpy as np
 from flax import linen as nn
 
 from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.native_resnet import NativeResNet
+from dgnn.correction.networks import ResNet
 from dgnn.correction.scaling import colouring, spread, whitening
 from dgnn.errors import choose, require, require_above, require_count
 from dgnn.solver import Solver
@@ -101,6 +103,11 @@ class StencilCorrection:
         )
         return jax.tree.map(lambda leaf: leaf.astype(self.precision), variables["params"])
 
+    def _native(self, solver: Solver) -> NativeResNet | None:
+        if type(self.module) is not ResNet or self.precision != "float32" or solver.kernel is None:
+            return None
+        return NativeResNet(self.module, solver.kernel.lanes * solver.dtype.itemsize // 2, solver.threads)
+
     def weights(self, params: Any, scalings: Scalings, solver: Solver) -> Any:
         before, after = (jnp.asarray(scalings[name], self.precision) for name in ("input", "output"))
         reads, writes = (getattr(self.module, name, ()) for name in ("reads", "writes"))
@@ -109,12 +116,15 @@ class StencilCorrection:
             params[name] = params[name] | {"kernel": before @ params[name]["kernel"]}
         for name in writes:
             params[name] = {key: value @ after for key, value in params[name].items()}
+        if native := self._native(solver):
+            return native.pack(params), scalings["centre"], None, None
         return params, scalings["centre"], None if reads else before, None if writes else after
 
     def forcing(self, weights: Any, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
         params, centre, before, after = weights
         # Centring comes before the cast, so a float32 network keeps the small signal of a float64 state.
         rows = (self.features(solver, q, t) - centre.astype(q.dtype)).astype(self.precision)
-        result: Any = self.module.apply({"params": params}, rows if before is None else rows @ before)
+        rows, native = rows if before is None else rows @ before, self._native(solver)
+        result: Any = native(params, rows) if native else self.module.apply({"params": params}, rows)
         result = result if after is None else result @ after
         return elements_first(result.T.reshape(len(q), *q.shape[2:], -1)).astype(q.dtype)

@@ -1,6 +1,7 @@
 """The corrected step, P_lo(q) + dt N(q)."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import jax
@@ -37,7 +38,10 @@ class CorrectedSolver:
             share = self.guard.share(self.solver, state, plain, change, short)
             return plain + jnp.where(share > 0, share * change, 0), limited + (share < 1)
 
-        return jax.lax.fori_loop(0, self.correction.hold, part, (q, 0), unroll=self.solver.kernel is not None)
+        parts = range(self.correction.hold)
+        if self.solver.kernel is None and len(parts) > 1:  # XLA compiles a loop's body once
+            return jax.lax.fori_loop(0, len(parts), part, (q, 0))
+        return reduce(lambda carry, index: part(index, carry), parts, (q, 0))
 
     def advance(self, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any = 0) -> tuple[jax.Array, Any]:
         """The fast path for inference. It also returns the number of solver steps on which the guard acted."""

@@ -62,7 +62,7 @@ class Checkpoints:
             tree = self._orbax.restore(path)
             check_version("checkpoint", tree["format_version"], path)
             return {
-                name: jax.tree.structure(part).unflatten([np.array(tree[name][key]) for key in sorted(tree[name])])
+                name: jax.tree.unflatten(jax.tree.structure(part), [np.array(a) for _, a in sorted(tree[name].items())])
                 for name, part in like.items()
             }
         except DgnnError:

@@ -13,7 +13,7 @@ from dgnn.solver import Solver
 
 TAPE_BUDGET = 2**28
 # What reverse mode keeps per step, in states: roughly, for a network on each back end.
-TAPE_STATES = {"native": 25, "xla": 400}
+TAPE_STATES = {"native": 12, "xla": 400}
 
 
 class Window(NamedTuple):

@@ -58,7 +58,7 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> opta
         count = state[0] + 1
         directions, new = zip(*(advance(leaf, old, count) for leaf, old in zip(leaves, state[1])))
         new = jax.lax.cond(count % refresh == 2, lambda olds: tuple(map(rebase, olds)), lambda olds: olds, new)
-        return structure.unflatten(directions), (count, new)
+        return jax.tree.unflatten(structure, directions), (count, new)
 
     return optax.GradientTransformation(lambda p: (jnp.zeros((), int), tuple(map(start, jax.tree.leaves(p)))), update)
 

@@ -15,7 +15,7 @@ from dgnn.correction import CorrectedSolver, Correction
 from dgnn.correction.base import Scalings
 from dgnn.errors import Diverged
 from dgnn.files import write_text
-from dgnn.learning.loss import Loss
+from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import direction
 from dgnn.learning.updates import Batches, Learner, make_updates
 from dgnn.learning.windows import Flow, Windows
@@ -113,7 +113,7 @@ class Trainer:
         padded[: len(plan), : plan.shape[1]] = plan
         names = np.where(padded[..., :1] >= 0, padded[..., :2], plan[0, 0, :2]).reshape(-1, 2).tolist()
         read = [self.windows.read(flow, first, horizon, 1, static) for flow, first in names]
-        windows = read[0]._make(np.stack(x).reshape(size, width, *x[0].shape) for x in zip(*read))
+        windows = Window(*(np.stack(x).reshape(size, width, *x[0].shape) for x in zip(*read)))
         batches = Batches(windows, padded[..., 0] >= 0, padded[..., 2], padded[..., 3] > 0)
         if self.devices == 1:
             return batches

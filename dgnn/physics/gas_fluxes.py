@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 
 from dgnn.physics.equation import Values, add_along, central, dot
@@ -95,7 +96,7 @@ def hllc(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
     def upwind(a: Any, b: Any) -> Any:
         return jnp.where(contact >= 0, a, b)
 
-    side = left._make(tuple(map(upwind, a, b)) if isinstance(a, tuple) else upwind(a, b) for a, b in zip(left, right))
+    side = jax.tree.map(upwind, left, right)
     speed, mass, wave = upwind(u_left, u_right), upwind(m_left, m_right), upwind(slowest, fastest)
     density, slip = mass / (wave - contact), contact - speed
     energy = side.enthalpy - side.temperature + slip * (contact + side.pressure / mass)

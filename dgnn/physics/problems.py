@@ -34,7 +34,7 @@ def _low_mach(equation: Euler, mach: float, velocity: Field, pressure: Field | N
     """Unit density, and the mean pressure at which unit speed has Mach number `mach`."""
     require_above("equation.mach", mach)
 
-    def state(field: Values, excess: Any = 0.0) -> np.ndarray:
+    def state(field: Any, excess: Any = 0.0) -> np.ndarray:
         return np.stack(equation.state(np.ones_like(field[0]), field, 1 / (equation.gamma * mach**2) + excess))
 
     def initial(x: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ def curves(panels: Sequence[Panel], columns: int | None = None) -> Figure:
             runs = np.atleast_2d(np.array(series.y, float))
             runs[~(runs > 0) & panel.log_y] = np.nan
             colour = series.colour or COLOURS[number % len(COLOURS)]
-            style = {
+            style: dict[str, Any] = {
                 "marker": series.marker,
                 "linestyle": series.line,
                 "color": colour,

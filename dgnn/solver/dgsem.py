@@ -88,7 +88,7 @@ class RightHandSide:
         for axis in axes:
             operator, inner = self._volume(point, metric, axis)
             face_metric = jax.tree.map(lambda m, axis=axis: self._faces(m[None], axis)[0][0], metric)
-            faces = _stack(self.terms.surface(axis, *sides[axis], face_metric))
+            faces = _stack(self.terms.surface(axis, sides[axis][0], sides[axis][1], face_metric))
             if viscous is not None:
                 flux = _stack(viscous[axis])
                 faces -= 0.5 * sum(self._faces(flux, axis))

@@ -37,7 +37,7 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
 def _field(path: Path, arrays: dict[str, Any], dim: int) -> np.ndarray:
     """(component, x, y, ...), with one component for a 2D vorticity."""
     components = "uvw"[:dim]
-    found = [name for name in ("velocity", "vorticity", "omega", "arr_0") if name in arrays]
+    found: list[str] = [name for name in ("velocity", "vorticity", "omega", "arr_0") if name in arrays]
     if all(name in arrays for name in components):
         require(
             len({np.shape(arrays[name]) for name in components}) == 1,

@@ -50,7 +50,7 @@ class KernelSource:
         equation = problem.equation
         self.dim, self.variables = equation.dim, len(equation.variables)
         state = [1.0] * self.variables
-        self.point = jax.tree.structure(jax.eval_shape(equation.primitives, tuple(state)))
+        self.point: Any = jax.tree.structure(jax.eval_shape(equation.primitives, tuple(state)))
         self.gradients = len(jax.eval_shape(lambda q: equation.gradient_variables(equation.primitives(q)), state))
         self.geometry = curved * (self.dim**2 + 1) + (problem.source is not None) * self.dim
 

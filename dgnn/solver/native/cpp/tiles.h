@@ -1,14 +1,15 @@
-// Float32 matrix products on tiles of elements, for the network.
+// Float32 matrix products on tiles of elements, for the networks.
 #pragma once
 #include <cstring>
 
-#include "layout.h"
+#include "simd.h"
+#include "team.h"
 
 typedef float Floats __attribute__((vector_size(BYTES), aligned(4), may_alias));
 typedef float Narrow __attribute__((vector_size(LANES * 4), aligned(4), may_alias));  // one block's lanes
 constexpr int TILE = 2 * BYTES / 4, TILE_BLOCKS = TILE / LANES;
 
-// One value for each element of a tile.
+// TILE values: in network.h, one for each element of a tile.
 struct Row {
   Floats half[2];
   INLINE Narrow& block(int b) { return ((Narrow*)half)[b]; }
@@ -23,7 +24,7 @@ template <int M, int K, bool ADD>
 INLINE void band(const float* __restrict a, Strides by, const Row* __restrict in, Row* __restrict out) {
   Floats sum[M][2];
   UNROLL for (int i = 0; i < 2 * M; i++) sum[i / 2][i % 2] = ADD ? out[i / 2 * by.out].half[i % 2] : Floats{};
-  for (int k = 0; k < K; k++) {
+  _Pragma("GCC unroll 4") for (int k = 0; k < K; k++) {
     const Floats low = in[k * by.in].half[0], high = in[k * by.in].half[1];
     UNROLL for (int m = 0; m < M; m++) {
       const float weight = a[m * by.m + k * by.k];
