@@ -67,7 +67,7 @@ paper-2c: $(INSTALLED)
 	$(SWEEP) experiment=paper_2c n_unroll=1,2,4,8 $(COMMON)
 
 tuned-2a tuned-2b: tuned-%: $(INSTALLED)
-	$(SWEEP) experiment=paper_$* training=tuned_2d n_unroll=16,40 "report.spectrum_times=[]" report.jumps_at=null $(COMMON)
+	$(SWEEP) experiment=paper_$* training=tuned_2d n_unroll=16 "report.spectrum_times=[]" report.jumps_at=null $(COMMON)
 
 verify: $(INSTALLED)
 	$(DGNN) verify report.name=$@ $(COMMON)

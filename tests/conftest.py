@@ -11,6 +11,10 @@ from dgnn.files import cache_folder
 from dgnn.solver.native.compiler import machine_tag
 
 jax.config.update("jax_num_cpu_devices", 4)
+# The tests' programs are tiny, so compiling them is the cost.
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_compilation_cache_dir", str(cache_folder(f"xla-{machine_tag()}")))
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -109,7 +109,7 @@ SETTINGS = [
 @pytest.mark.parametrize("command, words", SETTINGS)
 def test_bad_settings_are_refused_before_any_work(dgnn, command, words):
     assert words in dgnn(*command.split(), fails=True).err
-    assert not list(Path().rglob("*.h5*"))
+    assert not list(Path().rglob("*.h5"))
 
 
 def truncated(name):

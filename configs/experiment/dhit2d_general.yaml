@@ -11,5 +11,10 @@ poly_order:
   dt_high: 0.0006944444444444445
 training:
   seed: 0
+  weights: [1, 1, 1, 0.01]
+  flows:
+    vary:
+      viscosity: [0.0018, 0.0085]
+      peak_wavenumber: [3.0, 5.0]
 n_unroll: growing
 t_end: 3.0

@@ -4,5 +4,7 @@ defaults:
   - _self_
 
 duration: 3.0
+epochs: 300
+optimizer: soap
 learning_rate: 0.003
 decay: cosine

@@ -5,9 +5,6 @@ flows:
   validation: 3
   first_seed: 1000
   validation_duration: 6.0
-  vary:
-    viscosity: [0.0018, 0.0085]
-    peak_wavenumber: [3.0, 5.0]
 precision: float32
 epochs: 30
 updates_per_epoch: 1200
@@ -16,6 +13,5 @@ restart: 0.2
 optimizer: soap
 learning_rate: 0.007
 decay: cosine
-weights: [1, 1, 1, 0.01]
 schedules:
   growing: [2, 4, 6]

@@ -1,7 +1,9 @@
-# The paper's data, loss and budget, with a learning rate that converges.
+# The paper's data and loss. A better optimiser and a falling rate get further in a fifth of the epochs.
 defaults:
   - paper_2d
   - _self_
 
-learning_rate: 0.002
+epochs: 200
+optimizer: soap
+learning_rate: 0.003
 decay: cosine

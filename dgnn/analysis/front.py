@@ -22,8 +22,8 @@ def cost_at_error(costs: Sequence[float], errors: Sequence[float], error: float)
 
 
 def largest_stable(is_stable: Callable[[float], bool], guess: float, tolerance: float = 0.02) -> float:
-    """Bisects, in the logarithm, between a quarter of the guess and four times it."""
-    low, high = guess / 4, guess * 4
+    """Bisects, in the logarithm, between half the guess and twice it."""
+    low, high = guess / 2, guess * 2
     while high / low > 1 + tolerance:
         middle = float(np.sqrt(low * high))
         low, high = (middle, high) if is_stable(middle) else (low, middle)

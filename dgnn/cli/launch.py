@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -14,7 +13,9 @@ from hydra.plugins.config_source import ConfigSource
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from dgnn import console
 from dgnn.cli import runtime, sweeps
+from dgnn.errors import Diverged
 from dgnn.stages.config import Config
 from dgnn.stages.settings import equation_of_model, resolve
 
@@ -66,7 +67,12 @@ def run_job(command: str, folders: list[str], raw: DictConfig) -> None:
     import_module("dgnn.stages.artifacts").forget()
     if in_sweep:
         sweeps.record(job, config)
-    stage.main(config, in_sweep) if command in ("infer", "report", "run") else stage.main(config)
+    try:
+        stage.main(config, in_sweep) if command in ("report", "run") else stage.main(config)
+    except Diverged as failure:
+        if not in_sweep:
+            raise
+        console.say(str(failure))
 
 
 def launch(command: str, arguments: list[str]) -> None:
@@ -86,12 +92,21 @@ def launch(command: str, arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach `main`, which words them
     prepare_hydra()
     sweeps.SweepCallback.command = command
-    task = partial(run_job, command, _search_folders(arguments))
+    folders = _search_folders(arguments)
+    sys.path.extend(folder for folder in folders if folder not in sys.path)
+    failures: list[Exception] = []
 
     @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
     def job(raw: DictConfig) -> None:
-        task(raw)
+        try:
+            run_job(command, folders, raw)
+        except Exception as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            failures.append(error)  # Hydra would print a line of its own above the message
 
     job()
+    if failures:
+        raise failures[0]
     if sweeps.SweepCallback.folder and command in ("report", "run"):
         sweeps.report(sweeps.SweepCallback.folder)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,15 @@ from dgnn.stages.config import Config
 from dgnn.stages.settings import read_sweep, resolve
 
 
+def _rehearse(command: str, jobs: list[Config]) -> None:
+    from dgnn.stages.case import Case
+
+    for job in jobs:
+        case = Case(job)
+        if command in ("train", "infer", "report", "run") and not job.model:
+            import_module("dgnn.stages.train").Training(case)
+
+
 class SweepCallback(Callback):
     command = ""
     folder: Path | None = None
@@ -30,9 +40,13 @@ class SweepCallback(Callback):
             return
         try:
             parsed = OverridesParser.create().parse_overrides(list(config.hydra.overrides.task))
-            for overrides in BasicSweeper.split_arguments(parsed, None)[0]:
-                job = resolve(hydra.compose("config", list(overrides)), self.command, list(overrides))
-                runtime.Wanted.devices = max(runtime.Wanted.devices, job.devices)
+            batch = [list(overrides) for overrides in BasicSweeper.split_arguments(parsed, None)[0]]
+            jobs = [resolve(hydra.compose("config", overrides), self.command, overrides) for overrides in batch]
+            runtime.Wanted.devices = max(job.devices for job in jobs)
+            # The deeper checks start JAX, which only the process that runs the jobs may do.
+            if "BasicLauncher" in config.hydra.launcher._target_:
+                runtime.set_up(jobs[0], 1)
+                _rehearse(self.command, jobs)
         except Exception as error:
             if message := explain(error):  # Hydra would turn any Exception here into a warning
                 raise SystemExit(f"error: {message}") from None

@@ -32,7 +32,7 @@ class Correction(Protocol):
         """N(q), shaped and typed as q."""
 
 
-def build_correction(spec: dict[str, Any], solver: Solver) -> Correction:
+def build_correction(spec: dict[str, Any], solver: Solver, check: bool = True) -> Correction:
     """From a `network` config: the keys below set up the correction, and all others go to the module."""
     from flax import linen as nn
 
@@ -44,7 +44,10 @@ def build_correction(spec: dict[str, Any], solver: Solver) -> Correction:
     require(isinstance(module, nn.Module), f"network._target_={spec['_target_']} must make a flax.linen.Module.")
     options = {name: spec[name] for name in own if name in spec}
     if not isinstance(module, Symmetric):
-        return StencilCorrection(module, **options)
+        stencil = StencilCorrection(module, **options)
+        if check:
+            stencil.check(solver)
+        return stencil
     require(
         not {"stencil", "scaling"} & set(options),
         "The symmetric network has its own stencil and scaling. Drop network.stencil and network.scaling.",

@@ -1,5 +1,6 @@
 """Any Flax module as a correction: each element's stencil in, its nodal forcing out."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -93,15 +94,24 @@ class StencilCorrection:
         }
         return dict(zip(("centre", "input", "output"), (centre, *matrices[self.scaling]())))
 
-    def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Any:
-        rows = jnp.zeros((1, len(scalings["centre"])), self.precision)
-        result, variables = self.module.init_with_output(key, rows)
+    def check(self, solver: Solver) -> None:
+        """Traces the module once, so that a bad one is refused before any data is made."""
+
+        def start(q: jax.Array) -> Any:
+            return self.module.init_with_output(jax.random.key(0), self.features(solver, q, 0.0)[:1])
+
+        result, variables = jax.eval_shape(start, jax.ShapeDtypeStruct(solver.shape, solver.dtype))
+        outputs = math.prod(solver.shape) // solver.mesh.size
         require(
-            jnp.shape(result) == (1, len(scalings["output"])) and set(variables) == {"params"},
-            f"The network must map each row to {len(scalings['output'])} values, and keep no state but its "
-            f"parameters; it gave shape {jnp.shape(result)}. Give it an `outputs` field, and end in that width.",
+            jnp.shape(result) == (1, outputs) and set(variables) == {"params"},
+            f"The network must map each row to {outputs} values, and keep no state but its parameters; it gave "
+            f"shape {jnp.shape(result)}. Give it an `outputs` field, and end in that width.",
         )
-        return jax.tree.map(lambda leaf: leaf.astype(self.precision), variables["params"])
+
+    def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Any:
+        self.check(solver)
+        variables = self.module.init(key, np.zeros((1, len(scalings["centre"])), self.precision))
+        return jax.tree.map(lambda leaf: np.asarray(leaf, self.precision), variables["params"])
 
     def _native(self, solver: Solver) -> NativeResNet | None:
         if type(self.module) is not ResNet or self.precision != "float32" or solver.kernel is None:

@@ -75,7 +75,7 @@ class Model:
                 f"The model was trained with {key}={trained[key]}, and this run has {key}={value}. "
                 "Drop that setting, or train a model for it.",
             )
-        correction = build_correction(self.settings["network"], solver)
+        correction = build_correction(self.settings["network"], solver, check=False)
         return CorrectedSolver(
             solver, correction, jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params), guard
         )

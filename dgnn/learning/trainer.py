@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +79,11 @@ class Trainer:
             recipe.remat,
         )
         self._updates = {static: make_updates(self.loss, recipe, static, self.devices) for static in (False, True)}
-        self._rollouts = jax.jit(lambda params, *inputs: jax.lax.map(lambda x: self.loss.rollout(params, *x), inputs))
+
+        def rollouts(params: Any, scalings: Scalings, *inputs: Any) -> jax.Array:
+            return jax.lax.map(lambda x: replace(self.loss, scalings=scalings).rollout(params, *x), inputs)
+
+        self._rollouts = jax.jit(rollouts)
         if self.epoch == 0:
             self.state["history"][0] = (
                 0,
@@ -103,7 +107,9 @@ class Trainer:
         for start in range(0, len(names), size):
             part = names[start : start + size]
             windows = jax.tree.map(lambda *x: np.stack(x), *(self.windows.read(*name) for name in part))
-            total += float(np.sum(self._rollouts(params, windows, np.array([name[3] for name in part]))))
+            total += float(
+                np.sum(self._rollouts(params, self.state["scalings"], windows, np.array([name[3] for name in part])))
+            )
         return total / len(names) if np.isfinite(total) else np.inf
 
     def _batches(self, plan: np.ndarray, size: int, horizon: int, static: bool) -> Batches:
@@ -131,7 +137,7 @@ class Trainer:
         part = plan[first : first + size]
         epochs = self.epoch + (first + np.arange(size)) / len(plan)
         batches = self._batches(part, size, horizon, static)
-        result = self._updates[static](state["learner"], state["totals"], batches, epochs, len(part))
+        result = self._updates[static](state["learner"], state["totals"], batches, epochs, len(part), state["scalings"])
         state["learner"], state["totals"] = jax.tree.map(np.asarray, result)
         state["done"] += len(part)
         if state["done"][1] == len(plan):

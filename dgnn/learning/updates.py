@@ -1,6 +1,7 @@
 """Many optimiser updates inside one compiled loop."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -64,14 +65,17 @@ def batch_gradient(loss: Callable[..., Any], devices: int = 1) -> Callable[..., 
 
 
 def make_updates(loss: Loss, recipe: Recipe, static: bool, devices: int = 1) -> Callable[..., Any]:
-    """f(learner, totals, batches, epochs, count): the first `count` updates, each at its fractional epoch.
+    """f(learner, totals, batches, epochs, count, scalings): `count` updates, each at its fractional epoch.
 
-    `totals` gathers the sum of the losses and the number of windows in it.
+    `totals` gathers the sum of the losses and the number of windows in it. The scalings are an argument,
+    so that runs on other data find this program in the compilation cache.
     """
-    gradient = batch_gradient(loss.static if static else loss.unrolled, devices)
     optimizer = direction(recipe)
 
-    def run(learner: Learner, totals: jax.Array, batches: Batches, epochs: jax.Array, count: Any) -> Any:
+    def run(learner: Learner, totals: jax.Array, batches: Batches, epochs: jax.Array, count: Any, scalings: Any) -> Any:
+        scaled = replace(loss, scalings=scalings)
+        gradient = batch_gradient(scaled.static if static else scaled.unrolled, devices)
+
         def update(index: Any, carry: tuple[Learner, jax.Array]) -> tuple[Learner, jax.Array]:
             (params, state, pool), totals = carry
             windows, real, slot, fresh = jax.tree.map(lambda x: x[index], batches)

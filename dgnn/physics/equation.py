@@ -17,14 +17,14 @@ Flux = Callable[[Any, Any, Any, Values], Values]
 """flux(equation, left primitives, right primitives, normal)"""
 
 
-def _is_constant(value: Any, constant: float) -> bool:
-    return isinstance(value, int | float) and value == constant
+def _is_constant(value: Any, constant: int) -> bool:
+    return isinstance(value, int) and value == constant
 
 
 def dot(normal: Values, vector: Values) -> Any:
-    """A dot product that skips the constant zeros and ones of a box's normals."""
+    """A dot product that skips the integer zeros and ones of a box's normals."""
     terms = [v if _is_constant(n, 1) else n * v for n, v in zip(normal, vector) if not _is_constant(n, 0)]
-    return sum(terms[1:], terms[0])
+    return sum(terms[1:], terms[0]) if terms else 0.0
 
 
 def add_along(vector: Values, amount: Any, normal: Values) -> list[Any]:

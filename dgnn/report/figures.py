@@ -1,6 +1,7 @@
 """The two kinds of figure: panels of curves, and panels of fields on shared colour scales."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -107,7 +108,8 @@ def images(
         for index, (title, values) in enumerate(panels.items()):
             axes = place.add_subplot(*shape, index + 1)
             shown = np.maximum(np.abs(values), size / 1e3) if scale == "log" else values
-            image = axes.pcolormesh(x, y, shown, norm=norm, cmap=colours, shading="nearest", rasterized=True)
+            with warnings.catch_warnings(action="ignore"):  # it warns of any grid that is not exactly straight
+                image = axes.pcolormesh(x, y, shown, norm=norm, cmap=colours, shading="nearest", rasterized=True)
             axes.set(xlabel=axis_names[0], ylabel=axis_names[1], aspect="auto" if "t" in axis_names else "equal")
             axes.set_title(literal(title), fontsize=9)
             made.append(axes)

@@ -25,7 +25,7 @@ from dgnn.stages.runs import Run
 from dgnn.storage import Store
 
 STEP_SHARE = 0.9
-TRIAL_STEPS = 400
+TRIAL_STEPS = 200
 
 
 def remembered(path: Path, compute: Callable[[], Any]) -> Any:
@@ -111,8 +111,17 @@ class Entrant:
         def search() -> float:
             solver, advance = self._fastest
             q = self.flow.start(solver)
-            guess = solver.step_limits(q)[0] / solver.mesh.dim
-            return largest_stable(lambda dt: bool(np.isfinite(advance(q, 0.0, dt, TRIAL_STEPS, 0)).all()), guess)
+            advective, diffusive = solver.step_limits(q)
+            guess = min(advective, 0.5 * diffusive) / solver.mesh.dim
+
+            def is_stable(dt: float) -> bool:
+                state = q
+                for _ in range(TRIAL_STEPS // 20):
+                    if not np.isfinite(state := advance(state, 0.0, dt, 20, 0)).all():
+                        return False
+                return True
+
+            return largest_stable(is_stable, guess)
 
         limit = remembered(self._file("step", self.flow.case.settings), search)
         return self.flow.interval / max(

@@ -48,7 +48,9 @@ class Filtered:
     def _write(self, path: Path, key: str, stride: int) -> None:
         case, writer = self.case, StoreWriter(path, key)
         solver = case.solver(case.config.poly_order.low)
-        require_space(path, self.snapshots * np.prod(solver.shape, dtype=float) * solver.dtype.itemsize, "Free some space.")
+        require_space(
+            path, self.snapshots * np.prod(solver.shape, dtype=float) * solver.dtype.itemsize, "Free some space."
+        )
         with Store(self.source()) as store:
             times = store.times[::stride][: self.snapshots]
             writer.create(

@@ -118,7 +118,7 @@ class Inference:
         )
 
 
-def main(config: Config, in_sweep: bool = False) -> None:
+def main(config: Config) -> None:
     inference = Inference(config)
     out = out_path(inference.case)
     if out and inference.training and not (inference.training.folder / "model.npz").exists():
@@ -133,8 +133,5 @@ def main(config: Config, in_sweep: bool = False) -> None:
             if config.guard.enabled:
                 console.say(f"The guard limited the correction on {store.attributes['guard_actions']} steps.")
             console.say(f"The corrected run is {path}")
-    failure = inference.corrected.divergence(path)
-    if failure and not in_sweep:
+    if failure := inference.corrected.divergence(path):
         raise failure
-    if failure:
-        console.say(str(failure))

@@ -156,7 +156,7 @@ def _update(backend: str, horizon: int, remat: bool | None) -> tuple[Callable[[]
     batches = jax.tree.map(lambda x: np.broadcast_to(x, (count, 1, *np.shape(x))), Batches(window, True, 0, True))
     updates = make_updates(Loss(solver, correction, scalings, DT, remat=remat), recipe, static=horizon == 1)
     learner = Learner(params, direction(recipe).init(params), q[None])
-    return *_compiled(updates, learner, jnp.zeros(2), batches, jnp.zeros(count), count), count
+    return *_compiled(updates, learner, jnp.zeros(2), batches, jnp.zeros(count), count, scalings), count
 
 
 def training(settings: BenchConfig) -> Rows:

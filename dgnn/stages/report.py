@@ -3,7 +3,7 @@
 from collections import defaultdict
 from pathlib import Path
 
-from dgnn import console, jobs
+from dgnn import jobs
 from dgnn.errors import Diverged
 from dgnn.report import Page
 from dgnn.stages import report_errors, report_flow
@@ -33,6 +33,8 @@ def write_report(sweep: list[tuple[Config, list[str]]]) -> None:
             failures.append(f"{_label(overrides, common)}: {failure}")
             continue
         parts[inference.case.name][_label(overrides, common)].append(inference)
+    if not parts:
+        raise Diverged(f"There is nothing to report. {failures[0]}")
     if not jobs.is_primary():
         return
     config = sweep[0][0]
@@ -56,8 +58,5 @@ def main(config: Config, in_sweep: bool = False) -> None:
     elif not in_sweep:
         write_report([(config, [])])
     else:  # the page comes once, after the last job
-        try:
-            inference = Inference(config)
-            inference.errors(inference.corrected.make(devices=config.devices))
-        except Diverged as failure:
-            console.say(str(failure))
+        inference = Inference(config)
+        inference.errors(inference.corrected.make(devices=config.devices))

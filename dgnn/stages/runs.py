@@ -143,10 +143,11 @@ class Run:
         case, schedule = self.case, self.schedule
         solver, stored = case.solver(self.order), case.solver(self.stored_order)
         writer = StoreWriter(path, key)
+        if not writer.saved_progress():
+            self.require_space(path)
         march = March(self.stepper(devices), schedule, self.first_state(), devices)
 
         def create() -> None:
-            self.require_space(path)
             times = np.array([schedule.time(index) for index in range(schedule.snapshots)])
             config = dataclasses.asdict(case.config) | {"order": self.order, "dt": schedule.dt}
             writer.create(stored.geometry, solver.equation.variables, times, solver.dtype, config)

@@ -93,6 +93,8 @@ def read_sweep(folder: Path) -> list[tuple[Config, list[str]]]:
     for file in files:
         try:
             record = json.loads(file.read_text(encoding="utf-8"))
+            orders = record["config"]["poly_order"]
+            orders["steps"] = {int(order): step for order, step in orders["steps"].items()}  # JSON keys are text
             config = _typed(OmegaConf.merge(OmegaConf.structured(Config), record["config"]))
             config.output_dir = str((file.parent / record["output_dir"]).resolve())
             jobs.append((config, record["overrides"]))

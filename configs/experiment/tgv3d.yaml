@@ -1,0 +1,35 @@
+# @package _global_
+# Trained at Re=600 up to t=6; tested at Re=400 up to t=9.
+defaults:
+  - override /equation: tgv3d
+  - override /training: general
+
+scheme:
+  surface_flux: roe
+poly_order:
+  dt_low: 0.00625
+  dt_high: 0.00125
+network:
+  channels: 8
+training:
+  seed: 0
+  weights: [1, 1, 1, 1, 0.01]
+  duration: 6.0
+  flows:
+    train: 1
+    validation: 0
+    vary:
+      reynolds: [600, 600]
+  epochs: 12
+  updates_per_epoch: 300
+  pool: 8
+  learning_rate: 0.004
+n_unroll: [1, 2, 3]
+t_end: 9.0
+pareto:
+  times: [3, 6, 9]
+  interval: 0.25
+  orders: [3, 4, 5, 6]
+  elements: [8]
+  fluxes: [roe]
+  backends: [native]

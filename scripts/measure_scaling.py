@@ -1,0 +1,88 @@
+"""Whole-process measurements for docs/scaling.md. Run it on a quiet Linux machine with two cores or more.
+
+measure_scaling.py growth      time and peak memory at ten times the run length and training set
+measure_scaling.py processes   the efficiency of one mesh on two processes
+"""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import numpy as np
+
+from dgnn import console
+from dgnn.jobs import CORES
+
+
+def measure(*commands: list[str]) -> tuple[float, float]:
+    """Seconds, and the peak GB of one process. The commands run together in a new folder, each on its own core."""
+    with tempfile.TemporaryDirectory() as folder:
+        began, usage = time.perf_counter(), []
+        processes = [
+            subprocess.Popen(
+                [sys.executable, "-m", "dgnn", *command],
+                cwd=folder,
+                stdout=subprocess.DEVNULL,
+                preexec_fn=partial(os.sched_setaffinity, 0, [core]),
+            )
+            for command, core in zip(commands, CORES[::-1])
+        ]
+        for process in processes:
+            _, status, used = os.wait4(process.pid, 0)
+            if status:
+                sys.exit(f"{process.args} failed")
+            usage.append(used.ru_maxrss * 1024 / 1e9)
+        return time.perf_counter() - began, max(usage)
+
+
+def growth() -> None:
+    jobs = {
+        "simulate": (["simulate", "equation=dhit2d", "save_every=0.002"], "t_end", 3.0),
+        "train, with its reference": (
+            ["train", "equation=dhit2d", "n_unroll=4", "training.epochs=3"],
+            "training.duration",
+            0.08,
+        ),
+    }
+    rows = []
+    for name, (command, key, usual) in jobs.items():
+        measure([*command, f"{key}={usual}"])  # fills the compilation caches
+        rows += [
+            [name, f"{key}={times * usual:g}", *measure([*command, f"{key}={times * usual}"])] for times in (1, 5, 10)
+        ]
+    console.table("Growth", ["job", "size", "seconds", "peak GB"], rows)
+
+
+def processes() -> None:
+    def seconds(count: int, elements: int, steps: int) -> float:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        command = [
+            "simulate",
+            "equation=taylor_green",
+            "backend=xla",
+            f"mesh.elements=[{elements},{elements}]",
+            "dt=1e-5",
+        ]
+        command += [f"t_end={steps * 1e-5}", f"devices={count}", f"distributed.processes={count}"]
+        command += [f"distributed.coordinator=127.0.0.1:{port}"]
+        return measure(*([*command, f"distributed.process_id={index}"] for index in range(count)))[0]
+
+    rows = []
+    for elements, steps in ((32, 2000), (128, 120)):
+        for count in (1, 2):
+            seconds(count, elements, 1)
+        one, two = (np.subtract(*(seconds(count, elements, n) for n in (steps + 1, 1))) / steps for count in (1, 2))
+        rows.append([f"{elements}²", 1e3 * one, 1e3 * two, one / two / 2])
+    console.table(
+        "P3 on XLA, less start-up", ["elements", "ms per step, one process", "two processes", "efficiency"], rows
+    )
+
+
+if __name__ == "__main__":
+    {"growth": growth, "processes": processes}[sys.argv[1]]()
