@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from dgnn import console, load_model
-from dgnn.cli.launch import CONFIGS, prepare_hydra, quote_paths
+from dgnn.cli.launch import CONFIGS, quote_paths
 from dgnn.report import Page
 from dgnn.stages.case import Case
 from dgnn.stages.contest import Entrant, TestFlow
@@ -108,7 +108,6 @@ def ablation() -> dict:
 
 if __name__ == "__main__":
     study = {"generalisation": generalisation, "ablation": ablation}[sys.argv[1]]
-    prepare_hydra()
     with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
         page = Page(sys.argv[1].capitalize(), Path(case().output) / "reports" / sys.argv[1])
         for name, (columns, rows) in study().items():

@@ -53,10 +53,13 @@ def dgnn(tmp_path, monkeypatch, capsys):
     return run
 
 
-def start(*arguments, cwd, **environment):
-    """The CLI as a process of its own."""
+def start(*arguments, cwd, prelude="", **environment):
+    """The CLI as a process of its own. It hears Ctrl-C even if the tests run in the background."""
+    program = (
+        f"import signal; signal.signal(2, signal.default_int_handler)\n{prelude}\nimport dgnn.cli.main as m; m.main()"
+    )
     return subprocess.Popen(
-        [sys.executable, "-m", "dgnn", *map(str, arguments)],
+        [sys.executable, "-c", program, *map(str, arguments)],
         cwd=cwd,
         env=os.environ | environment,
         stdout=subprocess.PIPE,

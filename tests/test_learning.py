@@ -57,7 +57,9 @@ def test_static_loss_equals_one_unrolled_step_without_a_solver(setting):
     solver, correction, params, scalings, window = setting
     loss, one = Loss(solver, correction, scalings, DT), window._replace(targets=window.targets[:1])
     residual = one._replace(targets=one.targets - solver.step(one.start, 0.0, DT))
-    assert jax.jit(loss.static)(params, residual)[0] == pytest.approx(jax.jit(loss.unrolled)(params, one)[0], rel=1e-12)
+    assert jax.jit(loss.static)(params, residual)[0] == pytest.approx(
+        float(jax.jit(loss.unrolled)(params, one)[0]), rel=1e-12
+    )
     assert "ffi_call" not in str(jax.make_jaxpr(loss.static)(params, residual))
 
 

@@ -68,11 +68,11 @@ def test_a_model_is_refused_with_another_order_step_or_equation(dgnn, override):
         ("seed=5", None),
         ("mesh.elements=[8,8]", "cell size"),
         ("equation.viscosity=0.03", "viscosity"),
-        ("equation.mach=0.2", "Mach number"),
+        ("equation.mach=0.12", "Mach number"),
     ],
 )
 def test_a_model_warns_outside_its_range(dgnn, caplog, override, name):
-    dgnn("infer", "model=dhit2d-p3", override, "t_end=0.1", "out=a.h5")
+    dgnn("infer", "model=dhit2d-p3", override, "t_end=0.05", "out=a.h5")
     assert name in caplog.text if name else "trained range" not in caplog.text
 
 

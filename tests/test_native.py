@@ -57,7 +57,7 @@ def test_gradient_matches_finite_differences_under_scan_and_vmap():
         return jnp.sum(jnp.sin(3 * ends))
 
     difference = (loss(batch + 1e-6 * direction) - loss(batch - 1e-6 * direction)) / 2e-6
-    assert jnp.vdot(jax.grad(loss)(batch), direction) == pytest.approx(difference, rel=1e-7)
+    assert jnp.vdot(jax.grad(loss)(batch), direction) == pytest.approx(float(difference), rel=1e-7)
 
 
 def test_threads_and_grouping_of_steps_change_no_bit():
@@ -91,7 +91,7 @@ def test_derivatives_by_parameters_take_the_xla_path_or_are_refused():
         return jnp.sum(solver.step(rough_state(solver), 0.0, DT)[1] ** 2)
 
     difference = (energy(0.011, "native") - energy(0.009, "native")) / 0.002
-    assert jax.grad(energy)(0.01, "auto") == pytest.approx(difference, rel=1e-6)
+    assert jax.grad(energy)(0.01, "auto") == pytest.approx(float(difference), rel=1e-6)
     with pytest.raises(DgnnError, match="state only"):
         jax.grad(energy)(0.01, "native")
 

@@ -1,11 +1,7 @@
 """Real processes, killed, signalled, raced and starved of disk."""
 
-import os
 import random
-import resource
 import signal
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -99,12 +95,6 @@ def test_a_full_disk_is_a_clear_error_and_spares_the_old_file(dgnn, tmp_path, li
     short = ["simulate", *SMALL_FLOW, "save_every=0.01", "out=a.h5", "overwrite=true"]
     dgnn(*short, "t_end=0.01")
     before = (tmp_path / "a.h5").read_bytes()
-    outcome = subprocess.run(
-        [sys.executable, "-m", "dgnn", *short],
-        capture_output=True,
-        text=True,
-        env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
-    )
-    assert outcome.returncode == 1 and "No space" in outcome.stderr and "Traceback" not in outcome.stderr
+    prelude = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
+    assert "No space" in finish(start(*short, cwd=tmp_path, prelude=prelude, JAX_ENABLE_COMPILATION_CACHE="false"), 1)
     assert (tmp_path / "a.h5").read_bytes() == before

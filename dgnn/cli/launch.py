@@ -24,11 +24,11 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIGS = next(folder / "configs" for folder in (_PACKAGE, _PACKAGE.parent) if (folder / "configs").is_dir())
 
 
-def prepare_hydra() -> None:
-    ConfigStore.instance().store(name="schema", node=Config)
-    # Hydra takes a byte-order mark for the end of the header, and then silently ignores `# @package`.
-    read_header = ConfigSource._get_header_dict
-    ConfigSource._get_header_dict = staticmethod(lambda text: read_header(text.lstrip("\ufeff")))  # type: ignore[assignment]
+# On import, since a launcher's workers compose their configs before they run any of our code.
+ConfigStore.instance().store(name="schema", node=Config)
+# Hydra takes a byte-order mark for the end of the header, and then silently ignores `# @package`.
+_read_header = ConfigSource._get_header_dict
+ConfigSource._get_header_dict = staticmethod(lambda text: _read_header(text.lstrip("\ufeff")))  # type: ignore[assignment]
 
 
 def _quote(text: str) -> str:
@@ -90,7 +90,6 @@ def launch(command: str, arguments: list[str]) -> None:
     rows = [[text for text, kind in zip(quoted, is_override) if kind == wanted] for wanted in (True, False)]
     sys.argv = ["dgnn", *rows[0], *rows[1]]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach `main`, which words them
-    prepare_hydra()
     sweeps.SweepCallback.command = command
     folders = _search_folders(arguments)
     sys.path.extend(folder for folder in folders if folder not in sys.path)

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import warnings
 from contextlib import suppress
 
 from filelock import FileLock, Timeout
@@ -63,6 +64,8 @@ def set_up(config: Config, parallel_jobs: int) -> None:
         # XLA compiles for this very processor, and a cluster's nodes may share one home folder.
         jax.config.update("jax_compilation_cache_dir", str(cache_folder(f"xla-{machine_tag()}")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # An entry cut short by a kill or a full disk only costs a compilation.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     processes = config.distributed
     local = max(Wanted.devices, config.devices) // processes.processes
     if local > 1 and "device_count" not in os.environ.get("XLA_FLAGS", ""):

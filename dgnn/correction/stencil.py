@@ -111,7 +111,7 @@ class StencilCorrection:
     def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Any:
         self.check(solver)
         variables = self.module.init(key, np.zeros((1, len(scalings["centre"])), self.precision))
-        return jax.tree.map(lambda leaf: np.asarray(leaf, self.precision), variables["params"])
+        return jax.tree.map(lambda leaf: leaf.astype(self.precision), variables["params"])
 
     def _native(self, solver: Solver) -> NativeResNet | None:
         if type(self.module) is not ResNet or self.precision != "float32" or solver.kernel is None:

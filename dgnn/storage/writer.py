@@ -4,10 +4,13 @@ HDF5 is not crash-safe while it changes its own structure. So the whole file is 
 hidden name, and snapshots then go straight to their places in it. A side file records the progress.
 """
 
+import io
 import json
 import os
 import shutil
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +30,39 @@ def require_space(path: Path, size: float, remedy: str) -> None:
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     free = shutil.disk_usage(folder).free
     require(size < free, f"{path} needs {size / 1e9:.3g} GB, and its disk has {free / 1e9:.3g} GB free. {remedy}")
+
+
+class _Forgiving(io.FileIO):
+    """HDF5 crashes the process after a failed write, so it is not told. The error is raised once it is done."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data)
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+
+@contextmanager
+def _editing(path: Path, mode: str) -> Iterator[h5py.File]:
+    with _Forgiving(path, "w+" if mode == "w" else mode) as raw:
+        try:
+            with h5py.File(raw, mode) as file:
+                yield file
+        finally:
+            if raw.failure:
+                raise OSError(raw.failure.errno, raw.failure.strerror, str(path))
 
 
 class StoreWriter:
@@ -57,7 +93,7 @@ class StoreWriter:
         shape = (len(times), len(variables), *geometry.x.shape[1:])
         size = np.prod(shape, dtype=float) * dtype.itemsize
         axes = "xyz"[: geometry.mesh.dim]
-        with h5py.File(self._partial, "w", locking=False) as file:
+        with _editing(self._partial, "w") as file:
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             chunk = (1, shape[1] if size / shape[0] < LARGEST_CHUNK else 1, *shape[2:])
@@ -110,7 +146,7 @@ class StoreWriter:
     def finish(self, count: int, destination: Path | None = None, **attributes: Any) -> None:
         """Keep the first `count` snapshots, and give the file its real name."""
         self._progress.unlink(missing_ok=True)  # a kill during the edits below must not resume into them
-        with h5py.File(self._partial, "r+", locking=False) as file:
+        with _editing(self._partial, "r+") as file:
             if count < len(file["t"]):
                 file["q"].resize(count, axis=0)
                 file["t"].resize(count, axis=0)

@@ -1,7 +1,6 @@
 """The native time step and its adjoint, as JAX operations."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -76,8 +75,7 @@ class Kernel:
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
             state, *clock = (argument.value for argument in arguments)
             if any(argument.perturbed for argument in arguments[1:4]):
-                by_all = partial(reference, first=clock[3], steps=steps)
-                result, pullback = jax.vjp(by_all, state, *clock[:3])
+                result, pullback = jax.vjp(lambda *x: reference(*x, clock[3], steps), state, *clock[:3])
                 return result, (pullback, None)
             tape = jax.ShapeDtypeStruct((len(RK3) * steps, self._packed_size), q.dtype)
             result, stages = self.call("forward", (like_q, tape), state, (*clock, steps))
