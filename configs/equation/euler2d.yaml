@@ -10,3 +10,5 @@ equation:
 mesh:
   elements: [16, 16]
   bounds: [[-10, 10], [-10, 10]]
+training:
+  duration: 1.0

@@ -10,3 +10,5 @@ equation:
 mesh:
   elements: [8, 8]
   bounds: [[-1, 1], [-1, 1]]
+training:
+  duration: 0.4

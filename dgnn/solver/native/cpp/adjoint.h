@@ -3,17 +3,19 @@
 // It too only ever reads from neighbours: cotangents of their face nodes go to them as mail.
 #include "step.h"
 
-// What the stage derived from the state, formed again.
+// What the stage derived from the state, formed again, and the cotangents of it.
 struct Local {
   Point point[NODES], beyond[DIM][2][LINES];
   Vec slope[NODES][DIM][SLOPES];
-  Faces outside;
+  Faces outside, outside_bar;
+  Vec viscous_bar[NODES][DIM][VARIABLES], slope_bar[NODES][DIM][SLOPES], point_bar[NODES][PRIMITIVES];
 
   template <int A>
   INLINE void fill(const Layout& __restrict mesh, const Place& here, const State* __restrict q, int line) {
     mesh.touching<A, 0>(here, q, line, outside.at[A][0].at[line]);
     mesh.touching<A, 1>(here, q, line, outside.at[A][1].at[line]);
-    UNROLL for (int side = 0; side < 2; side++) primitives(mesh.constants, outside.at[A][side].at[line], beyond[A][side][line]);
+    UNROLLED_FOR (int side = 0; side < 2; side++)
+      primitives(mesh.constants, outside.at[A][side].at[line], beyond[A][side][line]);
     if constexpr (GRADIENTS > 0)
       line_slopes<A>(mesh, line, point, beyond[A][0][line], beyond[A][1][line],
                      [&](int i, int g, Vec value) LAMBDA { slope[line_start<A>(line) + i * STRIDE<A>][A][g] = value; });
@@ -24,61 +26,65 @@ template <int A>
 INLINE void viscous_line_adjoint(const Layout& __restrict mesh, int line, const State& __restrict k_bar,
                                  const Faces& __restrict outside_bar, Vec (*__restrict viscous_bar)[DIM][VARIABLES]) {
   const int start = line_start<A>(line);
-  UNROLL for (int j = 0; j < N; j++)
-    UNROLL for (int v = 0; v < VARIABLES; v++) {
+  UNROLLED_FOR (int j = 0; j < N; j++)
+    UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
       if (!DIFFUSES[v]) continue;
-      Vec sum = j == 0 ? mesh.half_lift[A] * outside_bar.at[A][0].at[line][v]
-                : j == N - 1 ? -mesh.half_lift[A] * outside_bar.at[A][1].at[line][v] : Vec{};
-      UNROLL for (int i = 0; i < N; i++)
+      Vec sum = j == 0       ? mesh.half_lift[A] * outside_bar.at[A][0].at[line][v]
+                : j == N - 1 ? -mesh.half_lift[A] * outside_bar.at[A][1].at[line][v]
+                             : Vec{};
+      UNROLLED_FOR (int i = 0; i < N; i++)
         if (i != j) sum += mesh.central[A][i][j] * k_bar.at[start + i * STRIDE<A>][v];
       viscous_bar[start + j * STRIDE<A>][A][v] = sum;
     }
 }
 
 template <int A>
-INLINE void line_adjoint(const Layout& __restrict mesh, int64_t block, int line, const Local& __restrict local,
+INLINE void line_adjoint(const Layout& __restrict mesh, int64_t block, int line, const Local& local,
                          const State& __restrict k_bar, const Faces& __restrict outside_bar,
                          const Vec (*__restrict slope_bar)[DIM][SLOPES], Vec (*__restrict point_bar)[PRIMITIVES],
                          Faces& __restrict mail) {
   const Vec* c = mesh.constants;
   const int start = line_start<A>(line), end = start + (N - 1) * STRIDE<A>;
   Vec sum[N][PRIMITIVES], above_bar[PRIMITIVES], flux_bar[VARIABLES], w_bar[SLOPES], sent[2][VARIABLES];
-  UNROLL for (int p = 0; p < PRIMITIVES; p++) {
+  UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) {
     above_bar[p] = Vec{};
-    UNROLL for (int i = 0; i < N; i++) sum[i][p] = point_bar[start + i * STRIDE<A>][p];
+    UNROLLED_FOR (int i = 0; i < N; i++) sum[i][p] = point_bar[start + i * STRIDE<A>][p];
   }
-  UNROLL for (int v = 0; v < VARIABLES; v++) {
+  UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
     flux_bar[v] = mesh.lift[A] * (outside_bar.at[A][1].at[line][v] - k_bar.at[end][v]);
     sent[0][v] = sent[1][v] = Vec{};
   }
-  adjoint_surface_flux<A>(c, local.point[end], local.beyond[A][1][line], mesh.node(block, end), flux_bar, sum[N - 1], above_bar);
+  adjoint_surface_flux<A>(c, local.point[end], local.beyond[A][1][line], mesh.node(block, end), flux_bar, sum[N - 1],
+                          above_bar);
   if constexpr (GRADIENTS > 0) {
     Vec below_bar[PRIMITIVES];
-    UNROLL for (int p = 0; p < PRIMITIVES; p++) below_bar[p] = Vec{};
-    UNROLL for (int g = 0; g < GRADIENTS; g++) w_bar[g] = mesh.half_lift[A] * slope_bar[end][A][g];
+    UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) below_bar[p] = Vec{};
+    UNROLLED_FOR (int g = 0; g < GRADIENTS; g++) w_bar[g] = mesh.half_lift[A] * slope_bar[end][A][g];
     adjoint_gradient_variables(c, local.beyond[A][1][line], w_bar, above_bar);
-    UNROLL for (int g = 0; g < GRADIENTS; g++) w_bar[g] = -mesh.half_lift[A] * slope_bar[start][A][g];
+    UNROLLED_FOR (int g = 0; g < GRADIENTS; g++) w_bar[g] = -mesh.half_lift[A] * slope_bar[start][A][g];
     adjoint_gradient_variables(c, local.beyond[A][0][line], w_bar, below_bar);
     adjoint_primitives(c, local.outside.at[A][0].at[line], below_bar, sent[0]);
   }
   adjoint_primitives(c, local.outside.at[A][1].at[line], above_bar, sent[1]);
-  UNROLL for (int v = 0; v < VARIABLES; v++) mail.at[A][0].at[line][v] = sent[0][v], mail.at[A][1].at[line][v] = sent[1][v];
+  UNROLLED_FOR (int v = 0; v < VARIABLES; v++)
+    mail.at[A][0].at[line][v] = sent[0][v], mail.at[A][1].at[line][v] = sent[1][v];
 
-  UNROLL for (int i = 0; i < N; i++) {
+  UNROLLED_FOR (int i = 0; i < N; i++) {
     const int a = start + i * STRIDE<A>;
-    UNROLL for (int j = i + 1; j < N; j++) {
+    UNROLLED_FOR (int j = i + 1; j < N; j++) {
       const int b = start + j * STRIDE<A>;
-      UNROLL for (int v = 0; v < VARIABLES; v++)
+      UNROLLED_FOR (int v = 0; v < VARIABLES; v++)
         flux_bar[v] = -mesh.split[A][i][j] * k_bar.at[a][v] - mesh.split[A][j][i] * k_bar.at[b][v];
-      adjoint_volume_flux<A>(c, local.point[a], local.point[b], mesh.node(block, a), mesh.node(block, b), flux_bar, sum[i], sum[j]);
+      adjoint_volume_flux<A>(c, local.point[a], local.point[b], mesh.node(block, a), mesh.node(block, b), flux_bar,
+                             sum[i], sum[j]);
     }
-    UNROLL for (int g = 0; g < GRADIENTS; g++) {
+    UNROLLED_FOR (int g = 0; g < GRADIENTS; g++) {
       w_bar[g] = Vec{};
-      UNROLL for (int j = 0; j < N; j++)
+      UNROLLED_FOR (int j = 0; j < N; j++)
         if (j != i) w_bar[g] += mesh.central[A][j][i] * slope_bar[start + j * STRIDE<A>][A][g];
     }
     adjoint_gradient_variables(c, local.point[a], w_bar, sum[i]);
-    UNROLL for (int p = 0; p < PRIMITIVES; p++) point_bar[a][p] = sum[i][p];
+    UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) point_bar[a][p] = sum[i][p];
   }
 }
 
@@ -91,30 +97,31 @@ struct Reverser {
     const Vec *c = mesh.constants, time = mesh.time(stage);
     mesh.each_block(row, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
-      alignas(64) Local local;
-      alignas(64) Faces outside_bar;
-      alignas(64) Vec viscous_bar[NODES][DIM][VARIABLES], slope_bar[NODES][DIM][SLOPES], point_bar[NODES][PRIMITIVES];
+      Temporary<Local> temporary;
+      Local& local = temporary.value;
       for (int n = 0; n < NODES; n++) primitives(c, q[block].at[n], local.point[n]);
       each<DIM>([&](auto axis) LAMBDA {
         for (int line = 0; line < LINES; line++) {
           local.fill<axis>(mesh, here, q, line);
-          mesh.touching<axis, 0>(here, k_bar, line, outside_bar.at[axis][0].at[line]);
-          mesh.touching<axis, 1>(here, k_bar, line, outside_bar.at[axis][1].at[line]);
-          viscous_line_adjoint<axis>(mesh, line, k_bar[block], outside_bar, viscous_bar);
+          mesh.touching<axis, 0>(here, k_bar, line, local.outside_bar.at[axis][0].at[line]);
+          mesh.touching<axis, 1>(here, k_bar, line, local.outside_bar.at[axis][1].at[line]);
+          viscous_line_adjoint<axis>(mesh, line, k_bar[block], local.outside_bar, local.viscous_bar);
         }
       });
       for (int n = 0; n < NODES; n++) {
-        UNROLL for (int p = 0; p < PRIMITIVES; p++) point_bar[n][p] = Vec{};
-        UNROLL for (int g = 0; g < DIM * GRADIENTS; g++) slope_bar[n][g / SLOPES][g % SLOPES] = Vec{};
+        UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) local.point_bar[n][p] = Vec{};
+        UNROLLED_FOR (int g = 0; g < DIM * GRADIENTS; g++) local.slope_bar[n][g / SLOPES][g % SLOPES] = Vec{};
         if constexpr (GRADIENTS > 0)
-          adjoint_viscous_flux(c, local.point[n], local.slope[n][0], mesh.node(block, n), viscous_bar[n][0], point_bar[n], slope_bar[n][0]);
+          adjoint_viscous_flux(c, local.point[n], local.slope[n][0], mesh.node(block, n), local.viscous_bar[n][0],
+                               local.point_bar[n], local.slope_bar[n][0]);
       }
       each<DIM>([&](auto axis) LAMBDA {
         for (int line = 0; line < LINES; line++)
-          line_adjoint<axis>(mesh, block, line, local, k_bar[block], outside_bar, slope_bar, point_bar, mail[block]);
+          line_adjoint<axis>(mesh, block, line, local, k_bar[block], local.outside_bar, local.slope_bar,
+                             local.point_bar, mail[block]);
       });
       for (int n = 0; n < NODES; n++) {
-        adjoint_primitives(c, q[block].at[n], point_bar[n], q_bar[block].at[n]);
+        adjoint_primitives(c, q[block].at[n], local.point_bar[n], q_bar[block].at[n]);
         adjoint_source(c, q[block].at[n], mesh.node(block, n), &time, k_bar[block].at[n], q_bar[block].at[n]);
       }
     });
@@ -130,7 +137,7 @@ struct Reverser {
       if (!newest) mesh.receive(here, mail, q_bar[block]);
       for (int n = 0; stage >= 0 && n < NODES; n++) {
         const Vec factor = mesh.per_volume(block, n, weight);
-        UNROLL for (int v = 0; v < VARIABLES; v++) {
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
           const Vec gain = factor * q_bar[block].at[n][v];
           k_bar[block].at[n][v] = keep ? Real(keep) * k_bar[block].at[n][v] + gain : gain;
         }

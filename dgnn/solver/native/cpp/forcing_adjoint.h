@@ -1,8 +1,12 @@
 // The transpose of network.h: cotangents of the state and of the folded weights.
 #include "network.h"
 
-struct Totals { Vec at[VARIABLES]; };
-struct StencilBar { Seen side[SIDES]; };
+struct Totals {
+  Vec at[VARIABLES];
+};
+struct StencilBar {
+  Seen side[SIDES];
+};
 
 struct Gradients {
   Gradient<OUTPUTS, INPUTS> linear[CLASSES];
@@ -30,7 +34,7 @@ struct Backward {
     for (int64_t block = row * mesh.row_blocks; block < (row + 1) * mesh.row_blocks; block++) {
       Totals sum = {};
       for (int n = 0; n < NODES; n++)
-        UNROLL for (int v = 0; v < VARIABLES; v++) sum.at[v] += bar[block].at[n][v];
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) sum.at[v] += bar[block].at[n][v];
       totals[block] = sum;
     }
   }
@@ -42,8 +46,8 @@ struct Backward {
       const auto put = [&](int place, int v, Vec value) LAMBDA {
         a.placed[place * VARIABLES + v].block(b) = __builtin_convertvector(value, Narrow);
       };
-      UNROLL for (int n = 0; n < NODES; n++)
-        UNROLL for (int v = 0; v < VARIABLES; v++) put(n, v, bar[here.block].at[n][v] - mean_weight(n) * own[v]);
+      UNROLLED_FOR (int n = 0; n < NODES; n++)
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) put(n, v, bar[here.block].at[n][v] - mean_weight(n) * own[v]);
       each<2 * DIM>([&](auto face) LAMBDA {
         mesh.gather_each<face / 2, face % 2, Vec>(
             here.next[face / 2][face % 2], VARIABLES, [&](int64_t block, int v) LAMBDA { return totals[block].at[v]; },
@@ -55,7 +59,7 @@ struct Backward {
     for (int slot = 0; slot < OUTPUTS; slot++)
       for (int h = 0; h < 2; h++) {
         Floats v[CLASSES];
-        UNROLL for (int m = 0; m < CLASSES; m++) v[m] = a.placed[OUTPUT_ROW[slot][m]].half[h];
+        UNROLLED_FOR (int m = 0; m < CLASSES; m++) v[m] = a.placed[OUTPUT_ROW[slot][m]].half[h];
         store_mixed(v, a.y, slot, h, PARITY[OUTPUT_ROW[slot][0] % VARIABLES]);
       }
   }
@@ -76,7 +80,7 @@ struct Backward {
       for (int h = 0; h < 2; h++) {
         Floats feature[CLASSES], gate[CLASSES], unit_bar[CLASSES];
         load_mixed(a.feature, u, h, feature), load_mixed(a.gate, u, h, gate), load_mixed(a.unit, u, h, unit_bar);
-        UNROLL for (int m = 0; m < CLASSES; m++) {
+        UNROLLED_FOR (int m = 0; m < CLASSES; m++) {
           const Floats scale = gate_scale(gate[m]), gate_bar = unit_bar[m] * feature[m] * scale * scale * scale;
           feature[m] = unit_bar[m] * gate[m] * scale, gate[m] = gate_bar;
         }
@@ -104,14 +108,16 @@ struct Backward {
         Floats& mean_bar = a.x[PARITY[variable]][slot].half[h];
         centre_bar[variable] += slot == ANCHOR[variable] ? mean_bar * (1.f / CLASSES) : -mean_bar;
       }
-      for (int variable = 0; variable < VARIABLES; variable++) a.x[PARITY[variable]][ANCHOR[variable]].half[h] = centre_bar[variable];
+      for (int variable = 0; variable < VARIABLES; variable++)
+        a.x[PARITY[variable]][ANCHOR[variable]].half[h] = centre_bar[variable];
       for (int slot = 0; slot < INPUTS; slot++) {
         load_mixed(a.x, slot, h, v, PARITY[INPUT_ROW[slot][0] % VARIABLES]);
-        UNROLL for (int m = 0; m < CLASSES; m++) a.stencil[INPUT_ROW[slot][m]].half[h] += v[m];
+        UNROLLED_FOR (int m = 0; m < CLASSES; m++) a.stencil[INPUT_ROW[slot][m]].half[h] += v[m];
       }
     }
     for (int b = 0; b < TILE_BLOCKS && tile * TILE_BLOCKS + b < mesh.blocks; b++)
-      for (int i = 0; i < SIDES * NODES * VARIABLES; i++) ((Narrow*)(mail + tile * TILE_BLOCKS + b))[i] = a.stencil[i].block(b);
+      for (int i = 0; i < SIDES * NODES * VARIABLES; i++)
+        ((Narrow*)(mail + tile * TILE_BLOCKS + b))[i] = a.stencil[i].block(b);
   }
 
   void receive(int row) const {
@@ -125,7 +131,8 @@ struct Backward {
       });
       for (int n = 0; n < NODES; n++) {
         Vec seen_bar[VARIABLES], *q_bar = bar[here.block].at[n];
-        UNROLL for (int v = 0; v < VARIABLES; v++) seen_bar[v] = __builtin_convertvector(sum.at[n * VARIABLES + v], Vec), q_bar[v] = Vec{};
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++)
+          seen_bar[v] = __builtin_convertvector(sum.at[n * VARIABLES + v], Vec), q_bar[v] = Vec{};
         adjoint_observables(mesh.constants, q[here.block].at[n], seen_bar, q_bar);
       }
     });
@@ -153,9 +160,11 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     });
     team.run([&](int part) {
       std::memset(&work[part].sum, 0, sizeof(Gradients));
-      for (int64_t tile = tiles * part / team.size; tile < tiles * (part + 1) / team.size; tile++) backward.tile_adjoint(tile, work[part]);
+      for (int64_t tile = tiles * part / team.size; tile < tiles * (part + 1) / team.size; tile++)
+        backward.tile_adjoint(tile, work[part]);
     });
-    team.for_each(mesh.rows, [&](int row) { backward.receive(row), mesh.unpack(row, backward.bar, call.output<Real>(0)); });
+    team.for_each(mesh.rows,
+                  [&](int row) { backward.receive(row), mesh.unpack(row, backward.bar, call.output<Real>(0)); });
 
     write_sum(work, team.size, &Gradients::linear, call.output<float>(1));
     write_sum(work, team.size, &Gradients::feature, call.output<float>(2));

@@ -13,11 +13,19 @@ constexpr int SLOPES = GRADIENTS ? GRADIENTS : 1;
 template <int AXIS>
 constexpr int STRIDE = power(N, DIM - 1 - AXIS);
 template <int AXIS>
-INLINE int line_start(int line) { return unsigned(line) / STRIDE<AXIS> * STRIDE<AXIS> * N + unsigned(line) % STRIDE<AXIS>; }
+INLINE int line_start(int line) {
+  return unsigned(line) / STRIDE<AXIS> * STRIDE<AXIS> * N + unsigned(line) % STRIDE<AXIS>;
+}
 
-struct State { Vec at[NODES][VARIABLES]; };
-struct Face { Vec at[LINES][VARIABLES]; };
-struct Faces { Face at[DIM][2]; };  // lower and upper
+struct State {
+  Vec at[NODES][VARIABLES];
+};
+struct Face {
+  Vec at[LINES][VARIABLES];
+};
+struct Faces {
+  Face at[DIM][2];
+};  // lower and upper
 
 struct Neighbour {
   int64_t block;
@@ -41,7 +49,8 @@ struct Layout {
       const double scale = call.input<double>(2)[a];
       lift[a] = splat(scale / WEIGHTS[0]), half_lift[a] = splat(0.5 * scale / WEIGHTS[0]);
       for (int i = 0; i < N; i++)
-        for (int k = 0; k < N; k++) central[a][i][k] = splat(scale * CENTRAL[i][k]), split[a][i][k] = 2 * central[a][i][k];
+        for (int k = 0; k < N; k++)
+          central[a][i][k] = splat(scale * CENTRAL[i][k]), split[a][i][k] = 2 * central[a][i][k];
     }
     rows = counts[0], row_blocks = blocks / rows;
     for (int side = 0, length = counts[DIM - 1]; side < 2; side++)
@@ -60,7 +69,9 @@ struct Layout {
   }
 
   INLINE const Vec* node(int64_t block, int n) const { return geometry + (block * NODES + n) * GEOMETRY; }
-  INLINE Vec per_volume(int64_t block, int n, Vec value) const { return CURVED ? value * node(block, n)[DIM * DIM] : value; }
+  INLINE Vec per_volume(int64_t block, int n, Vec value) const {
+    return CURVED ? value * node(block, n)[DIM * DIM] : value;
+  }
   Vec time(int64_t stage) const { return splat(t + (first + stage / STAGES) * dt + RK[stage % STAGES][2] * dt); }
 
   struct Place {
@@ -80,7 +91,7 @@ struct Layout {
   INLINE Place place(int64_t block, const int* index) const {
     Place here{block};
     int64_t stride = 1;
-    UNROLL for (int a = DIM - 1; a >= 0; a--) {
+    UNROLLED_FOR (int a = DIM - 1; a >= 0; a--) {
       const bool lowest = index[a] == 0, highest = index[a] == counts[a] - 1, last = a == DIM - 1;
       here.next[a][0] = {block + stride * (lowest ? counts[a] - 1 : -1), last && lowest};
       here.next[a][1] = {block + stride * (highest ? 1 - counts[a] : 1), last && highest};
@@ -96,7 +107,9 @@ struct Layout {
   }
 
   template <int SHIFT, class V, int... L>
-  static INLINE V rotate(V v, std::integer_sequence<int, L...>) { return V{v[(L + SHIFT + LANES) % LANES]...}; }
+  static INLINE V rotate(V v, std::integer_sequence<int, L...>) {
+    return V{v[(L + SHIFT + LANES) % LANES]...};
+  }
 
   // write(i, value) for i below count, with each lane's read(block, i) taken from its neighbour across a face.
   template <int AXIS, int SIDE, class V, class Read, class Write>
@@ -105,11 +118,12 @@ struct Layout {
       _Pragma("GCC unroll 32") for (int i = 0; i < count; i++) write(i, read(next.block, i));
     } else if (columns % LANES == 0) {
       _Pragma("GCC unroll 32") for (int i = 0; i < count; i++)
-        write(i, rotate<SIDE ? 1 : -1>(V(read(next.block, i)), std::make_integer_sequence<int, LANES>{}));
+          write(i, rotate<SIDE ? 1 : -1>(V(read(next.block, i)), std::make_integer_sequence<int, LANES>{}));
     } else {
       for (int i = 0; i < count; i++) {
         V value;
-        UNROLL for (int lane = 0; lane < LANES; lane++) value[lane] = read(next.block + seam_block[SIDE][lane], i)[seam_lane[SIDE][lane]];
+        UNROLLED_FOR (int lane = 0; lane < LANES; lane++)
+          value[lane] = read(next.block + seam_block[SIDE][lane], i)[seam_lane[SIDE][lane]];
         write(i, value);
       }
     }
@@ -124,7 +138,8 @@ struct Layout {
   template <int AXIS, int SIDE>
   INLINE void touching(const Place& here, const State* field, int line, Vec* out) const {
     const int n = line_start<AXIS>(line) + (SIDE ? 0 : N - 1) * STRIDE<AXIS>;
-    gather<AXIS, SIDE, VARIABLES>(here.next[AXIS][SIDE], out, [&](int64_t block, int v) LAMBDA { return field[block].at[n][v]; });
+    gather<AXIS, SIDE, VARIABLES>(here.next[AXIS][SIDE], out,
+                                  [&](int64_t block, int v) LAMBDA { return field[block].at[n][v]; });
   }
 
   template <int AXIS, int SIDE>
@@ -132,7 +147,9 @@ struct Layout {
     gather_each<AXIS, SIDE, Vec>(
         here.next[AXIS][SIDE], LINES * VARIABLES,
         [&](int64_t block, int i) LAMBDA { return mail[block].at[AXIS][1 - SIDE].at[i / VARIABLES][i % VARIABLES]; },
-        [&](int i, Vec value) LAMBDA { sum.at[line_start<AXIS>(i / VARIABLES) + SIDE * (N - 1) * STRIDE<AXIS>][i % VARIABLES] += value; });
+        [&](int i, Vec value) LAMBDA {
+          sum.at[line_start<AXIS>(i / VARIABLES) + SIDE * (N - 1) * STRIDE<AXIS>][i % VARIABLES] += value;
+        });
   }
 
   // Adds what the neighbours left for this block's face nodes.
@@ -153,7 +170,7 @@ struct Layout {
       for (int v = 0; v < VARIABLES; v++)
         for (int n = 0; n < NODES; n++) {
           Vec value;
-          UNROLL for (int l = 0; l < LANES; l++) value[l] = lanes[l][v * elements * NODES + n];
+          UNROLLED_FOR (int l = 0; l < LANES; l++) value[l] = lanes[l][v * elements * NODES + n];
           to[block].at[n][v] = value;
         }
     }
@@ -165,7 +182,7 @@ struct Layout {
         const auto [offset, spare] = origin(block, l);
         if (spare) continue;
         for (int v = 0; v < VARIABLES; v++)
-          UNROLL for (int n = 0; n < NODES; n++) to[v * elements * NODES + offset + n] = from[block].at[n][v][l];
+          UNROLLED_FOR (int n = 0; n < NODES; n++) to[v * elements * NODES + offset + n] = from[block].at[n][v][l];
       }
   }
 };

@@ -10,12 +10,15 @@ EXPORT double dgnn_peak() {
   volatile Real factor = 0.999f;
   Vec sums[CHAINS];
   const Vec scale = splat(factor);
-  UNROLL for (int i = 0; i < CHAINS; i++) sums[i] = splat(i);
+  UNROLLED_FOR (int i = 0; i < CHAINS; i++) sums[i] = splat(i);
   const auto began = std::chrono::steady_clock::now();
   for (int round = 0; round < ROUNDS; round++)
-    UNROLL for (int i = 0; i < CHAINS; i++) sums[i] = sums[i] * scale + scale;
-  UNROLL for (int i = 0; i < CHAINS * LANES; i++) factor = sums[i / LANES][i % LANES];
-  return 2e-9 * LANES * CHAINS * ROUNDS / std::chrono::duration<double>(std::chrono::steady_clock::now() - began).count();
+    UNROLLED_FOR (int i = 0; i < CHAINS; i++) sums[i] = sums[i] * scale + scale;
+  UNROLLED_FOR (int i = 0; i < CHAINS * LANES; i++) factor = sums[i / LANES][i % LANES];
+  return 2e-9 * LANES * CHAINS * ROUNDS /
+         std::chrono::duration<double>(std::chrono::steady_clock::now() - began).count();
 }
 
-EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) { return handle(frame, [](const Call&) {}); }
+EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
+  return handle(frame, [](const Call&) {});
+}

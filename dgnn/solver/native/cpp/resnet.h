@@ -6,7 +6,9 @@
 constexpr int BATCH = 64, IN = INPUTS / TILE, WIDE = WIDTH / TILE, HIDDEN = BLOCKS * LAYERS;
 
 template <int ROWS, int COLUMNS>
-struct Matrix { Row at[ROWS][COLUMNS]; };
+struct Matrix {
+  Row at[ROWS][COLUMNS];
+};
 using Values = Matrix<BATCH, WIDE>;
 struct Layers {
   Matrix<INPUTS + 1, WIDE> first;
@@ -24,14 +26,17 @@ INLINE void each_vector(F f) {
 }
 
 template <bool ADD, int K, int ROWS, int COLUMNS>
-__attribute__((noinline)) void product(const Matrix<BATCH, K>& in, const Matrix<ROWS, COLUMNS>& weights, Matrix<BATCH, COLUMNS>& out) {
+__attribute__((noinline)) void product(const Matrix<BATCH, K>& in, const Matrix<ROWS, COLUMNS>& weights,
+                                       Matrix<BATCH, COLUMNS>& out) {
   for (int c = 0; c < COLUMNS; c++)
-    multiply<BATCH, K * TILE, ADD>((const float*)&in, {K * TILE, 1, COLUMNS, COLUMNS}, weights.at[0] + c, out.at[0] + c);
+    multiply<BATCH, K * TILE, ADD>((const float*)&in, {K * TILE, 1, COLUMNS, COLUMNS}, weights.at[0] + c,
+                                   out.at[0] + c);
 }
 
 // out = in W + bias + skip
 template <int K>
-void dense(const Matrix<BATCH, K>& in, const Matrix<K * TILE + 1, WIDE>& layer, Values& out, const Values* skip = nullptr) {
+void dense(const Matrix<BATCH, K>& in, const Matrix<K * TILE + 1, WIDE>& layer, Values& out,
+           const Values* skip = nullptr) {
   each_vector<WIDE>([&](int e, int c, int h) LAMBDA {
     out.at[e][c].half[h] = layer.at[K * TILE][c].half[h] + (skip ? skip->at[e][c].half[h] : Floats{});
   });
@@ -39,12 +44,14 @@ void dense(const Matrix<BATCH, K>& in, const Matrix<K * TILE + 1, WIDE>& layer, 
 }
 
 template <int K>
-__attribute__((noinline)) void add_gradient(const Matrix<BATCH, K>& in, const Values& out_bar, Matrix<K * TILE + 1, WIDE>& sum) {
+__attribute__((noinline)) void add_gradient(const Matrix<BATCH, K>& in, const Values& out_bar,
+                                            Matrix<K * TILE + 1, WIDE>& sum) {
   for (int c = 0; c < WIDE; c++)
     multiply<K * TILE, BATCH, true>((const float*)&in, {1, K * TILE, WIDE, WIDE}, out_bar.at[0] + c, sum.at[0] + c);
   for (int i = 0; i < 2 * WIDE; i++) {
     Floats total[2] = {};
-    for (int e = 0; e < BATCH; e += 2) total[0] += out_bar.at[e][i / 2].half[i % 2], total[1] += out_bar.at[e + 1][i / 2].half[i % 2];
+    for (int e = 0; e < BATCH; e += 2)
+      total[0] += out_bar.at[e][i / 2].half[i % 2], total[1] += out_bar.at[e + 1][i / 2].half[i % 2];
     sum.at[K * TILE][i / 2].half[i % 2] += total[0] + total[1];
   }
 }
@@ -80,8 +87,10 @@ struct Pass {
       const bool opens_block = l % LAYERS == 0;
       each_vector<WIDE>([&](int e, int c, int h) LAMBDA {
         Floats& value = next.at[e][c].half[h];
-        if (opens_block) trunk.at[e][c].half[h] += value;
-        else value = seen[l].at[e][c].half[h] > 0 ? value : Floats{};
+        if (opens_block)
+          trunk.at[e][c].half[h] += value;
+        else
+          value = seen[l].at[e][c].half[h] > 0 ? value : Floats{};
       });
       branch = opens_block ? &trunk : &next;
     }
@@ -92,7 +101,8 @@ struct Pass {
 
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
-    const int64_t count = call.input<int64_t>(0)[0], threads = call.input<int64_t>(0)[1], batches = (count + BATCH - 1) / BATCH;
+    const int64_t count = call.input<int64_t>(0)[0], threads = call.input<int64_t>(0)[1],
+                  batches = (count + BATCH - 1) / BATCH;
     const Layers& layers = *call.input<Layers>(2);
     Team team(call, std::min(threads ? threads : batches, batches / 2));
     Pass* const passes = scratch<Pass, 0>(team.size);
@@ -110,8 +120,10 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         };
         load(pass.rows, 1);
         pass.hidden(layers);
-        if constexpr (ADJOINT) load(pass.result, 4), pass.backward(*call.input<Transposes>(3)), store(pass.rows);
-        else dense(pass.seen[HIDDEN], layers.rest[HIDDEN], pass.result), store(pass.result);
+        if constexpr (ADJOINT)
+          load(pass.result, 4), pass.backward(*call.input<Transposes>(3)), store(pass.rows);
+        else
+          dense(pass.seen[HIDDEN], layers.rest[HIDDEN], pass.result), store(pass.result);
       }
     });
     if constexpr (ADJOINT) {

@@ -8,7 +8,7 @@
 
 #define INLINE inline __attribute__((always_inline))
 #define LAMBDA __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 64")
+#define UNROLLED_FOR(...) _Pragma("GCC unroll 64") for (__VA_ARGS__)
 
 #if defined(DGNN_VECTOR_BYTES)
 constexpr int BYTES = DGNN_VECTOR_BYTES;
@@ -38,10 +38,18 @@ INLINE Vec by_lane(F f) {
   for (int l = 0; l < LANES; l++) lanes[l] = f(l);
   return *(Vec*)lanes;
 }
-INLINE Vec vexp(Vec a) { return by_lane([&](int l) { return std::exp(a[l]); }); }
-INLINE Vec vtanh(Vec a) { return by_lane([&](int l) { return std::tanh(a[l]); }); }
-INLINE Vec vlog1p(Vec a) { return by_lane([&](int l) { return std::log1p(a[l]); }); }
-INLINE Vec vpow(Vec a, Vec b) { return by_lane([&](int l) { return std::pow(a[l], b[l]); }); }
+INLINE Vec vexp(Vec a) {
+  return by_lane([&](int l) { return std::exp(a[l]); });
+}
+INLINE Vec vtanh(Vec a) {
+  return by_lane([&](int l) { return std::tanh(a[l]); });
+}
+INLINE Vec vlog1p(Vec a) {
+  return by_lane([&](int l) { return std::log1p(a[l]); });
+}
+INLINE Vec vpow(Vec a, Vec b) {
+  return by_lane([&](int l) { return std::pow(a[l], b[l]); });
+}
 
 // One instruction where the compiler has a builtin for this width. <immintrin.h> would double the build time.
 template <class V>
@@ -71,7 +79,7 @@ INLINE Vec vlog(Vec x) {
   const Mask exponent = ((Mask)x - (Mask)splat(M_SQRT1_2)) >> MANTISSA;
   const Vec m = (Vec)((Mask)x - (exponent << MANTISSA)), z = (m - 1) / (m + 1);
   Vec series = splat(0);
-  UNROLL for (int k = sizeof(Real) == 8 ? 21 : 9; k > 0; k -= 2) series = series * (z * z) + Real(2.0 / k);
+  UNROLLED_FOR (int k = sizeof(Real) == 8 ? 21 : 9; k > 0; k -= 2) series = series * (z * z) + Real(2.0 / k);
   const Vec power = (Vec)((Mask)splat(ROUNDER) + exponent) - ROUNDER;
   return x > 0 ? power * Real(M_LN2) + z * series : splat(NAN);
 }
@@ -81,7 +89,7 @@ INLINE Vec shifted_sine(Vec x, Real shift) {
   const Vec rounded = x * Real(M_1_PI) + shift + ROUNDER, turns = rounded - ROUNDER - shift;
   const Vec r = x - turns * Real(3.140625) - turns * Real(9.676535897932384626e-4);
   Vec series = splat(1);
-  UNROLL for (int k = sizeof(Real) == 8 ? 20 : 12; k > 0; k -= 2)
+  UNROLLED_FOR (int k = sizeof(Real) == 8 ? 20 : 12; k > 0; k -= 2)
     series = 1 - series * (r * r * Real(1.0 / (k * (k + 1))));
   return ((Mask)rounded & 1) != 0 ? -r * series : r * series;
 }

@@ -21,16 +21,17 @@ INLINE void point_beyond(const Layout& __restrict mesh, const Place& here, const
 
 // BR1's derivatives along one line: write(i, g, slope) for its node i and gradient variable g.
 template <int A, class Write>
-INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* point, const Vec* below, const Vec* above, Write write) {
+INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* point, const Vec* below, const Vec* above,
+                        Write write) {
   const Vec* c = mesh.constants;
   Vec lower[SLOPES], upper[SLOPES], w[N][SLOPES];
   gradient_variables(c, below, lower);
   gradient_variables(c, above, upper);
-  UNROLL for (int k = 0; k < N; k++) gradient_variables(c, point[line_start<A>(line) + k * STRIDE<A>], w[k]);
-  UNROLL for (int i = 0; i < N; i++)
-    UNROLL for (int g = 0; g < GRADIENTS; g++) {
+  UNROLLED_FOR (int k = 0; k < N; k++) gradient_variables(c, point[line_start<A>(line) + k * STRIDE<A>], w[k]);
+  UNROLLED_FOR (int i = 0; i < N; i++)
+    UNROLLED_FOR (int g = 0; g < GRADIENTS; g++) {
       Vec sum = i == 0 ? -mesh.half_lift[A] * lower[g] : i == N - 1 ? mesh.half_lift[A] * upper[g] : Vec{};
-      UNROLL for (int k = 0; k < N; k++)
+      UNROLLED_FOR (int k = 0; k < N; k++)
         if (k != i) sum += mesh.central[A][i][k] * w[k][g];
       write(i, g, sum);
     }
@@ -48,8 +49,9 @@ struct Block {
     point_beyond<A, 1>(mesh, here, q, line, above[A][line]);
     point_beyond<A, 0>(mesh, here, q, line, below);
     if constexpr (GRADIENTS > 0)
-      line_slopes<A>(mesh, line, point, below, above[A][line],
-                     [&](int i, int g, Vec slope) LAMBDA { waiting[A][line_start<A>(line) + i * STRIDE<A>][g] = slope; });
+      line_slopes<A>(mesh, line, point, below, above[A][line], [&](int i, int g, Vec slope) LAMBDA {
+        waiting[A][line_start<A>(line) + i * STRIDE<A>][g] = slope;
+      });
   }
 
   INLINE void last_axis(const Layout& __restrict mesh, const Place& here, const State* q, int line, Vec keep,
@@ -59,21 +61,26 @@ struct Block {
     point_beyond<LAST, 1>(mesh, here, q, line, above[LAST][line]);
     point_beyond<LAST, 0>(mesh, here, q, line, below);
     if constexpr (GRADIENTS > 0) {
-      line_slopes<LAST>(mesh, line, point, below, above[LAST][line], [&](int i, int g, Vec slope) LAMBDA { slopes[i][LAST][g] = slope; });
-      UNROLL for (int i = 0; i < N; i++) {
+      line_slopes<LAST>(mesh, line, point, below, above[LAST][line],
+                        [&](int i, int g, Vec slope) LAMBDA { slopes[i][LAST][g] = slope; });
+      UNROLLED_FOR (int i = 0; i < N; i++) {
         const int n = line * N + i;
-        UNROLL for (int j = 0; j < LAST * SLOPES; j++) slopes[i][j / SLOPES][j % SLOPES] = waiting[j / SLOPES][n][j % SLOPES];
+        UNROLLED_FOR (int j = 0; j < LAST * SLOPES; j++)
+          slopes[i][j / SLOPES][j % SLOPES] = waiting[j / SLOPES][n][j % SLOPES];
         viscous_flux(mesh.constants, point[n], slopes[i][0], mesh.node(here.block, n), viscous[i][0]);
-        UNROLL for (int j = 0; j < LAST * VARIABLES; j++)
-          if (DIFFUSES[j % VARIABLES]) waiting[j / VARIABLES][n][j % VARIABLES] = viscous[i][j / VARIABLES][j % VARIABLES];
+        UNROLLED_FOR (int j = 0; j < LAST * VARIABLES; j++)
+          if (DIFFUSES[j % VARIABLES])
+            waiting[j / VARIABLES][n][j % VARIABLES] = viscous[i][j / VARIABLES][j % VARIABLES];
       }
     }
     divergence<LAST>(mesh, here.block, line, keep, k, mail, [&](int i, int v) LAMBDA { return viscous[i][LAST][v]; });
   }
 
   template <int A>
-  INLINE void other_axis(const Layout& __restrict mesh, int64_t block, int line, State& __restrict k, Faces& __restrict mail) {
-    divergence<A>(mesh, block, line, Vec{}, k, mail, [&](int i, int v) LAMBDA { return waiting[A][line_start<A>(line) + i * STRIDE<A>][v]; });
+  INLINE void other_axis(const Layout& __restrict mesh, int64_t block, int line, State& __restrict k,
+                         Faces& __restrict mail) {
+    divergence<A>(mesh, block, line, Vec{}, k, mail,
+                  [&](int i, int v) LAMBDA { return waiting[A][line_start<A>(line) + i * STRIDE<A>][v]; });
   }
 
   template <int A, class Viscous>
@@ -82,31 +89,31 @@ struct Block {
     const Vec* c = mesh.constants;
     const int start = line_start<A>(line), end = start + (N - 1) * STRIDE<A>;
     Vec sum[N][VARIABLES], flux[VARIABLES];
-    UNROLL for (int v = 0; v < VARIABLES; v++)
-      UNROLL for (int i = 0; i < N; i++) {
+    UNROLLED_FOR (int v = 0; v < VARIABLES; v++)
+      UNROLLED_FOR (int i = 0; i < N; i++) {
         const Vec before = k.at[start + i * STRIDE<A>][v];
         sum[i][v] = A == LAST ? keep * before : before;
-        UNROLL for (int j = 0; j < N; j++)
+        UNROLLED_FOR (int j = 0; j < N; j++)
           if (DIFFUSES[v] && j != i) sum[i][v] += mesh.central[A][i][j] * viscous(j, v);
       }
     surface_flux<A>(c, point[end], above[A][line], mesh.node(block, end), flux);
-    UNROLL for (int v = 0; v < VARIABLES; v++) {
+    UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
       const Vec lifted = mesh.lift[A] * flux[v];
       sum[N - 1][v] -= lifted;
       mail.at[A][1].at[line][v] = DIFFUSES[v] ? lifted - mesh.half_lift[A] * viscous(N - 1, v) : lifted;
       mail.at[A][0].at[line][v] = DIFFUSES[v] ? mesh.half_lift[A] * viscous(0, v) : Vec{};
     }
-    UNROLL for (int i = 0; i < N; i++) {
+    UNROLLED_FOR (int i = 0; i < N; i++) {
       const int a = start + i * STRIDE<A>;
-      UNROLL for (int j = i + 1; j < N; j++) {
+      UNROLLED_FOR (int j = i + 1; j < N; j++) {
         const int b = start + j * STRIDE<A>;
         volume_flux<A>(c, point[a], point[b], mesh.node(block, a), mesh.node(block, b), flux);
-        UNROLL for (int v = 0; v < VARIABLES; v++) {
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
           sum[i][v] -= mesh.split[A][i][j] * flux[v];
           sum[j][v] -= mesh.split[A][j][i] * flux[v];
         }
       }
-      UNROLL for (int v = 0; v < VARIABLES; v++) k.at[a][v] = sum[i][v];
+      UNROLLED_FOR (int v = 0; v < VARIABLES; v++) k.at[a][v] = sum[i][v];
     }
   }
 };
@@ -117,28 +124,36 @@ struct Stepper {
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
 
   // Stale slopes could be NaN, which the first stage's zero weight would not clear.
-  void clear(int row) const { std::fill_n((Real*)(k + row * mesh.row_blocks), mesh.row_blocks * sizeof(State) / sizeof(Real), 0); }
+  void clear(int row) const {
+    std::fill_n((Real*)(k + row * mesh.row_blocks), mesh.row_blocks * sizeof(State) / sizeof(Real), 0);
+  }
 
   __attribute__((noinline)) void fluxes(int64_t stage, int row, const State* q) const {
     const Vec keep = splat(RK[stage % STAGES][0]), time = mesh.time(stage);
     mesh.each_block(row, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
-      alignas(64) Block work;
+      Temporary<Block> temporary;
+      Block& work = temporary.value;
       for (int n = 0; n < NODES; n++) primitives(mesh.constants, q[block].at[n], work.point[n]);
-      each<LAST>([&](auto axis) LAMBDA { for (int line = 0; line < LINES; line++) work.prepare<axis>(mesh, here, q, line); });
+      each<LAST>([&](auto axis) LAMBDA {
+        for (int line = 0; line < LINES; line++) work.prepare<axis>(mesh, here, q, line);
+      });
       for (int line = 0; line < LINES; line++) work.last_axis(mesh, here, q, line, keep, k[block], mail[block]);
-      each<LAST>([&](auto axis) LAMBDA { for (int line = 0; line < LINES; line++) work.other_axis<axis>(mesh, block, line, k[block], mail[block]); });
+      each<LAST>([&](auto axis) LAMBDA {
+        for (int line = 0; line < LINES; line++) work.other_axis<axis>(mesh, block, line, k[block], mail[block]);
+      });
       if constexpr (HAS_SOURCE)
         for (int n = 0; n < NODES; n++) {
           Vec gain[VARIABLES];
           source(mesh.constants, q[block].at[n], mesh.node(block, n), &time, gain);
-          UNROLL for (int v = 0; v < VARIABLES; v++) k[block].at[n][v] += gain[v];
+          UNROLLED_FOR (int v = 0; v < VARIABLES; v++) k[block].at[n][v] += gain[v];
         }
     });
   }
 
   // `from` may be `to`. A `forcing`, if given, is added as the step ends.
-  __attribute__((noinline)) void update(int64_t stage, int row, const State* from, State* to, const State* forcing = nullptr) const {
+  __attribute__((noinline)) void update(int64_t stage, int row, const State* from, State* to,
+                                        const State* forcing = nullptr) const {
     const Vec weight = splat(RK[stage % STAGES][1] * mesh.dt);
     const bool forced = forcing && stage % STAGES == STAGES - 1;
     mesh.each_block(row, [&](const Place& here) LAMBDA {
@@ -146,7 +161,7 @@ struct Stepper {
       mesh.receive(here, mail, k[block]);
       for (int n = 0; n < NODES; n++) {
         const Vec factor = mesh.per_volume(block, n, weight);
-        UNROLL for (int v = 0; v < VARIABLES; v++) {
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
           const Vec value = from[block].at[n][v] + factor * k[block].at[n][v];
           to[block].at[n][v] = forced ? value + forcing[block].at[n][v] : value;
         }

@@ -14,7 +14,9 @@ struct Call {
   XLA_FFI_CallFrame* frame;
 
   template <class T>
-  const T* input(int index) const { return (const T*)((XLA_FFI_Buffer*)frame->args.args[index])->data; }
+  const T* input(int index) const {
+    return (const T*)((XLA_FFI_Buffer*)frame->args.args[index])->data;
+  }
   template <class T>
   T* output(int index) const {
     return index < frame->rets.size ? (T*)((XLA_FFI_Buffer*)frame->rets.rets[index])->data : nullptr;
@@ -22,12 +24,14 @@ struct Call {
 
   int pool_size() const {
     int64_t count = 1;
-    XLA_FFI_ThreadPool_NumThreads_Args args{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr, frame->ctx, &count};
+    XLA_FFI_ThreadPool_NumThreads_Args args{XLA_FFI_ThreadPool_NumThreads_Args_STRUCT_SIZE, nullptr, frame->ctx,
+                                            &count};
     return failed(frame->api->XLA_FFI_ThreadPool_NumThreads(&args)) ? 1 : count;
   }
 
   bool schedule(XLA_FFI_Task* task, void* data) const {
-    XLA_FFI_ThreadPool_Schedule_Args args{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr, frame->ctx, task, data};
+    XLA_FFI_ThreadPool_Schedule_Args args{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr, frame->ctx, task,
+                                          data};
     return !failed(frame->api->XLA_FFI_ThreadPool_Schedule(&args));
   }
 
@@ -44,7 +48,9 @@ struct Call {
 class Team {
   static constexpr int MOST = 256;
   struct Shared {
-    struct alignas(64) Part { std::atomic<int64_t> claimed{0}; } parts[MOST];
+    struct alignas(64) Part {
+      std::atomic<int64_t> claimed{0};
+    } parts[MOST];
     alignas(64) std::atomic<int64_t> round{0};
     alignas(64) std::atomic<int> done{0};
     std::atomic<int> owners{1}, joined{0};
@@ -60,7 +66,9 @@ class Team {
         if (parts[part].claimed.compare_exchange_strong(before, now)) run(work, part), done++;
       }
     }
-    void release() { if (--owners == 0) delete this; }
+    void release() {
+      if (--owners == 0) delete this;
+    }
   };
   Shared* shared = nullptr;
 
@@ -93,7 +101,9 @@ class Team {
       if (!call.schedule(serve, shared)) shared->owners--;
     }
   }
-  ~Team() { if (shared) shared->round = -1, shared->release(); }
+  ~Team() {
+    if (shared) shared->round = -1, shared->release();
+  }
 
   template <class F>
   void run(const F& work) {
@@ -108,7 +118,9 @@ class Team {
   // work(i) for every i below count, in any order.
   template <class F>
   void for_each(int64_t count, const F& work) {
-    run([&](int part) { for (int64_t i = count * part / size; i < count * (part + 1) / size; i++) work(i); });
+    run([&](int part) {
+      for (int64_t i = count * part / size; i < count * (part + 1) / size; i++) work(i);
+    });
   }
 
   // work(phase, row) for periodic rows, where a phase needs the one before it on rows - 1 to + 1.
@@ -124,11 +136,12 @@ class Team {
         for (int front = begin; front < end; front++)
           for (int p = 0; p < depth && front - p >= begin + p; p++) work(base + p, front - p);
       });
-      if (depth > 1) run([&](int part) {
-        const int seam = rows * part / size;
-        for (int p = 1; p < depth; p++)
-          for (int row = seam - p; row < seam + p; row++) work(base + p, (row + rows) % rows);
-      });
+      if (depth > 1)
+        run([&](int part) {
+          const int seam = rows * part / size;
+          for (int p = 1; p < depth; p++)
+            for (int row = seam - p; row < seam + p; row++) work(base + p, (row + rows) % rows);
+        });
     }
   }
 };
@@ -150,6 +163,16 @@ T* scratch(size_t count) {
   }
   return (T*)((char*)block.data + SLOT * 9 % 64 * 64);  // staggered, so the arrays do not share cache sets
 }
+
+// A block's work arrays: on the stack, unless a high order in 3D would overflow a pool thread's.
+template <class T, bool SMALL = (sizeof(T) < 200'000)>
+struct Temporary {
+  alignas(64) T value;
+};
+template <class T>
+struct Temporary<T, false> {
+  T& value = *scratch<T, 9>(1);
+};
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 

@@ -18,20 +18,22 @@ struct Row {
 
 constexpr int rows_for(int values) { return (values + TILE - 1) / TILE; }
 
-struct Strides { int m, k, in, out; };
+struct Strides {
+  int m, k, in, out;
+};
 
 template <int M, int K, bool ADD>
 INLINE void band(const float* __restrict a, Strides by, const Row* __restrict in, Row* __restrict out) {
   Floats sum[M][2];
-  UNROLL for (int i = 0; i < 2 * M; i++) sum[i / 2][i % 2] = ADD ? out[i / 2 * by.out].half[i % 2] : Floats{};
+  UNROLLED_FOR (int i = 0; i < 2 * M; i++) sum[i / 2][i % 2] = ADD ? out[i / 2 * by.out].half[i % 2] : Floats{};
   _Pragma("GCC unroll 4") for (int k = 0; k < K; k++) {
     const Floats low = in[k * by.in].half[0], high = in[k * by.in].half[1];
-    UNROLL for (int m = 0; m < M; m++) {
+    UNROLLED_FOR (int m = 0; m < M; m++) {
       const float weight = a[m * by.m + k * by.k];
       sum[m][0] += weight * low, sum[m][1] += weight * high;
     }
   }
-  UNROLL for (int i = 0; i < 2 * M; i++) out[i / 2 * by.out].half[i % 2] = sum[i / 2][i % 2];
+  UNROLLED_FOR (int i = 0; i < 2 * M; i++) out[i / 2 * by.out].half[i % 2] = sum[i / 2][i % 2];
 }
 
 // out[m] (+)= sum over k of a[m, k] in[k], in bands of six rows, which fill twelve registers.
