@@ -1,5 +1,6 @@
 """The ResNet as one native call each way. Its adjoint runs the layers again, so nothing is kept per step."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +16,11 @@ from dgnn.solver.native.source import table
 @dataclass(frozen=True)
 class NativeResNet:
     module: ResNet
-    tile: int
+    lanes: int
     threads: int
 
     def _padded(self, size: int) -> int:
-        return -(-size // self.tile) * self.tile
+        return -(-size // self.lanes) * self.lanes
 
     @property
     def _width(self) -> int:
@@ -37,22 +38,26 @@ class NativeResNet:
             transposes.append(kernel.T.ravel())
         return jnp.concatenate(layers), jax.lax.stop_gradient(jnp.concatenate(transposes))
 
-    def _call(self, results: Any, rows: jax.Array, *more: jax.Array) -> Any:
-        sizes = {"INPUTS": rows.shape[1], "WIDTH": self._width, "ADJOINT": int(len(more) > 1)}
+    def _call(self, results: Any, q: jax.Array, centre: jax.Array, *more: jax.Array) -> Any:
+        sizes = {"FEATURES": len(centre), "INPUTS": self._padded(len(centre)), "WIDTH": self._width}
+        sizes |= {"VARIABLES": len(q), "NODES": math.prod(q.shape[2:]), "ADJOINT": int(len(more) > 2)}
         sizes |= {"BLOCKS": self.module.blocks, "LAYERS": self.module.layers}
-        lines = ["using Real = float;", *(table("int", *item) for item in sizes.items()), '#include "resnet.h"\n']
+        lines = ["using Real = float;", f"using State = {'double' if q.dtype == np.float64 else 'float'};"]
+        lines += [*(table("int", *item) for item in sizes.items()), '#include "resnet.h"\n']
         handler = jax.ffi.ffi_call(load("\n".join(lines))[0], results, vmap_method="sequential")
-        return handler(np.array([len(rows), self.threads], np.int64), rows, *more)
+        return handler(np.array([q.shape[1], self.threads], np.int64), q, centre, *more)
 
-    def __call__(self, packed: tuple[jax.Array, jax.Array], rows: jax.Array) -> jax.Array:
+    def __call__(self, packed: tuple[jax.Array, jax.Array], centre: Any, taps: jax.Array, q: jax.Array) -> jax.Array:
+        """The forcing. An element's row is `q.ravel()[taps[element]] - centre`."""
+
         @jax.custom_vjp
-        def run(rows: jax.Array, layers: jax.Array, transposes: jax.Array) -> jax.Array:
-            return self._call(jax.ShapeDtypeStruct((len(rows), self._width), rows.dtype), rows, layers)
+        def run(q: jax.Array, centre: jax.Array, taps: jax.Array, layers: jax.Array, transposes: jax.Array) -> Any:
+            return self._call(jax.ShapeDtypeStruct(q.shape, q.dtype), q, centre, taps, layers)
 
         def backward(saved: Any, cotangent: jax.Array) -> tuple[Any, ...]:
-            results = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in saved[:2]]
-            return *self._call(results, *saved, cotangent), None
+            results = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in (saved[0], saved[3])]
+            by_state, by_layers = self._call(results, *saved, cotangent)
+            return by_state, None, None, by_layers, None
 
         run.defvjp(lambda *arguments: (run(*arguments), arguments), backward)
-        rows = jnp.pad(rows, ((0, 0), (0, self._padded(rows.shape[1]) - rows.shape[1])))
-        return run(rows, *packed)[:, : self.module.outputs]
+        return run(q, jnp.asarray(centre, q.dtype), taps, *packed)

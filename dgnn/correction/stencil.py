@@ -114,9 +114,10 @@ class StencilCorrection:
         return jax.tree.map(lambda leaf: leaf.astype(self.precision), variables["params"])
 
     def _native(self, solver: Solver) -> NativeResNet | None:
-        if type(self.module) is not ResNet or self.precision != "float32" or solver.kernel is None:
+        fits = type(self.module) is ResNet and self.precision == "float32" and math.prod(solver.shape) < 2**31
+        if not fits or solver.kernel is None:
             return None
-        return NativeResNet(self.module, solver.kernel.lanes * solver.dtype.itemsize // 2, solver.threads)
+        return NativeResNet(self.module, solver.kernel.lanes * solver.dtype.itemsize // 4, solver.threads)
 
     def weights(self, params: Any, scalings: Scalings, solver: Solver) -> Any:
         before, after = (jnp.asarray(scalings[name], self.precision) for name in ("input", "output"))
@@ -127,14 +128,18 @@ class StencilCorrection:
         for name in writes:
             params[name] = {key: value @ after for key, value in params[name].items()}
         if native := self._native(solver):
-            return native.pack(params), scalings["centre"], None, None
+            # The kernel's meshes are periodic, and there a stencil only picks values out of the state.
+            places = jnp.arange(math.prod(solver.shape), dtype=jnp.int32).reshape(solver.shape)
+            return native.pack(params), scalings["centre"], self.features(solver, places, 0.0)
         return params, scalings["centre"], None if reads else before, None if writes else after
 
     def forcing(self, weights: Any, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
+        if native := self._native(solver):
+            packed, centre, taps = weights
+            return native(packed, centre, taps, q)
         params, centre, before, after = weights
         # Centring comes before the cast, so a float32 network keeps the small signal of a float64 state.
         rows = (self.features(solver, q, t) - centre.astype(q.dtype)).astype(self.precision)
-        rows, native = rows if before is None else rows @ before, self._native(solver)
-        result: Any = native(params, rows) if native else self.module.apply({"params": params}, rows)
+        result: Any = self.module.apply({"params": params}, rows if before is None else rows @ before)
         result = result if after is None else result @ after
         return elements_first(result.T.reshape(len(q), *q.shape[2:], -1)).astype(q.dtype)

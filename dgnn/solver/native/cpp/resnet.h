@@ -1,13 +1,16 @@
-// The ResNet of dgnn/correction/networks.py on a batch of rows, and with ADJOINT its transpose.
+// The ResNet of dgnn/correction/networks.py, from a state to its forcing, and with ADJOINT its transpose.
 //
-// Here the lanes hold features. All widths are padded to whole tiles, and a matrix's last row is its bias.
+// Here the lanes hold features. All widths are padded to whole vectors, and a matrix's last row is its bias.
 #include "tiles.h"
 
-constexpr int BATCH = 64, IN = INPUTS / TILE, WIDE = WIDTH / TILE, HIDDEN = BLOCKS * LAYERS;
+constexpr int BATCH = 64, IN = INPUTS / LANES, WIDE = WIDTH / LANES, HIDDEN = BLOCKS * LAYERS;
+// A band's sums, one row of weights and one factor fill the vector registers.
+constexpr int BAND_ROWS = 4, BAND_VECTORS = BYTES == 64 ? 4 : 3;
 
-template <int ROWS, int COLUMNS>
+template <int ROWS, int VECTORS>
 struct Matrix {
-  Row at[ROWS][COLUMNS];
+  Floats at[ROWS][VECTORS];
+  float* row(int r) { return (float*)at[r]; }
 };
 using Values = Matrix<BATCH, WIDE>;
 struct Layers {
@@ -19,83 +22,87 @@ struct Transposes {
   Matrix<WIDTH, WIDE> rest[HIDDEN + 1];
 };
 
-template <int COLUMNS, class F>
-INLINE void each_vector(F f) {
-  for (int e = 0; e < BATCH; e++)
-    for (int i = 0; i < 2 * COLUMNS; i++) f(e, i / 2, i % 2);
-}
-
-template <bool ADD, int K, int ROWS, int COLUMNS>
-__attribute__((noinline)) void product(const Matrix<BATCH, K>& in, const Matrix<ROWS, COLUMNS>& weights,
-                                       Matrix<BATCH, COLUMNS>& out) {
-  for (int c = 0; c < COLUMNS; c++)
-    multiply<BATCH, K * TILE, ADD>((const float*)&in, {K * TILE, 1, COLUMNS, COLUMNS}, weights.at[0] + c,
-                                   out.at[0] + c);
-}
-
-// out = in W + bias + skip
-template <int K>
-void dense(const Matrix<BATCH, K>& in, const Matrix<K * TILE + 1, WIDE>& layer, Values& out,
-           const Values* skip = nullptr) {
-  each_vector<WIDE>([&](int e, int c, int h) LAMBDA {
-    out.at[e][c].half[h] = layer.at[K * TILE][c].half[h] + (skip ? skip->at[e][c].half[h] : Floats{});
+// out[m] = finish(start(m) + sum over k of a[m BY_M + k BY_K] b[k]), for M rows and K terms.
+template <int M, int K, int BY_M, int BY_K, int VECTORS, class Start, class Finish>
+__attribute__((noinline)) void product(const void* a, const Floats (*b)[VECTORS], Floats (*out)[VECTORS], Start start,
+                                       Finish finish) {
+  constexpr int PARTS = (VECTORS + BAND_VECTORS - 1) / BAND_VECTORS;
+  each<PARTS>([&](auto part) LAMBDA {
+    constexpr int FIRST = VECTORS * part / PARTS, COUNT = VECTORS * (part + 1) / PARTS - FIRST;
+    for (int m = 0; m < M; m += BAND_ROWS) {
+      const float* factors = (const float*)a + m * BY_M;
+      Floats sum[BAND_ROWS][COUNT];
+      UNROLLED_FOR (int r = 0; r < BAND_ROWS; r++)
+        UNROLLED_FOR (int c = 0; c < COUNT; c++) sum[r][c] = start(m + r, FIRST + c);
+      _Pragma("GCC unroll 2") for (int k = 0; k < K; k++) UNROLLED_FOR (int r = 0; r < BAND_ROWS; r++)
+          UNROLLED_FOR (int c = 0; c < COUNT; c++) sum[r][c] += factors[r * BY_M + k * BY_K] * b[k][FIRST + c];
+      UNROLLED_FOR (int r = 0; r < BAND_ROWS; r++)
+        UNROLLED_FOR (int c = 0; c < COUNT; c++) out[m + r][FIRST + c] = finish(sum[r][c], m + r, FIRST + c);
+    }
   });
-  product<true>(in, layer, out);
+}
+
+constexpr auto from_zero = [](int, int) LAMBDA { return Floats{}; };
+constexpr auto as_is = [](Floats x, int, int) LAMBDA { return x; };
+constexpr auto relu = [](Floats x, int, int) LAMBDA { return x < 0 ? Floats{} : x; };
+
+template <int K, class Finish>
+void dense(const Matrix<BATCH, K>& in, const Matrix<K * LANES + 1, WIDE>& layer, Values& out, Finish finish) {
+  const auto bias = [&layer](int, int c) LAMBDA { return layer.at[K * LANES][c]; };
+  product<BATCH, K * LANES, K * LANES, 1>(&in, layer.at, out.at, bias, finish);
+}
+
+template <int K, class Finish>
+void pull_back(const Values& out_bar, const Matrix<WIDTH, K>& transpose, Matrix<BATCH, K>& in_bar, Finish finish) {
+  product<BATCH, WIDTH, WIDTH, 1>(&out_bar, transpose.at, in_bar.at, from_zero, finish);
 }
 
 template <int K>
-__attribute__((noinline)) void add_gradient(const Matrix<BATCH, K>& in, const Values& out_bar,
-                                            Matrix<K * TILE + 1, WIDE>& sum) {
-  for (int c = 0; c < WIDE; c++)
-    multiply<K * TILE, BATCH, true>((const float*)&in, {1, K * TILE, WIDE, WIDE}, out_bar.at[0] + c, sum.at[0] + c);
-  for (int i = 0; i < 2 * WIDE; i++) {
-    Floats total[2] = {};
-    for (int e = 0; e < BATCH; e += 2)
-      total[0] += out_bar.at[e][i / 2].half[i % 2], total[1] += out_bar.at[e + 1][i / 2].half[i % 2];
-    sum.at[K * TILE][i / 2].half[i % 2] += total[0] + total[1];
-  }
+void add_gradient(const Matrix<BATCH, K>& in, const Values& out_bar, Matrix<K * LANES + 1, WIDE>& sum) {
+  const auto so_far = [&sum](int m, int c) LAMBDA { return sum.at[m][c]; };
+  product<K * LANES, BATCH, 1, K * LANES>(&in, out_bar.at, sum.at, so_far, as_is);
+  Floats total[WIDE] = {};
+  for (int e = 0; e < BATCH; e++)
+    UNROLLED_FOR (int c = 0; c < WIDE; c++) total[c] += out_bar.at[e][c];
+  for (int c = 0; c < WIDE; c++) sum.at[K * LANES][c] += total[c];
+}
+
+INLINE auto plus(const Values& other) {
+  return [&other](Floats x, int e, int c) LAMBDA { return x + other.at[e][c]; };
 }
 
 struct Pass {
   Matrix<BATCH, IN> rows;
-  Values seen[HIDDEN + 1], result, bar[2];  // seen[l] is the input of layer rest[l]
-  Layers sum;
+  Values seen[HIDDEN + 1], result, trunk, spare;  // seen[l] is the input of layer rest[l]
+  Layers own_sum;
 
   void hidden(const Layers& layers) {
-    dense(rows, layers.first, seen[0]);
-    for (int l = 0; l < HIDDEN; l++) {
-      const bool closes_block = l % LAYERS == LAYERS - 1;
-      dense(seen[l], layers.rest[l], seen[l + 1], closes_block ? &seen[l + 1 - LAYERS] : nullptr);
-      if (!closes_block)
-        each_vector<WIDE>([&](int e, int c, int h) LAMBDA {
-          Floats& value = seen[l + 1].at[e][c].half[h];
-          value = value < 0 ? Floats{} : value;
-        });
-    }
+    dense(rows, layers.first, seen[0], as_is);
+    for (int l = 0; l < HIDDEN; l++)
+      if (l % LAYERS == LAYERS - 1)
+        dense(seen[l], layers.rest[l], seen[l + 1], plus(seen[l + 1 - LAYERS]));
+      else
+        dense(seen[l], layers.rest[l], seen[l + 1], relu);
   }
 
-  // From the cotangent in `result` to that of `rows`, which it replaces.
-  void backward(const Transposes& back) {
+  // From the cotangent in `result` to that of the rows.
+  void backward(const Transposes& back, Layers& sum, Matrix<BATCH, IN>& rows_bar) {
     add_gradient(seen[HIDDEN], result, sum.rest[HIDDEN]);
-    Values& trunk = bar[0];
-    product<false>(result, back.rest[HIDDEN], trunk);
+    pull_back(result, back.rest[HIDDEN], trunk, as_is);
     Values* branch = &trunk;
     for (int l = HIDDEN - 1; l >= 0; l--) {
       add_gradient(seen[l], *branch, sum.rest[l]);
-      Values& next = branch == &result ? bar[1] : result;
-      product<false>(*branch, back.rest[l], next);
-      const bool opens_block = l % LAYERS == 0;
-      each_vector<WIDE>([&](int e, int c, int h) LAMBDA {
-        Floats& value = next.at[e][c].half[h];
-        if (opens_block)
-          trunk.at[e][c].half[h] += value;
-        else
-          value = seen[l].at[e][c].half[h] > 0 ? value : Floats{};
-      });
-      branch = opens_block ? &trunk : &next;
+      Values &next = branch == &result ? spare : result, &input = seen[l];
+      if (l % LAYERS) {
+        const auto where_active = [&input](Floats x, int e, int c) LAMBDA { return input.at[e][c] > 0 ? x : Floats{}; };
+        pull_back(*branch, back.rest[l], next, where_active), branch = &next;
+      } else if (branch != &trunk)
+        pull_back(*branch, back.rest[l], trunk, plus(trunk)), branch = &trunk;
+      else
+        pull_back(trunk, back.rest[l], next, plus(trunk)), trunk = next;
     }
     add_gradient(rows, trunk, sum.first);
-    product<false>(trunk, back.first, rows);
+    pull_back(trunk, back.first, rows_bar, as_is);
   }
 };
 
@@ -103,34 +110,50 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     const int64_t count = call.input<int64_t>(0)[0], threads = call.input<int64_t>(0)[1],
                   batches = (count + BATCH - 1) / BATCH;
-    const Layers& layers = *call.input<Layers>(2);
+    const State *const q = call.input<State>(1), *const centre = call.input<State>(2);
+    const int32_t* const taps = call.input<int32_t>(3);  // (element, feature): a place in q
+    const Layers& layers = *call.input<Layers>(4);
+    State* const out = call.output<State>(0);
     Team team(call, std::min(threads ? threads : batches, batches / 2));
     Pass* const passes = scratch<Pass, 0>(team.size);
+    auto* const rows_bar = scratch<Matrix<BATCH, IN>, 1>(ADJOINT ? batches : 0);
     team.run([&](int part) {
       Pass& pass = passes[part];
-      if (ADJOINT) std::memset(&pass.sum, 0, sizeof(Layers));
+      Layers& sum = ADJOINT && part == 0 ? *call.output<Layers>(1) : pass.own_sum;
+      if (ADJOINT) std::memset(&sum, 0, sizeof sum);
       for (int64_t batch = batches * part / team.size; batch < batches * (part + 1) / team.size; batch++) {
         const int64_t first = batch * BATCH, size = std::min<int64_t>(BATCH, count - first);
-        const auto load = [&](auto& to, int argument) {
-          std::memcpy(&to, call.input<char>(argument) + first * sizeof to.at[0], size * sizeof to.at[0]);
-          std::memset(to.at + size, 0, (BATCH - size) * sizeof to.at[0]);
+        const auto each_output = [&](auto f) {
+          for (int v = 0; v < VARIABLES; v++)
+            for (int e = 0; e < size; e++)
+              UNROLLED_FOR (int n = 0; n < NODES; n++)
+                f(pass.result.row(e)[v * NODES + n], (v * count + first + e) * NODES + n);
         };
-        const auto store = [&](const auto& from) {
-          std::memcpy(call.output<char>(0) + first * sizeof from.at[0], &from, size * sizeof from.at[0]);
-        };
-        load(pass.rows, 1);
+        if (size < BATCH || FEATURES < INPUTS) pass.rows = {};
+        for (int e = 0; e < size; e++)
+          _Pragma("GCC unroll 4") for (int k = 0; k < FEATURES; k++) pass.rows.row(e)[k] =
+              q[taps[(first + e) * FEATURES + k]] - centre[k];
         pass.hidden(layers);
-        if constexpr (ADJOINT)
-          load(pass.result, 4), pass.backward(*call.input<Transposes>(3)), store(pass.rows);
-        else
-          dense(pass.seen[HIDDEN], layers.rest[HIDDEN], pass.result), store(pass.result);
+        if constexpr (ADJOINT) {
+          const State* const cotangent = call.input<State>(6);
+          pass.result = {};
+          each_output([&](float& value, int64_t at) LAMBDA { value = cotangent[at]; });
+          pass.backward(*call.input<Transposes>(5), sum, rows_bar[batch]);
+        } else {
+          dense(pass.seen[HIDDEN], layers.rest[HIDDEN], pass.result, as_is);
+          each_output([&](float value, int64_t at) LAMBDA { out[at] = value; });
+        }
       }
     });
     if constexpr (ADJOINT) {
-      Floats* const sum = call.output<Floats>(1);
-      std::memcpy(sum, &passes[0].sum, sizeof(Layers));
+      // Stencils overlap, so one thread adds them up.
+      std::fill_n(out, VARIABLES * count * NODES, 0);
+      for (int64_t e = 0; e < count; e++)
+        _Pragma("GCC unroll 4") for (int k = 0; k < FEATURES; k++) out[taps[e * FEATURES + k]] +=
+            rows_bar[e / BATCH].row(e % BATCH)[k];
       for (int part = 1; part < team.size; part++)
-        for (size_t i = 0; i < sizeof(Layers) / sizeof(Floats); i++) sum[i] += ((const Floats*)&passes[part].sum)[i];
+        for (size_t i = 0; i < sizeof(Layers) / sizeof(Floats); i++)
+          call.output<Floats>(1)[i] += ((const Floats*)&passes[part].own_sum)[i];
     }
   });
 }
