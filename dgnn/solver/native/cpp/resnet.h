@@ -71,6 +71,12 @@ INLINE auto plus(const Values& other) {
   return [&other](Floats x, int e, int c) LAMBDA { return x + other.at[e][c]; };
 }
 
+// Keeps the compiler from gather instructions, which Intel's microcode makes several times slower than loads.
+INLINE int32_t opaque(int32_t index) {
+  asm("" : "+r"(index));
+  return index;
+}
+
 struct Pass {
   Matrix<BATCH, IN> rows;
   Values seen[HIDDEN + 1], result, trunk, spare;  // seen[l] is the input of layer rest[l]
@@ -132,7 +138,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         if (size < BATCH || FEATURES < INPUTS) pass.rows = {};
         for (int e = 0; e < size; e++)
           _Pragma("GCC unroll 4") for (int k = 0; k < FEATURES; k++) pass.rows.row(e)[k] =
-              q[taps[(first + e) * FEATURES + k]] - centre[k];
+              q[opaque(taps[(first + e) * FEATURES + k])] - centre[k];
         pass.hidden(layers);
         if constexpr (ADJOINT) {
           const State* const cotangent = call.input<State>(6);
@@ -149,7 +155,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       // Stencils overlap, so one thread adds them up.
       std::fill_n(out, VARIABLES * count * NODES, 0);
       for (int64_t e = 0; e < count; e++)
-        _Pragma("GCC unroll 4") for (int k = 0; k < FEATURES; k++) out[taps[e * FEATURES + k]] +=
+        _Pragma("GCC unroll 4") for (int k = 0; k < FEATURES; k++) out[opaque(taps[e * FEATURES + k])] +=
             rows_bar[e / BATCH].row(e % BATCH)[k];
       for (int part = 1; part < team.size; part++)
         for (size_t i = 0; i < sizeof(Layers) / sizeof(Floats); i++)
