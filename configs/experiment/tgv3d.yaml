@@ -7,10 +7,11 @@ defaults:
 scheme:
   surface_flux: roe
 poly_order:
-  dt_low: 0.00625
+  dt_low: 0.005 # P3 is unstable at 0.00625
   dt_high: 0.00125
 network:
   channels: 8
+  hold: 5
 training:
   seed: 0
   weights: [1, 1, 1, 1, 0.01]
@@ -20,8 +21,8 @@ training:
     validation: 0
     vary:
       reynolds: [600, 600]
-  epochs: 12
-  updates_per_epoch: 300
+  epochs: 9
+  updates_per_epoch: 200
   pool: 8
   learning_rate: 0.004
 n_unroll: [1, 2, 3]

@@ -15,7 +15,11 @@ from dgnn.stages.config import Config
 FIGURES = {
     "gradient": ("Automatic against central differences (Appendix C)", "step in viscosity", "difference in dE/dν"),
     "box": ("h-convergence on the manufactured solution (Appendix D)", "elements per side", "L2 error of density"),
-    "other": ("h-convergence on curved elements, in 3D and for Burgers", "elements per side", "L2 error"),
+    "other": (
+        "h-convergence with Roe's flux, on curved elements, in 3D and for Burgers",
+        "elements per side",
+        "L2 error",
+    ),
 }
 
 
