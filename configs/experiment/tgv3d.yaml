@@ -12,20 +12,23 @@ poly_order:
 network:
   channels: 8
   hold: 5
+  depth: 2
+  floor: 0.2 # this flow is so symmetric that most directions are faint, and full whitening blows them up
 training:
   seed: 0
   weights: [1, 1, 1, 1, 0.01]
   duration: 6.0
   flows:
     train: 1
-    validation: 0
+    validation: 1 # the training flow again, as one whole rollout
     vary:
       reynolds: [600, 600]
-  epochs: 9
+  epochs: 12
   updates_per_epoch: 200
+  restart: 0.05
   pool: 8
-  learning_rate: 0.004
-n_unroll: [1, 2, 3]
+  learning_rate: 0.002
+n_unroll: [2, 4]
 t_end: 9.0
 pareto:
   times: [3, 6, 9]

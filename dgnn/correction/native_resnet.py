@@ -42,7 +42,8 @@ class NativeResNet:
         sizes = {"FEATURES": len(centre), "INPUTS": self._padded(len(centre)), "WIDTH": self._width}
         sizes |= {"VARIABLES": len(q), "NODES": math.prod(q.shape[2:]), "ADJOINT": int(len(more) > 2)}
         sizes |= {"BLOCKS": self.module.blocks, "LAYERS": self.module.layers}
-        lines = ["using Real = float;", f"using State = {'double' if q.dtype == np.float64 else 'float'};"]
+        lines = [f"#define DGNN_VECTOR_BYTES {4 * self.lanes}", "using Real = float;"]
+        lines += [f"using State = {'double' if q.dtype == np.float64 else 'float'};"]
         lines += [*(table("int", *item) for item in sizes.items()), '#include "resnet.h"\n']
         handler = jax.ffi.ffi_call(load("\n".join(lines))[0], results, vmap_method="sequential")
         return handler(np.array([q.shape[1], self.threads], np.int64), q, centre, *more)

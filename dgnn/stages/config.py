@@ -90,7 +90,9 @@ class ParetoConfig:
 
 @dataclass
 class BenchConfig:
-    parts: list[str] = field(default_factory=lambda: ["step", "adjoint", "network", "training", "memory", "startup"])
+    parts: list[str] = field(
+        default_factory=lambda: ["step", "step_3d", "adjoint", "network", "training", "memory", "startup"]
+    )
     orders: list[int] = field(default_factory=lambda: [2, 3, 4, 5, 6, 7])
     elements: list[int] = field(default_factory=lambda: [16, 64, 256])
     backends: list[str] = field(default_factory=lambda: ["native", "xla"])

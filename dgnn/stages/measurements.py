@@ -84,6 +84,16 @@ def step(settings: BenchConfig, threads: list[int]) -> Rows:
     return rows
 
 
+def step_3d(settings: BenchConfig) -> Rows:
+    mesh, cases = Mesh([8] * 3, [[0, 2 * np.pi]] * 3), list(product(settings.backends, settings.precisions))
+    solvers = [Solver(problems.tgv3d(), mesh, 3, backend=backend, precision=precision) for backend, precision in cases]
+    costs = interleaved([step_timer(s.advance, s.initial_state(), DT, 0.2) for s in solvers], settings.repeats)
+    return [
+        {"backend": backend, "precision": precision, "ns_per_node_rhs": 1e9 * cost / len(RK3) / (mesh.size * 4**3)}
+        for (backend, precision), cost in zip(cases, costs)
+    ]
+
+
 def adjoint(settings: BenchConfig) -> Rows:
     rows, steps = [], 8
     for backend, order in product(settings.backends, sorted({3, 7} & set(settings.orders)) or settings.orders[:1]):

@@ -19,7 +19,7 @@ from dgnn.solver.time import RK3
 
 class Kernel:
     def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, dtype: np.dtype, threads: int) -> None:
-        self._source = KernelSource(problem, geometry.basis, scheme, geometry.curved, dtype)
+        self._source = KernelSource(problem, geometry, scheme, dtype)
         self._names: dict[tuple[str, str], str] = {}
         self._names["forward", ""], library = load(self._source.text("forward"))
         self.lanes: int = library.dgnn_lanes()

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgnn.basis import Basis
+from dgnn.mesh import Geometry
 from dgnn.physics import Problem, Values
 from dgnn.solver.dgsem import central_derivative
 from dgnn.solver.native.printer import Printer
@@ -45,7 +45,10 @@ class Term:
 class KernelSource:
     """A node's geometry is flat: the metric and 1/J if the mesh is curved, then x if there is a source."""
 
-    def __init__(self, problem: Problem, basis: Basis, scheme: Scheme, curved: bool, dtype: np.dtype) -> None:
+    def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, dtype: np.dtype) -> None:
+        basis, curved = geometry.basis, geometry.curved
+        # Eight float32 elements fill half an AVX-512 vector. Smaller meshes are not worth a kernel of their own.
+        self.short_rows = dtype.itemsize == 4 and 4 < geometry.mesh.elements[-1] <= 8
         self.problem, self.basis, self.scheme, self.curved, self.dtype = problem, basis, scheme, curved, dtype
         equation = problem.equation
         self.dim, self.variables = equation.dim, len(equation.variables)
@@ -76,7 +79,7 @@ class KernelSource:
         return "\n".join(
             [
                 f"using Real = {'double' if self.dtype.itemsize == 8 else 'float'};",
-                '#include "simd.h"',
+                "#define DGNN_SHORT_ROWS\n" * self.short_rows + '#include "simd.h"',
                 *(table("int", name, size) for name, size in sizes.items()),
                 table("double", "CENTRAL", central_derivative(self.basis)),
                 table("double", "WEIGHTS", self.basis.weights),

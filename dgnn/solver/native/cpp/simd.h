@@ -12,7 +12,7 @@
 
 #if defined(DGNN_VECTOR_BYTES)
 constexpr int BYTES = DGNN_VECTOR_BYTES;
-#elif defined(__AVX512F__)
+#elif defined(__AVX512F__) && !defined(DGNN_SHORT_ROWS)
 constexpr int BYTES = 64;
 #elif defined(__AVX__)
 constexpr int BYTES = 32;
