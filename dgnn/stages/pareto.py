@@ -24,6 +24,7 @@ from dgnn.storage import Store
 SCREENING_FLOWS = 2
 SCREENING_SLACK = 1.25
 CORRELATED = 0.95
+LABEL_GAP = 0.045  # of the error axis
 
 
 def _statistic(histories: list[list[dict[str, Any]]], key: str, count: int, missing: Any = np.nan) -> np.ndarray:
@@ -133,7 +134,10 @@ def _fronts(
                 for i in range(count)
             ),
         ]
-        notes = [(entrants[i].label.partition("×")[0].replace(" ", "/"), cost[i], error[i]) for i in best]
+        notes: list[tuple[str, float, float]] = []
+        for i in best:
+            if not notes or error[i] < notes[-1][2] * (error[best[-1]] / error[best[0]]) ** LABEL_GAP:
+                notes.append((entrants[i].label.partition("×")[0].replace(" ", "/"), cost[i], error[i]))
         panels.append(
             Panel("wall time (s)", "momentum error", series, f"{backend}, to t={time:g}", log_x=True, notes=notes)
         )
