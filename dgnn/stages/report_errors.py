@@ -31,6 +31,7 @@ class Result:
 
     def series(self, norm: int, variable: int, until: float) -> Series:
         shown = self.times <= until + 1e-9
+        shown[0] = len(shown) == 1  # the first error is round-off, and would stretch the axis
         return Series(self.label, self.times[shown], self.values[:, shown, norm, variable], **self.style)
 
     def at(self, time: float) -> float:
