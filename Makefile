@@ -11,13 +11,15 @@ COMMON = "output_dir=$(OUT)" $(ARGS)
 SEEDS ?= 0,1,2,3,4
 PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b verify
 
-.PHONY: run install test lint bench paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
+.PHONY: run install develop test lint bench paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .NOTPARALLEL:
 
 run: $(INSTALLED)
 	$(DGNN) run $(COMMON)
 
 install: $(INSTALLED)
+
+develop: $(DEVELOPING)
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

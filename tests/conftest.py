@@ -15,11 +15,23 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ.setdefault("DGNN_CXXFLAGS", "-Og")
 jax.config.update("jax_compilation_cache_dir", str(cache_folder(f"xla-{machine_tag()}")))
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Kernels that are new to this process are built as users get them."""
+    monkeypatch.setenv("DGNN_CXXFLAGS", os.environ["DGNN_CXXFLAGS"].replace("-Og", ""))
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_nothing_lost.py", "test_parallel.py"))
 
 
 class Outcome:

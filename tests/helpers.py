@@ -8,7 +8,7 @@ from dgnn import Mesh, Scheme, Solver, problems
 
 SQUARE = problems.PERIODIC_SQUARE
 SMALL_FLOW = ["equation=dhit2d", "mesh.elements=[4,4]", "equation.peak_wavenumber=1", "poly_order.high=4"]
-SHORT_BURGERS = ["training.epochs=3", "training.duration=0.4", "t_end=0.2", "n_unroll=1"]
+SHORT_BURGERS = ["training.optimizer=adam", "training.epochs=3", "training.duration=0.4", "t_end=0.2", "n_unroll=1"]
 
 
 def relative(a, b):

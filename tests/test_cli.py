@@ -169,7 +169,7 @@ def test_vtk_reads_an_export_back(dgnn, equation, dim):
         assert vorticity.reshape(len(x), -1)[:, -1] == pytest.approx(2 * np.sin(x) * np.sin(y) * np.cos(z), abs=2e-2)
 
 
-def test_quick_verification_passes(dgnn):
+def test_quick_verification_passes(dgnn, optimised):
     assert "checks pass" in dgnn("verify", "quick=true").out
 
 

@@ -37,7 +37,9 @@ CASES = [
 
 
 @pytest.mark.parametrize("problem, volume, surface, order, elements, mapping", CASES)
-def test_native_equals_xla(problem, volume, surface, order, elements, mapping):
+def test_native_equals_xla(problem, volume, surface, order, elements, mapping, request):
+    if mapping:
+        request.getfixturevalue("optimised")
     mesh, scheme = Mesh(elements, [[0, 0.5 * count] for count in elements], mapping), Scheme("lobatto", volume, surface)
     native, xla = (Solver(problem(), mesh, order, scheme, backend=backend) for backend in ("native", "xla"))
     q = rough_state(xla)

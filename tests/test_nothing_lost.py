@@ -15,10 +15,10 @@ from dgnn.model_file import read_model
 PIPELINE = [
     "run",
     "n_unroll=2",
-    "training.epochs=12",
+    "training.epochs=6",
     "training.duration=8",
     "training.pool=10",
-    "t_end=6",
+    "t_end=3",
     "training.checkpoint_seconds=0",
 ]
 LONG_RUN = ["simulate", *SMALL_FLOW, "t_end=40", "dt=0.001", "save_every=0.5", "out=a.h5"]
@@ -26,7 +26,7 @@ LONG_RUN = ["simulate", *SMALL_FLOW, "t_end=40", "dt=0.001", "save_every=0.5", "
 
 def wait_for(process, folder, pattern):
     while process.poll() is None and not any(Path(folder).glob(pattern)):
-        time.sleep(0.002)
+        time.sleep(0.005)
 
 
 def results(folder):

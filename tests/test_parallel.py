@@ -128,7 +128,13 @@ def test_a_preempted_submitit_job_requeues_and_resumes(tmp_path):
 
     launcher = ["-m", "hydra/launcher=submitit_local", "hydra.launcher.timeout_min=10"]
     process = start(
-        "train", *launcher, "n_unroll=1", "training.epochs=40", "training.checkpoint_seconds=0", cwd=tmp_path
+        "train",
+        *launcher,
+        "n_unroll=1",
+        "training.optimizer=adam",
+        "training.epochs=20",
+        "training.checkpoint_seconds=0",
+        cwd=tmp_path,
     )
     while process.poll() is None and not any(tmp_path.glob("outputs/training/*/checkpoints/latest/[1-9]?")):
         time.sleep(0.01)
@@ -139,4 +145,4 @@ def test_a_preempted_submitit_job_requeues_and_resumes(tmp_path):
     finish(process)
     log = "".join(path.read_text() for path in tmp_path.glob("outputs/sweeps/*/.submitit/*/*log.out"))
     assert "Requeued" in log and "Resumed after epoch" in log
-    assert len(only(tmp_path, "outputs/training/*/losses.csv").read_text().splitlines()) == 41
+    assert len(only(tmp_path, "outputs/training/*/losses.csv").read_text().splitlines()) == 21

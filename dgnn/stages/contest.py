@@ -18,7 +18,7 @@ from dgnn.analysis.norms import headline, norms
 from dgnn.analysis.timing import step_timer
 from dgnn.files import write_text
 from dgnn.learning import Model
-from dgnn.solver import Schedule, Solver
+from dgnn.solver import Schedule, Solver, whole_steps
 from dgnn.stages.artifacts import exclusive
 from dgnn.stages.case import Case
 from dgnn.stages.runs import Run
@@ -44,9 +44,10 @@ class TestFlow:
     @cached_property
     def reference(self) -> Run:
         case, orders = self.case, self.case.config.poly_order
-        schedule = Schedule(
-            case.start_time, case.start_time + self.end, case.fitted_dt(orders.high, self.interval), self.interval
-        )
+        # A model's dt_high suited its training flows, and may not suit this one.
+        given = None if case.config.model else orders.dt_high
+        dt = given if given and whole_steps(self.interval, given) else case.fitted_dt(orders.high, self.interval)
+        schedule = Schedule(case.start_time, case.start_time + self.end, dt, self.interval)
         return Run(case, orders.high, schedule, orders.high, orders.low)
 
     def start(self, solver: Solver) -> np.ndarray:
