@@ -114,8 +114,8 @@ class StencilCorrection:
         return jax.tree.map(lambda leaf: leaf.astype(self.precision), variables["params"])
 
     def _native(self, solver: Solver) -> NativeResNet | None:
-        fits = type(self.module) is ResNet and self.precision == "float32" and math.prod(solver.shape) < 2**31
-        if not fits or solver.kernel is None:
+        fits = self.precision == "float32" and math.prod(solver.shape) < 2**31
+        if type(self.module) is not ResNet or not fits or solver.kernel is None:
             return None
         return NativeResNet(self.module, solver.kernel.lanes * solver.dtype.itemsize // 4, solver.threads)
 
