@@ -197,7 +197,8 @@ def _physics(page: Page, study: Pareto, shown: dict[str, Any]) -> None:
     ]
     for time, index in zip(study.settings.times, study.snapshots):
         spectra = lines(everything, k, "spectrum", lambda values, index=index: values[:, index])
-        panels.append(Panel("wavenumber k", "E(k)", spectra, f"t={time:g}", log_x=True))
+        floor = spectra[-1].y.max() / 1e9  # shells that symmetry leaves empty hold round-off
+        panels.append(Panel("wavenumber k", "E(k)", spectra, f"t={time:g}", log_x=True, y_range=(floor, 1e10 * floor)))
     page.figure("histories", f"Medians over the test flows, after filtering to P{study.low}.", curves(panels))
 
 
