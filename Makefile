@@ -21,14 +21,20 @@ install: $(INSTALLED)
 
 develop: $(DEVELOPING)
 
-$(INSTALLED): pyproject.toml
+# Compiling every installed module takes minutes. Python instead caches the few that are imported.
+unexport PYTHONDONTWRITEBYTECODE
+PIP_INSTALL = $(BIN)/pip install --quiet --no-compile --editable
+
+$(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+
+$(INSTALLED): pyproject.toml | $(BIN)/pip
+	$(PIP_INSTALL) .
 	touch $@
 
-$(DEVELOPING): $(INSTALLED)
-	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
+$(DEVELOPING): pyproject.toml | $(BIN)/pip
+	$(PIP_INSTALL) ".[dev]"
+	touch $(INSTALLED) $@
 
 test: $(DEVELOPING)
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
