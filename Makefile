@@ -11,7 +11,7 @@ COMMON = "output_dir=$(OUT)" $(ARGS)
 SEEDS ?= 0,1,2,3,4
 PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b verify
 
-.PHONY: run install develop test lint bench paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
+.PHONY: run install develop test test-all lint bench paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -36,8 +36,13 @@ $(DEVELOPING): pyproject.toml | $(BIN)/pip
 	$(PIP_INSTALL) ".[dev]"
 	touch $(INSTALLED) $@
 
+PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
 test: $(DEVELOPING)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(DEVELOPING)
+	$(PYTEST)
 
 lint: $(DEVELOPING)
 	$(BIN)/ruff check .

@@ -37,6 +37,7 @@ def results(folder):
     ]
 
 
+@pytest.mark.slow
 def test_a_pipeline_killed_in_every_stage_ends_as_an_unbroken_one(tmp_path):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     for folder in (whole, broken):

@@ -86,6 +86,7 @@ def test_four_devices_and_two_processes_simulate_as_one(dgnn, tmp_path):
     assert max(relative(read(name), read("one.h5")) for name in ("four.h5", "two.h5")) < 1e-12
 
 
+@pytest.mark.slow
 def test_training_on_devices_and_processes_equals_one_and_resumes_on_one(dgnn, tmp_path):
     dgnn(*TRAINING, "training.epochs=4", "output_dir=one")
     dgnn(*TRAINING, "training.epochs=4", "devices=4", "output_dir=four")
@@ -95,6 +96,7 @@ def test_training_on_devices_and_processes_equals_one_and_resumes_on_one(dgnn, t
     assert relative(four, one) < 1e-10 and relative(two, one) < 1e-10
 
 
+@pytest.mark.slow
 def test_local_launcher_shares_the_reference(tmp_path):
     finish(
         start(
@@ -123,6 +125,7 @@ def test_parallel_jobs_take_separate_cores(monkeypatch):
     assert taken == [[0, 1], [2, 3, 4], [5, 6, 7]]
 
 
+@pytest.mark.slow
 def test_a_preempted_submitit_job_requeues_and_resumes(tmp_path):
     import psutil
 
