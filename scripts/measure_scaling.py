@@ -74,7 +74,7 @@ def processes() -> None:
         return measure(*([*command, f"distributed.process_id={index}"] for index in range(count)))[0]
 
     rows = []
-    for elements, steps in ((32, 2000), (128, 120)):
+    for elements, steps in ((128, 80),):
         for count in (1, 2):
             seconds(count, elements, 1)
         one, two = (np.subtract(*(seconds(count, elements, n) for n in (steps + 1, 1))) / steps for count in (1, 2))
