@@ -50,10 +50,9 @@ def growth() -> None:
     }
     rows = []
     for name, (command, key, usual) in jobs.items():
-        measure([*command, f"{key}={usual}"])  # fills the compilation caches
-        rows += [
-            [name, f"{key}={times * usual:g}", *measure([*command, f"{key}={times * usual}"])] for times in (1, 5, 10)
-        ]
+        for size in (usual, 10 * usual):
+            measure([*command, f"{key}={size}"])  # fills the compilation caches: compiling takes 0.3 GB itself
+            rows.append([name, f"{key}={size:g}", *measure([*command, f"{key}={size}"])])
     console.table("Growth", ["job", "size", "seconds", "peak GB"], rows)
 
 

@@ -24,7 +24,7 @@ from dgnn.recipe import Recipe
 from dgnn.solver import Solver
 from dgnn.solver.sharding import distribute
 
-CHUNK_BYTES = 2**26
+CHUNK_BYTES = 2**24  # of windows at a time; a few copies of it set the peak memory
 COLUMNS = ("epoch", "n_unroll", "train_loss", "validation_loss", "dropped_windows")
 
 
