@@ -86,7 +86,8 @@ def manufactured(make: MakeSolver, quick: bool) -> Iterator[Check]:
     def check(name: str, degree: int, flux: str, counts: Sequence[int], figure: str, mapping: Any = None) -> Check:
         meshes = [Mesh([n, n], [[-1, 1]] * 2, mapping) for n in counts]
         solvers = [make(problems.manufactured(), mesh, degree, Scheme("lobatto", "pirozzoli", flux)) for mesh in meshes]
-        return convergence(f"{name}, {flux}", solvers, 0.25 if quick else 1.0, 1e-3 if degree < 4 else 2.5e-4, figure)
+        t_end = 0.25 if quick and mapping else 1.0
+        return convergence(f"{name}, {flux}", solvers, t_end, 1e-3 if degree < 4 else 2.5e-4, figure)
 
     counts = (4, 8, 16) if quick else (1, 2, 4, 8, 16, 32)
     for degree in (3,) if quick else range(2, 9):
