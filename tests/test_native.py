@@ -71,6 +71,26 @@ def test_threads_and_grouping_of_steps_change_no_bit():
     assert np.array_equal(change_and_gradient(one, q)[1], change_and_gradient(many, q)[1])
 
 
+@pytest.mark.parametrize(
+    "order, tile, copies", [(3, (5, 8), (14, 48)), (3, (5, 7), (2, 55)), (1, (3, 4, 5), (3, 9, 8))]
+)
+def test_a_mesh_beyond_the_cache_repeats_its_tile(order, tile, copies):
+    def tiled(q):
+        nodes = (order + 1,) * len(tile)
+        return np.tile(np.reshape(q, (len(q), *tile, *nodes)), (1, *copies, *[1] * len(tile))).reshape(
+            len(q), -1, *nodes
+        )
+
+    def run(solver, q):
+        result, pullback = jax.vjp(lambda state: solver.advance(state, 0.0, DT, 2), q)
+        return result - q, pullback(q)[0] - q
+
+    small, large = (gas_solver(elements, order) for elements in (tile, np.multiply(tile, copies).tolist()))
+    q = rough_state(small)
+    for ours, expected in zip(run(large, tiled(q)), run(small, q)):
+        assert relative(ours, tiled(expected)) < 1e-10
+
+
 def test_float32_stays_float32():
     q = rough_state(gas_solver((3, 5)))
     exact = gas_solver((3, 5)).advance(q, 0.0, DT, 2)

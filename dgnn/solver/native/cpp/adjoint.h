@@ -93,9 +93,9 @@ struct Reverser {
   State *const q_bar = scratch<State, 0>(mesh.blocks), *const k_bar = scratch<State, 1>(mesh.blocks);
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
 
-  __attribute__((noinline)) void fluxes(int64_t stage, int row, const State* q) const {
+  __attribute__((noinline)) void fluxes(int64_t stage, Span span, const State* q) const {
     const Vec *c = mesh.constants, time = mesh.time(stage);
-    mesh.each_block(row, [&](const Place& here) LAMBDA {
+    mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
       Temporary<Local> temporary;
       Local& local = temporary.value;
@@ -128,11 +128,11 @@ struct Reverser {
   }
 
   // Finishes q_bar of the stage after, unless there is none, and forms this stage's k_bar.
-  __attribute__((noinline)) void update(int64_t stage, int row) const {
+  __attribute__((noinline)) void update(int64_t stage, Span span) const {
     const bool newest = stage == STAGES * mesh.steps - 1;
     const double keep = RK[(stage + 1) % STAGES][0];
     const Vec weight = splat(RK[(stage + STAGES) % STAGES][1] * mesh.dt);
-    mesh.each_block(row, [&](const Place& here) LAMBDA {
+    mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
       if (!newest) mesh.receive(here, mail, q_bar[block]);
       for (int n = 0; stage >= 0 && n < NODES; n++) {
@@ -156,11 +156,11 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     Team team(call, mesh.threads);
     team.for_each(mesh.rows, [&](int row) {
       mesh.pack(row, call.input<Real>(0), reverser.q_bar);
-      reverser.update(stages - 1, row);
+      reverser.update(stages - 1, mesh.grid.whole(row));
     });
-    team.sweep(2 * stages, mesh.rows, [&](int64_t phase, int row) {
+    team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {
       const int64_t stage = stages - 1 - phase / 2;
-      phase % 2 ? reverser.update(stage - 1, row) : reverser.fluxes(stage, row, tape + stage * mesh.blocks);
+      phase % 2 ? reverser.update(stage - 1, span) : reverser.fluxes(stage, span, tape + stage * mesh.blocks);
     });
     team.for_each(mesh.rows, [&](int row) { mesh.unpack(row, reverser.q_bar, call.output<Real>(0)); });
   });

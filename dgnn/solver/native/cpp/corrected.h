@@ -12,9 +12,9 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     team.for_each(mesh.rows, [&](int row) { mesh.pack(row, call.input<Real>(0), q), stepper.clear(row); });
     for (int64_t step = 0; step < mesh.steps; step += HOLD) {
       network.run(team, q, mesh.dt, forcing);
-      team.sweep(2 * STAGES * HOLD, mesh.rows, [&](int64_t phase, int row) {
+      team.sweep(2 * STAGES * HOLD, mesh.grid, [&](int64_t phase, Span span) {
         const int64_t stage = step * STAGES + phase / 2;
-        phase % 2 ? stepper.update(stage, row, q, q, forcing) : stepper.fluxes(stage, row, q);
+        phase % 2 ? stepper.update(stage, span, q, q, forcing) : stepper.fluxes(stage, span, q);
       });
     }
     team.for_each(mesh.rows, [&](int row) { mesh.unpack(row, q, call.output<Real>(0)); });

@@ -121,7 +121,7 @@ struct Backward {
   }
 
   void receive(int row) const {
-    mesh.each_block(row, [&](const Place& here) LAMBDA {
+    mesh.each_block(mesh.grid.whole(row), [&](const Place& here) LAMBDA {
       Seen sum = mail[here.block].side[0];
       each<2 * DIM>([&](auto face) LAMBDA {
         mesh.gather_each<face / 2, face % 2, Narrow>(

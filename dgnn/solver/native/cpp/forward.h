@@ -11,9 +11,10 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
 
     Team team(call, mesh.threads);
     team.for_each(mesh.rows, [&](int row) { mesh.pack(row, call.input<Real>(0), state(0)), stepper.clear(row); });
-    team.sweep(2 * stages, mesh.rows, [&](int64_t phase, int row) {
+    team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {
       const int64_t stage = phase / 2;
-      phase % 2 ? stepper.update(stage, row, state(stage), state(stage + 1)) : stepper.fluxes(stage, row, state(stage));
+      phase % 2 ? stepper.update(stage, span, state(stage), state(stage + 1))
+                : stepper.fluxes(stage, span, state(stage));
     });
     team.for_each(mesh.rows, [&](int row) { mesh.unpack(row, last, call.output<Real>(0)); });
   });

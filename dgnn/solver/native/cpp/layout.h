@@ -36,6 +36,7 @@ struct Layout {
   int counts[DIM], columns, rows;
   int seam_block[2][LANES], seam_lane[2][LANES];  // where each lane's neighbour is when it is in another strip
   int64_t blocks = 1, elements = 1, row_blocks, threads, first, steps;
+  Wavefront grid;
   double t, dt;
   const Vec* geometry;
   Vec constants[CONSTANTS + 1], central[DIM][N][N], split[DIM][N][N], lift[DIM], half_lift[DIM];
@@ -53,6 +54,9 @@ struct Layout {
           central[a][i][k] = splat(scale * CENTRAL[i][k]), split[a][i][k] = 2 * central[a][i][k];
     }
     rows = counts[0], row_blocks = blocks / rows;
+    // Where uneven strips meet, a neighbour may be any block of the row, so such rows are never cut.
+    const int64_t column_bytes = row_blocks / counts[1] * (2 * sizeof(State) + sizeof(Faces));
+    grid = Wavefront(rows, counts[1], column_bytes, DIM > 2 || columns % LANES == 0);
     for (int side = 0, length = counts[DIM - 1]; side < 2; side++)
       for (int lane = 0; lane < LANES; lane++) {
         const int column = (lane * length + (side ? length : columns - 1)) % columns;
@@ -80,11 +84,14 @@ struct Layout {
   };
 
   template <class F>
-  INLINE void each_block(int row, F f) const {
-    int index[DIM] = {row};
-    for (int64_t block = row * row_blocks; block < (row + 1) * row_blocks; block++) {
-      f(place(block, index));
-      for (int a = DIM - 1; a > 0 && ++index[a] == counts[a]; a--) index[a] = 0;
+  INLINE void each_block(Span span, F f) const {
+    const int layers = DIM > 2 ? counts[DIM - 1] : 1;
+    for (int i = span.begin; i < span.end; i++) {
+      const int column = i < grid.columns ? i : i % grid.columns;
+      for (int k = 0; k < layers; k++) {
+        const int index[3] = {span.row, column, k};
+        f(place(span.row * row_blocks + column * layers + k, index));
+      }
     }
   }
 

@@ -144,7 +144,7 @@ struct Network {
   void assemble(int row, Real factor, State* forcing) const {
     const auto wide = [&](int64_t block, int place, int v)
                           LAMBDA { return __builtin_convertvector(given[block].at[place * VARIABLES + v], Vec); };
-    mesh.each_block(row, [&](const Place& here) LAMBDA {
+    mesh.each_block(mesh.grid.whole(row), [&](const Place& here) LAMBDA {
       Vec gain[VARIABLES] = {}, received[VARIABLES];
       each<2 * DIM>([&](auto face) LAMBDA {
         mesh.gather<face / 2, face % 2, VARIABLES>(here.next[face / 2][face % 2], received,

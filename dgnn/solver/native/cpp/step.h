@@ -118,6 +118,13 @@ struct Block {
   }
 };
 
+// One of DIM x LINES parts of an object, into the second-level cache. Spread out, they arrive behind the arithmetic.
+template <class T>
+INLINE void prefetch(const T* object, int part) {
+  constexpr int SHARE = (sizeof(T) + 64 * DIM * LINES - 1) / (64 * DIM * LINES);
+  UNROLLED_FOR (int i = 0; i < SHARE; i++) __builtin_prefetch((const char*)object + (part * SHARE + i) * 64, 0, 2);
+}
+
 struct Stepper {
   const Layout& mesh;
   State* const k = scratch<State, 1>(mesh.blocks);
@@ -128,9 +135,22 @@ struct Stepper {
     std::fill_n((Real*)(k + row * mesh.row_blocks), mesh.row_blocks * sizeof(State) / sizeof(Real), 0);
   }
 
-  __attribute__((noinline)) void fluxes(int64_t stage, int row, const State* q) const {
+  // What the next row will find missing: all its blocks if the span leads, else only those at the band's edge.
+  INLINE void fetch_next_row(Span span, int position, const Place& here, const State* q, int part) const {
+    const auto fetch = [&](int64_t state, int64_t rest)
+                           LAMBDA { prefetch(q + state, part), prefetch(k + rest, part), prefetch(mail + rest, part); };
+    const int64_t next = here.next[0][1].block, after = next + mesh.row_blocks;
+    if (span.leading || position == 0) fetch(after < mesh.blocks ? after : next, next);
+    if (mesh.grid.width == mesh.grid.columns) return;
+    if (position == 1 && next >= 2) fetch(next - 2, next - 2);
+    if (span.leading && position == span.end - span.begin - 1 && part < LINES && next + 1 < mesh.blocks)
+      for (int v = 0; v < VARIABLES; v++) __builtin_prefetch(&q[next + 1].at[part * N][v], 0, 2);
+  }
+
+  __attribute__((noinline)) void fluxes(int64_t stage, Span span, const State* q) const {
     const Vec keep = splat(RK[stage % STAGES][0]), time = mesh.time(stage);
-    mesh.each_block(row, [&](const Place& here) LAMBDA {
+    int visited = 0;
+    mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
       Temporary<Block> temporary;
       Block& work = temporary.value;
@@ -138,9 +158,15 @@ struct Stepper {
       each<LAST>([&](auto axis) LAMBDA {
         for (int line = 0; line < LINES; line++) work.prepare<axis>(mesh, here, q, line);
       });
-      for (int line = 0; line < LINES; line++) work.last_axis(mesh, here, q, line, keep, k[block], mail[block]);
+      const int position = visited++;
+      const auto fetch = [&](int part) LAMBDA {
+        if (DIM == 2 && mesh.grid.spills) fetch_next_row(span, position, here, q, part);
+      };
+      for (int line = 0; line < LINES; line++)
+        fetch(line), work.last_axis(mesh, here, q, line, keep, k[block], mail[block]);
       each<LAST>([&](auto axis) LAMBDA {
-        for (int line = 0; line < LINES; line++) work.other_axis<axis>(mesh, block, line, k[block], mail[block]);
+        for (int line = 0; line < LINES; line++)
+          fetch((axis + 1) * LINES + line), work.other_axis<axis>(mesh, block, line, k[block], mail[block]);
       });
       if constexpr (HAS_SOURCE)
         for (int n = 0; n < NODES; n++) {
@@ -152,11 +178,11 @@ struct Stepper {
   }
 
   // `from` may be `to`. A `forcing`, if given, is added as the step ends.
-  __attribute__((noinline)) void update(int64_t stage, int row, const State* from, State* to,
+  __attribute__((noinline)) void update(int64_t stage, Span span, const State* from, State* to,
                                         const State* forcing = nullptr) const {
     const Vec weight = splat(RK[stage % STAGES][1] * mesh.dt);
     const bool forced = forcing && stage % STAGES == STAGES - 1;
-    mesh.each_block(row, [&](const Place& here) LAMBDA {
+    mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
       mesh.receive(here, mail, k[block]);
       for (int n = 0; n < NODES; n++) {

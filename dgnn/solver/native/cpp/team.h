@@ -8,6 +8,7 @@
 #include <cstdlib>
 #include <new>
 
+#include "wavefront.h"
 #include "xla/ffi/api/c_api.h"
 
 struct Call {
@@ -123,24 +124,26 @@ class Team {
     });
   }
 
-  // work(phase, row) for periodic rows, where a phase needs the one before it on rows - 1 to + 1.
-  // Several phases cross a part as one wavefront, while its rows are in cache. That leaves a wedge
-  // at each seam between parts, which a second round fills.
+  // work(phase, span) over a periodic grid, where a phase needs the one before it one row and one column around.
+  // Several phases cross a part as one wavefront, a band of columns at a time, while its blocks are in cache.
+  // That leaves a wedge at each seam between parts, which a second round fills.
   template <class F>
-  void sweep(int64_t phases, int rows, const F& work) {
-    const int deepest = std::min(6, rows / size / 2 + 1);
+  void sweep(int64_t phases, const Wavefront& grid, const F& work) {
+    const int rows = grid.rows, deepest = std::min(grid.depth, rows / size / 2 + 1);
     for (int64_t base = 0; base < phases; base += deepest) {
       const int depth = std::min<int64_t>(deepest, phases - base);
       run([&](int part) {
         const int begin = rows * part / size, end = rows * (part + 1) / size;
-        for (int front = begin; front < end; front++)
-          for (int p = 0; p < depth && front - p >= begin + p; p++) work(base + p, front - p);
+        for (int top = begin; top < end; top += grid.HEIGHT)
+          for (int band = 0; band < grid.bands(depth); band++)
+            for (int front = top; front < std::min(end, top + grid.HEIGHT); front++)
+              for (int p = 0; p < depth && front - p >= begin + p; p++) work(base + p, grid.span(front - p, band, p));
       });
       if (depth > 1)
         run([&](int part) {
           const int seam = rows * part / size;
           for (int p = 1; p < depth; p++)
-            for (int row = seam - p; row < seam + p; row++) work(base + p, (row + rows) % rows);
+            for (int row = seam - p; row < seam + p; row++) work(base + p, grid.whole((row + rows) % rows));
         });
     }
   }
@@ -154,14 +157,14 @@ T* scratch(size_t count) {
     size_t bytes = 0;
     ~Block() { std::free(data); }
   } block;
-  const size_t bytes = count * sizeof(T) + 64 * 64;
+  const size_t bytes = count * sizeof(T) + 1024 * 64;
   if (block.bytes < bytes) {
     std::free(block.data);
     block.bytes = 0, block.data = nullptr;
     if (posix_memalign(&block.data, 64, bytes)) throw std::bad_alloc();
     block.bytes = bytes;
   }
-  return (T*)((char*)block.data + SLOT * 9 % 64 * 64);  // staggered, so the arrays do not share cache sets
+  return (T*)((char*)block.data + SLOT * 329 % 1024 * 64);  // staggered, so the arrays do not share cache sets
 }
 
 // A block's work arrays: on the stack, unless a high order in 3D would overflow a pool thread's.
