@@ -53,7 +53,10 @@ def _peak_timer(precision: str) -> Callable[[], float]:
 
 
 def step(settings: BenchConfig, threads: list[int]) -> Rows:
-    """The sizes and thread counts of one order take turns, so their ratios hold on a noisy machine."""
+    """The sizes and thread counts of one order take turns, so their ratios hold on a noisy machine.
+
+    A call of one step is timed too, and taken off, which leaves what a further step costs.
+    """
     rows = []
     for backend, precision, order in product(settings.backends, settings.precisions, settings.orders):
         group, timers = [], []
@@ -70,15 +73,15 @@ def step(settings: BenchConfig, threads: list[int]) -> Rows:
             }
             row["compile_s"] = time.perf_counter() - began
             work = 3e6 if backend == "native" else 3e5
-            steps = max(8 if backend == "native" else 1, int(work / q[0].size / 3))
-            call = partial(seconds, run, jax.device_put(q), steps)
-            call()
+            steps = max(8 if backend == "native" else 2, int(work / q[0].size / 3))
+            call = partial(seconds, run, jax.device_put(q))
+            call(1)
             group.append((row, solver, steps * len(RK3) * q[0].size))
-            timers.append(call)
+            timers += [partial(call, 1), partial(call, 1 + steps)]
         native = backend == "native"
         *costs, peak = interleaved([*timers, _peak_timer(precision) if native else float], settings.repeats)
-        for (row, solver, evaluations), taken in zip(group, costs):
-            cost = 1e9 * taken / evaluations
+        for (row, solver, evaluations), one, more in zip(group, costs[::2], costs[1::2]):
+            row["one_step_call_ms"], cost = 1e3 * one, 1e9 * (more - one) / evaluations
             share = solver.kernel.operations_per_node / cost / peak / row["threads"] if solver.kernel else None
             rows.append(row | {"ns_per_node_rhs": cost, "peak_gflops": peak or None, "share_of_peak": share})
     return rows

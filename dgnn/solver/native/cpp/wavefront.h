@@ -28,7 +28,7 @@ struct Wavefront {
   Wavefront() = default;
   Wavefront(int rows, int columns, int64_t column_bytes, bool may_cut) : rows(rows), columns(columns) {
     const int64_t cache = cache_bytes();
-    width = std::max<int64_t>(2, cache / 8 / column_bytes);
+    width = std::max<int64_t>(3, cache / 12 / column_bytes);
     if (!may_cut || columns < 2 * width) width = columns;
     depth = width < std::min(columns, 6) ? 4 : 6;
     spills = column_bytes * columns * rows > 2 * cache;
