@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from dgnn.analysis import fields
+from dgnn.analysis.norms import NORMS, norms
 from dgnn.basis import project
 from dgnn.physics import Euler
 from dgnn.report import Page, Panel, Series, curves, images
@@ -70,22 +71,24 @@ def _axes(first: Inference) -> np.ndarray:
 
 
 def _vorticity(page: Page, first: Inference, runs: dict[str, Run], time: float) -> None:
-    def picture(q: np.ndarray, order: int) -> np.ndarray:
-        if isinstance(first.case.problem.equation, Euler):
-            return _plane(first, fields.vorticity(q, first.case.solver(order).geometry)[-1], order)
-        return _plane(first, q[0], order)
+    equation = first.case.problem.equation
 
-    name = "vorticity" if isinstance(first.case.problem.equation, Euler) else first.case.problem.equation.variables[0]
+    def nodal(q: np.ndarray, order: int) -> np.ndarray:
+        return fields.vorticity(q, first.case.solver(order).geometry)[-1] if isinstance(equation, Euler) else q[0]
+
+    name = "vorticity" if isinstance(equation, Euler) else equation.variables[0]
     times = np.array([first.schedule.time(index) for index in range(first.schedule.snapshots)])
-    index, panels = int(np.abs(times - time).argmin()), {}
+    index, values = int(np.abs(times - time).argmin()), {}
     for label, run in runs.items():
         with Store(run.make()) as store:
             if index < len(store):
-                panels[label] = picture(store[index], first.low)
-    reference, time = next(iter(panels.values())), times[index]
-    errors = {label: values - reference for label, values in list(panels.items())[1:]}
+                values[label] = nodal(store[index], first.low)
+    reference, time = next(iter(values.values())), times[index]
+    errors = {label: field - reference for label, field in list(values.items())[1:]}
+    panels = {label: _plane(first, field, first.low) for label, field in values.items()}
     if first.case.config.report.field_times:
-        panels = {f"P{first.high}": picture(_state(first, first.high, time), first.high)} | panels
+        fine = nodal(_state(first, first.high, time), first.high)
+        panels = {f"P{first.high}": _plane(first, fine, first.high)} | panels
     x, y = _axes(first)
     page.figure(
         f"fields_t{time:g}",
@@ -93,11 +96,15 @@ def _vorticity(page: Page, first: Inference, runs: dict[str, Run], time: float) 
         images(x, y, [(name, panels)]),
     )
     if errors:
+        pictures = {label: _plane(first, error, first.low) for label, error in errors.items()}
         page.figure(
             f"field_errors_t{time:g}",
             f"Its error at t={time:g}.",
-            images(x, y, [(f"|{name} error|", errors)], scale="log"),
+            images(x, y, [(f"|{name} error|", pictures)], scale="log"),
         )
+        geometry = first.case.solver(first.low).geometry
+        rows = [[label, *norms(error[None], geometry)[:, 0].tolist()] for label, error in errors.items()]
+        page.table(f"field_norms_t{time:g}", f"Norms of the {name} error at t={time:g}", ["run", *NORMS], rows)
 
 
 def _spectra(page: Page, first: Inference) -> None:
