@@ -9,7 +9,7 @@ DEVELOPING = $(VENV)/.developing
 DGNN = $(BIN)/dgnn
 COMMON = "output_dir=$(OUT)" $(ARGS)
 SEEDS ?= 0,1,2,3,4
-PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b verify
+PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a verify
 
 .PHONY: run install develop test test-all lint bench paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .NOTPARALLEL:
@@ -79,8 +79,8 @@ paper-2b: $(INSTALLED)
 paper-2c: $(INSTALLED)
 	$(SWEEP) experiment=paper_2c n_unroll=1,2,4,8 $(COMMON)
 
-tuned-2a tuned-2b: tuned-%: $(INSTALLED)
-	$(SWEEP) experiment=paper_$* training=tuned_2d n_unroll=16 "report.spectrum_times=[]" report.jumps_at=null $(COMMON)
+tuned-2a tuned-2b stable-2a: $(INSTALLED)
+	$(SWEEP) experiment=$(subst -,_,$@) $(COMMON)
 
 verify: $(INSTALLED)
 	$(DGNN) verify report.name=$@ $(COMMON)

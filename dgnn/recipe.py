@@ -27,6 +27,7 @@ class Recipe:
     seed: int = 0
     remat: bool | None = None
     checkpoint_seconds: float = 30.0
+    noise: list[float] | None = None
 
     def check(self) -> None:
         for name in ("epochs", "batch_size", "decay_epochs"):
@@ -41,8 +42,9 @@ class Recipe:
             require_count("training.updates_per_epoch", self.updates_per_epoch)
         if self.clip is not None:
             require_above("training.clip", self.clip)
-        for weight in self.weights or ():
-            require_above("training.weights", weight, or_equal=True)
+        for name in ("weights", "noise"):
+            for value in getattr(self, name) or ():
+                require_above(f"training.{name}", value, or_equal=True)
         require(self.weights is None or any(self.weights), "training.weights are all zero. Make one positive.")
         for name in ("decay_rate", "restart"):
             value = getattr(self, name)
@@ -64,4 +66,8 @@ class Recipe:
         require(
             self.weights is None or len(self.weights) == len(variables),
             f"training.weights needs one weight for each of {', '.join(variables)}, or null for equal weights.",
+        )
+        require(
+            self.noise is None or len(self.noise) == len(variables),
+            f"training.noise needs one standard deviation for each of {', '.join(variables)}, or null for none.",
         )

@@ -5,7 +5,7 @@ import optax
 import pytest
 from helpers import gas_solver, random_correction, relative, rough_state
 
-from dgnn import Flow, Mesh, Recipe, Solver, StencilCorrection, problems, train, trajectory
+from dgnn import DgnnError, Flow, Mesh, Recipe, Solver, StencilCorrection, problems, train, trajectory
 from dgnn.correction import MLP, Gated
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import learning_rate, scale_by_soap
@@ -85,6 +85,20 @@ def test_pool_windows_carry_on_where_their_slot_stopped():
     carried = np.flatnonzero(plan[:, 3] == 0)
     assert len(carried) > 20 and set(plan[:, 0]) == {0, 1} and plan[:, 1].max() + 4 < 30
     assert np.array_equal(plan[carried, :3], plan[carried - 3, :3] + [0, 4, 0])
+
+
+def test_noise_has_each_variables_size_however_updates_are_grouped():
+    solver, sizes = gas_solver(), [0, 0.1, 0.3, 0]
+    windows, starts = (
+        Windows(solver, DT, 1, [Flow(range(9))], [], Recipe(noise=sizes), 2),
+        np.ones((6, 3, *solver.shape)),
+    )
+    noisy = windows.perturbed(starts, 10)
+    assert (noisy - starts).std(axis=(0, 1, 3, 4, 5)) == pytest.approx(sizes, rel=0.05)
+    assert np.array_equal(noisy[4:, :2], windows.perturbed(starts[4:, :2], 14))
+    assert not np.array_equal(noisy[0], noisy[1]) and not np.array_equal(noisy[:, 0], noisy[:, 1])
+    with pytest.raises(DgnnError, match="one standard deviation for each"):
+        Recipe(noise=[0.1]).check_data([2], 9, solver.equation.variables)
 
 
 def test_soap_solves_a_skewed_problem_faster_than_adam():

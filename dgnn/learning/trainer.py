@@ -120,6 +120,8 @@ class Trainer:
         names = np.where(padded[..., :1] >= 0, padded[..., :2], plan[0, 0, :2]).reshape(-1, 2).tolist()
         read = [self.windows.read(flow, first, horizon, 1, static) for flow, first in names]
         windows = Window(*(np.stack(x).reshape(size, width, *x[0].shape) for x in zip(*read)))
+        if self.recipe.noise:
+            windows = windows._replace(start=self.windows.perturbed(windows.start, int(self.state["done"][0])))
         batches = Batches(windows, padded[..., 0] >= 0, padded[..., 2], padded[..., 3] > 0)
         if self.devices == 1:
             return batches
@@ -129,7 +131,7 @@ class Trainer:
         """One compiled loop of updates: a whole epoch, where its windows fit in `CHUNK_BYTES`."""
         state, recipe, began = self.state, self.recipe, time.perf_counter()
         horizon = self.horizons[self.epoch * len(self.horizons) // recipe.epochs]
-        static = horizon == 1 and self.correction.hold == 1 and not recipe.pool
+        static = horizon == 1 and self.correction.hold == 1 and not (recipe.pool or recipe.noise)
         cursors = state["cursors"].copy()
         plan = self.windows.plan(self.epoch, horizon, cursors)
         most = max(1, CHUNK_BYTES // (plan.shape[1] * (horizon + 1) * state["learner"].pool[0].nbytes))

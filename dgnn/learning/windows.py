@@ -68,6 +68,14 @@ class Windows:
         targets = states[1:] - np.asarray(self._plain(states[0], time, parameters)) if static else states[1:]
         return Window(states[0], targets, time, parameters)
 
+    def perturbed(self, starts: np.ndarray, first_update: int) -> np.ndarray:
+        """(update, window, *state) with the recipe's noise. No draw depends on chunks or on padding."""
+        sizes, result = np.reshape(self.recipe.noise or 0.0, (-1, *[1] * (starts.ndim - 3))), starts.copy()
+        for update, window in np.ndindex(starts.shape[:2]):
+            random = np.random.default_rng([self.recipe.seed, 2, first_update + update, window])
+            result[update, window] += sizes * random.standard_normal(starts.shape[2:])
+        return result
+
     def samples(self) -> list[Sample]:
         """Evenly spread training steps, to fit the scalings."""
         names = self.training(1)
