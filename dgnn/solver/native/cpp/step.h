@@ -136,10 +136,12 @@ struct Stepper {
   }
 
   // What the next row will find missing: all its blocks if the span leads, else only those at the band's edge.
-  INLINE void fetch_next_row(Span span, int position, const Place& here, const State* q, int part) const {
+  // Out of line, so that small meshes do not pay for it.
+  __attribute__((noinline)) void fetch_next_row(Span span, int position, int64_t next, const State* q, int part) const {
+    asm volatile("");  // a function of prefetches alone would be dropped
     const auto fetch = [&](int64_t state, int64_t rest)
                            LAMBDA { prefetch(q + state, part), prefetch(k + rest, part), prefetch(mail + rest, part); };
-    const int64_t next = here.next[0][1].block, after = next + mesh.row_blocks;
+    const int64_t after = next + mesh.row_blocks;
     if (span.leading || position == 0) fetch(after < mesh.blocks ? after : next, next);
     if (mesh.grid.width == mesh.grid.columns) return;
     if (position == 1 && next >= 2) fetch(next - 2, next - 2);
@@ -160,7 +162,8 @@ struct Stepper {
       });
       const int position = visited++;
       const auto fetch = [&](int part) LAMBDA {
-        if (DIM == 2 && mesh.grid.spills) fetch_next_row(span, position, here, q, part);
+        if (DIM == 2 && __builtin_expect(mesh.grid.spills, 0))
+          fetch_next_row(span, position, here.next[0][1].block, q, part);
       };
       for (int line = 0; line < LINES; line++)
         fetch(line), work.last_axis(mesh, here, q, line, keep, k[block], mail[block]);
