@@ -39,15 +39,15 @@ $(DEVELOPING): pyproject.toml | $(BIN)/pip
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test: $(DEVELOPING)
-	$(PYTEST) -m "not slow"
-
-test-all: $(DEVELOPING)
 	$(PYTEST)
+
+test-all: test
 
 lint: $(DEVELOPING)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(INSTALLED)
 	$(DGNN) bench $(COMMON)

@@ -1,4 +1,4 @@
-# Types and defaults of all keys are in dgnn/stages/config.py; docs/configuration.md describes them.
+# Types and defaults of all keys are in dgnn/experiment/config.py; docs/configuration.md describes them.
 # An equation picks its network and training, and sets a mesh and orders that those two groups then overlay.
 defaults:
   - schema
@@ -20,7 +20,7 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: ${output_dir}/sweeps/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: ${dgnn.path:${output_dir}}/sweeps/${now:%Y-%m-%d_%H-%M-%S_%f}
   callbacks:
     sweep:
       _target_: dgnn.cli.sweeps.SweepCallback

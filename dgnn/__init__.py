@@ -3,13 +3,12 @@
 The names below load on first use, so importing the package does not import JAX.
 """
 
-from importlib import import_module
-from typing import Any
-
-__version__ = "0.1.0"
+from dgnn._released import keep_released_names
+from dgnn.support.lazy import lazy_names
+from dgnn.support.version import __version__ as __version__
 
 _PUBLIC = {
-    "errors": ["DgnnError"],
+    "support.errors": ["DgnnError"],
     "basis": ["Basis", "project"],
     "mesh": ["Mesh"],
     "physics": ["Burgers", "Equation", "Euler", "NavierStokes", "Problem", "problems"],
@@ -18,11 +17,7 @@ _PUBLIC = {
     "storage": ["Store"],
     "learning": ["Flow", "Recipe", "load_model", "train"],
 }
-_HOME = {name: module for module, names in _PUBLIC.items() for name in names}
-__all__ = sorted(_HOME)
+__all__ = sorted(name for names in _PUBLIC.values() for name in names)
+__getattr__ = lazy_names(__name__, _PUBLIC)
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOME:
-        raise AttributeError(f"module 'dgnn' has no attribute {name!r}")
-    return getattr(import_module(f"dgnn.{_HOME[name]}"), name)
+keep_released_names()

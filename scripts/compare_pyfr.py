@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dgnn import console
-from dgnn.jobs import CORES, pin
+from dgnn.support import console
+from dgnn.support.machine import CORES, pin
 
 PACKAGES = ["pyfr==1.14.0", "numpy==1.23.5", "gimmik==2.3", "setuptools==79.0.1", "mpi4py"]
 DT, STAGES, LAPS = 1e-5, 3, 4

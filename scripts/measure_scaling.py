@@ -14,8 +14,8 @@ from functools import partial
 
 import numpy as np
 
-from dgnn import console
-from dgnn.jobs import CORES
+from dgnn.support import console
+from dgnn.support.machine import CORES
 
 
 def measure(*commands: list[str]) -> tuple[float, float]:

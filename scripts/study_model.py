@@ -13,13 +13,14 @@ import hydra
 import jax
 import numpy as np
 
-from dgnn import console, load_model
+from dgnn import load_model
 from dgnn.cli.launch import CONFIGS, quote_paths
+from dgnn.experiment.case import Case
+from dgnn.experiment.settings import resolve
+from dgnn.experiment.training import Plan, Training
 from dgnn.report import Page
-from dgnn.stages.case import Case
-from dgnn.stages.contest import Entrant, TestFlow
-from dgnn.stages.settings import resolve
-from dgnn.stages.train import Training
+from dgnn.studies.contest import Entrant, TestFlow
+from dgnn.support import console
 
 MODEL = "dhit2d-p3"
 SHIPPED = ["equation=dhit2d", f"model={MODEL}"]
@@ -52,9 +53,13 @@ VARIANTS = {
 }
 
 
-def case(*overrides: str) -> Case:
+def config(*overrides: str):
     chosen = [*overrides, *(quote_paths(argument, False) for argument in sys.argv[2:])]
-    return Case(resolve(hydra.compose("config", chosen), "infer", chosen))
+    return resolve(hydra.compose("config", chosen), "infer", chosen)
+
+
+def case(*overrides: str) -> Case:
+    return Case(config(*overrides))
 
 
 def test_flows(home: Case, count: int, end: float) -> list[TestFlow]:
@@ -62,14 +67,14 @@ def test_flows(home: Case, count: int, end: float) -> list[TestFlow]:
 
 
 def median_error(flows: list[TestFlow], time: int, model=None, flux: str = "roe") -> float:
-    entrant = Entrant("", flows[0], 3, tuple(flows[0].case.mesh.elements), flux, model)
+    entrant = Entrant("", flows[0], 3, tuple(flows[0].case.solvers.mesh.elements), flux, model)
     histories = [entrant.history(flow) for flow in flows]
     return float(np.median([rows[time]["error"] if len(rows) > time else np.inf for rows in histories]))
 
 
 def long_runs(home: Case, count: int = 50, end: float = 20.0) -> list:
     model = load_model(MODEL)
-    solver, drifts = home.solver(model.order), []
+    solver, drifts = home.solvers.at(model.order), []
     advance = jax.jit(model.corrected(solver).advance)
     for flow in test_flows(home, count, end):
         start = flow.start(solver)
@@ -100,7 +105,8 @@ def ablation() -> dict:
     flows = test_flows(case(*SHIPPED), 10, 12)
     rows = [["plain P3, Roe", None, *(median_error(flows, time) for time in (3, 12))]]
     for name, overrides in VARIANTS.items():
-        model = Training(case("experiment=dhit2d_general", *SMALL_BUDGET, *overrides)).model()
+        settings = config("experiment=dhit2d_general", *SMALL_BUDGET, *overrides)
+        model = Training(Case(settings), Plan.of(settings)).model()
         loss = model.settings["training"]["validation_loss"]
         rows.append([name, loss, *(median_error(flows, time, model) for time in (3, 12))])
     return {"variants": (["variant", "validation loss", "error at t=3", "error at t=12"], rows)}
@@ -109,7 +115,7 @@ def ablation() -> dict:
 if __name__ == "__main__":
     study = {"generalisation": generalisation, "ablation": ablation}[sys.argv[1]]
     with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        page = Page(sys.argv[1].capitalize(), Path(case().output) / "reports" / sys.argv[1])
+        page = Page(sys.argv[1].capitalize(), Path(case().artifacts.output) / "reports" / sys.argv[1])
         for name, (columns, rows) in study().items():
             console.table(name, columns, rows)
             page.table(name, name.replace("_", " ").capitalize(), columns, rows)

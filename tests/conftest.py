@@ -7,8 +7,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from dgnn.files import cache_folder
 from dgnn.solver.native.compiler import machine_tag
+from dgnn.support.files import cache_folder
 
 jax.config.update("jax_num_cpu_devices", 4)
 # The tests' programs are tiny, so compiling them is the cost.
@@ -47,7 +47,7 @@ def dgnn(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(runtime.Wanted, "applied", True)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr("dgnn.jobs.interrupt_on_sigterm", lambda: None)
+    monkeypatch.setattr("dgnn.support.signals.interrupt_on_sigterm", lambda: None)
 
     def run(*arguments, fails=False):
         monkeypatch.setattr(sys, "argv", ["dgnn", *map(str, arguments)])

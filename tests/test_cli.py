@@ -48,7 +48,6 @@ def test_burgers_through_every_stage(dgnn):
     assert only(folder, "tensorboard/events*").stat().st_size > 1000
 
 
-@pytest.mark.slow
 def test_a_sweep_shares_its_reference_and_reports_after_being_moved(dgnn):
     dgnn("train", "-m", *SHORT_BURGERS[:-1], "n_unroll=1,2", "seed=0,1", "output_dir=résultats (1)")
     assert [len(list(Path("résultats (1)").glob(pattern))) for pattern in ("reference/*.h5", "training/b*")] == [1, 4]
@@ -105,9 +104,8 @@ def test_divergence_keeps_snapshots_and_never_replaces_a_result(dgnn):
         assert reader["t"][-1] == 0.01
 
 
-@pytest.mark.slow
 def test_a_diverged_model_is_a_result_in_a_report(dgnn):
-    from dgnn.model_file import read_model, write_model
+    from dgnn.learning.model_file import read_model, write_model
 
     dgnn("train", *SHORT_BURGERS)
     _, settings, arrays = read_model(only("outputs/training", "b*"))
@@ -119,7 +117,6 @@ def test_a_diverged_model_is_a_result_in_a_report(dgnn):
     assert "first at t=" in page and "wild&lt;b&gt;" in page and "wild<b>" not in page
 
 
-@pytest.mark.slow
 def test_2d_training_on_a_users_reference_and_its_report(dgnn):
     dgnn("simulate", *SMALL_FLOW, "order=4", "dt=0.001", "t_end=0.02", "save_every=0.001", "out=my data.h5")
     small = ["network.blocks=1", "n_unroll=2", "training.epochs=4", "t_end=0.02", "training.references=[my data.h5]"]
@@ -177,7 +174,7 @@ def test_quick_verification_passes(dgnn, optimised):
 
 
 def test_a_failed_check_fails_the_command(dgnn, monkeypatch):
-    from dgnn.analysis.verification import Check
+    from dgnn.studies.verification import Check
 
     monkeypatch.setattr("dgnn.stages.verify.all_checks", lambda *_: [Check("order", 2.0, least=3.5)])
     assert "1 of 1 checks failed" in dgnn("verify", fails=True).err

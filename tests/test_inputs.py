@@ -126,6 +126,7 @@ def with_attributes(name, **attributes):
 FILES = {
     "cut.h5": (truncated, "truncated"),
     "text.h5": (lambda name: Path(name).write_text("u,v"), "not HDF5"),
+    "sheet.xlsx": (lambda name: Path(name).write_bytes(b"PK\3\4\0\0\0" * 9), "as CSV"),
     "foreign.h5": (lambda name: save_h5(name, temperature=[1.0]), "temperature"),
     "flat.h5": (lambda name: save_h5(name, q=np.ones(5)), "snapshot, variable"),
     "other-mesh.h5": (lambda name: save_h5(name, q=np.ones((1, 4, 9, 4, 4))), "mesh.elements"),
@@ -149,7 +150,7 @@ def test_bad_files_are_refused_by_name(dgnn, name):
     write, words = FILES[name]
     write(name)
     message = dgnn(*START, f"initial_state={name}", fails=True).err
-    assert name in message and words in message and not Path("start.h5").exists()
+    assert name in message and words in message and "delete" not in message and not Path("start.h5").exists()
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from conftest import ROOT
 from helpers import only, read
 
 from dgnn import Store
-from dgnn.formats import VERSIONS
-from dgnn.model_file import SHIPPED, read_model, write_model
+from dgnn.learning.model_file import SHIPPED, read_model, write_model
+from dgnn.support.formats import VERSIONS
 
 FIXTURES = ROOT / "tests/fixtures/v1"
 TINY = ["network.units=2", "training=paper_burgers", "training.duration=0.2", "n_unroll=1"]
@@ -86,7 +86,6 @@ def test_the_shipped_model_helps_on_an_unseen_flow_and_conserves(dgnn):
     assert np.ptp(means, axis=0).max() < 1e-12
 
 
-@pytest.mark.slow
 def test_training_on_many_flows_and_the_pareto_study(dgnn):
     flows = [
         "training.flows.train=2",

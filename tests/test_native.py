@@ -107,7 +107,6 @@ def test_a_diverged_call_does_not_poison_the_next():
     assert np.array_equal(solver.step(q, 0.0, DT), before)
 
 
-@pytest.mark.slow
 def test_derivatives_by_parameters_take_the_xla_path_or_are_refused():
     def energy(viscosity, backend):
         solver = gas_solver((2, 2), 1, backend=backend).with_parameters([1.4, viscosity, 0.71])

@@ -10,7 +10,7 @@ import pytest
 from conftest import finish, start
 from helpers import SMALL_FLOW, only, read
 
-from dgnn.model_file import read_model
+from dgnn.learning.model_file import read_model
 
 PIPELINE = [
     "run",
@@ -37,7 +37,6 @@ def results(folder):
     ]
 
 
-@pytest.mark.slow
 def test_a_pipeline_killed_in_every_stage_ends_as_an_unbroken_one(tmp_path):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     for folder in (whole, broken):
@@ -99,3 +98,44 @@ def test_a_full_disk_is_a_clear_error_and_spares_the_old_file(dgnn, tmp_path, li
     prelude = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit}))"
     assert "No space" in finish(start(*short, cwd=tmp_path, prelude=prelude, JAX_ENABLE_COMPILATION_CACHE="false"), 1)
     assert (tmp_path / "a.h5").read_bytes() == before
+
+
+def test_only_dgnns_own_leftovers_are_removed(dgnn):
+    theirs = [Path(name) for name in ("run.h5.tmp", ".run.h5.1.tmp", "results.tmp.csv", "run.diverged.h5")]
+    ours = [Path(name) for name in (".run.h5.dgnn-1.tmp", "..run.h5.progress.dgnn-1.tmp")]
+    for path in theirs + ours:
+        path.write_text("mine")
+    dgnn("simulate", "t_end=0.02", "out=run.h5")
+    dgnn("simulate", "dt=1", "t_end=50", "out=run.h5", "overwrite=true", fails=True)
+    dgnn("export", "store=run.h5", "out=results")
+    assert [path.read_text() for path in theirs] == ["mine"] * 4 and not any(path.exists() for path in ours)
+
+
+def test_an_export_into_the_current_folder_spares_what_lies_there(dgnn):
+    dgnn("simulate", "t_end=0.02", "out=run.h5")
+    Path("animation.gif").write_text("mine")
+    assert "animation.gif" in dgnn("export", "store=run.h5", "out=.", fails=True).err
+    Path("animation.gif").rename("mine.gif")
+    dgnn("export", "store=run.h5", "out=.")
+    assert Path("series.pvd").exists()
+
+
+@pytest.mark.parametrize("folder", ["try [2]", "back\\slash", "50% *?"])
+def test_checkpoints_are_found_again_under_any_folder(dgnn, folder):
+    settings = ["train", "training=paper_burgers", "training.duration=0.2", "n_unroll=1", f"output_dir={folder}"]
+    dgnn(*settings, "training.epochs=1")
+    assert "Resumed after epoch 1" in dgnn(*settings, "training.epochs=2").out
+
+
+def test_a_sigterm_that_python_drops_still_stops_the_command(tmp_path):
+    """It arrives inside a destructor, as it can while JAX is being imported."""
+    prelude = """
+import signal, sys, dgnn.cli.launch as module
+class Doomed:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+        sum(range(9))
+sys.unraisablehook, launch = lambda _: None, module.launch
+module.launch = lambda *arguments: (Doomed() and None, launch(*arguments))
+"""
+    assert "Stopped" in finish(start(*LONG_RUN, cwd=tmp_path, prelude=prelude), 128 + signal.SIGTERM)

@@ -11,7 +11,7 @@ from helpers import SMALL_FLOW, gas_solver, only, random_correction, read, relat
 
 from dgnn import CorrectedSolver, Guard, StencilCorrection, SymmetricCorrection
 from dgnn.correction import ResNet, Symmetric
-from dgnn.model_file import read_model
+from dgnn.learning.model_file import read_model
 from dgnn.solver.sharding import distribute, over_slabs
 
 TRAINING = [
@@ -69,13 +69,56 @@ def weights_of(folder):
     return np.concatenate([array.ravel() for name, array in read_model(folder)[2].items() if name.startswith("params")])
 
 
-def pair(*arguments, cwd):
+def start_pair(*arguments, cwd, preludes=("", "")):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"distributed.coordinator=127.0.0.1:{probe.getsockname()[1]}"
     common = [*arguments, "devices=2", "distributed.processes=2", address]
-    for process in [start(*common, f"distributed.process_id={index}", cwd=cwd) for index in range(2)]:
+    return [start(*common, f"distributed.process_id={i}", cwd=cwd, prelude=text) for i, text in enumerate(preludes)]
+
+
+def pair(*arguments, **options):
+    for process in start_pair(*arguments, **options):
         finish(process)
+
+
+def test_processes_wait_for_a_slow_first_one(tmp_path):
+    """It starts 35 s late, which is past Gloo's patience. JAX's barrier at exit is cut from 300 s to 3 s."""
+    brief = "import jax, functools\nd = jax.distributed\nd.initialize = functools.partial(d.initialize, shutdown_timeout_seconds=3)"
+    slow = """
+import time, dgnn.stages.simulate as stage
+main = stage.main
+stage.main = lambda config: (time.sleep(35), main(config), time.sleep(6))
+"""
+    pair("simulate", *SMALL_FLOW, "t_end=0.02", "out=a.h5", cwd=tmp_path, preludes=(brief + slow, brief))
+    assert list(read(tmp_path / "a.h5", "t")) == [0, 0.02]
+
+
+def test_a_process_that_waits_for_the_others_to_join_hears_sigterm(tmp_path):
+    joining = (
+        "import jax\nd = jax.distributed\njoin = d.initialize\nd.initialize = lambda *a: (print('joining'), join(*a))"
+    )
+    (process,) = start_pair("simulate", *SMALL_FLOW, cwd=tmp_path, preludes=[joining])
+    next(line for line in process.stdout if "joining" in line)
+    time.sleep(1)
+    process.terminate()
+    try:
+        assert process.wait(30) == -signal.SIGTERM
+    finally:
+        process.kill()
+
+
+@pytest.mark.parametrize(
+    "network", [["network.blocks=1"], ["network=symmetric", "network.channels=1", "network.hold=1"]]
+)
+def test_a_gas_trains_on_two_devices_with_the_native_kernel(dgnn, tmp_path, network):
+    """In a process of its own, so that the adjoint kernel is first printed inside the `shard_map`."""
+    command = ["train", *SMALL_FLOW, *network, "n_unroll=2", "training.epochs=1", "training.batch_size=2"]
+    command += ["training.duration=0.012", "training.optimizer=adam"]
+    assert "(native)" in finish(start(*command, "devices=2", "output_dir=two", cwd=tmp_path))
+    dgnn(*command, "output_dir=one")
+    one, two = (np.loadtxt(only(name, "training/*/losses.csv"), delimiter=",", skiprows=1) for name in ("one", "two"))
+    assert two == pytest.approx(one, rel=1e-4)
 
 
 def test_four_devices_and_two_processes_simulate_as_one(dgnn, tmp_path):
@@ -86,7 +129,6 @@ def test_four_devices_and_two_processes_simulate_as_one(dgnn, tmp_path):
     assert max(relative(read(name), read("one.h5")) for name in ("four.h5", "two.h5")) < 1e-12
 
 
-@pytest.mark.slow
 def test_training_on_devices_and_processes_equals_one_and_resumes_on_one(dgnn, tmp_path):
     dgnn(*TRAINING, "training.epochs=4", "output_dir=one")
     dgnn(*TRAINING, "training.epochs=4", "devices=4", "output_dir=four")
@@ -96,7 +138,6 @@ def test_training_on_devices_and_processes_equals_one_and_resumes_on_one(dgnn, t
     assert relative(four, one) < 1e-10 and relative(two, one) < 1e-10
 
 
-@pytest.mark.slow
 def test_local_launcher_shares_the_reference(tmp_path):
     finish(
         start(
@@ -125,7 +166,6 @@ def test_parallel_jobs_take_separate_cores(monkeypatch):
     assert taken == [[0, 1], [2, 3, 4], [5, 6, 7]]
 
 
-@pytest.mark.slow
 def test_a_preempted_submitit_job_requeues_and_resumes(tmp_path):
     import psutil
 

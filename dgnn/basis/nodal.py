@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from dgnn.errors import choose, require_count
+from dgnn.support.errors import choose, require_count
 
 MAX_DEGREE = 12
 

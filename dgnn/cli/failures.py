@@ -9,7 +9,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from dgnn.errors import DgnnError
+from dgnn.support.errors import DgnnError
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

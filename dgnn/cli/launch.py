@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
@@ -13,16 +14,13 @@ from hydra.plugins.config_source import ConfigSource
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from dgnn import console
 from dgnn.cli import runtime, sweeps
-from dgnn.errors import Diverged
-from dgnn.stages.config import Config
-from dgnn.stages.settings import equation_of_model, resolve
-
-PATH_KEYS = ("output_dir", "out", "initial_state", "model", "sweep", "store")
-_PACKAGE = Path(__file__).parents[1]
-CONFIGS = next(folder / "configs" for folder in (_PACKAGE, _PACKAGE.parent) if (folder / "configs").is_dir())
-
+from dgnn.experiment import user_file
+from dgnn.experiment.artifacts import forget
+from dgnn.experiment.config import CONFIGS, PATH_KEYS, PATH_LIST_KEYS, Config
+from dgnn.experiment.settings import equation_of_model, resolve
+from dgnn.support import console, jobs
+from dgnn.support.errors import Diverged
 
 # On import, since a launcher's workers compose their configs before they run any of our code.
 ConfigStore.instance().store(name="schema", node=Config)
@@ -41,7 +39,7 @@ def _quote(text: str) -> str:
 def quote_paths(argument: str, sweeping: bool) -> str:
     """Hydra's grammar refuses brackets and non-ASCII letters in bare values, and paths have them."""
     key, _, value = argument.partition("=")
-    if key in ("training.references", "pareto.models") and not re.search("['\"]", value):
+    if key in PATH_LIST_KEYS and not re.search("['\"]", value):
         return f"{key}=[{','.join(_quote(item) for item in value.strip('[]').split(',') if item)}]"
     if key in PATH_KEYS and value and value[0] not in "'\"":
         return f"{key}={','.join(map(_quote, value.split(',') if sweeping else [value]))}"
@@ -57,14 +55,17 @@ def _search_folders(arguments: list[str]) -> list[str]:
     return [os.path.abspath(folder) for folder in (*named, ".")]
 
 
-def run_job(command: str, folders: list[str], raw: DictConfig) -> None:
+def run_job(command: str, folders: list[str], raw: DictConfig, files: Sequence[user_file.Experiment] = ()) -> None:
     """It may run in a launcher's worker process, so it sets up all that it needs."""
     sys.path.extend(folder for folder in folders if folder not in sys.path)
     job = HydraConfig.get()
-    config, in_sweep = resolve(raw, command, list(job.overrides.task)), job.mode == RunMode.MULTIRUN
+    config, in_sweep = (
+        resolve(raw, command, user_file.spelled_out(job.overrides.task, files)),
+        job.mode == RunMode.MULTIRUN,
+    )
     runtime.set_up(config, sweeps.parallel_jobs(job))
     stage = import_module(f"dgnn.stages.{command.replace('-', '_')}")
-    import_module("dgnn.stages.artifacts").forget()
+    forget()
     if in_sweep:
         sweeps.record(job, config)
     try:
@@ -73,14 +74,33 @@ def run_job(command: str, folders: list[str], raw: DictConfig) -> None:
         if not in_sweep:
             raise
         console.say(str(failure))
+    jobs.barrier()  # JAX's own barrier, at exit, would give up on a process that still has work
+
+
+def _with_files_registered(argument: str, sweeping: bool, files: list[user_file.Experiment]) -> str:
+    """`experiment=PATH` becomes the name under which Hydra finds that file. `files` gathers them."""
+    key, _, value = argument.partition("=")
+    if key.lstrip("+") != "experiment":
+        return argument
+    names = []
+    for item in (item.strip("'\"") for item in (value.split(",") if sweeping else [value])):
+        if user_file.names_a_file(item):
+            files.append(user_file.register(Path(item)))
+            item = files[-1].name
+        names.append(_quote(item) if not item.isascii() else item)
+    return f"experiment={','.join(names)}" if files else argument
 
 
 def launch(command: str, arguments: list[str]) -> None:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
+    files: list[user_file.Experiment] = []
+    arguments = [_with_files_registered(argument, sweeping, files) for argument in arguments]
     quoted = [quote_paths(argument, sweeping) for argument in arguments]
     chosen = dict(argument.split("=", 1) for argument in arguments if "=" in argument)
-    model = chosen.get("model", "null").strip("'\"")
-    if model != "null" and not {"equation", "experiment"} & set(chosen):
+    model = chosen.get("model", files[0].model or "null" if files else "null").strip("'\"")
+    chooses_flow = {"equation", "experiment"} & {key for file in files for key in file.keys}
+    chooses_flow |= ({"equation"} if files else {"equation", "experiment"}) & set(chosen)
+    if model != "null" and not chooses_flow:
         # The model's equation brings the keys that other overrides may name.
         name = equation_of_model(model.split(",")[0] if sweeping else model)
         if name in [path.stem for path in (CONFIGS / "equation").iterdir()]:
@@ -90,15 +110,15 @@ def launch(command: str, arguments: list[str]) -> None:
     rows = [[text for text, kind in zip(quoted, is_override) if kind == wanted] for wanted in (True, False)]
     sys.argv = ["dgnn", *rows[0], *rows[1]]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach `main`, which words them
-    sweeps.SweepCallback.command = command
-    folders = _search_folders(arguments)
+    sweeps.SweepCallback.command, sweeps.SweepCallback.files = command, files
+    folders = [*(str(file.folder) for file in files), *_search_folders(arguments)]
     sys.path.extend(folder for folder in folders if folder not in sys.path)
     failures: list[Exception] = []
 
     @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
     def job(raw: DictConfig) -> None:
         try:
-            run_job(command, folders, raw)
+            run_job(command, folders, raw, files)
         except Exception as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise

@@ -1,9 +1,10 @@
 """`dgnn COMMAND [-m] [overrides]`."""
 
+import io
 import os
 import sys
 
-from dgnn import __version__
+from dgnn.support.version import __version__
 
 COMMANDS = {
     "run": "every stage below, through to the report",
@@ -43,18 +44,27 @@ def main() -> None:
         print(f"error: {command!r} is not a command. Choose one of: {', '.join(COMMANDS)}.", file=sys.stderr)
         sys.exit(2)
 
-    from dgnn.cli.failures import explain
-    from dgnn.cli.launch import launch
-    from dgnn.jobs import interrupt_on_sigterm
+    from dgnn.support import jobs, signals
 
-    interrupt_on_sigterm()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console with a narrow code page has no ² or ×
+            stream.reconfigure(errors="backslashreplace")
+    signals.interrupt_on_sigterm()
     try:
+        from dgnn.cli.launch import launch
+
         launch(command, arguments)
-    except KeyboardInterrupt as stop:
-        print("Stopped. Progress is saved, and the same command resumes.", file=sys.stderr)
-        sys.exit(128 + getattr(stop, "number", 2))
-    except Exception as error:
+    except (KeyboardInterrupt, Exception) as error:
+        # A library may turn the interruption into an error of its own.
+        number = signals.acknowledge() or (getattr(error, "number", 2) if isinstance(error, KeyboardInterrupt) else 0)
+        if number or not isinstance(error, Exception):
+            jobs.announce_failure("it was told to stop.")
+            print("Stopped. Progress is saved, and the same command resumes.", file=sys.stderr)
+            sys.exit(128 + number)
+        from dgnn.cli.failures import explain
+
         message = explain(error)
+        jobs.announce_failure(message or repr(error))
         if message is None or os.environ.get("DGNN_TRACEBACK"):
             raise
         print(f"error: {message}", file=sys.stderr)

@@ -6,12 +6,13 @@ import sys
 import warnings
 from contextlib import suppress
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, Timeout
 
-from dgnn.errors import require
-from dgnn.files import cache_folder
-from dgnn.jobs import CORES, pin
-from dgnn.stages.config import Config
+from dgnn.cli.cluster import join_processes
+from dgnn.experiment.config import Config
+from dgnn.support.files import cache_folder
+from dgnn.support.locks import lock_at
+from dgnn.support.machine import CORES, pin
 
 
 class Wanted:
@@ -19,7 +20,7 @@ class Wanted:
 
     devices = 1
     applied = False
-    core_lock: FileLock | None = None
+    core_lock: BaseFileLock | None = None
 
 
 class _Once(logging.Filter):
@@ -35,7 +36,7 @@ class _Once(logging.Filter):
 def _take_share_of_cores(shares: int) -> None:
     """Workers of one launcher each lock a share for as long as they live."""
     for share in range(shares):
-        lock = FileLock(cache_folder("cores") / f"{os.getppid()}-{share}.lock")
+        lock = lock_at(cache_folder("cores") / f"{os.getppid()}-{share}.lock")
         with suppress(Timeout):
             lock.acquire(timeout=0)
             Wanted.core_lock = lock
@@ -72,10 +73,4 @@ def set_up(config: Config, parallel_jobs: int) -> None:
         with suppress(RuntimeError):  # JAX has started already; a shortfall is reported where devices are used
             jax.config.update("jax_num_cpu_devices", max(local, jax.config.values["jax_num_cpu_devices"]))
     if processes.processes > 1:
-        require(
-            "SLURM_JOB_ID" in os.environ
-            or (processes.coordinator and processes.process_id in range(processes.processes)),
-            "Outside Slurm, distributed.processes needs distributed.coordinator=HOST:PORT and a "
-            "distributed.process_id from 0 up.",
-        )
-        jax.distributed.initialize(processes.coordinator, processes.processes, processes.process_id)
+        join_processes(processes, local)

@@ -1,9 +1,6 @@
 """What a multirun adds: checking all jobs first, a record of each, and one report at the end."""
 
-import dataclasses
-import json
-import os
-from importlib import import_module
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +10,30 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from dgnn import console
 from dgnn.cli import runtime
 from dgnn.cli.failures import explain
-from dgnn.files import write_text
-from dgnn.stages.config import Config
-from dgnn.stages.settings import read_sweep, resolve
+from dgnn.experiment.config import Config
+from dgnn.experiment.settings import resolve
+from dgnn.experiment.sweep_record import read_sweep, write_job
+from dgnn.experiment.user_file import Experiment, spelled_out
+from dgnn.support import console
+from dgnn.support.machine import usable_cores
 
 
 def _rehearse(command: str, jobs: list[Config]) -> None:
-    from dgnn.stages.case import Case
+    from dgnn.experiment.case import Case
 
     for job in jobs:
         case = Case(job)
         if command in ("train", "infer", "report", "run") and not job.model:
-            import_module("dgnn.stages.train").Training(case)
+            from dgnn.experiment.training import Plan, Training  # Flax is slow to import
+
+            Training(case, Plan.of(job))
 
 
 class SweepCallback(Callback):
     command = ""
+    files: Sequence[Experiment] = ()
     folder: Path | None = None
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
@@ -41,7 +43,10 @@ class SweepCallback(Callback):
         try:
             parsed = OverridesParser.create().parse_overrides(list(config.hydra.overrides.task))
             batch = [list(overrides) for overrides in BasicSweeper.split_arguments(parsed, None)[0]]
-            jobs = [resolve(hydra.compose("config", overrides), self.command, overrides) for overrides in batch]
+            jobs = [
+                resolve(hydra.compose("config", overrides), self.command, spelled_out(overrides, self.files))
+                for overrides in batch
+            ]
             runtime.Wanted.devices = max(job.devices for job in jobs)
             # The deeper checks start JAX, which only the process that runs the jobs may do.
             if "BasicLauncher" in config.hydra.launcher._target_:
@@ -60,20 +65,18 @@ def parallel_jobs(job: Any) -> int:
     if "joblib" not in job.launcher._target_.lower():
         return 1
     wanted = job.launcher.n_jobs
-    return int(wanted if wanted > 0 else max(1, len(runtime.CORES) + 1 + wanted))
+    return int(wanted if wanted > 0 else max(1, usable_cores() + 1 + wanted))
 
 
 def record(job: Any, config: Config) -> None:
-    folder, overrides = Path(job.runtime.output_dir), list(job.overrides.task)
+    overrides = list(job.overrides.task)
     console.say(f"Job {job.job.num}: {' '.join(overrides)}")
-    output = os.path.relpath(Path(config.output_dir).expanduser().resolve(), folder.resolve())
-    entry = {"overrides": overrides, "output_dir": output, "config": dataclasses.asdict(config)}
-    write_text(folder / "job.json", json.dumps(entry, indent=2))
+    write_job(Path(job.runtime.output_dir), config, overrides)
 
 
 def report(folder: Path) -> None:
-    jobs = read_sweep(folder)
+    jobs = read_sweep(folder, own=True)
     runtime.set_up(jobs[0][0], 1)
-    from dgnn.stages.report import write_report
+    from dgnn.report.sweep import write_report
 
     write_report(jobs)

@@ -1,6 +1,7 @@
 """Flax networks, their stencils, and the corrected step."""
 
-from dgnn.correction.base import Correction, build_correction
+from dgnn.correction.base import Correction
+from dgnn.correction.build import build_correction
 from dgnn.correction.guard import Guard
 from dgnn.correction.networks import MLP, Gated, ResNet
 from dgnn.correction.stencil import StencilCorrection

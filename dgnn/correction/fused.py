@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dgnn.correction.base import HEADERS
 from dgnn.correction.parity import ParityStencil
-from dgnn.errors import require
 from dgnn.solver import Solver
 from dgnn.solver.native import Kernel
+from dgnn.solver.native.foreign import Buffer, like
 from dgnn.solver.native.source import table
+from dgnn.support.errors import require
 
 
 @cache
@@ -38,10 +40,6 @@ def _tables(stencil: ParityStencil, units: int, features: int, gates: int, hold:
     return "\n".join(table("int", name, value) for name, value in values.items())
 
 
-def _like(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
-
-
 @dataclass(frozen=True)
 class NativeNetwork:
     solver: Solver
@@ -54,21 +52,23 @@ class NativeNetwork:
         classes, inputs, outputs = self.stencil.classes, len(self.stencil.inputs), len(self.stencil.outputs)
         shapes = [(self.stencil.variables,), (classes, outputs, inputs), (classes, units, min(features, inputs))]
         shapes += [(classes, units, min(gates, inputs)), (units,), (classes, outputs, units)]
-        require([w.shape for w in weights] == shapes, "These weights are for another network or order.")
         tables = _tables(self.stencil, units, features, gates, self.hold if entry == "corrected" else 1)
-        arrays = [jnp.asarray(matrix, jnp.float32) for matrix in weights]
-        return self.kernel.call(entry, results, q, clock, *arrays, *more, extra=tables)
+        arrays = [
+            Buffer(f"the network's {name} weights", jnp.asarray(matrix, jnp.float32), shape, jnp.float32)
+            for name, matrix, shape in zip(weights._fields, weights, shapes, strict=True)
+        ]
+        return self.kernel.call(entry, results, q, clock, *arrays, *more, extra=tables, headers=HEADERS)
 
     def advance(self, weights: Any, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any) -> jax.Array:
         q = self.solver.as_state(q)
         clock = (t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold)
-        return self._call("corrected", _like(q), weights, q, clock)
+        return self._call("corrected", like(q), weights, q, clock)
 
     def forcing(self, weights: Any, q: jax.Array) -> jax.Array:
         """Differentiable in the state and the weights."""
 
         def run(weights: Any, q: jax.Array, parameters: jax.Array) -> jax.Array:
-            return self._call("forcing", _like(q), weights, q, (0.0, 0.0, parameters, 0, 1))
+            return self._call("forcing", like(q), weights, q, (0.0, 0.0, parameters, 0, 1))
 
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
             require(
@@ -82,8 +82,11 @@ class NativeNetwork:
             if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
                 return None, None, None
             weights, q, parameters = saved
-            results, clock = [_like(array) for array in (q, *weights[1:])], (0.0, 0.0, parameters, 0, 1)
-            q_bar, *bars = self._call("forcing_adjoint", results, weights, q, clock, cotangent)
+            results, clock = [like(q)], (0.0, 0.0, parameters, 0, 1)
+            results += [jax.ShapeDtypeStruct(array.shape, jnp.float32) for array in weights[1:]]
+            seed = Buffer("the cotangent", cotangent, q.shape, q.dtype)
+            q_bar, *bars = self._call("forcing_adjoint", results, weights, q, clock, seed)
+            bars = [bar.astype(array.dtype) for bar, array in zip(bars, weights[1:])]
             return weights._make([jnp.zeros_like(weights.offset), *bars]), q_bar, None
 
         differentiable = jax.custom_vjp(run)

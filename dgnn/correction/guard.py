@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from dgnn.errors import require, require_above
 from dgnn.physics import Euler
 from dgnn.solver import Solver
+from dgnn.support.errors import require, require_above
 
 SHARES = (1.0, 0.5, 0.25, 0.125, 0.0)
 

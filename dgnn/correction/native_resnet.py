@@ -1,16 +1,22 @@
 """The ResNet as one native call each way. Its adjoint runs the layers again, so nothing is kept per step."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from dgnn.correction.base import HEADERS
 from dgnn.correction.networks import ResNet
 from dgnn.solver.native.compiler import load
+from dgnn.solver.native.foreign import Buffer, Results, call_checked, like
 from dgnn.solver.native.source import table
+from dgnn.support.errors import require
+from dgnn.support.machine import core_quota
 
 
 @dataclass(frozen=True)
@@ -18,6 +24,8 @@ class NativeResNet:
     module: ResNet
     lanes: int
     threads: int
+    features: int | None = None
+    """The width of a row, which the weights must match."""
 
     def _padded(self, size: int) -> int:
         return -(-size // self.lanes) * self.lanes
@@ -38,27 +46,45 @@ class NativeResNet:
             transposes.append(kernel.T.ravel())
         return jnp.concatenate(layers), jax.lax.stop_gradient(jnp.concatenate(transposes))
 
-    def _call(self, results: Any, q: jax.Array, centre: jax.Array, *more: jax.Array) -> Any:
-        sizes = {"FEATURES": len(centre), "INPUTS": self._padded(len(centre)), "WIDTH": self._width}
-        sizes |= {"VARIABLES": len(q), "NODES": math.prod(q.shape[2:]), "ADJOINT": int(len(more) > 2)}
+    def _call(self, results: Results, q: jax.Array, centre: jax.Array, *more: jax.Array) -> Sequence[jax.Array]:
+        """`more` is the taps and the layers, and for the adjoint also the transposes and the cotangent."""
+        features, nodes = self.features or len(centre), math.prod(q.shape[2:])
+        require(
+            self.module.outputs == len(q) * nodes,
+            f"This network gives {self.module.outputs} values per element, and the state has {len(q) * nodes}. "
+            "Make it for this solver's order.",
+        )
+        inputs, width, later = self._padded(features), self._width, self.module.blocks * self.module.layers + 1
+        forms: list[tuple[str, tuple[int, ...], DTypeLike]] = [
+            ("the stencil's places", (q.shape[1], features), np.int32),
+            ("the network's weights", ((inputs + 1 + later * (width + 1)) * width,), np.float32),
+            ("the transposed weights", ((inputs + later * width) * width,), np.float32),
+            ("the cotangent", q.shape, q.dtype),
+        ]
+        buffers = [
+            Buffer("the sizes", np.array([q.shape[1], self.threads or core_quota() or 0], np.int64), (2,), np.int64),
+            Buffer("the state", q, q.shape, np.float64 if q.dtype == np.float64 else np.float32),
+            Buffer("the inputs' centre", centre, (features,), q.dtype),
+            *(Buffer(name, values, shape, dtype) for (name, shape, dtype), values in zip(forms, more)),
+        ]
+        sizes = {"FEATURES": features, "INPUTS": inputs, "WIDTH": width}
+        sizes |= {"VARIABLES": len(q), "NODES": nodes, "ADJOINT": int(len(more) > 2)}
         sizes |= {"BLOCKS": self.module.blocks, "LAYERS": self.module.layers}
         lines = [f"#define DGNN_VECTOR_BYTES {4 * self.lanes}", "using Real = float;"]
         lines += [f"using State = {'double' if q.dtype == np.float64 else 'float'};"]
         lines += [*(table("int", *item) for item in sizes.items()), '#include "resnet.h"\n']
-        handler = jax.ffi.ffi_call(load("\n".join(lines))[0], results, vmap_method="sequential")
-        return handler(np.array([q.shape[1], self.threads], np.int64), q, centre, *more)
+        return call_checked(load("\n".join(lines), HEADERS)[0], results, buffers)
 
     def __call__(self, packed: tuple[jax.Array, jax.Array], centre: Any, taps: jax.Array, q: jax.Array) -> jax.Array:
         """The forcing. An element's row is `q.ravel()[taps[element]] - centre`."""
 
         @jax.custom_vjp
         def run(q: jax.Array, centre: jax.Array, taps: jax.Array, layers: jax.Array, transposes: jax.Array) -> Any:
-            return self._call(jax.ShapeDtypeStruct(q.shape, q.dtype), q, centre, taps, layers)
+            return self._call(like(q), q, centre, taps, layers)[0]
 
         def backward(saved: Any, cotangent: jax.Array) -> tuple[Any, ...]:
-            results = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in (saved[0], saved[3])]
-            by_state, by_layers = self._call(results, *saved, cotangent)
+            by_state, by_layers = self._call([like(saved[0]), like(saved[3])], *saved, cotangent)
             return by_state, None, None, by_layers, None
 
         run.defvjp(lambda *arguments: (run(*arguments), arguments), backward)
-        return run(q, jnp.asarray(centre, q.dtype), taps, *packed)
+        return run(q, jnp.asarray(centre, q.dtype), jnp.clip(taps, 0, q.size - 1), *packed)

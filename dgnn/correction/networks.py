@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 from flax import linen as nn
 
-from dgnn.errors import require_count
+from dgnn.support.errors import require_count
 
 
 def soft_bound(x: jax.Array) -> jax.Array:

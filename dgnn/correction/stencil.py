@@ -14,10 +14,11 @@ from dgnn.correction.base import Sample, Scalings
 from dgnn.correction.native_resnet import NativeResNet
 from dgnn.correction.networks import ResNet
 from dgnn.correction.scaling import colouring, spread, whitening
-from dgnn.errors import choose, require, require_above, require_count
 from dgnn.solver import Solver
 from dgnn.solver.dgsem import elements_first, elements_last
+from dgnn.solver.precision import full_precision
 from dgnn.solver.solver import PRECISIONS
+from dgnn.support.errors import choose, require, require_above, require_count
 
 
 def _beside(solver: Solver, values: jax.Array, t: Any, axis: int, side: int) -> jax.Array:
@@ -117,8 +118,11 @@ class StencilCorrection:
         fits = self.precision == "float32" and math.prod(solver.shape) < 2**31
         if type(self.module) is not ResNet or not fits or solver.kernel is None:
             return None
-        return NativeResNet(self.module, solver.kernel.lanes * solver.dtype.itemsize // 4, solver.threads)
+        rows = jax.eval_shape(lambda q: self.features(solver, q, 0.0), jax.ShapeDtypeStruct(solver.shape, solver.dtype))
+        lanes = solver.kernel.lanes * solver.dtype.itemsize // 4
+        return NativeResNet(self.module, lanes, solver.threads, rows.shape[1])
 
+    @full_precision
     def weights(self, params: Any, scalings: Scalings, solver: Solver) -> Any:
         before, after = (jnp.asarray(scalings[name], self.precision) for name in ("input", "output"))
         reads, writes = (getattr(self.module, name, ()) for name in ("reads", "writes"))
@@ -133,10 +137,11 @@ class StencilCorrection:
             return native.pack(params), scalings["centre"], self.features(solver, places, 0.0)
         return params, scalings["centre"], None if reads else before, None if writes else after
 
+    @full_precision
     def forcing(self, weights: Any, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
         if native := self._native(solver):
             packed, centre, taps = weights
-            return native(packed, centre, taps, q)
+            return native(packed, centre, taps, solver.as_state(q))
         params, centre, before, after = weights
         # Centring comes before the cast, so a float32 network keeps the small signal of a float64 state.
         rows = (self.features(solver, q, t) - centre.astype(q.dtype)).astype(self.precision)

@@ -34,7 +34,7 @@ class CorrectedSolver:
             state, limited = carry
             plain = self.solver.step(state, t + index * short, short)
             if self.guard is None:
-                return plain + change, limited
+                return jnp.stack(self.solver.equation.checked(tuple(plain + change))), limited
             share = self.guard.share(self.solver, state, plain, change, short)
             return plain + jnp.where(share > 0, share * change, 0), limited + (share < 1)
 

@@ -16,11 +16,12 @@ from dgnn.correction.fused import NativeNetwork
 from dgnn.correction.networks import soft_bound
 from dgnn.correction.parity import OWN, ParityStencil
 from dgnn.correction.scaling import colouring, whitening
-from dgnn.errors import choose, require, require_above, require_count
 from dgnn.physics import Euler
 from dgnn.solver import Solver
 from dgnn.solver.dgsem import elements_first, elements_last
+from dgnn.solver.precision import full_precision
 from dgnn.solver.solver import PRECISIONS
+from dgnn.support.errors import choose, require, require_above, require_count
 
 _stencil = cache(ParityStencil)
 
@@ -144,6 +145,7 @@ class SymmetricCorrection:
             gain += solver.neighbours.across(flux, axis, -1) - flux
         return elements_first((inner + gain[:, None]).reshape(stencil.variables, *[stencil.size] * dim, -1))
 
+    @full_precision
     def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
         stencil = self.stencil(solver)
         offset = np.mean([[np.mean(v) for v in solver.equation.observables(tuple(q))] for q, _, _ in samples], axis=0)
@@ -179,6 +181,7 @@ class SymmetricCorrection:
         params = jax.jit(lambda key: self.module.init(key, self.stencil(solver), scalings))(key)["params"]
         return jax.tree.map(lambda leaf: leaf.astype(self.precision), params)
 
+    @full_precision
     def weights(self, params: Any, scalings: Scalings, solver: Solver) -> Folded:
         narrow = {name: jnp.asarray(value, self.precision) for name, value in scalings.items()}
         folded: Any = self.module.apply({"params": params}, self.stencil(solver), narrow)
@@ -194,6 +197,7 @@ class SymmetricCorrection:
             return None
         return NativeNetwork(solver, solver.kernel, self.stencil(solver), self.hold)
 
+    @full_precision
     def reference_forcing(self, weights: Folded, solver: Solver, q: jax.Array) -> jax.Array:
         x = self.encode(solver, q, weights.offset)
         feature, gate = (_mix(matrix @ x[:, : matrix.shape[-1]]) for matrix in (weights.feature, weights.gate))

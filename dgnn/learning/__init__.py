@@ -1,8 +1,12 @@
-"""Windows, the unrolled loss, the trainer, checkpoints and saved models."""
+"""Windows, the unrolled loss, the trainer, checkpoints and saved models.
 
-from dgnn.learning.model import Model, load_model
-from dgnn.learning.trainer import Trained, train
-from dgnn.learning.windows import Flow
-from dgnn.recipe import Recipe
+These names load on first use, so that `recipe` and `model_file` can be imported without JAX.
+"""
+
+from dgnn.support.lazy import lazy_names
 
 __all__ = ["Flow", "Model", "Recipe", "Trained", "load_model", "train"]
+__getattr__ = lazy_names(
+    __name__,
+    {"model": ["Model", "load_model"], "trainer": ["Trained", "train"], "windows": ["Flow"], "recipe": ["Recipe"]},
+)

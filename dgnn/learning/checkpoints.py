@@ -1,7 +1,11 @@
 """Orbax checkpoints: the latest state of a training run, and its best parameters."""
 
 import logging
+import re
 import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +13,43 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from dgnn import jobs
-from dgnn.errors import DgnnError
-from dgnn.formats import VERSIONS, check_version
+from dgnn.support import jobs
+from dgnn.support.errors import DgnnError
+from dgnn.support.formats import VERSIONS, check_version
 
 logging.getLogger("absl").setLevel(logging.CRITICAL)
+UNFINISHED = ".orbax-checkpoint-tmp"
 
 
 def _flatten(tree: Any) -> dict[str, np.ndarray]:
     return {f"{index:04d}": np.asarray(leaf) for index, leaf in enumerate(jax.tree.leaves(tree))}
+
+
+def _reads_as_pattern(path: Path) -> bool:
+    """Orbax and TensorStore give these characters a meaning, anywhere in a path."""
+    return bool(re.search(r"[][*?\\%#|{}]", path.as_posix()))
+
+
+@contextmanager
+def _plain_path_to_write(path: Path) -> Iterator[Path]:
+    if not _reads_as_pattern(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, path.name)
+        arriving = path.with_name(f"{path.name}{UNFINISHED}")
+        shutil.rmtree(arriving, ignore_errors=True)
+        shutil.move(Path(folder, path.name), arriving)
+        arriving.rename(path)
+
+
+@contextmanager
+def _plain_path_to_read(path: Path) -> Iterator[Path]:
+    if not _reads_as_pattern(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield shutil.copytree(path, Path(folder, path.name))
 
 
 class Checkpoints:
@@ -46,20 +78,23 @@ class Checkpoints:
         path.parent.mkdir(parents=True, exist_ok=True)
         tree = {"format_version": VERSIONS["checkpoint"], **{name: _flatten(part) for name, part in parts.items()}}
         try:
-            self._orbax.save(path, tree)
+            with _plain_path_to_write(path) as plain:
+                self._orbax.save(plain, tree)
         except ValueError as error:  # how TensorStore reports a failed write
             raise DgnnError(
                 f"The checkpoint {path} could not be written ({str(error)[:200]}). If the disk is full, free some "
                 "space; the same command resumes from the checkpoint before."
             ) from None
         for old in set(path.parent.iterdir()) - {path}:
-            shutil.rmtree(old, ignore_errors=True)
+            if old.name.partition(UNFINISHED)[0].isdigit():
+                shutil.rmtree(old, ignore_errors=True)
 
     def load(self, kind: str, like: dict[str, Any]) -> dict[str, Any] | None:
         if (path := self.newest(kind)) is None:
             return None
         try:
-            tree = self._orbax.restore(path)
+            with _plain_path_to_read(path) as plain:
+                tree = self._orbax.restore(plain)
             check_version("checkpoint", tree["format_version"], path)
             return {
                 name: jax.tree.unflatten(jax.tree.structure(part), [np.array(a) for _, a in sorted(tree[name].items())])

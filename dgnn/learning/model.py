@@ -3,8 +3,9 @@
 import hashlib
 import json
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,13 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from dgnn import targets
 from dgnn.correction import CorrectedSolver, Guard, build_correction
 from dgnn.correction.base import Scalings
-from dgnn.errors import require
-from dgnn.model_file import read_model, write_model
+from dgnn.learning.model_file import read_model, write_model
 from dgnn.physics import Euler
 from dgnn.solver import Solver
+from dgnn.support import targets
+from dgnn.support.errors import require
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +76,14 @@ class Model:
                 f"The model was trained with {key}={trained[key]}, and this run has {key}={value}. "
                 "Drop that setting, or train a model for it.",
             )
+        for key in ("volume_flux", "surface_flux"):
+            spec, flux = self.settings["scheme"].get(key), getattr(solver.scheme, key)
+            if isinstance(spec, dict) and isinstance(flux, partial):
+                plain = {name: value for name, value in spec.items() if isinstance(value, int | float | str)}
+                require(
+                    all(plain.get(name, value) == value for name, value in flux.keywords.items()),
+                    f"The model was trained with scheme.{key}={spec}. Drop that setting, or train a model for it.",
+                )
         correction = build_correction(self.settings["network"], solver, check=False)
         return CorrectedSolver(
             solver, correction, jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params), guard
@@ -108,8 +117,11 @@ def discretisation(solver: Solver) -> dict[str, Any]:
     }
 
 
-def load_model(name: str | Path, *, trust: bool = False) -> Model:
-    """Load a shipped model by name, or a file, or a training folder's. `trust` lets it import users' code."""
+def load_model(name: str | Path, *, trust: bool | Collection[str] = False) -> Model:
+    """Load a shipped model by name, or a file, or a training folder's.
+
+    `trust` lets it import users' code: any, or only the targets listed.
+    """
     path, settings, arrays = read_model(name)
     targets.require_trusted(settings, trust, path)
     tree = traverse_util.unflatten_dict(arrays, sep="/")

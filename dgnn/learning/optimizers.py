@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from dgnn.recipe import Recipe
+from dgnn.learning.recipe import Recipe
+from dgnn.solver.precision import full_precision
 
 
 def learning_rate(recipe: Recipe, epoch: Any) -> Any:
@@ -53,6 +54,7 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> opta
         direction = left @ (left.mT @ mean @ right / (jnp.sqrt(square) + 1e-15)) @ right.mT
         return unbias * direction.reshape(leaf.shape), _Preconditioner(mean, square, moments, old.bases)
 
+    @full_precision
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(gradients)
         count = state[0] + 1

@@ -10,19 +10,20 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from dgnn import jobs
 from dgnn.correction import CorrectedSolver, Correction
 from dgnn.correction.base import Scalings
-from dgnn.errors import Diverged
-from dgnn.files import write_text
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import direction
+from dgnn.learning.recipe import Recipe
 from dgnn.learning.updates import Batches, Learner, make_updates
 from dgnn.learning.windows import Flow, Windows
 from dgnn.mesh import DEVICE_AXIS
-from dgnn.recipe import Recipe
 from dgnn.solver import Solver
 from dgnn.solver.sharding import distribute
+from dgnn.support import jobs
+from dgnn.support.errors import Diverged
+from dgnn.support.files import write_text
+from dgnn.support.signals import deferred_stop
 
 CHUNK_BYTES = 2**24  # of windows at a time; a few copies of it set the peak memory
 COLUMNS = ("epoch", "n_unroll", "train_loss", "validation_loss", "dropped_windows")
@@ -47,7 +48,10 @@ class Trainer:
     """`state` is all that a run carries. An epoch's windows depend only on it and the seed, so a resumed
     run repeats an unbroken one bit for bit."""
 
-    def __init__(self, correction: Correction, windows: Windows, horizons: Sequence[int], devices: int) -> None:
+    def __init__(
+        self, correction: Correction, windows: Windows, horizons: Sequence[int], devices: int, substeps: int = 1
+    ) -> None:
+        self.substeps = substeps
         self.correction, self.windows, self.horizons, self.devices = correction, windows, horizons, devices
         self.solver, self.recipe = solver, recipe = windows.solver, windows.recipe
         samples = windows.samples()
@@ -73,10 +77,11 @@ class Trainer:
             self.solver,
             self.correction,
             self.state["scalings"],
-            self.windows.dt,
+            self.windows.dt / self.substeps,
             recipe.weights,
             recipe.cut_gradients,
             recipe.remat,
+            self.substeps,
         )
         self._updates = {static: make_updates(self.loss, recipe, static, self.devices) for static in (False, True)}
 
@@ -131,7 +136,7 @@ class Trainer:
         """One compiled loop of updates: a whole epoch, where its windows fit in `CHUNK_BYTES`."""
         state, recipe, began = self.state, self.recipe, time.perf_counter()
         horizon = self.horizons[self.epoch * len(self.horizons) // recipe.epochs]
-        static = horizon == 1 and self.correction.hold == 1 and not (recipe.pool or recipe.noise)
+        static = horizon == self.substeps == self.correction.hold == 1 and not (recipe.pool or recipe.noise)
         cursors = state["cursors"].copy()
         plan = self.windows.plan(self.epoch, horizon, cursors)
         most = max(1, CHUNK_BYTES // (plan.shape[1] * (horizon + 1) * state["learner"].pool[0].nbytes))
@@ -180,17 +185,19 @@ def train(
     folder: str | Path | None = None,
     devices: int = 1,
     on_epoch: Callable[[np.ndarray], None] | None = None,
+    substeps: int = 1,
 ) -> Trained:
-    """Fit `correction` to flows whose snapshots are `dt` apart. Several horizons share the epochs evenly.
+    """Fit `correction` to flows whose snapshots are `substeps` corrected steps of `dt` apart.
 
+    `n_unroll` counts snapshots, and several horizons share the epochs evenly.
     With a `folder`, checkpoints and losses go there, and a second call resumes from them.
     """
     recipe = recipe or Recipe()
     recipe.check()
     horizons = list(n_unroll) if isinstance(n_unroll, Sequence) else [n_unroll]
     recipe.check_data(horizons, min((len(flow.states) for flow in flows), default=0), solver.equation.variables)
-    windows = Windows(solver, dt, correction.hold, flows, validation, recipe, max(horizons))
-    trainer = Trainer(correction, windows, horizons, devices)
+    windows = Windows(solver, dt * substeps, correction.hold * substeps, flows, validation, recipe, max(horizons))
+    trainer = Trainer(correction, windows, horizons, devices, substeps)
     checkpoints = None
     if folder is not None:
         from dgnn.learning.checkpoints import Checkpoints  # Orbax takes a second to import
@@ -200,7 +207,7 @@ def train(
     trainer.prepare()
     state, saved_at = trainer.state, time.monotonic()
 
-    with jobs.deferred_stop() as stop:
+    with deferred_stop() as stop:
         while True:
             if on_epoch:
                 on_epoch(state["history"])

@@ -11,9 +11,9 @@ from jax.sharding import PartitionSpec
 
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import direction, learning_rate
+from dgnn.learning.recipe import Recipe
 from dgnn.mesh import DEVICE_AXIS
-from dgnn.recipe import Recipe
-from dgnn.solver.sharding import device_mesh
+from dgnn.solver.sharding import device_mesh, in_step
 
 
 class Learner(NamedTuple):
@@ -94,4 +94,4 @@ def make_updates(loss: Loss, recipe: Recipe, static: bool, devices: int = 1) -> 
 
     if devices == 1:
         return jax.jit(run)
-    return jax.jit(run, out_shardings=jax.sharding.NamedSharding(device_mesh(devices), PartitionSpec()))
+    return in_step(jax.jit(run, out_shardings=jax.sharding.NamedSharding(device_mesh(devices), PartitionSpec())))

@@ -10,7 +10,7 @@ import numpy as np
 
 from dgnn.correction.base import Sample
 from dgnn.learning.loss import Window
-from dgnn.recipe import Recipe
+from dgnn.learning.recipe import Recipe
 from dgnn.solver import Solver
 
 CACHE_BYTES = 2**24

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dgnn.basis import Basis
-from dgnn.errors import require, require_count
+from dgnn.support.errors import require, require_count
 
 Bounds = Sequence[Sequence[float]]
 Mapping = Callable[[np.ndarray, Bounds], np.ndarray]
@@ -130,6 +130,10 @@ class Geometry:
             return np.broadcast_to((self.mesh.spacing / 2).prod(), self.x.shape[1:])
         (a, b), (c, d) = self.metric
         jacobian = a * d - b * c
+        require(
+            not (jacobian < 0).all(),
+            "mesh.mapping is left-handed: it mirrors the mesh. Swap its two coordinates, or turn the sign of one.",
+        )
         require((jacobian > 0).all(), "mesh.mapping folds elements over. Use a weaker mapping.")
         return jacobian
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from dgnn.errors import require_above
 from dgnn.physics.equation import Equation, Values, dot
+from dgnn.support.errors import require_above
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,12 +7,14 @@ is printed from these same functions.
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-Values = Sequence[Any]
+Scalar = Any
+"""One quantity: a number, or an array of NumPy or JAX that holds it at many points."""
+Values = Sequence[Scalar]
 Flux = Callable[[Any, Any, Any, Values], Values]
 """flux(equation, left primitives, right primitives, normal)"""
 
@@ -32,7 +34,11 @@ def add_along(vector: Values, amount: Any, normal: Values) -> list[Any]:
     return [v if _is_constant(n, 0) else v + dot([n], [amount]) for v, n in zip(vector, normal)]
 
 
-def central(equation: "Equation", left: Any, right: Any, normal: Values) -> Values:
+class HasFlux(Protocol):
+    def flux(self, point: Any, normal: Values) -> Values: ...
+
+
+def central(equation: HasFlux, left: Any, right: Any, normal: Values) -> Values:
     """The mean of the two physical fluxes. As a volume flux it gives the standard weak form."""
     return [0.5 * (a + b) for a, b in zip(equation.flux(left, normal), equation.flux(right, normal))]
 
@@ -85,6 +91,12 @@ class Equation:
     def positive(self, q: Values) -> dict[str, Any]:
         """Quantities that a physical state keeps above zero."""
         return {}
+
+    def checked(self, q: Values) -> Values:
+        """The state where it is physical, and NaN elsewhere. Every step ends with this."""
+        for value in self.positive(q).values():
+            q = [jnp.where(value > 0, q[0], jnp.nan), *q[1:]]
+        return q
 
     def observables(self, q: Values) -> Values:
         """What a network reads in place of the conserved variables."""

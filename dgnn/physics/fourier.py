@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgnn.errors import require_above
+from dgnn.support.errors import require_above
 
 Bounds = Sequence[Sequence[float]]
 SPECTRUM_SHAPE = 3

@@ -2,22 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 
-from dgnn.errors import require_above
 from dgnn.physics import gas_fluxes
 from dgnn.physics.equation import Equation, Flux, Values, add_along, central, dot, llf
-
-
-class Gas(NamedTuple):
-    density: Any
-    velocity: Values
-    pressure: Any
-    temperature: Any
-    enthalpy: Any
-    """(E + p) / rho"""
+from dgnn.physics.gas_point import Gas
+from dgnn.support.errors import require_above
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,17 +3,13 @@
 Volume fluxes are symmetric, and linear in the normal. Riemann solvers take a unit normal.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from dgnn.physics.equation import Values, add_along, central, dot
-
-if TYPE_CHECKING:
-    from dgnn.physics.gas import Euler, Gas
+from dgnn.physics.gas_point import Gas, GasLaw
 
 
 def _transport(twice_density: Any, left: Gas, right: Gas, normal: Values) -> tuple[Any, Values]:
@@ -24,13 +20,13 @@ def _transport(twice_density: Any, left: Gas, right: Gas, normal: Values) -> tup
     return half_mass, add_along([half_mass * u for u in twice_velocity], pressure, normal)
 
 
-def pirozzoli(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+def pirozzoli(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     """{rho}{un} (1, {u}, {h}) + {p} (0, n, 0). Pirozzoli (2011); preserves kinetic energy."""
     half_mass, momentum = _transport(left.density + right.density, left, right, normal)
     return [half_mass + half_mass, *momentum, half_mass * (left.enthalpy + right.enthalpy)]
 
 
-def kennedy_gruber(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+def kennedy_gruber(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     """As Pirozzoli's, with energy flux {rho}{un}{E/rho} + {p}{un}. Kennedy and Gruber (2008)."""
     half_mass, momentum = _transport(left.density + right.density, left, right, normal)
     energy = left.enthalpy - left.temperature + right.enthalpy - right.temperature
@@ -48,7 +44,7 @@ def log_mean(a: Any, b: Any) -> Any:
     return jnp.where(close, a + b, b - a) / jnp.where(close, series, logarithm)
 
 
-def ranocha(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+def ranocha(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     """Conserves entropy and preserves kinetic energy, with logarithmic means. Ranocha (2018)."""
     half_mass, momentum = _transport(2 * log_mean(left.density, right.density), left, right, normal)
     temperature = left.temperature * right.temperature / log_mean(left.temperature, right.temperature)
@@ -57,7 +53,7 @@ def ranocha(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
     return [half_mass + half_mass, *momentum, half_mass * energy + 0.5 * work]
 
 
-def roe(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+def roe(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     """Central - |A| (qR - qL) / 2 at the Roe average, with no entropy fix. Roe (1981)."""
     density = jnp.sqrt(left.density * right.density)
     share = density / (left.density + density)
@@ -84,7 +80,7 @@ def roe(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
     return [mean - 0.5 * d for mean, d in zip(central(equation, left, right, normal), [mass, *momentum, energy])]
 
 
-def hllc(equation: Euler, left: Gas, right: Gas, normal: Values) -> Values:
+def hllc(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     """HLL with the contact restored, and Davis's wave speeds. Toro, Spruce and Speares (1994)."""
     u_left, u_right = dot(normal, left.velocity), dot(normal, right.velocity)
     c_left, c_right = equation.sound_speed(left), equation.sound_speed(right)

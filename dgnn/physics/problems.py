@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dgnn.errors import choose, require_above, require_count
 from dgnn.physics.burgers import Burgers
 from dgnn.physics.equation import Problem, Values
 from dgnn.physics.fourier import Bounds, random_velocity
 from dgnn.physics.gas import Euler, NavierStokes
+from dgnn.support.errors import choose, require_above, require_count
 
 PERIODIC_SQUARE = ((0.0, 2 * np.pi), (0.0, 2 * np.pi))
 Field = Callable[[np.ndarray], Any]

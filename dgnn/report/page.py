@@ -12,8 +12,8 @@ from urllib.parse import quote
 
 from matplotlib.figure import Figure
 
-from dgnn.console import cell
-from dgnn.files import atomic_path, write_text
+from dgnn.support.console import cell
+from dgnn.support.files import atomic_path, write_text
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1150px; margin: 2em auto; padding: 0 1em; color: #1d232a; }

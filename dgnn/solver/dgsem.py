@@ -15,6 +15,7 @@ from dgnn.basis import Basis
 from dgnn.mesh import Geometry, Neighbours
 from dgnn.physics import Problem
 from dgnn.solver.pointwise import Pointwise, Scheme
+from dgnn.solver.precision import full_precision
 
 
 def elements_last(q: Any) -> Any:
@@ -41,6 +42,7 @@ def _pick(field: jax.Array, nodes: tuple[int, ...], axis: int) -> jax.Array:
 
 
 @_pick.defjvp
+@full_precision
 def _pick_jvp(nodes: tuple[int, ...], axis: int, primals: Any, tangents: Any) -> Any:
     """As a matrix product, since a gather's transpose is a scatter, which XLA runs slowly."""
     chooser = np.eye(primals[0].shape[axis], dtype=primals[0].dtype)[list(nodes)]
@@ -64,6 +66,7 @@ class RightHandSide:
         self.scatter[first, columns] = 2 * basis.derivative[first, second]
         self.scatter[second, columns] = 2 * basis.derivative[second, first]
 
+    @full_precision
     def __call__(self, q: jax.Array, t: Any) -> jax.Array:
         geometry, equation = self.geometry, self.equation
         t = jnp.asarray(t, q.dtype)

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from dgnn.errors import choose
 from dgnn.physics import Equation, Flux, Values
 from dgnn.physics.equation import dot
+from dgnn.support.errors import choose
 
 Metric = Sequence[Values] | None
 

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from dgnn.errors import require
 from dgnn.mesh import DEVICE_AXIS
+from dgnn.support import jobs
+from dgnn.support.errors import require
 
 BY_ELEMENT = PartitionSpec(None, DEVICE_AXIS)
 
@@ -31,6 +32,7 @@ def collect(values: jax.Array) -> np.ndarray:
         return np.asarray(values)
     from jax.experimental import multihost_utils
 
+    jobs.barrier()
     return multihost_utils.process_allgather(values, tiled=True)
 
 
@@ -43,3 +45,19 @@ def over_slabs(function: Callable[..., Any], count: int, outputs: Any = BY_ELEME
         return mapped(q, *rest)
 
     return whole
+
+
+def in_step(jitted: jax.stages.Wrapped) -> Callable[..., Any]:
+    """Processes start `jitted` together, once all have compiled it. Gloo gives a latecomer only 30 s."""
+    if not jobs.together():
+        return jitted
+    compiled: dict[str, jax.stages.Compiled] = {}
+
+    def call(*arguments: Any) -> Any:
+        signature = str(jax.tree.map(jax.typeof, arguments))
+        if signature not in compiled:
+            compiled[signature] = jitted.lower(*arguments).compile()
+        jobs.barrier()
+        return jitted(*arguments)
+
+    return call

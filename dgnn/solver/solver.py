@@ -14,13 +14,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dgnn.basis import MAX_DEGREE, Basis
-from dgnn.errors import DgnnError, choose, require
 from dgnn.mesh import Geometry, Mesh, Neighbours
 from dgnn.physics import Equation, Problem
 from dgnn.solver.dgsem import RightHandSide, elements_first, elements_last
 from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.time import rk_step
+from dgnn.support.errors import DgnnError, choose, require
 
 PRECISIONS: dict[str, np.dtype] = {"float64": np.dtype("float64"), "float32": np.dtype("float32")}
 log = logging.getLogger(__name__)
@@ -173,7 +173,7 @@ class Solver:
         rhs = self._rhs(parameters)
 
         def body(index: Any, state: jax.Array) -> jax.Array:
-            return rk_step(rhs, state, t + (first + index) * dt, dt)
+            return jnp.stack(rhs.equation.checked(tuple(rk_step(rhs, state, t + (first + index) * dt, dt))))
 
         state = elements_last(q)
         single = isinstance(steps, int) and steps == 1

@@ -1,82 +1,16 @@
 """`dgnn bench`: timings, as tables and as JSON."""
 
-import json
-import multiprocessing
-import os
-import platform
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import jax
-
-from dgnn import __version__, console
-from dgnn.errors import choose, require, require_count
-from dgnn.files import write_text
-from dgnn.jobs import CORES, pin
-from dgnn.solver.native.compiler import cpu_description
-from dgnn.stages import measurements
-from dgnn.stages.artifacts import tell
-from dgnn.stages.config import BenchConfig, Config
-
-PARTS = {
-    "step": "The Navier-Stokes step",
-    "step_3d": "The P3 step on 8³ elements, one thread",
-    "adjoint": "A step with its adjoint, 16² elements, one thread",
-    "network": "A network call, P3, one thread",
-    "training": "A training update of case 2a, one thread",
-    "memory": "Peak memory of a process that makes one such update",
-    "startup": "Whole processes, one thread",
-}
-
-
-def _isolated(part: str, cores: int, *arguments: Any) -> measurements.Rows:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), pin, (CORES[-cores:],)) as pool:
-        return pool.submit(getattr(measurements, part), *arguments).result()
-
-
-def _steps(settings: BenchConfig) -> measurements.Rows:
-    """The kernel takes a thread count per call. XLA takes one per process."""
-    rows = []
-    for backend in settings.backends:
-        for threads in [settings.threads] if backend == "native" else [[count] for count in settings.threads]:
-            rows += _isolated("step", max(threads), replace(settings, backends=[backend]), threads)
-    return rows
+from dgnn.experiment.config import Config
+from dgnn.studies.bench import run_benchmarks
+from dgnn.support.errors import require
 
 
 def main(config: Config) -> None:
-    settings = config.bench
-    if config.quick:
-        settings = replace(
-            settings, orders=[3], elements=[16], precisions=["float64"], threads=[1], n_unroll=[4], repeats=3
-        )
-    for key, values in vars(settings).items():
-        require(values, f"bench.{key} is empty. Give at least one value.")
-    for part in settings.parts:
-        choose("bench.parts", part, PARTS)
-    for key in ("elements", "threads", "n_unroll"):
-        require_count(f"bench.{key}", min(getattr(settings, key)))
-    settings = replace(settings, threads=[count for count in settings.threads if count <= len(CORES)] or [len(CORES)])
     path = Path(config.out or Path(config.output_dir) / "bench.json").expanduser()
     require(
         not (config.out and path.exists()) or config.overwrite,
         f"out={path} exists already. Choose another name, or add overwrite=true.",
     )
-
-    cpu = cpu_description()
-    hardware = {
-        "cpu": cpu.get("model name", platform.processor()),
-        "vectors": [name for name in ("avx2", "avx512f") if name in cpu.get("flags", "").split()],
-        "cores": os.cpu_count(),
-        "python": platform.python_version(),
-        "jax": jax.__version__,
-        "dgnn": __version__,
-    }
-    console.say(", ".join(f"{key}: {value}" for key, value in hardware.items()))
-    results: dict[str, Any] = {"hardware": hardware, "repeats": settings.repeats}
-    for part in settings.parts:
-        rows = results[part] = _steps(settings) if part == "step" else _isolated(part, 1, settings)
-        console.table(f"{PARTS[part]} (medians)", list(rows[0]), [list(row.values()) for row in rows])
-        write_text(path, json.dumps(results, indent=1))
-    tell("Wrote", path)
+    run_benchmarks(config.bench, config.quick, path)

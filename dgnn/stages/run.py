@@ -1,14 +1,15 @@
 """`dgnn run`: every stage. Each makes the inputs that it lacks, so the last two are enough."""
 
-from dgnn import console
-from dgnn.errors import Diverged
-from dgnn.stages import infer, report
-from dgnn.stages.config import Config
+from dgnn.experiment.config import Config
+from dgnn.experiment.inference import Inference
+from dgnn.report.sweep import report_on
+from dgnn.support import console
+from dgnn.support.errors import Diverged
 
 
 def main(config: Config, in_sweep: bool = False) -> None:
     try:
-        infer.main(config)
+        Inference(config).run(None, config.devices)
     except Diverged as failure:
         console.say(str(failure))
-    report.main(config, in_sweep)
+    report_on(config, in_sweep)

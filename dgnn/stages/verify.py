@@ -1,52 +1,16 @@
 """`dgnn verify`: the paper's appendix checks, and others against exact results."""
 
-import math
 from functools import partial
 from pathlib import Path
 
-from dgnn import console
-from dgnn.analysis.verification import all_checks
-from dgnn.errors import require
-from dgnn.report import Page, Panel, Series, curves
+from dgnn.experiment.artifacts import slug
+from dgnn.experiment.config import Config
 from dgnn.solver import Solver
-from dgnn.stages.artifacts import slug, tell
-from dgnn.stages.config import Config
-
-FIGURES = {
-    "gradient": ("Automatic against central differences (Appendix C)", "step in viscosity", "difference in dE/dν"),
-    "box": ("h-convergence on the manufactured solution (Appendix D)", "elements per side", "L2 error of density"),
-    "other": (
-        "h-convergence with Roe's flux, on curved elements, in 3D and for Burgers",
-        "elements per side",
-        "L2 error",
-    ),
-}
+from dgnn.studies.verification import all_checks
+from dgnn.studies.verification_page import run_checks
 
 
 def main(config: Config) -> None:
-    checks, rows = [], []
-    for check in all_checks(partial(Solver, backend=config.backend, threads=config.threads), config.quick):
-        limits = [
-            f"{sign} {limit:g}" for sign, limit in ((">=", check.least), ("<=", check.most)) if math.isfinite(limit)
-        ]
-        checks.append(check)
-        rows.append([check.name, float(check.measured), " and ".join(limits), "pass" if check.passed else "FAIL"])
-        console.say(f"{rows[-1][3]}  {check.name}: {check.measured:.3g} (needs {rows[-1][2]})")
-    page = Page(
-        "Verification",
-        Path(config.output_dir).expanduser()
-        / "reports"
-        / slug(config.report.name or "verify" + "-quick" * config.quick),
-    )
-    page.table("checks", "Checks", ["check", "measured", "needs", "result"], rows)
-    for name, (caption, x, y) in FIGURES.items():
-        series = [
-            Series(c.name.partition(": order")[0], c.curve[0], c.curve[1], marker="o")
-            for c in checks
-            if c.figure == name
-        ]
-        page.figure(name, caption, curves([Panel(x, y, series, log_x=True)]))
-    tell("Wrote", page.write())
-    failed = [check.name for check in checks if not check.passed]
-    require(not failed, f"{len(failed)} of {len(checks)} checks failed: {'; '.join(failed)}.")
-    console.say(f"All {len(checks)} checks pass.")
+    checks = all_checks(partial(Solver, backend=config.backend, threads=config.threads), config.quick)
+    name = slug(config.report.name or "verify" + "-quick" * config.quick)
+    run_checks(checks, "Verification", Path(config.output_dir).expanduser() / "reports" / name)

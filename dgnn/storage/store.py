@@ -9,15 +9,12 @@ import h5py
 import numpy as np
 
 from dgnn.basis import Basis, project
-from dgnn.errors import DgnnError, require
-from dgnn.formats import check_version
-from dgnn.mesh import Geometry
+from dgnn.mesh import Geometry, Mesh
+from dgnn.support.errors import DgnnError, require
+from dgnn.support.files import require_file
+from dgnn.support.formats import check_version
 
 LAYOUT = "(snapshot, variable, element, node_x[, node_y[, node_z]])"
-
-
-def require_file(path: Path) -> None:
-    require(path.is_file(), f"{path} is {'a folder' if path.is_dir() else 'missing'}. Give the path of a file.")
 
 
 def open_hdf5(path: Path) -> h5py.File:
@@ -30,9 +27,7 @@ def open_hdf5(path: Path) -> h5py.File:
         except OSError:
             return h5py.File(path, "r")
     except OSError as error:
-        raise DgnnError(
-            f"{path} is truncated or is not HDF5 ({error}). Copy it again, or delete it and rerun what wrote it."
-        ) from None
+        raise DgnnError(f"{path} is truncated or is not HDF5 ({error}). Copy it again from its source.") from None
 
 
 class Store:
@@ -78,7 +73,7 @@ class Store:
         self.dim = len(self.shape) - 3
 
     def _damaged(self, error: Exception) -> DgnnError:
-        return DgnnError(f"{self.path} is damaged ({error}). Copy it again, or delete it and rerun what wrote it.")
+        return DgnnError(f"{self.path} is damaged ({error}). Copy it again from its source.")
 
     def __len__(self) -> int:
         return int(self._q.shape[0])
@@ -127,10 +122,15 @@ class Store:
             f"{self.path} holds {self.shape[1]} variables on {self.shape[2]} {self.dim}D elements, and this run has "
             f"{variables} on {mesh.size} {mesh.dim}D elements. Set equation and mesh.elements to the file's.",
         )
-        if self.x is not None:
-            expected = mesh.points(self.basis.nodes)
-            require(
-                self.x.shape == expected.shape and np.allclose(self.x, expected, 1e-6, 1e-5 * mesh.spacing.min()),
-                f"{self.path} has its nodes (/x) elsewhere than this run's mesh. "
-                "Set mesh, mesh.elements and mesh.bounds to the file's.",
-            )
+        require(
+            self.lies_on(mesh),
+            f"{self.path} has its nodes (/x) elsewhere than this run's mesh. "
+            "Set mesh, mesh.elements and mesh.bounds to the file's.",
+        )
+
+    def lies_on(self, mesh: Mesh) -> bool:
+        """A store without /x is taken at its word."""
+        if self.x is None:
+            return True
+        expected = mesh.points(self.basis.nodes)
+        return self.x.shape == expected.shape and np.allclose(self.x, expected, 1e-6, 1e-5 * mesh.spacing.min())

@@ -7,7 +7,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from dgnn.files import write_text
+from dgnn.support.files import write_text
 
 CELL_TYPES = {1: 68, 2: 70, 3: 72}
 

@@ -6,7 +6,6 @@ hidden name, and snapshots then go straight to their places in it. A side file r
 
 import io
 import json
-import os
 import shutil
 import zipfile
 from collections.abc import Iterator
@@ -17,11 +16,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dgnn import __version__
-from dgnn.errors import require
-from dgnn.files import atomic_path, publish
-from dgnn.formats import VERSIONS
 from dgnn.mesh import Geometry
+from dgnn.support.errors import require
+from dgnn.support.files import atomic_path, flush_to_disk, publish
+from dgnn.support.formats import VERSIONS
+from dgnn.support.version import __version__
 
 LARGEST_CHUNK = 2**30
 
@@ -138,8 +137,7 @@ class StoreWriter:
                 file.write(values.data)
 
     def save_progress(self, **progress: Any) -> None:
-        with open(self._partial, "rb") as file:
-            os.fsync(file.fileno())
+        flush_to_disk(self._partial)
         with atomic_path(self._progress) as scratch, open(scratch, "wb") as file:
             np.savez(file, key=self.key, **progress)
 

@@ -7,14 +7,15 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
 import jax
 import jaxlib
-from filelock import FileLock
 
-from dgnn.files import atomic_path, cache_folder
+from dgnn.support.files import atomic_path, cache_folder
+from dgnn.support.locks import lock_at
 
 HEADERS = Path(__file__).parent / "cpp"
 FLAGS = (
@@ -41,6 +42,8 @@ def machine_tag() -> str:
 
 
 def _compile_command() -> list[str]:
+    if sys.platform == "win32":
+        raise NativeUnavailable("the native kernel needs Linux or macOS; on Windows, WSL gives it")
     names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "clang++", "c++"]
     for name in names:
         program, *options = shlex.split(name)
@@ -51,17 +54,18 @@ def _compile_command() -> list[str]:
 
 
 @cache
-def load(source: str) -> tuple[str, ctypes.CDLL]:
+def load(source: str, more_headers: Path | None = None) -> tuple[str, ctypes.CDLL]:
     """Build `source`, register its `dgnn_handler` with XLA, and return the call's name and the library."""
+    folders = [HEADERS, more_headers] if more_headers else [HEADERS]
     command = _compile_command()
     compiler = os.stat(command[0])
-    headers = [path.read_text() for path in sorted(HEADERS.glob("*.h"))]
+    headers = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.h"))]
     identity = [source, headers, command, compiler.st_size, compiler.st_mtime, machine_tag()]
     name = "dgnn_" + hashlib.sha256(repr([identity, jaxlib.__version__]).encode()).hexdigest()[:20]
     path = cache_folder("kernels") / f"{name}.so"
-    with FileLock(path.with_suffix(".lock")):
+    with lock_at(path.with_suffix(".lock")):
         if not _is_whole(path):
-            _build(source, command, path)
+            _build(source, [*command, *(f"-I{folder}" for folder in folders)], path)
     try:
         library = ctypes.CDLL(str(path))
     except OSError as error:
@@ -84,7 +88,7 @@ def _build(source: str, command: list[str], path: Path) -> None:
     source_path = path.with_suffix(".cpp")
     source_path.write_text(source)
     with atomic_path(path) as output:
-        arguments = [f"-I{HEADERS}", f"-I{jax.ffi.include_dir()}", str(source_path), "-o", str(output)]
+        arguments = [f"-I{jax.ffi.include_dir()}", str(source_path), "-o", str(output)]
         # In a session of its own, the compiler outlives a Ctrl-C, which would pass for a failed build.
         result = subprocess.run([*command, *arguments], capture_output=True, text=True, start_new_session=True)
         if result.returncode:

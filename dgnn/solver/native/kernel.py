@@ -1,31 +1,36 @@
 """The native time step and its adjoint, as JAX operations."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgnn.errors import DgnnError
 from dgnn.mesh import Geometry
 from dgnn.physics import Problem
 from dgnn.solver.dgsem import axis_scales
 from dgnn.solver.native.compiler import NativeUnavailable, load
+from dgnn.solver.native.foreign import Buffer, call_checked, require_64_bit_mode
 from dgnn.solver.native.source import KernelSource
 from dgnn.solver.pointwise import Scheme
 from dgnn.solver.time import RK3
+from dgnn.support.errors import DgnnError
+from dgnn.support.machine import core_quota
 
 
 class Kernel:
     def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, dtype: np.dtype, threads: int) -> None:
+        require_64_bit_mode()
         self._source = KernelSource(problem, geometry, scheme, dtype)
         self._names: dict[tuple[str, str], str] = {}
         self._names["forward", ""], library = load(self._source.text("forward"))
         self.lanes: int = library.dgnn_lanes()
         self.operations_per_node = self._source.operations_per_node
         elements = geometry.mesh.elements
-        self._counts = np.array([threads, *elements], np.int64)
+        self._counts = np.array([threads or core_quota() or 0, *elements], np.int64)
+        self._state_shape = (self._source.variables, *geometry.x.shape[1:])
         self._scales = axis_scales(geometry)
 
         # Lane l of block b holds element (l * blocks + b) mod K along the last axis: see cpp/layout.h.
@@ -41,17 +46,38 @@ class Kernel:
         nodes = np.moveaxis(np.stack(fields, -1)[packing], 1, -1) if fields else np.zeros(1)
         self._geometry = np.ascontiguousarray(nodes, dtype)
 
-    def call(self, entry: str, results: Any, q: jax.Array, clock: Sequence[Any], *more: Any, extra: str = "") -> Any:
-        """Run the handler of cpp/`entry`.h. `clock` is (t, dt, parameters, first, steps)."""
+    def call(
+        self,
+        entry: str,
+        results: Any,
+        q: jax.Array,
+        clock: Sequence[Any],
+        *more: Buffer,
+        extra: str = "",
+        headers: Path | None = None,
+    ) -> Any:
+        """Run the handler of `entry`.h, in cpp/ or in `headers`. `clock` is (t, dt, parameters, first, steps)."""
+        require_64_bit_mode()
         if (entry, extra) not in self._names:
             try:
-                self._names[entry, extra] = load(self._source.text(entry, extra))[0]
+                self._names[entry, extra] = load(self._source.text(entry, extra), headers)[0]
             except NativeUnavailable as reason:
                 raise DgnnError(f"The native {entry} kernel cannot be built: {reason}. Use backend=xla.") from None
         t, dt, parameters, first, steps = clock
-        scalars = (jnp.asarray(t, float), jnp.asarray(dt, float), jnp.asarray(first, int), jnp.asarray(steps, int))
-        handler = jax.ffi.ffi_call(self._names[entry, extra], results, vmap_method="sequential")
-        return handler(q, self._counts, self._scales, self._geometry, parameters, *scalars, *more)
+        dtype = self._source.dtype
+        buffers = [
+            Buffer("the state", q, self._state_shape, dtype),
+            Buffer("the mesh's sizes", self._counts, self._counts.shape, np.int64),
+            Buffer("the mesh's spacing", self._scales, self._scales.shape, np.float64),
+            Buffer("the geometry", self._geometry, self._geometry.shape, dtype),
+            Buffer("the parameters", parameters, (len(self._source.problem.equation.parameters),), dtype),
+            Buffer("the time", jnp.asarray(t, float), (), np.float64),
+            Buffer("the step", jnp.asarray(dt, float), (), np.float64),
+            Buffer("the first step's number", jnp.asarray(first, int), (), np.int64),
+            Buffer("the number of steps", jnp.maximum(jnp.asarray(steps, int), 0), (), np.int64),
+        ]
+        outputs = call_checked(self._names[entry, extra], results, [*buffers, *more])
+        return outputs[0] if isinstance(results, jax.ShapeDtypeStruct) else outputs
 
     def advance(
         self,
@@ -72,12 +98,13 @@ class Kernel:
         if not isinstance(steps, int):
             return run(q, t, dt, parameters, first)
 
+        tape = jax.ShapeDtypeStruct((len(RK3) * max(steps, 0), self._packed_size), q.dtype)
+
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
             state, *clock = (argument.value for argument in arguments)
             if any(argument.perturbed for argument in arguments[1:4]):
                 result, pullback = jax.vjp(lambda *x: reference(*x, clock[3], steps), state, *clock[:3])
                 return result, (pullback, None)
-            tape = jax.ShapeDtypeStruct((len(RK3) * steps, self._packed_size), q.dtype)
             result, stages = self.call("forward", (like_q, tape), state, (*clock, steps))
             return result, (None, (clock, stages))
 
@@ -88,7 +115,8 @@ class Kernel:
             if taped is None:
                 return (*pullback(cotangent), None)
             clock, stages = taped
-            return (self.call("adjoint", like_q, cotangent, (*clock, steps), stages), *[None] * 4)
+            kept = Buffer("the stages", stages, tape.shape, tape.dtype)
+            return (self.call("adjoint", like_q, cotangent, (*clock, steps), kept), *[None] * 4)
 
         differentiable = jax.custom_vjp(run)
         differentiable.defvjp(forward, backward, symbolic_zeros=True)

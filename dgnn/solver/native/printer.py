@@ -59,7 +59,9 @@ class Printer:
         """Add `name(c, in0, ..., out0, ...)`, and return which of its outputs can be other than zero."""
         groups = [[0.0] * size for size in (len(self._parameters), *sizes)]
         try:
-            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*groups)
+            # Inside a shard_map, JAX would tag the scalars with its mesh, and sum their cotangents over it.
+            with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+                traced, shapes = jax.make_jaxpr(function, return_shape=True)(*groups)
         except jax.errors.ConcretizationTypeError:
             raise NativeUnavailable("the physics branches on a value in Python; use jnp.where") from None
         inputs = [_Value(f"in{group}[{index}]") for group, size in enumerate(sizes) for index in range(size)]

@@ -133,6 +133,7 @@ class KernelSource:
         state = [self.variables]
         terms = {
             "primitives": Term(lambda c, q: jax.tree.leaves(law(c).primitives(tuple(q))), state, 1),
+            "checked": Term(lambda c, q: law(c).checked(tuple(q)), state, 1),
             "observables": Term(lambda c, q: law(c).observables(tuple(q)), state, 1),
             "gradient_variables": Term(lambda c, a: law(c).gradient_variables(point(a)), [size], 1),
             "viscous_flux": Term(viscous, [size, dim * self.gradients, geometry], 2),

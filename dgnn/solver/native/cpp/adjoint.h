@@ -154,7 +154,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     const State* tape = call.input<State>(9);
 
     Team team(call, mesh.threads);
-    team.for_each(mesh.rows, [&](int row) {
+    team.for_each(mesh.grid.rows, [&](int row) {
       mesh.pack(row, call.input<Real>(0), reverser.q_bar);
       reverser.update(stages - 1, mesh.grid.whole(row));
     });
@@ -162,6 +162,6 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       const int64_t stage = stages - 1 - phase / 2;
       phase % 2 ? reverser.update(stage - 1, span) : reverser.fluxes(stage, span, tape + stage * mesh.blocks);
     });
-    team.for_each(mesh.rows, [&](int row) { mesh.unpack(row, reverser.q_bar, call.output<Real>(0)); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(row, reverser.q_bar, call.output<Real>(0)); });
   });
 }

@@ -33,7 +33,7 @@ struct Neighbour {
 };
 
 struct Layout {
-  int counts[DIM], columns, rows;
+  int counts[DIM], columns;
   int seam_block[2][LANES], seam_lane[2][LANES];  // where each lane's neighbour is when it is in another strip
   int64_t blocks = 1, elements = 1, row_blocks, threads, first, steps;
   Wavefront grid;
@@ -53,7 +53,8 @@ struct Layout {
         for (int k = 0; k < N; k++)
           central[a][i][k] = splat(scale * CENTRAL[i][k]), split[a][i][k] = 2 * central[a][i][k];
     }
-    rows = counts[0], row_blocks = blocks / rows;
+    const int rows = counts[0];
+    row_blocks = blocks / rows;
     // Where uneven strips meet, a neighbour may be any block of the row, so such rows are never cut.
     const int64_t column_bytes = row_blocks / counts[1] * (2 * sizeof(State) + sizeof(Faces));
     grid = Wavefront(rows, counts[1], column_bytes, DIM > 2 || columns % LANES == 0);

@@ -9,6 +9,11 @@
 #define INLINE inline __attribute__((always_inline))
 #define LAMBDA __attribute__((always_inline))
 #define UNROLLED_FOR(...) _Pragma("GCC unroll 64") for (__VA_ARGS__)
+#ifdef __has_builtin
+#define HAS_BUILTIN(name) __has_builtin(name)
+#else
+#define HAS_BUILTIN(name) 0
+#endif
 
 #if defined(DGNN_VECTOR_BYTES)
 constexpr int BYTES = DGNN_VECTOR_BYTES;
@@ -27,8 +32,9 @@ typedef Real Vec __attribute__((vector_size(BYTES), aligned(sizeof(Real))));
 typedef Bits Mask __attribute__((vector_size(BYTES)));
 
 INLINE Vec splat(double x) { return Real(x) - Vec{}; }
-INLINE Vec vmax(Vec a, Vec b) { return a > b ? a : b; }
-INLINE Vec vmin(Vec a, Vec b) { return a < b ? a : b; }
+// A NaN on either side is passed on, as in JAX.
+INLINE Vec vmax(Vec a, Vec b) { return a != a ? a : (a > b ? a : b); }
+INLINE Vec vmin(Vec a, Vec b) { return a != a ? a : (a < b ? a : b); }
 INLINE Vec vabs(Vec a) { return (Vec)((Mask)a & std::numeric_limits<Bits>::max()); }
 INLINE Vec vsign(Vec a) { return a > 0 ? splat(1) : (a < 0 ? splat(-1) : a); }
 
@@ -55,16 +61,18 @@ INLINE Vec vpow(Vec a, Vec b) {
 template <class V>
 INLINE V vsqrt(V a) {
   constexpr bool wide = sizeof(a[0]) == 8;
-#if defined(__AVX512F__) && defined(__clang__)
-  if constexpr (BYTES == 64 && wide) return __builtin_ia32_sqrtpd512(a, 4);
-  if constexpr (BYTES == 64 && !wide) return __builtin_ia32_sqrtps512(a, 4);
+#if HAS_BUILTIN(__builtin_elementwise_sqrt)
+  return __builtin_elementwise_sqrt(a);
+#elif defined(__AVX512F__) && defined(__clang__)
+  if constexpr (sizeof a == 64 && wide) return __builtin_ia32_sqrtpd512(a, 4);
+  if constexpr (sizeof a == 64 && !wide) return __builtin_ia32_sqrtps512(a, 4);
 #elif defined(__AVX512F__)
-  if constexpr (BYTES == 64 && wide) return __builtin_ia32_sqrtpd512_mask(a, a, -1, 4);
-  if constexpr (BYTES == 64 && !wide) return __builtin_ia32_sqrtps512_mask(a, a, -1, 4);
+  if constexpr (sizeof a == 64 && wide) return __builtin_ia32_sqrtpd512_mask(a, a, -1, 4);
+  if constexpr (sizeof a == 64 && !wide) return __builtin_ia32_sqrtps512_mask(a, a, -1, 4);
 #endif
-#if defined(__AVX__)
-  if constexpr (BYTES == 32 && wide) return __builtin_ia32_sqrtpd256(a);
-  if constexpr (BYTES == 32 && !wide) return __builtin_ia32_sqrtps256(a);
+#if defined(__AVX__) && !HAS_BUILTIN(__builtin_elementwise_sqrt)
+  if constexpr (sizeof a == 32 && wide) return __builtin_ia32_sqrtpd256(a);
+  if constexpr (sizeof a == 32 && !wide) return __builtin_ia32_sqrtps256(a);
 #endif
   for (unsigned l = 0; l < sizeof(a) / sizeof(a[0]); l++) a[l] = std::sqrt(a[l]);
   return a;
@@ -81,7 +89,8 @@ INLINE Vec vlog(Vec x) {
   Vec series = splat(0);
   UNROLLED_FOR (int k = sizeof(Real) == 8 ? 21 : 9; k > 0; k -= 2) series = series * (z * z) + Real(2.0 / k);
   const Vec power = (Vec)((Mask)splat(ROUNDER) + exponent) - ROUNDER;
-  return x > 0 ? power * Real(M_LN2) + z * series : splat(NAN);
+  const Vec at_the_ends = x == 0 ? splat(-INFINITY) : (x > 0 ? x : splat(NAN));
+  return (x > 0) & (x < splat(INFINITY)) ? power * Real(M_LN2) + z * series : at_the_ends;
 }
 
 // sin(x + shift pi), from the Taylor series about the nearest multiple of pi.

@@ -184,16 +184,19 @@ struct Stepper {
   __attribute__((noinline)) void update(int64_t stage, Span span, const State* from, State* to,
                                         const State* forcing = nullptr) const {
     const Vec weight = splat(RK[stage % STAGES][1] * mesh.dt);
-    const bool forced = forcing && stage % STAGES == STAGES - 1;
+    const bool ends_step = stage % STAGES == STAGES - 1;
     mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
       mesh.receive(here, mail, k[block]);
       for (int n = 0; n < NODES; n++) {
         const Vec factor = mesh.per_volume(block, n, weight);
-        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
-          const Vec value = from[block].at[n][v] + factor * k[block].at[n][v];
-          to[block].at[n][v] = forced ? value + forcing[block].at[n][v] : value;
-        }
+        Vec value[VARIABLES];
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) value[v] = from[block].at[n][v] + factor * k[block].at[n][v];
+        if (ends_step && forcing) UNROLLED_FOR (int v = 0; v < VARIABLES; v++) value[v] += forcing[block].at[n][v];
+        if (ends_step)
+          checked(mesh.constants, value, to[block].at[n]);
+        else
+          UNROLLED_FOR (int v = 0; v < VARIABLES; v++) to[block].at[n][v] = value[v];
       }
     });
   }

@@ -8,6 +8,7 @@
 #include <cstdlib>
 #include <new>
 
+#include "scratch.h"
 #include "wavefront.h"
 #include "xla/ffi/api/c_api.h"
 
@@ -149,34 +150,6 @@ class Team {
   }
 };
 
-// Work arrays that a thread keeps between calls: fresh pages would cost more than a step.
-template <class T, int SLOT>
-T* scratch(size_t count) {
-  thread_local struct Block {
-    void* data = nullptr;
-    size_t bytes = 0;
-    ~Block() { std::free(data); }
-  } block;
-  const size_t bytes = count * sizeof(T) + 1024 * 64;
-  if (block.bytes < bytes) {
-    std::free(block.data);
-    block.bytes = 0, block.data = nullptr;
-    if (posix_memalign(&block.data, 64, bytes)) throw std::bad_alloc();
-    block.bytes = bytes;
-  }
-  return (T*)((char*)block.data + SLOT * 329 % 1024 * 64);  // staggered, so the arrays do not share cache sets
-}
-
-// A block's work arrays: on the stack, unless a high order in 3D would overflow a pool thread's.
-template <class T, bool SMALL = (sizeof(T) < 200'000)>
-struct Temporary {
-  alignas(64) T value;
-};
-template <class T>
-struct Temporary<T, false> {
-  T& value = *scratch<T, 9>(1);
-};
-
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
 // The C interface compiles in a fraction of the time that XLA's C++ wrapper takes.
@@ -190,6 +163,8 @@ XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame, F body) {
     return nullptr;
   }
   try {
+    const Loan<Arena> arena;
+    Arena::current = &*arena;
     body(Call{frame});
     return nullptr;
   } catch (const std::bad_alloc&) {

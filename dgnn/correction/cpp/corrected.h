@@ -1,0 +1,22 @@
+// Many corrected steps in one call: the network, then HOLD solver steps that each add its forcing.
+#include "network.h"
+
+EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
+  return handle(frame, [](const Call& call) {
+    alignas(64) const Layout mesh(call);
+    const Stepper stepper{mesh};
+    const Network network{mesh, Weights(call, 9)};
+    State *const q = scratch<State, 0>(mesh.blocks), *const forcing = scratch<State, 6>(mesh.blocks);
+
+    Team team(call, mesh.threads);
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(row, call.input<Real>(0), q), stepper.clear(row); });
+    for (int64_t step = 0; step < mesh.steps; step += HOLD) {
+      network.run(team, q, mesh.dt, forcing);
+      team.sweep(2 * STAGES * HOLD, mesh.grid, [&](int64_t phase, Span span) {
+        const int64_t stage = step * STAGES + phase / 2;
+        phase % 2 ? stepper.update(stage, span, q, q, forcing) : stepper.fluxes(stage, span, q);
+      });
+    }
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(row, q, call.output<Real>(0)); });
+  });
+}

@@ -1,0 +1,13 @@
+// One call of the network.
+#include "network.h"
+
+EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
+  return handle(frame, [](const Call& call) {
+    alignas(64) const Layout mesh(call);
+    State* const state = scratch<State, 0>(mesh.blocks);
+    Team team(call, mesh.threads);
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(row, call.input<Real>(0), state); });
+    Network{mesh, Weights(call, 9)}.run(team, state, 1, state);
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(row, state, call.output<Real>(0)); });
+  });
+}

@@ -1,0 +1,244 @@
+"""The configuration's types, defaults and ranges. Checking them needs no JAX."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dgnn.basis import MAX_DEGREE
+from dgnn.learning.recipe import Recipe
+from dgnn.support.errors import choose, require, require_above, require_count
+
+_PACKAGE = Path(__file__).parents[1]
+CONFIGS = next(folder / "configs" for folder in (_PACKAGE, _PACKAGE.parent) if (folder / "configs").is_dir())
+PATH_KEYS = ("output_dir", "out", "initial_state", "model", "sweep", "store")
+PATH_LIST_KEYS = ("training.references", "pareto.models")
+
+
+@dataclass
+class MeshConfig:
+    elements: list[int] = field(default_factory=lambda: [16, 16])
+    bounds: list[Any] = field(default_factory=lambda: [[-1.0, 1.0], [-1.0, 1.0]])
+    mapping: Any = None
+
+
+@dataclass
+class SchemeConfig:
+    nodes: str = "lobatto"
+    volume_flux: Any = "pirozzoli"
+    surface_flux: Any = "llf"
+
+
+@dataclass
+class Orders:
+    low: int = 3
+    high: int = 7
+    dt_low: float | None = None
+    dt_high: float | None = None
+    steps: dict[int, float] = field(default_factory=dict)
+
+
+@dataclass
+class Flows:
+    train: int = 0
+    validation: int = 0
+    first_seed: int = 1000
+    validation_duration: float | None = None
+    vary: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Training(Recipe):
+    seed: int = "${seed}"  # type: ignore[assignment]
+    duration: float | None = 0.08
+    precision: str | None = None
+    references: list[str] = field(default_factory=list)
+    flows: Flows = field(default_factory=Flows)
+    schedules: dict[str, list[int]] = field(default_factory=lambda: {"curriculum": [1, 2, 4, 8, 16]})
+    tensorboard: bool = False
+
+
+@dataclass
+class InputConfig:
+    sample: int | None = None
+    time: int | None = None
+    axes: list[str] | None = None
+    fields: Any = None
+    rescale: bool = False
+    dt: float | None = None
+    samples: int | None = None
+
+
+@dataclass
+class GuardConfig:
+    enabled: bool = False
+    energy_rate: float = 0.1
+    margin: float = 0.1
+
+
+@dataclass
+class Distributed:
+    processes: int = 1
+    process_id: int | None = None
+    coordinator: str | None = None
+
+
+@dataclass
+class ReportConfig:
+    name: str | None = None
+    orders: list[int] = field(default_factory=list)
+    field_times: list[float] = field(default_factory=list)
+    spectrum_times: list[float] = field(default_factory=list)
+    jumps_at: float | None = None
+    timings: bool = False
+
+
+@dataclass
+class ParetoConfig:
+    flows: int = 10
+    first_seed: int = 100
+    times: list[float] = field(default_factory=lambda: [1.0, 3.0, 12.0])
+    interval: float = 1.0
+    orders: list[int] = field(default_factory=lambda: [3, 4, 5, 6, 7])
+    elements: list[int] = field(default_factory=lambda: [8, 12, 16, 20])
+    fluxes: list[str] = field(default_factory=lambda: ["llf", "roe"])
+    backends: list[str] = field(default_factory=lambda: ["native", "xla"])
+    models: list[str] = field(default_factory=list)
+
+
+@dataclass
+class BenchConfig:
+    parts: list[str] = field(
+        default_factory=lambda: ["step", "step_3d", "adjoint", "network", "training", "memory", "startup"]
+    )
+    orders: list[int] = field(default_factory=lambda: [2, 3, 4, 5, 6, 7])
+    elements: list[int] = field(default_factory=lambda: [16, 64, 256])
+    backends: list[str] = field(default_factory=lambda: ["native", "xla"])
+    precisions: list[str] = field(default_factory=lambda: ["float64", "float32"])
+    threads: list[int] = field(default_factory=lambda: [1, 2])
+    n_unroll: list[int] = field(default_factory=lambda: [1, 4, 16, 64, 256])
+    repeats: int = 5
+
+
+@dataclass
+class Config:
+    equation: Any = None
+    mesh: MeshConfig = field(default_factory=MeshConfig)
+    scheme: SchemeConfig = field(default_factory=SchemeConfig)
+    poly_order: Orders = field(default_factory=Orders)
+    network: Any = None
+    n_unroll: Any = 16
+    training: Training = field(default_factory=Training)
+    guard: GuardConfig = field(default_factory=GuardConfig)
+    seed: int = 0
+
+    order: int | None = None
+    dt: float | None = None
+    t_start: float | None = None
+    t_end: float = 1.0
+    save_every: float | None = None
+    initial_state: str | None = None
+    model: str | None = None
+    trust_model: bool = False
+    compare: bool | None = None
+
+    output_dir: str = "outputs"
+    out: str | None = None
+    overwrite: bool = False
+
+    backend: str = "auto"
+    precision: str = "float64"
+    threads: int = 0
+    devices: int = 1
+    distributed: Distributed = field(default_factory=Distributed)
+
+    sweep: str | None = None
+    store: str | None = None
+    quick: bool = False
+    report: ReportConfig = field(default_factory=ReportConfig)
+    pareto: ParetoConfig = field(default_factory=ParetoConfig)
+    bench: BenchConfig = field(default_factory=BenchConfig)
+    input: InputConfig = field(default_factory=InputConfig)
+
+    def horizons(self) -> list[int]:
+        given = self.n_unroll
+        if isinstance(given, str):
+            require(
+                given in self.training.schedules,
+                f"n_unroll={given} is unknown. Give a positive integer, a list of them, or a schedule: "
+                f"{', '.join(self.training.schedules)}.",
+            )
+            given = self.training.schedules[given]
+        horizons = given if isinstance(given, list) and given else [given]
+        for horizon in horizons:
+            require_count("n_unroll", horizon)
+        return horizons
+
+
+_STEPPING = ("simulate", "infer")
+_USED_BY = {
+    "order": (_STEPPING, "poly_order.low and poly_order.high"),
+    "dt": (_STEPPING, "poly_order.dt_low and poly_order.dt_high"),
+    "model": (("infer", "report", "run", "export", "pareto"), "infer"),
+    "out": ((*_STEPPING, "generate-reference", "filter", "export", "bench"), "output_dir"),
+}
+
+
+def check(config: Config, command: str) -> None:
+    for key, (commands, instead) in _USED_BY.items():
+        require(
+            getattr(config, key) is None or command in commands,
+            f"{key} has no meaning for `dgnn {command}`; it is for {', '.join(commands)}. Use {instead}.",
+        )
+    choose("backend", config.backend, dict.fromkeys(["auto", "native", "xla"]))
+    for key, precision in (("precision", config.precision), ("training.precision", config.training.precision)):
+        choose(key, precision or "float64", dict.fromkeys(["float64", "float32"]))
+    for key in ("equation", "network"):
+        require(isinstance(getattr(config, key), dict), f"{key} is not set. Choose one with {key}=NAME.")
+
+    orders, training, flows = config.poly_order, config.training, config.training.flows
+    degrees = [("order", config.order), ("poly_order.low", orders.low), ("poly_order.high", orders.high)]
+    degrees += [
+        (f"{part}.orders", order) for part in ("report", "pareto", "bench") for order in getattr(config, part).orders
+    ]
+    for key, degree in degrees:
+        require(degree is None or 1 <= degree <= MAX_DEGREE, f"{key}={degree} is out of range. Use 1 to {MAX_DEGREE}.")
+    require(
+        orders.low < orders.high or command == "simulate",
+        f"poly_order.low={orders.low} must be below poly_order.high={orders.high}. Lower one or raise the other.",
+    )
+    positive = [("dt", config.dt), ("save_every", config.save_every), ("training.duration", training.duration)]
+    positive += [("poly_order.dt_low", orders.dt_low), ("poly_order.dt_high", orders.dt_high)]
+    positive += [("input.dt", config.input.dt), ("input.samples", config.input.samples)]
+    positive += [("training.flows.validation_duration", flows.validation_duration)]
+    positive += [("poly_order.steps", step) for step in orders.steps.values()]
+    positive += [("pareto.times", time) for time in config.pareto.times] + [("pareto.interval", config.pareto.interval)]
+    for key, value in positive:
+        if value is not None:
+            require_above(key, value)
+    for key in ("t_start", "t_end"):
+        require_above(key, getattr(config, key) or 0.0, or_equal=True)
+    counts = [("seed", config.seed, 0), ("threads", config.threads, 0), ("devices", config.devices, 1)]
+    counts += [(f"training.flows.{key}", getattr(flows, key), 0) for key in ("train", "validation", "first_seed")]
+    counts += [("mesh.elements", count, 1) for count in config.mesh.elements]
+    counts += [("distributed.processes", config.distributed.processes, 1), ("pareto.flows", config.pareto.flows, 1)]
+    counts += [("bench.repeats", config.bench.repeats, 1), ("network.hold", config.network.get("hold", 1), 1)]
+    for key, count, least in counts:
+        require_count(key, count, least)
+    require(
+        config.devices % config.distributed.processes == 0,
+        f"devices={config.devices} counts all processes' devices, so make it a multiple of "
+        f"distributed.processes={config.distributed.processes}.",
+    )
+    for key, bounds in flows.vary.items():
+        require(
+            key in config.equation and isinstance(bounds, list) and len(bounds) == 2,
+            f"training.flows.vary.{key} must name a key of the equation, and give [low,high].",
+        )
+        for bound in bounds:
+            require_above(f"training.flows.vary.{key}", bound)
+    require(
+        isinstance(config.input.fields, dict | None),
+        "input.fields pairs fields with the file's names for them, as in 'input.fields={vorticity: u}'.",
+    )
+    training.check()
+    config.horizons()

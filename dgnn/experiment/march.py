@@ -1,0 +1,107 @@
+"""Stepping a run into a store: resumable at any moment, and stopped by a divergence."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from dgnn.solver import Schedule
+from dgnn.solver.sharding import BY_ELEMENT, collect, distribute, in_step, over_slabs
+from dgnn.storage import StoreWriter
+from dgnn.support import console, jobs
+from dgnn.support.signals import deferred_stop
+
+CALL_SECONDS = 0.25
+SAVE_SECONDS = 5.0
+Advance = Callable[..., tuple[jax.Array, Any]]
+"""advance(q, t, dt, steps, first) -> (q, steps on which the guard acted)"""
+
+
+class March:
+    """The position is (snapshot being approached, steps made towards it). Steps are numbered from the
+    snapshot before, so how they are grouped into calls does not change a bit of the result."""
+
+    def __init__(self, advance: Advance, schedule: Schedule, q: np.ndarray, devices: int) -> None:
+        self.schedule, self.devices = schedule, devices
+        whole = advance if devices == 1 else over_slabs(advance, devices, (BY_ELEMENT, PartitionSpec()))
+        self._advance = in_step(jax.jit(whole))
+        self.snapshot, self.step, self.guarded = 1, 0, 0
+        self.diverged_at: float | None = None
+        self._stride = 1
+        self._place(q)
+
+    def _place(self, q: np.ndarray) -> None:
+        self.q = jax.device_put(q) if self.devices == 1 else distribute(q, self.devices)
+
+    @property
+    def time(self) -> float:
+        return self.schedule.time(self.snapshot - 1) + self.step * self.schedule.dt
+
+    def _finite(self, q: jax.Array) -> bool:
+        return not jobs.largest(not all(np.isfinite(shard.data).all() for shard in q.addressable_shards))
+
+    def move(self) -> bool:
+        """One call's worth of steps. True when they end on a snapshot."""
+        full, short = self.schedule.steps(self.snapshot)
+        began = time.perf_counter()
+        count = min(self._stride, full - self.step)
+        if count:
+            dt, clock = self.schedule.dt, (self.schedule.time(self.snapshot - 1), self.schedule.dt, count, self.step)
+        else:
+            dt, clock = short, (self.time, short, 1, 0)
+        q, guarded = self._advance(self.q, *clock)
+        if not self._finite(q):
+            # Close in on the step that fails.
+            self._stride = count // 2
+            self.diverged_at = self.time + dt if count <= 1 else None
+            return False
+        self.q, self.guarded, self.step = q, self.guarded + int(guarded), self.step + count
+        if count == self._stride:
+            self._stride *= 1 if jobs.largest(time.perf_counter() - began > CALL_SECONDS / 2) else 2
+        arrived = self.step == full and not (short and count)
+        if arrived:
+            self.snapshot, self.step = self.snapshot + 1, 0
+        return arrived
+
+    def run(
+        self, writer: StoreWriter, create: Callable[[], None], keep: Callable[[np.ndarray], np.ndarray], label: str
+    ) -> None:
+        """`create` lays the store out, and `keep` turns a state into what is stored."""
+        primary, schedule = jobs.is_primary(), self.schedule
+
+        def write() -> None:
+            q = collect(self.q)
+            if primary:
+                writer.write(self.snapshot - 1, keep(q))
+
+        def save() -> None:
+            q = collect(self.q)
+            if primary:
+                writer.save_progress(q=q, position=[self.snapshot, self.step, self.guarded])
+
+        saved = writer.saved_progress()
+        jobs.barrier()
+        if saved:
+            self.snapshot, self.step, self.guarded = saved["position"].tolist()
+            self._place(saved["q"])
+            label += f", resumed at t={self.time:.6g}"
+        else:
+            if primary:
+                create()
+            write()
+        saved_at = time.monotonic()
+        with console.progress(label, schedule.end - schedule.start) as update, deferred_stop() as stop:
+            update(self.time - schedule.start, "")
+            while self.snapshot < schedule.snapshots and self.diverged_at is None:
+                if self.move():
+                    write()
+                stopping = stop.agreed()
+                if stopping or jobs.largest(time.monotonic() - saved_at > SAVE_SECONDS):
+                    save()
+                    saved_at = time.monotonic()
+                if stopping:
+                    break
+                update(self.time - schedule.start, f"t={self.time:.4g}")

@@ -1,0 +1,193 @@
+"""Runs as artifacts. Each is made once, and found again by the settings that determine it."""
+
+import dataclasses
+import itertools
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dgnn.basis import project
+from dgnn.experiment.artifacts import digest, exclusive, exists, tell
+from dgnn.experiment.case import Case
+from dgnn.experiment.config import GuardConfig
+from dgnn.experiment.march import March
+from dgnn.solver import Schedule
+from dgnn.storage import Store, StoreWriter
+from dgnn.storage.writer import require_space
+from dgnn.support import jobs
+from dgnn.support.errors import Diverged, require
+
+if TYPE_CHECKING:
+    from dgnn.learning.model import Model
+
+MOST_SNAPSHOTS = 10**7
+
+
+def require_writable(out: Path, key: str, overwrite: bool) -> bool:
+    """Whether `out` still has to be written: not if it holds this very result."""
+    require(not out.is_dir(), f"out={out} is a folder. Give a file name, such as {out / 'run.h5'}.")
+    if not exists(out) or overwrite:
+        return True
+    try:
+        with Store(out) as store:
+            same = store.attributes.get("key") == key
+    except ValueError:
+        same = False
+    require(same, f"out={out} exists already. Choose another name, or add overwrite=true to replace it.")
+    return False
+
+
+def _name_for_failure(path: Path) -> Path:
+    """NAME.diverged.h5, or a numbered one if some file other than a diverged run has that name."""
+    for number in itertools.count(1):
+        candidate = path.with_name(f"{path.stem}.diverged{'' if number == 1 else number}{path.suffix}")
+        with suppress(ValueError), Store(candidate) as store:
+            if store.diverged_at is not None:
+                break
+        if not candidate.exists():
+            break
+    return candidate
+
+
+@dataclass(frozen=True)
+class Run:
+    case: Case
+    order: int
+    schedule: Schedule
+    origin: int
+    """The order at which the initial state is sampled, and carried to the start time, before it is projected."""
+    stored_order: int
+    model: "Model | None" = None
+    guard: GuardConfig | None = None
+
+    def __post_init__(self) -> None:
+        schedule = self.schedule
+        require(
+            schedule.end >= schedule.start - 1e-9,
+            f"t_end={schedule.end:g} is before the start, t={schedule.start:g}. Time carries on from an "
+            "initial_state, so give a later t_end.",
+        )
+        require(
+            (schedule.end - schedule.start) / schedule.dt < 1e15 and schedule.snapshots <= MOST_SNAPSHOTS,
+            f"This run has too many steps or snapshots to fit on a disk or in time ({schedule.snapshots:.3g} "
+            f"snapshots, dt={schedule.dt:g}). Raise save_every or dt, or lower t_end.",
+        )
+
+    @property
+    def spin_up(self) -> "Run | None":
+        case, start = self.case, self.schedule.start
+        if start <= case.start.initial_time:
+            return None
+        schedule = Schedule(
+            case.start.initial_time, start, case.steps.fitted(self.origin, start - case.start.initial_time)
+        )
+        return Run(case, self.origin, schedule, self.origin, self.origin)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        own = {"orders": [self.order, self.origin, self.stored_order], "schedule": dataclasses.asdict(self.schedule)}
+        settings = self.case.settings | own | {"spin_up": self.spin_up and self.spin_up.schedule.dt}
+        if self.model is not None:
+            settings |= {"model": self.model.digest, "guard": self.guard is not None and dataclasses.asdict(self.guard)}
+        return settings
+
+    @property
+    def label(self) -> str:
+        return f"P{self.order}" + " corrected" * (self.model is not None)
+
+    def path(self, folder: str = "runs") -> Path:
+        label = self.label.lower().replace(" ", "-") + f"-to-p{self.stored_order}" * (self.stored_order != self.order)
+        return self.case.artifacts.path(folder, label, self.settings, ".h5")
+
+    def require_space(self, path: Path, copies: int = 1) -> None:
+        solver = self.case.solvers.at(self.stored_order)
+        size = copies * self.schedule.snapshots * np.prod(solver.shape, dtype=float) * solver.dtype.itemsize
+        require_space(path, size, "Free some, or save fewer snapshots: see save_every and training.duration.")
+
+    def first_state(self) -> np.ndarray:
+        case, spin_up = self.case, self.spin_up
+        if spin_up is None:
+            q = case.start.state(self.origin)
+        else:
+            with Store(spin_up.finished()) as store:
+                q = store[-1]
+        solver = case.solvers.at(self.order)
+        return np.asarray(project(q, case.solvers.at(self.origin).basis, solver.basis, solver.mesh.dim), solver.dtype)
+
+    def make(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
+        """The store, whole or marked as diverged. Runs on one device are left to whichever process is first."""
+        path, key = out or self.path(folder), digest(self.settings)
+        with jobs.alone(devices == 1), exclusive(path):
+            if require_writable(path, key, self.case.artifacts.overwrite) if out else not exists(path):
+                path = self._compute(path, key, devices)
+                tell("Wrote", path)
+            else:
+                tell("Reused", path)
+        return path
+
+    def finished(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
+        """As `make`, but a divergence is an error."""
+        path = self.make(folder, out, devices)
+        if failure := self.divergence(path):
+            raise failure
+        return path
+
+    def divergence(self, path: Path) -> Diverged | None:
+        remedy = f"Use a step below {self.schedule.dt:.3g} (dt, or poly_order.dt_low and dt_high), or a finer mesh."
+        if self.model is not None:
+            remedy = "Train with a longer n_unroll or more epochs, or set guard.enabled=true."
+        with Store(path) as store:
+            if store.diverged_at is None:
+                return None
+            return Diverged(
+                f"The {self.label} run diverged: its state was no longer physical at t={store.diverged_at:.6g}. "
+                f"Its {len(store)} snapshots up to t={store.times[-1]:.6g} are in {path}. {remedy}"
+            )
+
+    def stepper(self, devices: int = 1) -> Any:
+        solver, guard = self.case.solvers.at(self.order, devices), self.guard
+        solver.kernel  # noqa: B018 (built now, so that a failure comes before any file is made)
+        if self.model is None:
+            return lambda *arguments: (solver.advance(*arguments), 0)
+        from dgnn.correction import Guard
+
+        return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None).advance
+
+    def _compute(self, path: Path, key: str, devices: int) -> Path:
+        case, schedule = self.case, self.schedule
+        solver, stored = case.solvers.at(self.order), case.solvers.at(self.stored_order)
+        writer = StoreWriter(path, key)
+        if not writer.saved_progress():
+            self.require_space(path)
+        march = March(self.stepper(devices), schedule, self.first_state(), devices)
+
+        def create() -> None:
+            times = np.array([schedule.time(index) for index in range(schedule.snapshots)])
+            config = case.record | {"order": self.order, "dt": schedule.dt}
+            writer.create(stored.geometry, solver.equation.variables, times, solver.dtype, config)
+
+        def keep(q: np.ndarray) -> np.ndarray:
+            return project(q, solver.basis, stored.basis, solver.mesh.dim)
+
+        backend = case.solvers.at(self.order, devices).backend
+        march.run(
+            writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, dt={schedule.dt:.4g})"
+        )
+        attributes: dict[str, Any] = {"guard_actions": march.guarded} if self.guard else {}
+        if march.diverged_at is not None:
+            attributes |= {"status": "diverged", "diverged_at": march.diverged_at}
+            if exists(path):  # a failed run never replaces an earlier result
+                path = _name_for_failure(path)
+        if jobs.is_primary():
+            writer.finish(march.snapshot, path, **attributes)
+        return path
+
+
+def plain_run(case: Case, order: int, end: float, dt: float | None, save_every: float | None) -> Run:
+    start = case.start.time
+    dt = dt or case.steps.fitted(order, min(save_every or end - start, end - start))
+    origin = order if start == case.start.initial_time else max(order, case.steps.orders.high)
+    return Run(case, order, Schedule(start, end, dt, save_every), origin, order)

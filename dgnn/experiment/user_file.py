@@ -1,0 +1,133 @@
+"""`experiment=PATH`: a user's own YAML file, offered to Hydra as one more choice of the `experiment` group."""
+
+import hashlib
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from dgnn.experiment.artifacts import slug
+from dgnn.experiment.config import CONFIGS, PATH_KEYS, PATH_LIST_KEYS
+from dgnn.experiment.sweep_record import as_plain_text
+from dgnn.learning.model_file import shipped_models
+from dgnn.support.errors import DgnnError, require
+from dgnn.support.text import read_text
+
+GROUPS = ("equation", "mesh", "poly_order", "network", "training")
+Tree = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    """What Hydra knows it by."""
+    folder: Path
+    keys: list[str]
+    """What it sets, named as on the command line."""
+    model: str | None
+
+
+def names_a_file(value: str) -> bool:
+    """`experiment=paper_2a.yaml` is Hydra's way to name a preset too."""
+    path = Path(value).expanduser()
+    is_yaml = path.suffix.lower() in (".yaml", ".yml")
+    if path.is_file():
+        return is_yaml or not (CONFIGS / "experiment" / f"{value}.yaml").exists()
+    return (is_yaml and (path.name != value or not (CONFIGS / "experiment" / value).exists())) or path.is_absolute()
+
+
+def _load(path: Path) -> Tree:
+    text = read_text(path).replace("\xa0", " ")  # text that is pasted from a page has no-break spaces
+    try:
+        loaded = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+    except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:
+        reason = " ".join(str(error).replace('in "<file>", ', "").split())
+        raise DgnnError(f"{path} is not valid YAML: {reason}. Indent with spaces, and write key: value.") from None
+    require(
+        isinstance(loaded, dict) and all(isinstance(key, str) and "=" not in key for key in loaded),
+        f"{path} must hold settings as `key: value`, one to a line.",
+    )
+    assert isinstance(loaded, dict)
+    return {str(key): value for key, value in loaded.items()}
+
+
+def _groups_chosen(tree: Tree) -> dict[str, str]:
+    """Takes `equation: dhit2d` out of the tree, as it is no value but a choice. `name: dhit2d` makes one too."""
+    chosen = {group: tree.pop(group) for group in GROUPS if isinstance(tree.get(group), str)}
+    equation = tree.get("equation")
+    if isinstance(equation, dict) and "name" in equation and "_target_" not in equation and "defaults" not in tree:
+        chosen["equation"] = equation["name"]
+    return chosen
+
+
+def _nested(tree: Tree) -> Tree:
+    """`mesh.elements: [8, 8]` means what it does on the command line."""
+    merged = OmegaConf.create()
+    for key, value in tree.items():
+        OmegaConf.update(merged, key.lstrip("+"), value)
+    nested: Any = OmegaConf.to_container(merged)
+    return nested
+
+
+def _leaves(tree: Tree, prefix: str = "") -> Iterator[str]:
+    for key, value in tree.items():
+        yield from _leaves(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}"]
+
+
+def _anchor_paths(tree: Tree, folder: Path) -> None:
+    def anchored(key: str, text: object) -> object:
+        if not isinstance(text, str) or text.startswith(("~", "${")) or Path(text).is_absolute():
+            return text
+        if key.endswith(("model", "models")) and text in shipped_models():
+            return text
+        return f"{as_plain_text(str(folder))}/{text}"
+
+    for key in (*PATH_KEYS, *PATH_LIST_KEYS):
+        section, _, name = key.rpartition(".")
+        holder = tree.get(section) if section else tree
+        if isinstance(holder, dict) and holder.get(name) is not None:
+            items = holder[name] if isinstance(holder[name], list) else [holder[name]]
+            paths = [anchored(key, item) for item in items]
+            holder[name] = paths if key in PATH_LIST_KEYS else paths[0]
+
+
+def register(path: Path) -> Experiment:
+    path = path.expanduser().absolute()
+    tree = _load(path)
+    chosen = _groups_chosen(tree)
+    defaults = tree.pop("defaults", [])
+    require(isinstance(defaults, list), f"{path} must give its defaults as a list.")
+    tree = _nested(tree)
+    _anchor_paths(tree, path.parent)
+    keys = [*chosen, *_leaves(tree)]
+    for entry in defaults:
+        keys += (
+            [key.rpartition("/")[2] for key in entry]
+            if isinstance(entry, dict)
+            else ["experiment"] * (entry != "_self_")
+        )
+    # Hydra wants the overrides of groups last.
+    overrides = [entry for entry in defaults if isinstance(entry, dict) and any("override" in key for key in entry)]
+    others = [entry for entry in defaults if entry not in overrides]
+    overrides += [{f"override /{group}": choice} for group, choice in chosen.items()]
+    name = f"{slug(path.stem).replace('.', '_').replace('=', '_')}-{hashlib.sha256(bytes(path)).hexdigest()[:6]}"
+    node = {"defaults": [*others, *["_self_"] * ("_self_" not in others), *overrides], **tree}
+    ConfigStore.instance().store(name, node, group="experiment", package="_global_")
+    model = tree.get("model")
+    return Experiment(name, path.parent, keys, None if model is None else str(model).replace(r"\${", "${"))
+
+
+def spelled_out(overrides: Sequence[str], files: Sequence[Experiment]) -> list[str]:
+    """The overrides, with the keys that a file sets in place of its name. A model's settings yield to these."""
+    keys_by_name = {file.name: file.keys for file in files}
+    spelled = []
+    for override in overrides:
+        key, _, value = override.partition("=")
+        spelled += keys_by_name.get(value.strip("'"), [override]) if key == "experiment" else [override]
+    return spelled

@@ -1,0 +1,56 @@
+"""The model file: a NumPy archive of plain arrays, one of them JSON text. Reading it needs no JAX."""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dgnn.support.errors import DgnnError, require
+from dgnn.support.files import atomic_path
+from dgnn.support.formats import VERSIONS, check_version
+from dgnn.support.version import __version__
+
+SHIPPED = Path(__file__).parents[1] / "models"
+SECTIONS = ("equation", "mesh", "scheme", "poly_order", "network", "discretisation", "ranges", "training")
+
+
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(SHIPPED.glob("*.npz"))}
+
+
+def find_model(name: str | Path) -> Path:
+    shipped = shipped_models()
+    path = Path(name).expanduser()
+    path = shipped.get(str(name), path / "model.npz" if path.is_dir() else path)
+    require(
+        path.is_file(),
+        f"model={name} is not a model file, a finished training folder or a shipped model ({', '.join(shipped)}).",
+    )
+    return path
+
+
+def write_model(path: Path, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    header = json.dumps({"format_version": VERSIONS["model"], "dgnn_version": __version__, "settings": settings})
+    with atomic_path(path) as scratch, open(scratch, "wb") as file:
+        np.savez_compressed(file, header=header, **arrays)
+
+
+def read_model(name: str | Path) -> tuple[Path, dict[str, Any], dict[str, np.ndarray]]:
+    path = find_model(name)
+    try:
+        with open(path, "rb") as file:
+            arrays = dict(np.load(file, allow_pickle=False))
+        header = json.loads(str(arrays.pop("header")))
+        check_version("model", header["format_version"], path)
+        settings = {section: dict(header["settings"][section]) for section in SECTIONS}
+        whole = {key.partition("/")[0] for key in arrays} == {"params", "scalings"}
+        whole = whole and all(np.isfinite(array).all() for array in arrays.values())
+    except DgnnError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        whole = False
+    require(whole, f"{path} is truncated, damaged or not a dgnn model. Give a model.npz that `dgnn train` wrote.")
+    return path, settings, arrays

@@ -1,0 +1,71 @@
+"""Training settings. They load without JAX, so that a config is checked quickly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from dgnn.support.errors import choose, require, require_above, require_count
+
+
+@dataclass
+class Recipe:
+    """The defaults are the paper's for its 2D cases. docs/configuration.md describes each field."""
+
+    epochs: int = 1000
+    batch_size: int = 1
+    updates_per_epoch: int | None = None
+    optimizer: str = "adam"
+    learning_rate: float = 0.01
+    decay: str = "exponential"
+    decay_rate: float = 0.97
+    decay_epochs: int = 100
+    clip: float | None = 1.0
+    weights: list[float] | None = None
+    split: list[float] = field(default_factory=lambda: [1.0, 0.0, 0.0])
+    pool: int = 0
+    restart: float = 0.1
+    cut_gradients: bool = False
+    seed: int = 0
+    remat: bool | None = None
+    checkpoint_seconds: float = 30.0
+    noise: list[float] | None = None
+
+    def check(self) -> None:
+        for name in ("epochs", "batch_size", "decay_epochs"):
+            require_count(f"training.{name}", getattr(self, name))
+        require_count("training.seed", self.seed, 0)
+        require_count("training.pool", self.pool, self.batch_size if self.pool else 0)
+        require_above("training.learning_rate", self.learning_rate)
+        require_above("training.checkpoint_seconds", self.checkpoint_seconds, or_equal=True)
+        choose("training.decay", self.decay, dict.fromkeys(["exponential", "cosine"]))
+        choose("training.optimizer", self.optimizer, dict.fromkeys(["adam", "soap"]))
+        if self.updates_per_epoch is not None:
+            require_count("training.updates_per_epoch", self.updates_per_epoch)
+        if self.clip is not None:
+            require_above("training.clip", self.clip)
+        for name in ("weights", "noise"):
+            for value in getattr(self, name) or ():
+                require_above(f"training.{name}", value, or_equal=True)
+        require(self.weights is None or any(self.weights), "training.weights are all zero. Make one positive.")
+        for name in ("decay_rate", "restart"):
+            value = getattr(self, name)
+            require(0 < value <= 1, f"training.{name}={value} is out of range. Give a number above 0, up to 1.")
+        require(
+            len(self.split) == 3 and min(self.split) >= 0 and self.split[0] > 0 and abs(sum(self.split) - 1) < 1e-6,
+            f"training.split={self.split} must be three shares that sum to 1, for training, validation and test, "
+            "such as [0.7,0.2,0.1].",
+        )
+
+    def check_data(self, horizons: Sequence[int], snapshots: int, variables: Sequence[str]) -> None:
+        for horizon in horizons:
+            require_count("n_unroll", horizon)
+        require(
+            snapshots > max(horizons),
+            f"n_unroll={max(horizons)} is longer than the training data, which has {max(snapshots - 1, 0)} steps. "
+            "Lower n_unroll, or raise training.duration.",
+        )
+        for name, entry, default in (("weights", "weight", "equal weights"), ("noise", "standard deviation", "none")):
+            values = getattr(self, name)
+            require(
+                values is None or len(values) == len(variables),
+                f"training.{name} needs one {entry} for each of {', '.join(variables)}, or null for {default}.",
+            )

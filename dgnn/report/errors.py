@@ -1,0 +1,216 @@
+"""The report's first half: errors, losses and costs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dgnn.analysis.norms import NORMS, ErrorHistory, fit_growth, headline
+from dgnn.analysis.timing import interleaved, step_timer
+from dgnn.experiment.config import ReportConfig
+from dgnn.experiment.inference import Inference
+from dgnn.experiment.runs import Run
+from dgnn.report.figures import COLOURS, Panel, Series, curves
+from dgnn.report.page import Page
+
+Groups = dict[str, list[Inference]]
+PLAIN_STYLES = ("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+WINDOWS_IN_CLOSE_UP = 12.5
+
+
+class Result:
+    """One line of the report: a kind of run, with an error history for each seed."""
+
+    def __init__(self, label: str, runs: Sequence[tuple[Inference, Run]], **style: Any) -> None:
+        self.label, self.style, self.run = label, style, runs[0][1]
+        self.histories: list[ErrorHistory] = [inference.errors(run.make()) for inference, run in runs]
+        self.times = np.array([self.run.schedule.time(index) for index in range(self.run.schedule.snapshots)])
+        # (seed, snapshot, norm, variable), infinite after a divergence
+        self.values = np.full((len(runs), len(self.times), *self.histories[0].values.shape[1:]), np.inf)
+        for values, history in zip(self.values, self.histories):
+            values[: len(history.values)] = history.values
+
+    def series(self, norm: int, variable: int, until: float) -> Series:
+        shown = self.times <= until + 1e-9
+        shown[0] = len(shown) == 1  # the first error is round-off, and would stretch the axis
+        return Series(self.label, self.times[shown], self.values[:, shown, norm, variable], **self.style)
+
+    def at(self, time: float) -> float:
+        return float(np.median([history.at(time) for history in self.histories]))
+
+
+def results(groups: Groups, orders_beside: Mapping[Inference, Sequence[int]]) -> tuple[list[Result], list[Result]]:
+    """The corrected runs, and the plain ones. A plain run that several groups share appears once."""
+    corrected = [
+        Result(label, [(member, member.corrected) for member in members], colour=COLOURS[index % len(COLOURS)])
+        for index, (label, members) in enumerate(groups.items())
+    ]
+    plain: dict[frozenset[Any], tuple[str, list[tuple[Inference, Run]]]] = {}
+    for label, members in groups.items():
+        first = members[0]
+        for order in sorted({first.low, *orders_beside[first]} - {first.high}):
+            runs = {member.plain(order).path(): (member, member.plain(order)) for member in members}
+            plain.setdefault(frozenset(runs), (label, list(runs.values())))
+    orders = [runs[0][1].order for _, runs in plain.values()]
+    return corrected, [
+        Result(
+            f"plain P{order}" + f" ({label})" * (orders.count(order) > 1),
+            runs,
+            colour=str(min(0.7, 0.15 * index)),
+            line=PLAIN_STYLES[index % len(PLAIN_STYLES)],
+        )
+        for index, (order, (label, runs)) in enumerate(zip(orders, plain.values()))
+    ]
+
+
+def _shown(value: float) -> Any:
+    return float(value) if np.isfinite(value) else "diverged"
+
+
+def _error_tables(page: Page, first: Inference, lines: list[Result], close_up: float, times: list[float]) -> None:
+    start, end, window = first.schedule.start, first.schedule.end, first.window_end
+    moments = sorted({min(t, end) for t in (window or end, *times, close_up, end)})
+    history = lines[0].histories[0]
+    rows = []
+    for line in lines:
+        stops = [h.diverged_at for h in line.histories if h.diverged_at is not None]
+        early = line.times <= close_up + 1e-9
+        growth = fit_growth(line.times[early], np.median(headline(line.values[:, early, 1], history.variables), axis=0))
+        largest = np.median(line.values[:, :, 2, 1 % len(history.variables)].max(axis=1))
+        diverged = f"{len(stops)}, first at t={min(stops):.3g}" if stops else "none"
+        rows.append(
+            [
+                line.label,
+                len(line.histories),
+                *(_shown(line.at(t)) for t in moments),
+                _shown(largest),
+                diverged,
+                *growth,
+            ]
+        )
+    columns = [
+        "run",
+        "seeds",
+        *(f"L2 at t={t:g}" for t in moments),
+        f"largest in {history.variables[1 % len(history.variables)]}",
+    ]
+    caption = (
+        f"Error of {history.headline_name} against P{first.high} filtered to P{first.low}, as the median over seeds. "
+        f"ε and C fit e = ε (exp(C t) − 1) / C on t in [{start:g}, {close_up:g}]."
+    )
+    page.table("summary", caption, [*columns, "diverged", "ε", "C"], rows)
+    page.csv(
+        "error_histories",
+        ["run", "member", "t", *(f"{norm}_{name}" for norm in NORMS for name in history.variables)],
+        [
+            [line.label, seed, t, *row.ravel()]
+            for line in lines
+            for seed, h in enumerate(line.histories)
+            for t, row in zip(h.times, h.values)
+        ],
+    )
+
+
+def _error_figure(
+    page: Page, name: str, first: Inference, lines: list[Result], plain: list[Result], until: float
+) -> None:
+    variables = lines[0].histories[0].variables
+    shown = (
+        [(norm, 0) for norm in range(len(NORMS))] if len(variables) == 1 else [(1, v) for v in range(len(variables))]
+    )
+    marks = {"end of training data": first.window_end} if first.window_end and first.window_end <= until else {}
+
+    def panel(norm: int, variable: int) -> Panel:
+        sizes = np.concatenate([line.series(norm, variable, until).y.ravel() for line in plain])
+        top = sizes[np.isfinite(sizes)].max()
+        series = [line.series(norm, variable, until) for line in lines]
+        return Panel(
+            "t", f"{NORMS[norm]} error of {variables[variable]}", series, marks=marks, y_range=(top / 1e6, 30 * top)
+        )
+
+    page.figure(name, f"Error up to t={until:g}. Bands span the seeds.", curves([panel(*pair) for pair in shown]))
+
+
+def _training(page: Page, groups: Groups) -> None:
+    losses: list[list[Series]] = [[], []]
+    rows = []
+    for label, members in groups.items():
+        trainings = [member.training for member in members if member.training]
+        records = [member.model.settings["training"] for member in members]
+        seconds, loss = (
+            float(np.median([record[key] for record in records])) for key in ("seconds", "validation_loss")
+        )
+        test = (
+            None if records[0]["test_loss"] is None else float(np.median([record["test_loss"] for record in records]))
+        )
+        rows.append([label, max(trainings[0].horizons) if trainings else None, seconds, loss, test])
+        if trainings:
+            tables = np.array(
+                [np.loadtxt(t.folder / "losses.csv", delimiter=",", skiprows=1, ndmin=2) for t in trainings]
+            )
+            for series, column in zip(losses, (2, 3)):
+                series.append(Series(label, tables[0, :, 0], tables[:, :, column], marker="o" * (tables.shape[1] < 20)))
+    if losses[0]:
+        panels = [Panel("epoch", f"{name} loss", series) for name, series in zip(("training", "validation"), losses)]
+        page.figure("losses", "Loss histories: the mean error per step of a window.", curves(panels))
+    page.table(
+        "training",
+        "Training, compilation included",
+        ["run", "n_unroll", "seconds", "validation loss", "test loss"],
+        rows,
+    )
+    points = sorted((row[1], row[2]) for row in rows if row[1])
+    if len({horizon for horizon, _ in points}) > 1:
+        series = [Series("training", [n for n, _ in points], [cost for _, cost in points], marker="o")]
+        page.figure(
+            "training_time",
+            "Training time. A longer horizon leaves fewer windows.",
+            curves([Panel("n_unroll", "seconds", series, log_y=False)]),
+        )
+
+
+def _costs(page: Page, first: Inference, lines: list[Result]) -> None:
+    runs = {line.label: line.run for line in lines} | {f"plain P{first.high}": first.plain(first.high)}
+    per_step = interleaved(
+        [step_timer(run.stepper(), run.first_state(), run.schedule.dt / 100) for run in runs.values()], 9
+    )
+    totals = [
+        cost * (run.schedule.end - run.schedule.start) / run.schedule.dt for cost, run in zip(per_step, runs.values())
+    ]
+    rows = [
+        [label, run.schedule.dt, 1e3 * cost, total, total / totals[0] if totals[0] else None]
+        for (label, run), cost, total in zip(runs.items(), per_step, totals)
+    ]
+    backend = first.case.solvers.at(first.low).backend
+    caption = f"Wall time at these steps, without compilation ({backend}). For tuned steps, see dgnn pareto."
+    page.table(
+        "costs", caption, ["run", "dt", "ms per step", "seconds in total", f"relative to {lines[0].label}"], rows
+    )
+    plain = [(run.order, row) for run, row in zip(runs.values(), rows) if run.model is None]
+    panels = [
+        Panel(
+            "order",
+            name,
+            [
+                Series("plain", [order for order, _ in plain], [row[column] for _, row in plain], marker="o"),
+                Series("corrected", [first.low], [rows[0][column]], marker="*", line=""),
+            ],
+        )
+        for name, column in (("ms per step", 2), ("seconds in total", 3))
+    ]
+    page.figure("costs", "Time per step and in total.", curves(panels))
+
+
+def add(page: Page, groups: Groups, options: ReportConfig, orders_beside: Mapping[Inference, Sequence[int]]) -> None:
+    """`orders_beside` gives the plain orders to show beside each job, which a sweep may vary."""
+    first = next(iter(groups.values()))[0]
+    corrected, plain = results(groups, orders_beside)
+    start, end, window = first.schedule.start, max(line.times[-1] for line in corrected), first.window_end
+    close_up = min(end, start + WINDOWS_IN_CLOSE_UP * (window - start)) if window else end
+    _error_tables(page, first, corrected + plain, close_up, options.field_times)
+    _error_figure(page, "errors", first, corrected + plain, plain, end)
+    if close_up < end:
+        _error_figure(page, "errors_early", first, corrected + plain, plain, close_up)
+    _training(page, groups)
+    if options.timings:
+        _costs(page, first, [corrected[-1], *plain])

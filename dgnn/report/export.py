@@ -1,0 +1,124 @@
+"""A store as a ParaView time series and an animation."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image
+
+from dgnn.analysis import fields
+from dgnn.basis import along_nodes
+from dgnn.experiment.artifacts import exclusive, tell
+from dgnn.mesh import Geometry, Mesh
+from dgnn.physics import Euler
+from dgnn.report.figures import Panel, Series, curves, images
+from dgnn.solver import Solver
+from dgnn.storage import Store, vtk
+from dgnn.storage.writer import require_space
+from dgnn.support import console
+from dgnn.support.errors import DgnnError, require
+from dgnn.support.files import atomic_path
+
+MOST_FRAMES = 100
+SERIES, ANIMATION = "series.pvd", "animation.gif"
+
+
+class Layout(NamedTuple):
+    """What a store's numbers mean."""
+
+    geometry: Geometry
+    variables: tuple[str, ...]
+    gamma: float
+
+
+def own_layout(store: Store) -> Layout | None:
+    """From the store's own numbers, so no code that it names is run. A bare store has none."""
+    if store.x is None or "mesh" not in store.config:
+        return None
+    try:
+        saved = store.config["mesh"]
+        mesh = Mesh(saved["elements"], saved["bounds"], (lambda x, bounds: x) if saved["mapping"] else None)
+        geometry = Geometry(mesh, store.basis)
+        vars(geometry)["x"] = store.x.reshape(geometry.x.shape)
+        gamma = store.config.get("equation", {}).get("gamma", 1.4)
+        return Layout(geometry, tuple(map(str, store.attributes["variables"])), gamma)
+    except (KeyError, TypeError, ValueError) as error:
+        raise DgnnError(f"{store.path} has attributes that do not fit its data ({error}). Write it again.") from None
+
+
+def layout_by(solver: Solver, store: Store) -> Layout:
+    store.require_fit(solver.geometry, solver.shape[0])
+    return Layout(solver.geometry, solver.equation.variables, getattr(solver.equation, "gamma", 1.4))
+
+
+def _quantities(q: np.ndarray, geometry: Geometry, names: tuple[str, ...], gamma: float) -> dict[str, np.ndarray]:
+    """The last one is animated."""
+    gas = Euler(dim=geometry.mesh.dim, gamma=gamma)
+    if names != gas.variables:
+        return {name: values[None] for name, values in zip(names, q)}
+    point = gas.primitives(tuple(q))
+    primitive = {"density": q[:1], "velocity": np.array(point.velocity), "pressure": point.pressure[None]}
+    return primitive | ({"vorticity": fields.vorticity(q, geometry)} if gas.dim > 1 else {})
+
+
+def _animate(path: Path, geometry: Geometry, name: str, frames: dict[float, np.ndarray]) -> None:
+    x, pictures = fields.picture(geometry.x, geometry), np.array(list(frames.values()))
+    if geometry.mesh.dim == 1:
+        extremes = np.resize([pictures.min(), pictures.max()], len(x[0]))
+        figure = curves([Panel("x", name, [Series(name, x[0], extremes)], title="t", log_y=False)])
+        show: Callable[[np.ndarray], None] = figure.axes[0].lines[0].set_ydata
+    else:
+        figure = images(x[0], x[1], [(name, {"t": np.abs(pictures).max(axis=0)})])
+        show = figure.axes[0].collections[0].set_array
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    canvas, drawn = FigureCanvasAgg(figure), []
+    for time, picture in frames.items():
+        show(picture)
+        figure.axes[0].set_title(f"t = {time:.3f}")
+        canvas.draw()
+        drawn.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB").quantize())
+    with atomic_path(path) as scratch:
+        drawn[0].save(scratch, "GIF", save_all=True, append_images=drawn[1:], duration=80, loop=0)
+
+
+@contextmanager
+def _claimed(folder: Path, names: list[str], overwrite: bool) -> Iterator[None]:
+    """The right to write these files. A mark tells an export that was cut short from a user's own files."""
+    mark = folder / ".dgnn-export"
+    with exclusive(folder / SERIES):
+        taken = [name for name in names if (folder / name).exists()]
+        require(
+            overwrite or mark.exists() or not taken,
+            f"out={folder} holds an export already, or other files with its names ({', '.join(taken[:2])}). "
+            "Choose another folder, or add overwrite=true.",
+        )
+        mark.touch()
+        (folder / SERIES).unlink(missing_ok=True)  # it is written last, and marks the export as whole
+        yield
+        mark.unlink()
+
+
+def export(store: Store, layout: Layout, folder: Path, overwrite: bool) -> None:
+    geometry, names, gamma = layout
+    files = {f"snapshot_{index:05d}.vtu": time for index, time in enumerate(store.times)}
+    require_space(folder / SERIES, 40 * math.prod(store.shape), "Free some, or export a store with fewer snapshots.")
+    even = store.basis.interpolation(np.linspace(-1, 1, store.basis.size))
+    x, frames = along_nodes(even, geometry.x, store.dim), {}
+    with _claimed(folder, [SERIES, ANIMATION, *files], overwrite):
+        with console.progress(f"Exporting {store.path}", len(store)) as update:
+            for index, (file, time) in enumerate(files.items()):
+                quantities = _quantities(store[index], geometry, names, gamma)
+                vtk.write_cells(folder / file, x, {k: along_nodes(even, v, store.dim) for k, v in quantities.items()})
+                shown = list(quantities)[-1]
+                if index % math.ceil(len(store) / MOST_FRAMES) == 0:
+                    frames[time] = fields.picture(quantities[shown][-1], geometry)
+                update(index + 1, "")
+        _animate(folder / ANIMATION, geometry, shown, frames)
+        vtk.write_series(folder / SERIES, files)
+    tell("Wrote", folder / SERIES)
+    tell("Wrote", folder / ANIMATION)

@@ -1,0 +1,71 @@
+// Work arrays that outlive a call: fresh pages would cost more than a step.
+//
+// They are lent out and given back, so there are only as many as were ever in use at once,
+// whichever of XLA's threads makes the calls.
+#pragma once
+#include <cstdlib>
+#include <memory>
+#include <mutex>
+#include <new>
+#include <vector>
+
+// One T from a store of idle ones, for as long as this object lives.
+template <class T>
+class Loan {
+  static inline std::mutex guard;
+  static inline std::vector<std::unique_ptr<T>> idle;
+  std::unique_ptr<T> item;
+
+ public:
+  Loan() {
+    const std::lock_guard<std::mutex> lock(guard);
+    if (idle.empty()) idle.emplace_back(new T);
+    item = std::move(idle.back());
+    idle.pop_back();
+  }
+  ~Loan() {
+    const std::lock_guard<std::mutex> lock(guard);
+    idle.push_back(std::move(item));
+  }
+  T& operator*() const { return *item; }
+};
+
+// The arrays of one call, each in a numbered slot.
+struct Arena {
+  struct Slot {
+    void* data = nullptr;
+    size_t bytes = 0;
+    ~Slot() { std::free(data); }
+  } slots[16];
+
+  static inline thread_local Arena* current = nullptr;
+};
+
+// Only the thread that XLA called may ask for these.
+template <class T, int SLOT>
+T* scratch(size_t count) {
+  constexpr size_t LINE = 64, LINES = 1024;
+  Arena::Slot& slot = Arena::current->slots[SLOT];
+  const size_t bytes = count * sizeof(T) + LINES * LINE;
+  if (slot.bytes < bytes) {
+    std::free(slot.data);
+    slot.bytes = 0, slot.data = nullptr;
+    if (posix_memalign(&slot.data, LINE, bytes)) throw std::bad_alloc();
+    slot.bytes = bytes;
+  }
+  return (T*)((char*)slot.data + SLOT * 329 % LINES * LINE);  // staggered, so the arrays do not share cache sets
+}
+
+// A block's work arrays: on the stack, unless a high order in 3D would overflow a pool thread's.
+template <class T, bool SMALL = (sizeof(T) < 200'000)>
+struct Temporary {
+  alignas(64) T value;
+};
+template <class T>
+struct Temporary<T, false> {
+  struct Aligned {
+    alignas(64) T value;
+  };
+  Loan<Aligned> loan;
+  T& value = (*loan).value;
+};

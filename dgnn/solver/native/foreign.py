@@ -1,0 +1,47 @@
+"""Calls into compiled code. It trusts its buffers, so their shapes and types are checked here."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
+
+from dgnn.support.errors import require
+
+Results = jax.ShapeDtypeStruct | Sequence[jax.ShapeDtypeStruct]
+
+
+class Buffer(NamedTuple):
+    """An argument, and the form in which the compiled code will read it."""
+
+    name: str
+    values: ArrayLike
+    shape: tuple[int, ...]
+    dtype: DTypeLike
+
+
+def like(array: jax.Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def require_64_bit_mode() -> None:
+    require(
+        jax.config.jax_enable_x64,  # type: ignore[attr-defined]
+        "JAX's 64-bit mode is off, and the native kernel takes its sizes and times in 64 bits. Turn jax_enable_x64 "
+        'on again. For a float32 state, give the solver precision="float32".',
+    )
+
+
+def call_checked(target: str, results: Results, buffers: Sequence[Buffer]) -> Sequence[jax.Array]:
+    """The results as a sequence, even if there is only one."""
+    require_64_bit_mode()
+    for name, values, shape, dtype in buffers:
+        found = jnp.shape(values), jnp.result_type(values)
+        require(
+            found == (tuple(shape), jnp.dtype(dtype)),
+            f"The native kernel takes {name} as {jnp.dtype(dtype)} of shape {tuple(shape)}, and was given {found[1]} "
+            f"of shape {found[0]}. Make them for this solver's order, mesh and precision.",
+        )
+    wanted = [results] if isinstance(results, jax.ShapeDtypeStruct) else list(results)
+    return jax.ffi.ffi_call(target, wanted, vmap_method="sequential")(*(buffer.values for buffer in buffers))

@@ -1,0 +1,1 @@
+"""Error against wall time, benchmarks and verification."""

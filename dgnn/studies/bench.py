@@ -1,0 +1,77 @@
+"""Timings, as tables and as JSON."""
+
+import json
+import multiprocessing
+import os
+import platform
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from dgnn.experiment.artifacts import tell
+from dgnn.experiment.config import BenchConfig
+from dgnn.solver.native.compiler import cpu_description
+from dgnn.studies import measurements
+from dgnn.support import console
+from dgnn.support.errors import choose, require, require_count
+from dgnn.support.files import write_text
+from dgnn.support.machine import CORES, pin
+from dgnn.support.version import __version__
+
+PARTS = {
+    "step": "The Navier-Stokes step",
+    "step_3d": "The P3 step on 8³ elements, one thread",
+    "adjoint": "A step with its adjoint, 16² elements, one thread",
+    "network": "A network call, P3, one thread",
+    "training": "A training update of case 2a, one thread",
+    "memory": "Peak memory of a process that makes one such update",
+    "startup": "Whole processes, one thread",
+}
+
+
+def _isolated(part: str, cores: int, *arguments: Any) -> measurements.Rows:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), pin, (CORES[-cores:],)) as pool:
+        return pool.submit(getattr(measurements, part), *arguments).result()
+
+
+def _steps(settings: BenchConfig) -> measurements.Rows:
+    """The kernel takes a thread count per call. XLA takes one per process."""
+    rows = []
+    for backend in settings.backends:
+        for threads in [settings.threads] if backend == "native" else [[count] for count in settings.threads]:
+            rows += _isolated("step", max(threads), replace(settings, backends=[backend]), threads)
+    return rows
+
+
+def run_benchmarks(settings: BenchConfig, quick: bool, path: Path) -> None:
+    if quick:
+        settings = replace(
+            settings, orders=[3], elements=[16], precisions=["float64"], threads=[1], n_unroll=[4], repeats=3
+        )
+    for key, values in vars(settings).items():
+        require(values, f"bench.{key} is empty. Give at least one value.")
+    for part in settings.parts:
+        choose("bench.parts", part, PARTS)
+    for key in ("elements", "threads", "n_unroll"):
+        require_count(f"bench.{key}", min(getattr(settings, key)))
+    settings = replace(settings, threads=[count for count in settings.threads if count <= len(CORES)] or [len(CORES)])
+
+    cpu = cpu_description()
+    hardware = {
+        "cpu": cpu.get("model name", platform.processor()),
+        "vectors": [name for name in ("avx2", "avx512f") if name in cpu.get("flags", "").split()],
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+        "jax": jax.__version__,
+        "dgnn": __version__,
+    }
+    console.say(", ".join(f"{key}: {value}" for key, value in hardware.items()))
+    results: dict[str, Any] = {"hardware": hardware, "repeats": settings.repeats}
+    for part in settings.parts:
+        rows = results[part] = _steps(settings) if part == "step" else _isolated(part, 1, settings)
+        console.table(f"{PARTS[part]} (medians)", list(rows[0]), [list(row.values()) for row in rows])
+        write_text(path, json.dumps(results, indent=1))
+    tell("Wrote", path)

@@ -1,0 +1,232 @@
+"""What `dgnn bench` measures. Each function runs in a fresh process, pinned to its cores, with no XLA cache."""
+
+import ctypes
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgnn.analysis.timing import interleaved, seconds, step_timer
+from dgnn.correction import CorrectedSolver, Correction, ResNet, StencilCorrection, Symmetric, SymmetricCorrection
+from dgnn.experiment.config import BenchConfig
+from dgnn.learning.loss import Loss, Window
+from dgnn.learning.optimizers import direction
+from dgnn.learning.recipe import Recipe
+from dgnn.learning.updates import Batches, Learner, make_updates
+from dgnn.mesh import Mesh
+from dgnn.physics import problems
+from dgnn.solver import Solver
+from dgnn.solver.native.compiler import load
+from dgnn.solver.time import RK3
+from dgnn.support.machine import peak_memory
+
+Rows = list[dict[str, Any]]
+DT = 1e-6
+
+
+def _solver(order: int = 3, elements: int = 16, **options: Any) -> Solver:
+    return Solver(problems.taylor_green(), Mesh([elements] * 2, problems.PERIODIC_SQUARE), order, **options)
+
+
+def _compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], float], float]:
+    """A call that times the function, and the seconds that its compilation took."""
+    began, arguments = time.perf_counter(), jax.device_put(arguments)
+    run = jax.jit(function).lower(*arguments).compile()
+    compiling = time.perf_counter() - began
+    seconds(run, *arguments)
+    return partial(seconds, run, *arguments), compiling
+
+
+def _peak_timer(precision: str) -> Callable[[], float]:
+    """Measures the GFLOP/s of nothing but fused multiply-adds on one core."""
+    library = load(f'using Real = {"double" if precision == "float64" else "float"};\n#include "peak.h"\n')[1]
+    library.dgnn_peak.restype = ctypes.c_double
+    return lambda: float(library.dgnn_peak())
+
+
+def step(settings: BenchConfig, threads: list[int]) -> Rows:
+    """The sizes and thread counts of one order take turns, so their ratios hold on a noisy machine.
+
+    A call of one step is timed too, and taken off, which leaves what a further step costs.
+    """
+    rows = []
+    for backend, precision, order in product(settings.backends, settings.precisions, settings.orders):
+        group, timers = [], []
+        for elements, count in product(settings.elements, threads):
+            solver = _solver(order, elements, backend=backend, precision=precision, threads=count)
+            q, began = solver.initial_state(), time.perf_counter()
+            run = jax.jit(lambda q, steps, solver=solver: solver.advance(q, 0.0, DT, steps)).lower(q, 1).compile()
+            row: dict[str, Any] = {
+                "backend": backend,
+                "precision": precision,
+                "order": order,
+                "elements": elements,
+                "threads": count,
+            }
+            row["compile_s"] = time.perf_counter() - began
+            work = 3e6 if backend == "native" else 3e5
+            steps = max(8 if backend == "native" else 2, int(work / q[0].size / 3))
+            call = partial(seconds, run, jax.device_put(q))
+            call(1)
+            group.append((row, solver, steps * len(RK3) * q[0].size))
+            timers += [partial(call, 1), partial(call, 1 + steps)]
+        native = backend == "native"
+        *costs, peak = interleaved([*timers, _peak_timer(precision) if native else float], settings.repeats)
+        for (row, solver, evaluations), one, more in zip(group, costs[::2], costs[1::2]):
+            row["one_step_call_ms"], cost = 1e3 * one, 1e9 * (more - one) / evaluations
+            share = solver.kernel.operations_per_node / cost / peak / row["threads"] if solver.kernel else None
+            rows.append(row | {"ns_per_node_rhs": cost, "peak_gflops": peak or None, "share_of_peak": share})
+    return rows
+
+
+def step_3d(settings: BenchConfig) -> Rows:
+    mesh, cases = Mesh([8] * 3, [[0, 2 * np.pi]] * 3), list(product(settings.backends, settings.precisions))
+    solvers = [Solver(problems.tgv3d(), mesh, 3, backend=backend, precision=precision) for backend, precision in cases]
+    costs = interleaved([step_timer(s.advance, s.initial_state(), DT, 0.2) for s in solvers], settings.repeats)
+    return [
+        {"backend": backend, "precision": precision, "ns_per_node_rhs": 1e9 * cost / len(RK3) / (mesh.size * 4**3)}
+        for (backend, precision), cost in zip(cases, costs)
+    ]
+
+
+def adjoint(settings: BenchConfig) -> Rows:
+    rows, steps = [], 8
+    for backend, order in product(settings.backends, sorted({3, 7} & set(settings.orders)) or settings.orders[:1]):
+        solver = _solver(order, backend=backend)
+
+        def chain(q: jax.Array, solver: Solver = solver) -> jax.Array:
+            return jax.lax.fori_loop(0, steps, lambda _, state: solver.step(state, 0.0, DT), q)
+
+        def with_adjoint(q: jax.Array, solver: Solver = solver) -> jax.Array:
+            def body(_: Any, carry: Any) -> Any:
+                state, pullback = jax.vjp(lambda x: solver.step(x, 0.0, DT), carry[0])
+                return state, pullback(carry[1])[0]
+
+            return jax.lax.fori_loop(0, steps, body, (q, q))
+
+        (forward, _), (both, compiling) = (_compiled(f, solver.initial_state()) for f in (chain, with_adjoint))
+        alone, together = (1e3 * cost / steps for cost in interleaved([forward, both], 5 * settings.repeats))
+        rows.append(
+            {
+                "backend": backend,
+                "order": order,
+                "compile_s": compiling,
+                "step_ms": alone,
+                "step_and_adjoint_ms": together,
+                "ratio": together / alone,
+            }
+        )
+    return rows
+
+
+def _untrained(correction: Correction, solver: Solver) -> tuple[Any, Any]:
+    noise = np.random.default_rng(0).standard_normal(solver.shape)
+    scalings = correction.fit_scalings(solver, [(solver.initial_state() + 0.01 * noise, 0.0, noise)])
+    return correction.init(jax.random.key(0), solver, scalings), scalings
+
+
+def network(settings: BenchConfig) -> Rows:
+    """A call's cost is what it adds to a P3 step on 16 x 16 elements."""
+    rows = []
+    networks: dict[str, Correction] = {
+        "resnet": StencilCorrection(ResNet(64)),
+        "symmetric": SymmetricCorrection(Symmetric()),
+    }
+    for backend, (name, correction) in product(settings.backends, networks.items()):
+        solver = _solver(backend=backend)
+        params, scalings = _untrained(correction, solver)
+        params = jax.tree.map(lambda leaf: leaf + 1e-3, params)  # XLA would fold a zero layer away
+        corrected = CorrectedSolver(
+            solver, correction, jax.jit(partial(correction.weights, scalings=scalings, solver=solver))(params)
+        )
+        timers = [step_timer(advance, solver.initial_state(), DT) for advance in (solver.advance, corrected.advance)]
+        plain, both = (1e3 * cost for cost in interleaved(timers, 2 * settings.repeats))
+        rows.append(
+            {
+                "backend": backend,
+                "network": name,
+                "step_ms": plain,
+                "call_ms": both - plain,
+                "call_in_steps": both / plain - 1,
+            }
+        )
+    return rows
+
+
+def _update(backend: str, horizon: int, remat: bool | None) -> tuple[Callable[[], float], float, int]:
+    solver, recipe, correction = _solver(backend=backend), Recipe(learning_rate=1e-9), StencilCorrection(ResNet(64))
+    params, scalings = _untrained(correction, solver)
+    q, count = solver.initial_state(), max(1, 32 // horizon)
+    window = Window(q, np.broadcast_to(1.001 * q, (horizon, *q.shape)), 0.0, solver.parameter_vector())
+    batches = jax.tree.map(lambda x: np.broadcast_to(x, (count, 1, *np.shape(x))), Batches(window, True, 0, True))
+    updates = make_updates(Loss(solver, correction, scalings, DT, remat=remat), recipe, static=horizon == 1)
+    learner = Learner(params, direction(recipe).init(params), q[None])
+    return *_compiled(updates, learner, jnp.zeros(2), batches, jnp.zeros(count), count, scalings), count
+
+
+def training(settings: BenchConfig) -> Rows:
+    """An update of the paper's case 2a. XLA is timed with and without rematerialisation, at one horizon."""
+    cases: list[tuple[str, int, bool | None]] = [
+        ("native", n, None) for n in settings.n_unroll if "native" in settings.backends
+    ]
+    compared = 16 if 16 in settings.n_unroll else settings.n_unroll[0]
+    cases += [("xla", compared, remat) for remat in (False, True) if "xla" in settings.backends]
+    built = [_update(*case) for case in cases]
+    costs = interleaved([timer for timer, _, _ in built], settings.repeats)
+    return [
+        {
+            "backend": backend,
+            "n_unroll": n,
+            "remat": "auto" if remat is None else remat,
+            "compile_s": compiling,
+            "update_ms": 1e3 * cost / count,
+            "ms_per_step": 1e3 * cost / count / n,
+        }
+        for (backend, n, remat), (_, compiling, count), cost in zip(cases, built, costs)
+    ]
+
+
+def memory(settings: BenchConfig) -> Rows:
+    backend, horizon = settings.backends[0], max(settings.n_unroll)
+    _update(backend, horizon, None)
+    return [{"backend": backend, "n_unroll": horizon, "peak_memory_gb": peak_memory() / 1e9}]
+
+
+def startup(settings: BenchConfig) -> Rows:
+    """Whole processes: a trivial JAX program, a `simulate` of three steps, and a long one beside the bare step."""
+
+    def process(*arguments: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            run = partial(subprocess.run, check=True, capture_output=True, cwd=folder)
+            return seconds(run, [sys.executable, *arguments])
+
+    def simulate(steps: int) -> float:
+        return process(
+            "-m", "dgnn", "simulate", "equation=dhit2d", "order=3", "dt=1e-3", f"t_end={steps / 1000}", "save_every=0.5"
+        )
+
+    solver, long = _solver(), 20_000
+    calls = [
+        partial(process, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"),
+        partial(simulate, 3),
+    ]
+    simulate(3)
+    bare, short, whole, per_step = interleaved(
+        [*calls, partial(simulate, long), step_timer(solver.advance, solver.initial_state(), DT, 3.0)], settings.repeats
+    )
+    return [
+        {
+            "trivial_jax_s": bare,
+            "short_simulate_s": short,
+            "long_simulate_s": whole,
+            "long_run_over_bare_steps": (whole - short) / (long * per_step),
+        }
+    ]

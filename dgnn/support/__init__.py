@@ -1,0 +1,1 @@
+"""Errors, files, the console and processes. It all loads without JAX."""

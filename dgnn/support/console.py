@@ -1,0 +1,83 @@
+"""Console output: progress bars on a terminal, plain lines elsewhere. Users' text is never read as markup."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+from rich.table import Table
+
+LINE_SECONDS = 10.0
+
+
+def _console() -> Console:
+    return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200)
+
+
+def say(text: str) -> None:
+    print(text, flush=True)
+
+
+def cell(value: Any) -> str:
+    return "" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    grid = Table(*columns)
+    for row in rows:
+        grid.add_row(*map(cell, row))
+    say(title)
+    _console().print(grid)
+
+
+class _Estimate:
+    """The time left, from the pace since the first work was reported. Up to then, time went on compilation."""
+
+    def __init__(self, total: float) -> None:
+        self._total = total
+        self._resumed_at: float | None = None
+        self._first: tuple[float, float] | None = None
+
+    def left(self, done: float) -> timedelta | None:
+        now = time.monotonic()
+        if self._resumed_at is None:
+            self._resumed_at = done
+        if self._first is None and done > self._resumed_at:
+            self._first = (now, done)
+        if self._first is None or done <= self._first[1]:
+            return None
+        seconds_per_unit = (now - self._first[0]) / (done - self._first[1])
+        return timedelta(seconds=round((self._total - done) * seconds_per_unit))
+
+
+@contextmanager
+def progress(label: str, total: float) -> Iterator[Callable[[float, str], None]]:
+    """Yields update(done, note). Work that was done before the first update does not count as speed."""
+    estimate = _Estimate(total)
+    if sys.stdout.isatty():
+        name, status = (TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[status]}"))
+        with Progress(name, BarColumn(), TaskProgressColumn(), status, console=_console()) as bar:
+            task = bar.add_task(label, total=total, status="")
+
+            def move(done: float, note: str) -> None:
+                left = estimate.left(done)
+                bar.update(task, completed=done, status=note if left is None else f"{left} left  {note}")
+
+            yield move
+        return
+
+    say(label)
+    printed = time.monotonic()
+
+    def line(done: float, note: str) -> None:
+        nonlocal printed
+        left = estimate.left(done)
+        if left is not None and time.monotonic() - printed >= LINE_SECONDS:
+            say(f"  {done / total:4.0%}  {note}  {left} left")
+            printed = time.monotonic()
+
+    yield line

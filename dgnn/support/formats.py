@@ -1,0 +1,18 @@
+"""Format versions. Raise one only together with a migration, and a fixture of the old version."""
+
+from pathlib import Path
+from typing import Any
+
+from dgnn.support.errors import require
+
+VERSIONS = {"store": 1, "checkpoint": 1, "model": 1}
+NUMERICS_REVISION = 2
+"""Part of every artifact's key. Raise it with any change of results, so that older ones are not reused."""
+
+
+def check_version(kind: str, found: Any, path: Path) -> None:
+    require(
+        str(found).isdigit() and 1 <= int(found) <= VERSIONS[kind],
+        f"{path} is in {kind} format version {found}, and this dgnn reads up to version {VERSIONS[kind]}. "
+        "Upgrade dgnn.",
+    )
