@@ -261,6 +261,7 @@ def test_a_field_that_is_not_periodic_brings_a_warning(tmp_path, caplog):
 BROKEN = {
     "missing-row.csv": (text(rows()[1:], "x,y,u,v\n"), "do not fill a grid"),
     "empty-cell.csv": (text(rows()[1:], "x,y,u,v\n0,0,,1\n"), "line 2"),
+    "bad-corner.csv": (text(on("omega")["omega"][1:], "#N/A" + ",1,3,2" * 3 + ",4,5\n"), "line 1"),
     "two-marks.csv": (text(rows()[1:], "x;y;u;v\n0;0;1,25;1\n", ";"), "decimal mark"),
     "stretched.npz": (npz(**on("x y u v", line(NX) + 0.1 * np.sin(line(NX)))), "not evenly spaced"),
     "curved.npz": (npz(**on("Y u v"), X=on("X")["X"] + 0.1 * np.sin(on("Y")["Y"])), "do not follow one axis"),

@@ -84,7 +84,10 @@ def pair(*arguments, **options):
 
 def test_processes_wait_for_a_slow_first_one(tmp_path):
     """It starts 35 s late, which is past Gloo's patience. JAX's barrier at exit is cut from 300 s to 3 s."""
-    brief = "import jax, functools\nd = jax.distributed\nd.initialize = functools.partial(d.initialize, shutdown_timeout_seconds=3)"
+    brief = """
+import jax, functools
+jax.distributed.initialize = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
+"""
     slow = """
 import time, dgnn.stages.simulate as stage
 main = stage.main

@@ -40,7 +40,8 @@ def quote_paths(argument: str, sweeping: bool) -> str:
     """Hydra's grammar refuses brackets and non-ASCII letters in bare values, and paths have them."""
     key, _, value = argument.partition("=")
     if key in PATH_LIST_KEYS and not re.search("['\"]", value):
-        return f"{key}=[{','.join(_quote(item) for item in value.strip('[]').split(',') if item)}]"
+        items = value[1:-1] if value[:1] + value[-1:] == "[]" else value
+        return f"{key}=[{','.join(_quote(item) for item in items.split(',') if item)}]"
     if key in PATH_KEYS and value and value[0] not in "'\"":
         return f"{key}={','.join(map(_quote, value.split(',') if sweeping else [value]))}"
     return argument

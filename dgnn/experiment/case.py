@@ -54,7 +54,6 @@ class Case:
         self.name = slug(str(config.equation.get("name", "equation")))
         self.artifacts = Artifacts(Path(config.output_dir).expanduser(), self.name, config.overwrite)
         self.solvers = _solvers(config)
-        self.seeded = targets.accepts(targets.locate("equation", config.equation), "seed")
         self.record = dataclasses.asdict(config)
         """The whole config, for stores and summaries to carry."""
 
@@ -67,6 +66,10 @@ class Case:
     def varied(self, **changes: Any) -> "Case":
         """The case that the config gives with other values for some of its keys."""
         return Case(dataclasses.replace(self._config, **changes))
+
+    @property
+    def seeded(self) -> bool:
+        return targets.accepts(targets.locate("equation", self.record["equation"]), "seed")
 
     @cached_property
     def settings(self) -> Settings:

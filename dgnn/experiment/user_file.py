@@ -2,6 +2,8 @@
 
 import hashlib
 import io
+import logging
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +19,9 @@ from dgnn.experiment.config import CONFIGS, PATH_KEYS, PATH_LIST_KEYS
 from dgnn.experiment.sweep_record import as_plain_text
 from dgnn.learning.model_file import shipped_models
 from dgnn.support.errors import DgnnError, require
-from dgnn.support.text import read_text
+from dgnn.support.text import is_unicode, read_text
 
+log = logging.getLogger(__name__)
 GROUPS = ("equation", "mesh", "poly_order", "network", "training")
 Tree = dict[str, Any]
 
@@ -44,6 +47,11 @@ def names_a_file(value: str) -> bool:
 
 def _load(path: Path) -> Tree:
     text = read_text(path).replace("\xa0", " ")  # text that is pasted from a page has no-break spaces
+    text = re.sub(r"(?m)^```\w*$", "", text)  # and perhaps its fence
+    if not is_unicode(path.read_bytes()):
+        for number, line in enumerate(text.split("\n"), 1):
+            if not line.partition("#")[0].isascii():
+                log.warning("%s is not UTF-8, so line %d is read as Windows-1252: %s", path, number, line.strip())
     try:
         loaded = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
     except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:

@@ -26,15 +26,14 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
+def is_unicode(data: bytes) -> bool:
+    return _wide_encoding(data) is not None or data.decode("utf-8", errors="ignore").encode() == data
+
+
 def decode(data: bytes) -> str:
     """With plain line ends. What is not Unicode is taken as Windows-1252: code pages agree on digits and keywords."""
-    if encoding := _wide_encoding(data):
-        text = data.decode(encoding, errors="replace")
-    else:
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    encoding = _wide_encoding(data) or ("utf-8" if is_unicode(data) else "cp1252")
+    text = data.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -162,6 +162,8 @@ class AxisFinder:
             left = [roles for roles in left if "component" in roles] or left  # `Grid` checks that it is a velocity
         if len(left) > 1:
             left = self._with_equal_sides(left, array.long_shape)
+        if all({"sample", "time"} <= set(roles) for roles in left):
+            left = [roles for roles in left if roles[0] == "sample"] or left
         if len(left) == 1:
             return Arrangement(left[0], order_is_known=len(forward) in (0, len(candidates)))
         if all("component" in roles for roles in left) and len(array.long_axes) == len(self.space) + 1:

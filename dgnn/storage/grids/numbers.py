@@ -1,6 +1,7 @@
 """Numbers as spreadsheets and programs of any country write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from dgnn.support.errors import DgnnError
@@ -12,13 +13,20 @@ _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", 
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\{mark}\d]\d*)?") for mark in ".,"}
 
 
+def _respelled(cell: str) -> str:
+    cell = unicodedata.normalize("NFKC", cell.translate(_SPELLINGS))
+    if cell[:1] + cell[-1:] == "()" or cell.endswith("-"):  # an accountant's negative numbers
+        return "-" + cell.lstrip("(")[:-1]
+    return cell
+
+
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.translate(_SPELLINGS)))
+    return bool(_NUMBER.fullmatch(_respelled(cell)))
 
 
 def decimal_mark(cells: Iterable[str], origin: str) -> str:
     """A point or a comma. The other one may only stand between groups of three digits."""
-    marked = [cell.translate(_SPELLINGS) for cell in cells if "," in cell or "." in cell]
+    marked = [_respelled(cell) for cell in cells if "," in cell or "." in cell]
     if not any("," in cell for cell in marked):
         return "."
     # The first cell, if any, that rules each mark out as a separator of thousands.
@@ -36,4 +44,4 @@ def decimal_mark(cells: Iterable[str], origin: str) -> str:
 def to_number(cell: str, mark: str) -> float:
     """Raises ValueError for what is no number."""
     thousands = "," if mark == "." else "."
-    return float(cell.translate(_SPELLINGS).replace(thousands, "").replace(mark, "."))
+    return float(_respelled(cell).replace(thousands, "").replace(mark, "."))

@@ -14,7 +14,8 @@ from dgnn.support.errors import DgnnError, require
 from dgnn.support.text import read_text
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"\s*(#|%|//|!)+")
+# A spreadsheet's #DIV/0! and #N/A are cells, and no comments.
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)+")
 Rows = dict[int, list[str]]
 """Cells, by line number."""
 
@@ -76,7 +77,8 @@ def _column(path: Path, cells: dict[int, str], mark: str) -> np.ndarray:
             values[index] = to_number(cell, mark)
         except ValueError:
             raise DgnnError(
-                f"{path} has {cell or 'an empty cell'!r} on line {line}, where a number belongs. Repair it."
+                f"{path} has {repr(cell) if cell else 'an empty cell'} on line {line}, "
+                "where a number belongs. Repair it."
             ) from None
     return values
 
@@ -98,6 +100,15 @@ def _lists_points(matrix: np.ndarray) -> bool:
     return 2 < matrix.shape[1] < len(matrix) / 4 and len(repeating) > 1 and len(matrix) % repeating[0] == 0
 
 
+def _has_labels(first_row: list[str], mark: str) -> bool:
+    """Whether a matrix starts with a row of evenly spaced labels, after a corner that is no number, as from pandas."""
+    corner, *labels = first_row
+    if is_number(corner) or len(labels) < 2 or not all(map(is_number, labels)):
+        return False
+    gaps = np.diff([to_number(label, mark) for label in labels])
+    return bool(gaps[0] and np.allclose(gaps, gaps[0], rtol=1e-2))
+
+
 def read(path: Path) -> list[Array]:
     above, rows = _split(path, read_text(path))
     width = max(map(len, rows.values()))
@@ -114,9 +125,9 @@ def read(path: Path) -> list[Array]:
     if header := _header(above, used):
         return [lazily(name or f"column {index}", columns[index]) for name, index in zip(header, used)]
     first_line = next(iter(rows))
-    if not columns[used[0]][first_line] and len(used) > 2:  # labels for its rows and columns, as pandas writes them
+    if _has_labels([columns[index][first_line] for index in used], mark):
         columns, used = [{line: cells[line] for line in list(rows)[1:]} for cells in columns], used[1:]
-    matrix = np.stack([_column(path, columns[index], mark) for index in used], axis=1)
+    matrix = np.stack([_column(path, columns[index], mark) for index in range(used[0], used[-1] + 1)], axis=1)
     if _lists_points(matrix):
         return [replace(Array.of(str(index), values), is_column=True) for index, values in enumerate(matrix.T)]
     return [Array.of(UNNAMED, matrix)]
