@@ -30,7 +30,7 @@ MOVED = {
 _ADAPTERS = "_released.adapters"
 DISSOLVED = {
     "dgnn.jobs": ["support.jobs", "support.signals", "support.machine"],
-    "dgnn.stages.case": ["experiment.case", "experiment.solvers"],
+    "dgnn.stages.case": ["experiment.case", "experiment.solvers", "support.machine"],
     "dgnn.stages.contest": ["studies.contest"],
     "dgnn.stages.runs": [_ADAPTERS, "experiment.runs"],
     "dgnn.stages.settings": ["experiment.settings", "experiment.sweep_record"],
