@@ -10,10 +10,13 @@ from dgnn.support.version import __version__ as __version__
 _PUBLIC = {
     "support.errors": ["DgnnError"],
     "basis": ["Basis", "project"],
-    "mesh": ["Mesh"],
+    "mesh": ["Mesh", "UnstructuredMesh", "read_mesh"],
+    "physics.condition": ["Condition", "Dirichlet", "Periodic"],
+    "physics.gas_conditions": ["FarField", "Inflow", "Outflow", "Slip", "Wall"],
+    "physics.formula": ["Formula"],
     "physics": ["Burgers", "Equation", "Euler", "NavierStokes", "Problem", "problems"],
     "solver": ["Scheme", "Solver", "trajectory"],
-    "correction": ["CorrectedSolver", "Guard", "StencilCorrection", "SymmetricCorrection"],
+    "correction": ["CorrectedSolver", "ElementwiseCorrection", "Guard", "StencilCorrection", "SymmetricCorrection"],
     "storage": ["Store"],
     "learning": ["Flow", "Recipe", "load_model", "train"],
 }

@@ -33,14 +33,17 @@ DISSOLVED = {
     "dgnn.stages.case": ["experiment.case", "experiment.solvers", "support.machine"],
     "dgnn.stages.contest": ["studies.contest"],
     "dgnn.stages.runs": [_ADAPTERS, "experiment.runs"],
-    "dgnn.stages.settings": ["experiment.settings", "experiment.sweep_record"],
+    "dgnn.stages.settings": ["experiment.settings", "experiment.sweep_record", "experiment.inherited"],
     "dgnn.stages.report_errors": ["_released.report_errors", "report.errors"],
     "dgnn.stages.report_flow": ["_released.report_flow"],
 }
 """Modules that are gone, and where to look for their names."""
 
 THINNED = {
+    "dgnn.cli.launch": ["experiment.config"],
     "dgnn.correction.base": ["correction.build"],
+    "dgnn.mesh.geometry": ["mesh.box"],
+    "dgnn.physics.equation": ["physics.problem"],
     "dgnn.stages.bench": ["studies.bench"],
     "dgnn.stages.export": ["report.export"],
     "dgnn.stages.filter": [_ADAPTERS, "experiment.training_data"],

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from dgnn.analysis.patches import patches
 from dgnn.basis import along_nodes, remesh_matrix
-from dgnn.mesh import Geometry
+from dgnn.mesh import Geometry, Mesh
 
 PICTURE_POINTS = 8
 
@@ -49,11 +50,13 @@ def tile(field: np.ndarray, elements: tuple[int, ...]) -> np.ndarray:
 def on_even_grid(field: np.ndarray, geometry: Geometry, points: int) -> np.ndarray:
     """Values at the centres of `points` equal cells per element and axis."""
     matrix = geometry.basis.interpolation((2 * np.arange(points) + 1) / points - 1)
-    return tile(along_nodes(matrix, field, geometry.mesh.dim), tuple(geometry.mesh.elements))
+    return tile(along_nodes(matrix, field, geometry.mesh.dim), tuple(geometry.box.elements))
 
 
 def picture(field: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """A field on even points, for drawing; in 3D, on the plane z = L / 8."""
+    """A field on even points, for drawing; in 3D, on the plane z = L / 8. An unstructured mesh gives `patches`."""
+    if not isinstance(geometry.mesh, Mesh):
+        return patches(field, geometry)
     values = on_even_grid(field, geometry, PICTURE_POINTS)
     return values[..., values.shape[-1] // 8] if geometry.mesh.dim == 3 else values
 
@@ -62,8 +65,8 @@ def energy_spectrum(q: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.n
     """k and E(k) in shells one fundamental wavenumber wide, on a box. E integrates to <|u|^2> / 2."""
     samples = on_even_grid(velocity(q), geometry, 2 * geometry.basis.size)
     energy = 0.5 * (np.abs(np.fft.fftn(samples, axes=range(1, samples.ndim), norm="forward")) ** 2).sum(axis=0)
-    axes = [2 * np.pi * np.fft.fftfreq(n, length / n) for n, length in zip(energy.shape, geometry.mesh.lengths)]
-    width = 2 * np.pi / geometry.mesh.lengths.max()
+    axes = [2 * np.pi * np.fft.fftfreq(n, length / n) for n, length in zip(energy.shape, geometry.box.lengths)]
+    width = 2 * np.pi / geometry.box.lengths.max()
     shells = np.rint(np.linalg.norm(np.meshgrid(*axes, indexing="ij"), axis=0) / width).astype(int)
     count = int(min(axis.max() for axis in axes) / width)
     return width * np.arange(1, count), np.bincount(shells.ravel(), energy.ravel())[1:count] / width
@@ -72,15 +75,15 @@ def energy_spectrum(q: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.n
 def face_jumps(q: np.ndarray, geometry: Geometry, axis: int) -> np.ndarray:
     """Upper minus lower value across each element's upper face: (variable, element, face node, ...)."""
     lower, upper = np.tensordot(geometry.basis.interpolation([-1.0, 1.0]), q, (1, 2 + axis))
-    grid = lower.reshape(len(q), *geometry.mesh.elements, *lower.shape[2:])
+    grid = lower.reshape(len(q), *geometry.box.elements, *lower.shape[2:])
     return np.roll(grid, -1, 1 + axis).reshape(lower.shape) - upper
 
 
 def remesh(q: np.ndarray, source: Geometry, target: Geometry) -> np.ndarray:
     """The L2 projection onto another division of the same box."""
     dim = source.mesh.dim
-    field = tile(q, tuple(source.mesh.elements))
-    for old, new in zip(source.mesh.elements, target.mesh.elements):
+    field = tile(q, tuple(source.box.elements))
+    for old, new in zip(source.box.elements, target.box.elements):
         matrix = remesh_matrix(source.basis, old, target.basis, new)
         field = np.tensordot(field, matrix.reshape(*matrix.shape[:2], -1), (1, 2))
     field = field.transpose(0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2))

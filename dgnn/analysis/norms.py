@@ -34,8 +34,8 @@ class ErrorHistory:
     @classmethod
     def between(cls, run: Store, reference: Store, geometry: Geometry) -> "ErrorHistory":
         """Both are filtered to the geometry's order first. They must share their snapshot times."""
-        count, basis = min(len(run), len(reference)), geometry.basis
-        values = [norms(run.projected(i, basis) - reference.projected(i, basis), geometry) for i in range(count)]
+        count = min(len(run), len(reference))
+        values = [norms(run.filtered(i, geometry) - reference.filtered(i, geometry), geometry) for i in range(count)]
         return cls(run.times[:count], np.array(values), tuple(run.attributes["variables"]), run.diverged_at)
 
     @property

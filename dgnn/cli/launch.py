@@ -1,7 +1,6 @@
 """Handing a command to Hydra, and running each job that Hydra composes."""
 
 import os
-import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -15,9 +14,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from dgnn.cli import runtime, sweeps
+from dgnn.cli.quoting import quote, quote_formulas, quote_paths
 from dgnn.experiment import user_file
 from dgnn.experiment.artifacts import forget
-from dgnn.experiment.config import CONFIGS, PATH_KEYS, PATH_LIST_KEYS, Config
+from dgnn.experiment.config import CONFIGS, Config
+from dgnn.experiment.inherited import case_in_store
 from dgnn.experiment.settings import equation_of_model, resolve
 from dgnn.support import console, jobs
 from dgnn.support.errors import Diverged
@@ -27,24 +28,6 @@ ConfigStore.instance().store(name="schema", node=Config)
 # Hydra takes a byte-order mark for the end of the header, and then silently ignores `# @package`.
 _read_header = ConfigSource._get_header_dict
 ConfigSource._get_header_dict = staticmethod(lambda text: _read_header(text.lstrip("\ufeff")))  # type: ignore[assignment]
-
-
-def _quote(text: str) -> str:
-    text = text.strip()
-    if text == "null" or (len(text) > 1 and text[0] == text[-1] and text[0] in "'\""):
-        return text
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"
-
-
-def quote_paths(argument: str, sweeping: bool) -> str:
-    """Hydra's grammar refuses brackets and non-ASCII letters in bare values, and paths have them."""
-    key, _, value = argument.partition("=")
-    if key in PATH_LIST_KEYS and not re.search("['\"]", value):
-        items = value[1:-1] if value[:1] + value[-1:] == "[]" else value
-        return f"{key}=[{','.join(_quote(item) for item in items.split(',') if item)}]"
-    if key in PATH_KEYS and value and value[0] not in "'\"":
-        return f"{key}={','.join(map(_quote, value.split(',') if sweeping else [value]))}"
-    return argument
 
 
 def _search_folders(arguments: list[str]) -> list[str]:
@@ -88,24 +71,33 @@ def _with_files_registered(argument: str, sweeping: bool, files: list[user_file.
         if user_file.names_a_file(item):
             files.append(user_file.register(Path(item)))
             item = files[-1].name
-        names.append(_quote(item) if not item.isascii() else item)
+        names.append(quote(item) if not item.isascii() else item)
     return f"experiment={','.join(names)}" if files else argument
+
+
+def _implied_equation(arguments: list[str], sweeping: bool, files: list[user_file.Experiment]) -> str | None:
+    """Where none is chosen: that of a model or a store, or the general gas for a mesh file. It brings its keys."""
+    chosen = {key: text for file in files for key, text in file.paths.items()}
+    for key, _, value in (argument.partition("=") for argument in arguments):
+        chosen[key] = (value.split(",")[0] if sweeping else value).strip("'\"")
+    keys = {key for file in files for key in file.keys} | set(chosen) - ({"experiment"} if files else set())
+    if {"equation", "experiment", "equation._target_"} & keys:
+        return None
+    name = "flow" if "mesh.file" in keys or any(key.startswith("boundaries.") for key in keys) else None
+    if chosen.get("model", "null") != "null":
+        name = equation_of_model(chosen["model"])
+    elif saved := case_in_store(chosen.get("initial_state", "")):
+        name = saved["equation"].get("name")
+    return name if name in [path.stem for path in (CONFIGS / "equation").iterdir()] else None
 
 
 def launch(command: str, arguments: list[str]) -> None:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     files: list[user_file.Experiment] = []
     arguments = [_with_files_registered(argument, sweeping, files) for argument in arguments]
-    quoted = [quote_paths(argument, sweeping) for argument in arguments]
-    chosen = dict(argument.split("=", 1) for argument in arguments if "=" in argument)
-    model = chosen.get("model", files[0].model or "null" if files else "null").strip("'\"")
-    chooses_flow = {"equation", "experiment"} & {key for file in files for key in file.keys}
-    chooses_flow |= ({"equation"} if files else {"equation", "experiment"}) & set(chosen)
-    if model != "null" and not chooses_flow:
-        # The model's equation brings the keys that other overrides may name.
-        name = equation_of_model(model.split(",")[0] if sweeping else model)
-        if name in [path.stem for path in (CONFIGS / "equation").iterdir()]:
-            quoted.append(f"equation={name}")
+    quoted = [quote_formulas(quote_paths(argument, sweeping)) for argument in arguments]
+    if equation := _implied_equation(arguments, sweeping, files):
+        quoted.append(f"equation={equation}")
     # Hydra's parser wants the overrides in one unbroken row.
     is_override = [("=" in text and text[0] != "-") or text[:1] == "~" for text in quoted]
     rows = [[text for text, kind in zip(quoted, is_override) if kind == wanted] for wanted in (True, False)]

@@ -25,7 +25,7 @@ def _rehearse(command: str, jobs: list[Config]) -> None:
 
     for job in jobs:
         case = Case(job)
-        if command in ("train", "infer", "report", "run") and not job.model:
+        if command in ("train", "infer", "report", "run") and not (job.model or (job.order and command != "infer")):
             from dgnn.experiment.training import Plan, Training  # Flax is slow to import
 
             Training(case, Plan.of(job))

@@ -2,6 +2,7 @@
 
 from dgnn.correction.base import Correction
 from dgnn.correction.build import build_correction
+from dgnn.correction.elementwise import Elementwise, ElementwiseCorrection
 from dgnn.correction.guard import Guard
 from dgnn.correction.networks import MLP, Gated, ResNet
 from dgnn.correction.stencil import StencilCorrection
@@ -12,6 +13,8 @@ __all__ = [
     "MLP",
     "CorrectedSolver",
     "Correction",
+    "Elementwise",
+    "ElementwiseCorrection",
     "Gated",
     "Guard",
     "ResNet",

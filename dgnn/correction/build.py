@@ -5,6 +5,7 @@ from typing import Any
 from flax import linen as nn
 
 from dgnn.correction.base import Correction
+from dgnn.correction.elementwise import Elementwise, ElementwiseCorrection
 from dgnn.correction.stencil import StencilCorrection
 from dgnn.correction.symmetric import Symmetric, SymmetricCorrection
 from dgnn.solver import Solver
@@ -18,15 +19,19 @@ def build_correction(spec: dict[str, Any], solver: Solver, check: bool = True) -
     module = targets.build("network", spec, own, outputs=solver.shape[0] * solver.basis.size**solver.mesh.dim)
     require(isinstance(module, nn.Module), f"network._target_={spec['_target_']} must make a flax.linen.Module.")
     options = {name: spec[name] for name in own if name in spec}
-    if not isinstance(module, Symmetric):
+    if not isinstance(module, Symmetric | Elementwise):
         stencil = StencilCorrection(module, **options)
         if check:
             stencil.check(solver)
         return stencil
     require(
         not {"stencil", "scaling"} & set(options),
-        "The symmetric network has its own stencil and scaling. Drop network.stencil and network.scaling.",
+        "This network has its own stencil and scaling. Drop network.stencil and network.scaling.",
     )
+    if isinstance(module, Elementwise):
+        elementwise = ElementwiseCorrection(module, **options)
+        elementwise.check(solver)
+        return elementwise
     correction = SymmetricCorrection(module, **options)
     correction.stencil(solver)
     return correction

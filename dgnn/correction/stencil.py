@@ -81,6 +81,11 @@ class StencilCorrection:
         require_count("network.hold", self.hold)
 
     def features(self, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
+        require(
+            self.stencil == "element" or solver.boundaries.is_periodic_box or solver.problem.boundary is not None,
+            f"network.stencil={self.stencil} needs a periodic box. For this mesh, use network=elementwise, or else "
+            "network.stencil=element.",
+        )
         return _rows(STENCILS[self.stencil](solver, elements_last(q), t))
 
     def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:

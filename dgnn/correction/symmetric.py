@@ -104,8 +104,12 @@ class SymmetricCorrection:
 
     def stencil(self, solver: Solver) -> ParityStencil:
         require(
-            isinstance(solver.equation, Euler) and solver.mesh.dim > 1 and not solver.geometry.curved,
-            "The symmetric network is for a gas on a 2D or 3D box. Use network=gated or network=resnet.",
+            isinstance(solver.equation, Euler)
+            and solver.mesh.dim > 1
+            and not solver.geometry.curved
+            and solver.boundaries.is_periodic_box,
+            "The symmetric network is for a gas on a 2D or 3D box that is periodic. Use network=elementwise, which "
+            "takes any mesh, or on a periodic one network=gated or network=resnet.",
         )
         stencil = _stencil(solver.mesh.dim, solver.basis.size, min(self.module.depth, solver.basis.size))
         self.module.widths(stencil)

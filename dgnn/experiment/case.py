@@ -1,22 +1,23 @@
 """A config turned, once, into the small values that lower code takes."""
 
 import dataclasses
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from dgnn.experiment.artifacts import Artifacts, Settings, slug
-from dgnn.experiment.config import Config
+from dgnn.experiment.boundary_checks import check_boundary_values
+from dgnn.experiment.config import Config, without_defaults
+from dgnn.experiment.flows import build_problem
+from dgnn.experiment.history import Recording
+from dgnn.experiment.meshes import build_mesh, mesh_settings
 from dgnn.experiment.solvers import Compute, Solvers
 from dgnn.experiment.start import Start
 from dgnn.experiment.steps import Steps
 from dgnn.experiment.user_data import UserData
-from dgnn.mesh import Mesh
-from dgnn.physics import Problem
 from dgnn.solver import Scheme
 from dgnn.storage.grids import InputOptions
 from dgnn.support import targets
-from dgnn.support.errors import require
 from dgnn.support.formats import NUMERICS_REVISION
 
 
@@ -24,24 +25,13 @@ def path_of(text: str | None) -> Path | None:
     return Path(text).expanduser() if text else None
 
 
-def function_from(key: str, spec: Any) -> Any:
-    """A flux's name stays a name. A `_target_` becomes its function, with the other keys as arguments."""
-    if spec is None or (isinstance(spec, str) and key != "mesh.mapping"):
-        return spec
-    return partial(targets.locate(key, spec), **targets.arguments(key, spec))
-
-
 def _solvers(config: Config) -> Solvers:
-    mesh = Mesh(config.mesh.elements, config.mesh.bounds, function_from("mesh.mapping", config.mesh.mapping))
-    scheme = Scheme(
-        config.scheme.nodes,
-        function_from("scheme.volume_flux", config.scheme.volume_flux),
-        function_from("scheme.surface_flux", config.scheme.surface_flux),
-    )
-    problem = targets.build("equation", config.equation, ("name",), seed=config.seed, bounds=mesh.bounds)
-    require(
-        isinstance(problem, Problem), f"equation._target_={config.equation['_target_']} must return a dgnn.Problem."
-    )
+    mesh = build_mesh(config.mesh)
+    fluxes = {
+        key: targets.function_from(f"scheme.{key}", getattr(config.scheme, key))
+        for key in ("volume_flux", "surface_flux")
+    }
+    scheme, problem = Scheme(**vars(config.scheme) | fluxes), build_problem(config, mesh)
     compute = Compute(config.backend, config.precision, config.threads, config.distributed.processes)
     return Solvers(problem, mesh, scheme, compute)
 
@@ -58,7 +48,9 @@ class Case:
         """The whole config, for stores and summaries to carry."""
 
         orders, options = config.poly_order, InputOptions(**vars(config.input))
-        self.solvers.at(config.order or orders.low)  # checks that the parts fit each other
+        solver = self.solvers.at(config.order or orders.low)  # checks that the parts fit each other
+        check_boundary_values(solver, config.t_start or 0.0)
+        self.recording = Recording(config.probes, config.record_every, config.reference.length, config.reference.area)
         self.start = Start(self.solvers, path_of(config.initial_state), options, config.t_start)
         self.data = UserData(config.training.references, options, self.solvers, orders, config.equation)
         self.steps = Steps(self.solvers, self.start, orders, config.network.get("hold", 1), self.data)
@@ -71,13 +63,27 @@ class Case:
     def seeded(self) -> bool:
         return targets.accepts(targets.locate("equation", self.record["equation"]), "seed")
 
+    @property
+    def flow_record(self) -> Settings:
+        """The sections of the config that a model carries, less what is at its default."""
+        config = self._config
+        typed = {
+            key: without_defaults(getattr(config, key)) for key in ("mesh", "scheme", "initial", "sponge", "reference")
+        }
+        if config.mesh.file:
+            typed["mesh"]["file"] = str(Path(config.mesh.file).expanduser().absolute())
+        sections = {"equation": self.record["equation"], "boundaries": self.record["boundaries"], **typed}
+        return {key: value for key, value in sections.items() if value}
+
     @cached_property
     def settings(self) -> Settings:
         """What determines every run of this case. The back end and the device count change round-off only."""
         record = self.record
         settings = {
             "equation": {key: value for key, value in record["equation"].items() if key != "name"},
-            **{key: record[key] for key in ("mesh", "scheme", "precision")},
+            **{key: value for key, value in self.flow_record.items() if key not in ("equation", "reference")},
+            "mesh": mesh_settings(self._config.mesh),
+            "precision": record["precision"],
             "seed": record["seed"] if self.seeded else None,
         }
         return settings | self.start.settings | {"code": targets.code_digests(settings), "numerics": NUMERICS_REVISION}

@@ -1,6 +1,7 @@
 """The configuration's types, defaults and ranges. Checking them needs no JAX."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from dgnn.support.errors import choose, require, require_above, require_count
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = next(folder / "configs" for folder in (_PACKAGE, _PACKAGE.parent) if (folder / "configs").is_dir())
-PATH_KEYS = ("output_dir", "out", "initial_state", "model", "sweep", "store")
+PATH_KEYS = ("output_dir", "out", "initial_state", "model", "sweep", "store", "mesh.file")
 PATH_LIST_KEYS = ("training.references", "pareto.models")
 
 
@@ -19,6 +20,10 @@ class MeshConfig:
     elements: list[int] = field(default_factory=lambda: [16, 16])
     bounds: list[Any] = field(default_factory=lambda: [[-1.0, 1.0], [-1.0, 1.0]])
     mapping: Any = None
+    file: str | None = None
+    generator: Any = None
+    refine: int = 0
+    scale: float = 1.0
 
 
 @dataclass
@@ -26,6 +31,37 @@ class SchemeConfig:
     nodes: str = "lobatto"
     volume_flux: Any = "pirozzoli"
     surface_flux: Any = "llf"
+    time: str = "rk3"
+    acoustic_dissipation: float = 1.0
+
+
+@dataclass
+class InitialConfig:
+    density: Any = None
+    velocity: Any = None
+    pressure: Any = None
+
+
+@dataclass
+class SpongeConfig:
+    width: Any = None
+    strength: float | None = None
+    rate: Any = None
+
+
+@dataclass
+class ReferenceConfig:
+    length: float = 1.0
+    area: float | None = None
+
+
+_ALWAYS_KEPT = ("elements", "bounds", "mapping", "nodes", "volume_flux", "surface_flux")
+
+
+def without_defaults(section: Any) -> dict[str, Any]:
+    """A section for a key or a model file. A key that is added later then changes neither, until it is used."""
+    usual = asdict(type(section)())
+    return {key: value for key, value in asdict(section).items() if key in _ALWAYS_KEPT or value != usual[key]}
 
 
 @dataclass
@@ -103,12 +139,15 @@ class ParetoConfig:
     fluxes: list[str] = field(default_factory=lambda: ["llf", "roe"])
     backends: list[str] = field(default_factory=lambda: ["native", "xla"])
     models: list[str] = field(default_factory=list)
+    refine: list[int] = field(default_factory=lambda: [0])
+    fast_scheme: bool = True
+    precisions: list[str] = field(default_factory=lambda: ["float64", "float32"])
 
 
 @dataclass
 class BenchConfig:
     parts: list[str] = field(
-        default_factory=lambda: ["step", "step_3d", "adjoint", "network", "training", "memory", "startup"]
+        default_factory=lambda: ["step", "step_3d", "meshes", "adjoint", "network", "training", "memory", "startup"]
     )
     orders: list[int] = field(default_factory=lambda: [2, 3, 4, 5, 6, 7])
     elements: list[int] = field(default_factory=lambda: [16, 64, 256])
@@ -159,6 +198,13 @@ class Config:
     bench: BenchConfig = field(default_factory=BenchConfig)
     input: InputConfig = field(default_factory=InputConfig)
 
+    boundaries: dict[Any, Any] = field(default_factory=dict)
+    initial: InitialConfig = field(default_factory=InitialConfig)
+    sponge: SpongeConfig = field(default_factory=SpongeConfig)
+    probes: list[Any] = field(default_factory=list)
+    record_every: float | None = None
+    reference: ReferenceConfig = field(default_factory=ReferenceConfig)
+
     def horizons(self) -> list[int]:
         given = self.n_unroll
         if isinstance(given, str):
@@ -176,10 +222,10 @@ class Config:
 
 _STEPPING = ("simulate", "infer")
 _USED_BY = {
-    "order": (_STEPPING, "poly_order.low and poly_order.high"),
-    "dt": (_STEPPING, "poly_order.dt_low and poly_order.dt_high"),
+    "order": ((*_STEPPING, "report", "run"), "poly_order.low and poly_order.high"),
+    "dt": ((*_STEPPING, "report", "run"), "poly_order.dt_low and poly_order.dt_high"),
     "model": (("infer", "report", "run", "export", "pareto"), "infer"),
-    "out": ((*_STEPPING, "generate-reference", "filter", "export", "bench"), "output_dir"),
+    "out": ((*_STEPPING, "generate-reference", "filter", "export", "bench", "mesh"), "output_dir"),
 }
 
 
@@ -208,6 +254,8 @@ def check(config: Config, command: str) -> None:
     )
     positive = [("dt", config.dt), ("save_every", config.save_every), ("training.duration", training.duration)]
     positive += [("poly_order.dt_low", orders.dt_low), ("poly_order.dt_high", orders.dt_high)]
+    positive += [("mesh.scale", config.mesh.scale), ("record_every", config.record_every)]
+    positive += [(f"reference.{key}", value) for key, value in vars(config.reference).items()]
     positive += [("input.dt", config.input.dt), ("input.samples", config.input.samples)]
     positive += [("training.flows.validation_duration", flows.validation_duration)]
     positive += [("poly_order.steps", step) for step in orders.steps.values()]
@@ -219,6 +267,7 @@ def check(config: Config, command: str) -> None:
         require_above(key, getattr(config, key) or 0.0, or_equal=True)
     counts = [("seed", config.seed, 0), ("threads", config.threads, 0), ("devices", config.devices, 1)]
     counts += [(f"training.flows.{key}", getattr(flows, key), 0) for key in ("train", "validation", "first_seed")]
+    counts += [("mesh.refine", config.mesh.refine, 0), *(("pareto.refine", times, 0) for times in config.pareto.refine)]
     counts += [("mesh.elements", count, 1) for count in config.mesh.elements]
     counts += [("distributed.processes", config.distributed.processes, 1), ("pareto.flows", config.pareto.flows, 1)]
     counts += [("bench.repeats", config.bench.repeats, 1), ("network.hold", config.network.get("hold", 1), 1)]
@@ -242,3 +291,14 @@ def check(config: Config, command: str) -> None:
     )
     training.check()
     config.horizons()
+
+
+def key_for_name(name: str) -> str:
+    """A boundary's name in the letters that Hydra takes in a key."""
+    return re.sub(r"^\d|[^A-Za-z0-9_]", lambda found: f"_u{ord(found[0]):x}_", name)
+
+
+def name_from_key(key: object) -> str:
+    if isinstance(key, int):
+        return f"tag_{key}"
+    return re.sub(r"_u([0-9a-f]{2,5})_", lambda found: chr(int(found[1], 16)), str(key))

@@ -1,5 +1,6 @@
 """Stepping a run into a store: resumable at any moment, and stopped by a divergence."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from dgnn.experiment.history import Recorder
 from dgnn.solver import Schedule
 from dgnn.solver.sharding import BY_ELEMENT, collect, distribute, in_step, over_slabs
 from dgnn.storage import StoreWriter
@@ -24,12 +26,19 @@ class March:
     """The position is (snapshot being approached, steps made towards it). Steps are numbered from the
     snapshot before, so how they are grouped into calls does not change a bit of the result."""
 
-    def __init__(self, advance: Advance, schedule: Schedule, q: np.ndarray, devices: int) -> None:
+    def __init__(
+        self, advance: Advance, schedule: Schedule, q: np.ndarray, devices: int, recorder: Recorder | None = None
+    ) -> None:
         self.schedule, self.devices = schedule, devices
         whole = advance if devices == 1 else over_slabs(advance, devices, (BY_ELEMENT, PartitionSpec()))
         self._advance = in_step(jax.jit(whole))
         self.snapshot, self.step, self.guarded = 1, 0, 0
         self.diverged_at: float | None = None
+        self.seconds = 0.0
+        self.rows: list[np.ndarray] = []
+        """What the recorder gave, if there is one."""
+        self._row = in_step(jax.jit(recorder.row)) if recorder else None
+        self._record_every = recorder.interval(schedule) if recorder else math.inf
         self._stride = 1
         self._place(q)
 
@@ -43,11 +52,18 @@ class March:
     def _finite(self, q: jax.Array) -> bool:
         return not jobs.largest(not all(np.isfinite(shard.data).all() for shard in q.addressable_shards))
 
+    def _record(self) -> None:
+        if self._row:
+            self.rows.append(collect(self._row(self.q, self.time)))
+
+    def _steps_per_record(self, dt: float) -> int:
+        return max(1, int(min(self._record_every / dt, 1e15) + 1e-6))
+
     def move(self) -> bool:
         """One call's worth of steps. True when they end on a snapshot."""
         full, short = self.schedule.steps(self.snapshot)
-        began = time.perf_counter()
-        count = min(self._stride, full - self.step)
+        began, per_record = time.perf_counter(), self._steps_per_record(self.schedule.dt)
+        count = min(self._stride, full - self.step, per_record - self.step % per_record)
         if count:
             dt, clock = self.schedule.dt, (self.schedule.time(self.snapshot - 1), self.schedule.dt, count, self.step)
         else:
@@ -64,7 +80,17 @@ class March:
         arrived = self.step == full and not (short and count)
         if arrived:
             self.snapshot, self.step = self.snapshot + 1, 0
+        if self.step % per_record == 0:
+            self._record()
         return arrived
+
+    def _progress(self) -> dict[str, Any]:
+        return {"position": [self.snapshot, self.step, self.guarded], "rows": self.rows, "seconds": self.seconds}
+
+    def _resume(self, saved: dict[str, np.ndarray]) -> None:
+        self.snapshot, self.step, self.guarded = saved["position"].tolist()
+        self.rows, self.seconds = list(saved["rows"]), float(saved["seconds"])
+        self._place(saved["q"])
 
     def run(
         self, writer: StoreWriter, create: Callable[[], None], keep: Callable[[np.ndarray], np.ndarray], label: str
@@ -80,24 +106,28 @@ class March:
         def save() -> None:
             q = collect(self.q)
             if primary:
-                writer.save_progress(q=q, position=[self.snapshot, self.step, self.guarded])
+                writer.save_progress(q=q, **self._progress())
 
         saved = writer.saved_progress()
         jobs.barrier()
         if saved:
-            self.snapshot, self.step, self.guarded = saved["position"].tolist()
-            self._place(saved["q"])
+            self._resume(saved)
             label += f", resumed at t={self.time:.6g}"
         else:
             if primary:
                 create()
             write()
+            self._record()
         saved_at = time.monotonic()
         with console.progress(label, schedule.end - schedule.start) as update, deferred_stop() as stop:
             update(self.time - schedule.start, "")
+            if self.snapshot < schedule.snapshots:  # compiles, so that the wall time is that of the steps
+                jax.block_until_ready(self._advance(self.q, self.time, schedule.dt, 0, 0))
             while self.snapshot < schedule.snapshots and self.diverged_at is None:
+                began = time.perf_counter()
                 if self.move():
                     write()
+                self.seconds += time.perf_counter() - began
                 stopping = stop.agreed()
                 if stopping or jobs.largest(time.monotonic() - saved_at > SAVE_SECONDS):
                     save()

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.analysis.fields import remesh
-from dgnn.mesh import Geometry, Mesh
+from dgnn.mesh import AnyMesh, Geometry, Mesh
 from dgnn.mesh.locate import locate
 from dgnn.solver import Solver
 from dgnn.storage import Store
@@ -27,11 +27,11 @@ def snapshot_at(store: Store, time: float) -> int:
     return int(earlier[store.times[earlier].argmax()])
 
 
-def _box_of(store: Store, like: Mesh) -> Mesh | None:
+def _box_of(store: Store, like: AnyMesh) -> Mesh | None:
     """The division of the box `like` that has the store's nodes, if one has."""
     assert store.x is not None
     sizes = np.ptp(store.x[:, 0].reshape(store.dim, -1), axis=1) * 2 / np.ptp(store.basis.nodes)
-    if like.mapping is not None or not (sizes > like.lengths / 1e9).all():
+    if not isinstance(like, Mesh) or like.mapping is not None or not (sizes > like.lengths / 1e9).all():
         return None
     counts = np.maximum(1, np.rint(like.lengths / sizes)).astype(int).tolist()
     box = Mesh(counts, like.bounds)
@@ -46,18 +46,18 @@ def state_from(store: Store, index: int, solver: Solver) -> Float[np.ndarray, "v
     placed = x is not None and x.shape == (mesh.dim, *store.shape[2:]) and store.shape[1] == solver.shape[0]
     if not placed or x is None or (store.shape[2] == mesh.size and store.lies_on(mesh)):
         store.require_fit(solver.geometry, solver.shape[0])
-        return store.projected(index, solver.basis)
+        return store.filtered(index, solver.geometry)
     if box := _box_of(store, mesh):
         return remesh(store[index], Geometry(box, store.basis), solver.geometry)
 
     extent = [[float(f"{axis.min():.7g}"), float(f"{axis.max():.7g}")] for axis in x]
     elsewhere = (
         f"{store.path} has its nodes (/x) in another domain than this run's mesh; they span {extent}. "
-        "Set mesh and mesh.bounds to the file's."
+        "Set mesh.file, or mesh and mesh.bounds, to the file's."
     )
     ours = solver.geometry.x.reshape(mesh.dim, -1)
     spans = np.stack([ours.min(axis=1), ours.max(axis=1)], axis=1)
-    require(np.abs(spans - extent).max() <= 1e-3 * np.ptp(ours, axis=1).max(), elsewhere)
+    require(np.abs(spans - extent).max() <= 1e-2 * np.ptp(ours, axis=1).max(), elsewhere)
     found = locate(x, store.basis, ours)
     require(found.miss.max() <= SAME_BOUNDARY, elsewhere)
     return found.values(store[index], store.basis).reshape(solver.shape)

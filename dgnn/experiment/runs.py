@@ -1,7 +1,6 @@
 """Runs as artifacts. Each is made once, and found again by the settings that determine it."""
 
 import dataclasses
-import itertools
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,16 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dgnn.basis import project
+from dgnn.analysis.forces import History
+from dgnn.experiment.adaptive import AdaptiveMarch
 from dgnn.experiment.artifacts import digest, exclusive, exists, tell
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
+from dgnn.experiment.history import Recorder, Recording, write_csv
 from dgnn.experiment.march import March
+from dgnn.experiment.steps import FIXED_SHARE, follows_flow
 from dgnn.solver import Schedule
 from dgnn.storage import Store, StoreWriter
 from dgnn.storage.writer import require_space
-from dgnn.support import jobs
+from dgnn.support import console, jobs
 from dgnn.support.errors import Diverged, require
+from dgnn.support.files import spare_name
 
 if TYPE_CHECKING:
     from dgnn.learning.model import Model
@@ -40,16 +43,10 @@ def require_writable(out: Path, key: str, overwrite: bool) -> bool:
     return False
 
 
-def _name_for_failure(path: Path) -> Path:
-    """NAME.diverged.h5, or a numbered one if some file other than a diverged run has that name."""
-    for number in itertools.count(1):
-        candidate = path.with_name(f"{path.stem}.diverged{'' if number == 1 else number}{path.suffix}")
-        with suppress(ValueError), Store(candidate) as store:
-            if store.diverged_at is not None:
-                break
-        if not candidate.exists():
-            break
-    return candidate
+def _has_diverged(path: Path) -> bool:
+    with suppress(ValueError), Store(path) as store:
+        return store.diverged_at is not None
+    return False
 
 
 @dataclass(frozen=True)
@@ -62,6 +59,8 @@ class Run:
     stored_order: int
     model: "Model | None" = None
     guard: GuardConfig | None = None
+    adaptive: bool = False
+    """Whether the step follows the flow. The schedule's is then only an estimate."""
 
     def __post_init__(self) -> None:
         schedule = self.schedule
@@ -84,12 +83,18 @@ class Run:
         schedule = Schedule(
             case.start.initial_time, start, case.steps.fitted(self.origin, start - case.start.initial_time)
         )
-        return Run(case, self.origin, schedule, self.origin, self.origin)
+        return Run(
+            case, self.origin, schedule, self.origin, self.origin, adaptive=follows_flow(case.solvers.at(self.origin))
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
         own = {"orders": [self.order, self.origin, self.stored_order], "schedule": dataclasses.asdict(self.schedule)}
         settings = self.case.settings | own | {"spin_up": self.spin_up and self.spin_up.schedule.dt}
+        if self.adaptive:
+            settings["adaptive"] = True
+        if self.case.recording != Recording([]):
+            settings["recording"] = dataclasses.asdict(self.case.recording)
         if self.model is not None:
             settings |= {"model": self.model.digest, "guard": self.guard is not None and dataclasses.asdict(self.guard)}
         return settings
@@ -115,7 +120,7 @@ class Run:
             with Store(spin_up.finished()) as store:
                 q = store[-1]
         solver = case.solvers.at(self.order)
-        return np.asarray(project(q, case.solvers.at(self.origin).basis, solver.basis, solver.mesh.dim), solver.dtype)
+        return np.asarray(case.solvers.at(self.origin).geometry.filtered(q, solver.geometry), solver.dtype)
 
     def make(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
         """The store, whole or marked as diverged. Runs on one device are left to whichever process is first."""
@@ -137,6 +142,8 @@ class Run:
 
     def divergence(self, path: Path) -> Diverged | None:
         remedy = f"Use a step below {self.schedule.dt:.3g} (dt, or poly_order.dt_low and dt_high), or a finer mesh."
+        if self.adaptive:
+            remedy = "Shorter steps did not help, so refine the mesh, or try scheme.volume_flux=ranocha."
         if self.model is not None:
             remedy = "Train with a longer n_unroll or more epochs, or set guard.enabled=true."
         with Store(path) as store:
@@ -156,38 +163,64 @@ class Run:
 
         return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None).advance
 
+    def _march(self, devices: int, recorder: Recorder | None) -> March:
+        advance, q = self.stepper(devices), self.first_state()
+        if not self.adaptive:
+            return March(advance, self.schedule, q, devices, recorder)
+        solver = self.case.solvers.at(self.order)
+        return AdaptiveMarch(advance, lambda q: solver.stability_limits(q).min(), self.schedule, q, devices, recorder)
+
     def _compute(self, path: Path, key: str, devices: int) -> Path:
         case, schedule = self.case, self.schedule
         solver, stored = case.solvers.at(self.order), case.solvers.at(self.stored_order)
         writer = StoreWriter(path, key)
         if not writer.saved_progress():
             self.require_space(path)
-        march = March(self.stepper(devices), schedule, self.first_state(), devices)
+        recorder = Recorder(solver, case.recording)
+        march = self._march(devices, recorder if recorder.active else None)
 
         def create() -> None:
             times = np.array([schedule.time(index) for index in range(schedule.snapshots)])
             config = case.record | {"order": self.order, "dt": schedule.dt}
-            writer.create(stored.geometry, solver.equation.variables, times, solver.dtype, config)
+            writer.create(stored.geometry, solver.equation.variables, times, solver.dtype, config, case.solvers.mesh)
 
         def keep(q: np.ndarray) -> np.ndarray:
-            return project(q, solver.basis, stored.basis, solver.mesh.dim)
+            return solver.geometry.filtered(q, stored.geometry)
 
         backend = case.solvers.at(self.order, devices).backend
-        march.run(
-            writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, dt={schedule.dt:.4g})"
-        )
+        step = f"dt from {schedule.dt / FIXED_SHARE:.3g}" if self.adaptive else f"dt={schedule.dt:.4g}"
+        march.run(writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, {step})")
         attributes: dict[str, Any] = {"guard_actions": march.guarded} if self.guard else {}
         if march.diverged_at is not None:
             attributes |= {"status": "diverged", "diverged_at": march.diverged_at}
             if exists(path):  # a failed run never replaces an earlier result
-                path = _name_for_failure(path)
+                path = spare_name(path.with_name(f"{path.stem}.diverged{path.suffix}"), _has_diverged)
         if jobs.is_primary():
-            writer.finish(march.snapshot, path, **attributes)
+            datasets = {}
+            if march.rows:
+                history = recorder.history(np.array(march.rows))
+                datasets = history.datasets(np.array([schedule.time(index) for index in range(march.snapshot)]))
+                tell("Wrote", write_csv(path, history))
+            writer.finish(march.snapshot, path, datasets=datasets, wall_seconds=march.seconds, **attributes)
         return path
 
 
 def plain_run(case: Case, order: int, end: float, dt: float | None, save_every: float | None) -> Run:
     start = case.start.time
+    adaptive = dt is None and follows_flow(case.solvers.at(order))
     dt = dt or case.steps.fitted(order, min(save_every or end - start, end - start))
     origin = order if start == case.start.initial_time else max(order, case.steps.orders.high)
-    return Run(case, order, Schedule(start, end, dt, save_every), origin, order)
+    return Run(case, order, Schedule(start, end, dt, save_every), origin, order, adaptive=adaptive)
+
+
+def print_forces(path: Path) -> None:
+    if not jobs.is_primary():
+        return
+    with Store(path) as store:
+        history = History.of(store)
+    if history and history.forces:
+        rows = {wall: history.summary(wall) for wall in history.forces}
+        columns = [name for name in next(iter(rows.values())) if any(row[name] is not None for row in rows.values())]
+        scales = f" (reference.length={history.reference.length:g})" if history.reference else ""
+        table = [[wall, *(row[name] and f"{row[name]:.5g}" for name in columns)] for wall, row in rows.items()]
+        console.table(f"Forces at the end of the run{scales}", ["wall", *columns], table)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from dgnn.mesh import Mesh
+from dgnn.mesh import AnyMesh
 from dgnn.physics import Problem
 from dgnn.solver import Scheme, Solver
 from dgnn.support.machine import require_memory
@@ -23,7 +23,7 @@ class Compute:
 @dataclass(frozen=True)
 class Solvers:
     problem: Problem
-    mesh: Mesh
+    mesh: AnyMesh
     scheme: Scheme
     compute: Compute
     _made: dict[tuple[int, int, str], Solver] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -49,7 +49,7 @@ class Solvers:
         states = STATES_IN_MEMORY["xla" if compute.backend == "xla" or shards > 1 else "native"]
         require_memory(
             math.prod(solver.shape) * solver.dtype.itemsize * max(4, states / compute.processes),
-            f"A P{order} run on mesh.elements={list(self.mesh.elements)}",
+            f"A P{order} run on {self.mesh.size} elements",
             "Use fewer elements, a lower order or precision=float32.",
         )
         return solver

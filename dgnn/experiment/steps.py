@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import jax
 import numpy as np
 
 from dgnn.experiment.config import Orders
@@ -12,6 +13,9 @@ from dgnn.experiment.start import Start
 from dgnn.experiment.user_data import UserData
 from dgnn.solver import Solver, whole_steps
 from dgnn.support.errors import require
+
+FIXED_SHARE = 0.75
+"""Of the initial state's limit, for a step that stays. The flow may yet speed up."""
 
 
 def _round_down(step: float) -> float:
@@ -25,8 +29,19 @@ def dividing(dt: float, interval: float) -> float:
     return dt if interval <= 0 or whole_steps(interval, dt) else interval / math.ceil(interval / dt)
 
 
+def follows_flow(solver: Solver) -> bool:
+    """Whether its step comes from the scheme's spectrum. The paper's periodic cases keep the paper's rule."""
+    papers_scheme = solver.scheme.time == "rk3" and solver.scheme.sound_damping == 1
+    papers_mesh = solver.boundaries.is_periodic_box or solver.problem.boundary is not None
+    return not (papers_scheme and papers_mesh)
+
+
 def stable_step(solver: Solver, q: np.ndarray, listed: float | None = None) -> float:
     """The `listed` step where the CFL rule allows it, else a safe one."""
+    if follows_flow(solver):
+        estimate = FIXED_SHARE * float(jax.jit(solver.stability_limits)(q).min())
+        require(estimate < 1e100, "Nothing moves in the initial state, so it gives no stable step. Set dt.")
+        return estimate
     gauss, dim = solver.scheme.nodes == "gauss", solver.mesh.dim
     advective, diffusive = solver.step_limits(q)
     advective *= (1.0 if gauss else 0.6) / dim

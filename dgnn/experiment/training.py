@@ -186,7 +186,7 @@ class Training:
                 solver = filtered.case.solvers.at(self.solver.basis.degree)
                 for name, values in regime(solver, store[0]).items():
                     ranges.setdefault(name, []).extend(values + regime(solver, store[-1])[name])
-                return Flow(store, float(store.times[0]), list(solver.equation.parameters.values()))
+                return Flow(store, float(store.times[0]), solver.problem.parameters)
 
             flows, validation = ([flow(store) for store in stores] for stores in (self.stores, self.validation))
             if jobs.is_primary():
@@ -222,7 +222,7 @@ class Training:
             * self.case.steps.corrected,
         }
         write_text(self.folder / "summary.json", json.dumps(summary | {"config": config}, indent=2))
-        settings = {key: config[key] for key in ("equation", "mesh", "scheme", "poly_order", "network")}
+        settings = self.case.flow_record | {key: config[key] for key in ("poly_order", "network")}
         settings["poly_order"]["dt_low"] = self.case.steps.low
         settings |= {"discretisation": discretisation(self.solver), "ranges": ranges, "training": summary}
         Model(settings, trained.params, trained.scalings).save(path)

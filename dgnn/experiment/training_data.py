@@ -56,7 +56,9 @@ class Filtered:
         flow = StoredFlow.of(source, solver, {}) if isinstance(source, Path) else source
         indices = range(0, self.snapshots * stride, stride)
         times = flow.times[list(indices)]
-        writer.create(solver.geometry, solver.equation.variables, times, solver.dtype, self.case.record)
+        writer.create(
+            solver.geometry, solver.equation.variables, times, solver.dtype, self.case.record, self.case.solvers.mesh
+        )
         for index, q in enumerate(flow.states(indices, solver)):
             require_physical(solver.equation, q, f"{flow.path}, filtered, at t={times[index]:g}")
             writer.write(index, q)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dgnn.basis import Basis, project
+from dgnn.basis import Basis
 from dgnn.experiment.artifacts import Settings, file_digest, say_once
 from dgnn.experiment.config import Orders
 from dgnn.experiment.restart import state_from
@@ -87,7 +87,7 @@ class StoredFlow:
         with Store(self.path) as store:
             on_this_mesh = store.shape[2] == solver.mesh.size and store.lies_on(solver.mesh)
             for index in indices:
-                yield store.projected(index, solver.basis) if on_this_mesh else state_from(store, index, solver)
+                yield store.filtered(index, solver.geometry) if on_this_mesh else state_from(store, index, solver)
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class GridFlow:
         with open_grid(self.path, solver.mesh.bounds, self.options) as grid:
             for index in indices:
                 q = grid.frame(self.sample, index).state(solver.problem, fine.x)
-                yield project(q, fine.basis, solver.basis, solver.mesh.dim)
+                yield fine.filtered(q, solver.geometry)
 
     def state(self, index: int, solver: Solver) -> np.ndarray:
         (q,) = self.states([index], solver)

@@ -33,7 +33,8 @@ class Experiment:
     folder: Path
     keys: list[str]
     """What it sets, named as on the command line."""
-    model: str | None
+    paths: dict[str, str]
+    """Its model and its initial state, which may bring an equation."""
 
 
 def names_a_file(value: str) -> bool:
@@ -127,8 +128,8 @@ def register(path: Path) -> Experiment:
     name = f"{slug(path.stem).replace('.', '_').replace('=', '_')}-{hashlib.sha256(bytes(path)).hexdigest()[:6]}"
     node = {"defaults": [*others, *["_self_"] * ("_self_" not in others), *overrides], **tree}
     ConfigStore.instance().store(name, node, group="experiment", package="_global_")
-    model = tree.get("model")
-    return Experiment(name, path.parent, keys, None if model is None else str(model).replace(r"\${", "${"))
+    paths = {key: str(tree[key]).replace(r"\${", "${") for key in ("model", "initial_state") if tree.get(key)}
+    return Experiment(name, path.parent, keys, paths)
 
 
 def spelled_out(overrides: Sequence[str], files: Sequence[Experiment]) -> list[str]:

@@ -16,6 +16,7 @@ from flax import traverse_util
 from dgnn.correction import CorrectedSolver, Guard, build_correction
 from dgnn.correction.base import Scalings
 from dgnn.learning.model_file import read_model, write_model
+from dgnn.mesh import Mesh
 from dgnn.physics import Euler
 from dgnn.solver import Solver
 from dgnn.support import targets
@@ -69,7 +70,7 @@ class Model:
         write_model(path, self.settings, self._arrays)
 
     def corrected(self, solver: Solver, guard: Guard | None = None) -> CorrectedSolver:
-        trained = self.settings["discretisation"]
+        trained = {"scheme.time": "rk3", "scheme.acoustic_dissipation": 1.0} | self.settings["discretisation"]
         for key, value in discretisation(solver).items():
             require(
                 value == trained[key],
@@ -85,9 +86,8 @@ class Model:
                     f"The model was trained with scheme.{key}={spec}. Drop that setting, or train a model for it.",
                 )
         correction = build_correction(self.settings["network"], solver, check=False)
-        return CorrectedSolver(
-            solver, correction, jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params), guard
-        )
+        weights = jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params)
+        return CorrectedSolver(solver, correction, weights, guard)
 
     def warn_outside_range(self, solver: Solver, q: np.ndarray) -> None:
         for name, values in regime(solver, q).items():
@@ -108,12 +108,14 @@ def discretisation(solver: Solver) -> dict[str, Any]:
 
     return {
         "equation": f"{type(solver.equation).__name__} in {solver.mesh.dim}D",
-        "ends": "periodic" if solver.problem.boundary is None else "Dirichlet",
-        "mesh": "curved" if solver.geometry.curved else "box",
+        "ends": "Dirichlet" if solver.problem.boundary else "open" if solver.boundaries.keys else "periodic",
+        "mesh": "unstructured" if not isinstance(solver.mesh, Mesh) else "curved" if solver.geometry.curved else "box",
         "order": solver.basis.degree,
         "scheme.nodes": solver.scheme.nodes,
         "scheme.volume_flux": name(solver.scheme.volume_flux),
         "scheme.surface_flux": name(solver.scheme.surface_flux),
+        "scheme.time": solver.scheme.time,
+        "scheme.acoustic_dissipation": solver.scheme.sound_damping,
     }
 
 

@@ -15,6 +15,7 @@ from dgnn.support.version import __version__
 
 SHIPPED = Path(__file__).parents[1] / "models"
 SECTIONS = ("equation", "mesh", "scheme", "poly_order", "network", "discretisation", "ranges", "training")
+LATER_SECTIONS = ("boundaries", "initial", "sponge", "reference")
 
 
 def shipped_models() -> dict[str, Path]:
@@ -33,7 +34,9 @@ def find_model(name: str | Path) -> Path:
 
 
 def write_model(path: Path, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
-    header = json.dumps({"format_version": VERSIONS["model"], "dgnn_version": __version__, "settings": settings})
+    as_in_version_1 = len(settings["mesh"]) == len(settings["scheme"]) == 3 and not set(LATER_SECTIONS) & set(settings)
+    version = 1 if as_in_version_1 else VERSIONS["model"]
+    header = json.dumps({"format_version": version, "dgnn_version": __version__, "settings": settings})
     with atomic_path(path) as scratch, open(scratch, "wb") as file:
         np.savez_compressed(file, header=header, **arrays)
 
@@ -45,7 +48,8 @@ def read_model(name: str | Path) -> tuple[Path, dict[str, Any], dict[str, np.nda
             arrays = dict(np.load(file, allow_pickle=False))
         header = json.loads(str(arrays.pop("header")))
         check_version("model", header["format_version"], path)
-        settings = {section: dict(header["settings"][section]) for section in SECTIONS}
+        sections = [*SECTIONS, *(section for section in LATER_SECTIONS if section in header["settings"])]
+        settings = {section: dict(header["settings"][section]) for section in sections}
         whole = {key.partition("/")[0] for key in arrays} == {"params", "scalings"}
         whole = whole and all(np.isfinite(array).all() for array in arrays.values())
     except DgnnError:

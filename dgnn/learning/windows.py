@@ -25,7 +25,7 @@ class Flow:
     states: Any
     start: float = 0.0
     parameters: Sequence[float] | None = None
-    """Values for `equation.parameters`, where this flow's differ from the solver's."""
+    """Values for `problem.parameters`, or the equation's alone, where this flow's differ from the solver's."""
 
 
 class Windows:
@@ -63,7 +63,7 @@ class Windows:
     def _read(self, flow: int, first: int, steps: int, stride: int = 1, static: bool = False) -> Window:
         source = self.flows[flow]
         states = np.asarray(source.states[first : first + steps * stride + 1 : stride], self.solver.dtype)
-        values = list(self.solver.equation.parameters.values()) if source.parameters is None else source.parameters
+        values = self.solver.problem.parameters if source.parameters is None else source.parameters
         time, parameters = np.float64(source.start + first * self.dt), np.asarray(values, self.solver.dtype)
         targets = states[1:] - np.asarray(self._plain(states[0], time, parameters)) if static else states[1:]
         return Window(states[0], targets, time, parameters)

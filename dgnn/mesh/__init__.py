@@ -1,6 +1,9 @@
-"""Geometry and neighbours."""
+"""Elements, their shapes and their faces: boxes, and unstructured meshes from files."""
 
-from dgnn.mesh.geometry import Geometry, Mesh, warp
+from dgnn.mesh.box import Mesh, warp
+from dgnn.mesh.geometry import AnyMesh, Geometry
 from dgnn.mesh.neighbours import DEVICE_AXIS, Neighbours
+from dgnn.mesh.readers import read_mesh
+from dgnn.mesh.unstructured import UnstructuredMesh
 
-__all__ = ["DEVICE_AXIS", "Geometry", "Mesh", "Neighbours", "warp"]
+__all__ = ["DEVICE_AXIS", "AnyMesh", "Geometry", "Mesh", "Neighbours", "UnstructuredMesh", "read_mesh", "warp"]

@@ -7,8 +7,9 @@ from jaxtyping import Float, Int
 
 from dgnn.basis import Basis
 
-CANDIDATES = (4, 32, 512)
-"""The nearest few elements are tried first, and more for the points that none of them holds."""
+INSIDE = 1e-10
+NEAREST = 24
+MOST_STRAYS = 2000
 NEWTON_STEPS = 12
 BATCH = 2**14
 
@@ -56,30 +57,37 @@ def _newton(
     return reference, np.linalg.norm(gap, axis=0) / np.linalg.norm(np.ptp(nodes, axis=-1), axis=0)
 
 
-def locate(x: Float[np.ndarray, "dim element *node"], basis: Basis, points: Float[np.ndarray, "dim point"]) -> Located:
-    """`x` holds the elements' nodes, on `basis`."""
+def locate(
+    x: Float[np.ndarray, "dim element *node"],
+    basis: Basis,
+    points: Float[np.ndarray, "dim point"],
+    thorough: bool = True,
+) -> Located:
+    """`x` holds the elements' nodes, on `basis`. Unless `thorough`, only the elements near a point are tried."""
     from scipy.spatial import KDTree
 
-    nodes = x.reshape(*x.shape[:2], -1)
-    tree, count = KDTree(nodes.mean(axis=-1).T), points.shape[1]
-    element, reference, miss = np.zeros(count, int), np.zeros(points.shape), np.full(count, np.inf)
-    for first, last in zip((0, *CANDIDATES), CANDIDATES):
-        # A near miss is a point just outside a curved boundary, which no distant element holds either.
-        open_points = np.flatnonzero((miss > 1e-10) & ((miss > 1e-2) | (first < CANDIDATES[1])))
-        ranks = np.arange(first, min(last, nodes.shape[1]))
-        if not len(open_points) or not len(ranks) or (first >= CANDIDATES[1] and len(open_points) > BATCH // 16):
-            break
-        for batch in np.array_split(open_points, 1 + len(open_points) // BATCH):
-            for trial in tree.query(points[:, batch].T, ranks + 1)[1].T:
-                left = miss[batch] > 1e-10
-                if not left.any():
-                    break
-                found, missed = _newton(nodes[:, trial[left]], basis, points[:, batch[left]])
-                better = missed < miss[batch[left]]
-                chosen = batch[left][better]
-                element[chosen], reference[:, chosen], miss[chosen] = (
-                    trial[left][better],
-                    found[:, better],
-                    missed[better],
-                )
-    return Located(element, reference, miss)
+    nodes, count = x.reshape(*x.shape[:2], -1), points.shape[1]
+    margin = 0.3 * np.ptp(nodes, axis=-1)
+    low, high = nodes.min(axis=-1) - margin, nodes.max(axis=-1) + margin
+    found = Located(np.zeros(count, int), np.zeros(points.shape), np.full(count, np.inf))
+
+    def attempt(which: np.ndarray, elements: np.ndarray) -> None:
+        """Each of these points in one element, if it is still looked for and lies in that element's box."""
+        boxed = ((low[:, elements] <= points[:, which]) & (points[:, which] <= high[:, elements])).all(axis=0)
+        tried = boxed & (found.miss[which] > INSIDE)
+        if tried.any():
+            which, elements = which[tried], elements[tried]
+            reference, miss = _newton(nodes[:, elements], basis, points[:, which])
+            better = np.flatnonzero(miss < found.miss[which])
+            better = better[np.argsort(-miss[better])]  # where a point comes twice, the last entry counts
+            found.element[which[better]], found.miss[which[better]] = elements[better], miss[better]
+            found.reference[:, which[better]] = reference[:, better]
+
+    tree, ranks = KDTree(nodes.mean(axis=-1).T), 1 + np.arange(min(NEAREST, nodes.shape[1]))
+    for batch in np.array_split(np.arange(count), 1 + count // BATCH):
+        for elements in tree.query(points[:, batch].T, ranks)[1].T:
+            attempt(batch, elements)
+    # Beside long, thin elements the nearest centres mislead. A near miss is a point just beyond a curved boundary.
+    for point in np.flatnonzero(found.miss > 1e-3)[:MOST_STRAYS] if thorough else ():
+        attempt(np.full(nodes.shape[1], point), np.arange(nodes.shape[1]))
+    return found

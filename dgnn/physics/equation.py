@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 import jax.numpy as jnp
-import numpy as np
 
 Scalar = Any
 """One quantity: a number, or an array of NumPy or JAX that holds it at many points."""
@@ -70,6 +69,10 @@ class Equation:
     def wave_speed(self, point: Any, normal: Values) -> Any:
         raise NotImplementedError
 
+    def flow_speed(self, point: Any, normal: Values) -> Any:
+        """The fastest wave that is no sound wave."""
+        return self.wave_speed(point, normal)
+
     def primitives(self, q: Values) -> Any:
         """Whatever the fluxes read at a node, as any pytree. It is computed once per node."""
         return tuple(q)
@@ -115,18 +118,3 @@ class Equation:
 
     def with_parameters(self, values: Values) -> Self:
         return dataclasses.replace(self, **dict(zip(self.parameters, values)))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Problem:
-    """An equation with its data. `x` is (dimension, ...), and a state is (variable, ...)."""
-
-    equation: Equation
-    initial: Callable[[np.ndarray], Any] | None = None
-    source: Callable[[Values, Values, Any], Values] | None = None
-    """source(q, x, t), pointwise"""
-    boundary: Callable[[Any], tuple[Values, Values]] | None = None
-    """boundary(t) gives the left and right Dirichlet states of a 1D problem; None is periodic."""
-    exact: Callable[[np.ndarray, float], Any] | None = None
-    from_velocity: Callable[[np.ndarray], Any] | None = None
-    """The state for a velocity field that a user supplies."""

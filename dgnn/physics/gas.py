@@ -51,6 +51,9 @@ class Euler(Equation):
     def wave_speed(self, point: Gas, normal: Values) -> Any:
         return jnp.abs(dot(normal, point.velocity)) + self.sound_speed(point)
 
+    def flow_speed(self, point: Gas, normal: Values) -> Any:
+        return jnp.abs(dot(normal, point.velocity))
+
     def positive(self, q: Values) -> dict[str, Any]:
         return {"density": q[0], "pressure": self.primitives(q).pressure}
 
@@ -66,7 +69,8 @@ class Euler(Equation):
         }
 
     def surface_fluxes(self) -> dict[str, Flux]:
-        return {"llf": llf, "roe": gas_fluxes.roe, "hllc": gas_fluxes.hllc, **self.volume_fluxes()}
+        riemann: dict[str, Flux] = {"roe": gas_fluxes.roe, "hllc": gas_fluxes.hllc, "damped_roe": gas_fluxes.damped_roe}
+        return {"llf": llf, **riemann, **self.volume_fluxes()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,4 +102,4 @@ class NavierStokes(Euler):
         return [[0.0, *rows[a], dot(rows[a], point.velocity) + conductivity * gradient[a][-1]] for a in axes]
 
     def diffusivity(self, point: Gas) -> Any:
-        return max(4 / 3, self.gamma / self.prandtl) * self.viscosity / point.density
+        return jnp.maximum(4 / 3, self.gamma / self.prandtl) * self.viscosity / point.density

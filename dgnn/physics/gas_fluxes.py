@@ -53,8 +53,12 @@ def ranocha(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     return [half_mass + half_mass, *momentum, half_mass * energy + 0.5 * work]
 
 
-def roe(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
-    """Central - |A| (qR - qL) / 2 at the Roe average, with no entropy fix. Roe (1981)."""
+def roe(equation: GasLaw, left: Gas, right: Gas, normal: Values, acoustic: float = 1.0, floor: float = 0.0) -> Values:
+    """Central - |A| (qR - qL) / 2 at the Roe average, with no entropy fix. Roe (1981).
+
+    `acoustic` scales the dissipation of the two sound waves, which set the step and carry little of the error.
+    No wave counts as slower than `floor` times the speed of sound.
+    """
     density = jnp.sqrt(left.density * right.density)
     share = density / (left.density + density)
     velocity_jump = [b - a for a, b in zip(left.velocity, right.velocity)]
@@ -65,12 +69,15 @@ def roe(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     slowness = 1 / sound
     speed, speed_jump = dot(normal, velocity), dot(normal, velocity_jump)
 
+    def damping(wave_speed: Any) -> Any:
+        return jnp.maximum(jnp.abs(wave_speed), floor * sound) if floor else jnp.abs(wave_speed)
+
     compression = (right.pressure - left.pressure) * slowness * slowness
     push = density * speed_jump * slowness
-    backward = 0.5 * jnp.abs(speed - sound) * (compression - push)
-    forward = 0.5 * jnp.abs(speed + sound) * (compression + push)
-    entropy = jnp.abs(speed) * (right.density - left.density - compression)
-    shear = jnp.abs(speed) * density
+    backward = 0.5 * acoustic * damping(speed - sound) * (compression - push)
+    forward = 0.5 * acoustic * damping(speed + sound) * (compression + push)
+    entropy = damping(speed) * (right.density - left.density - compression)
+    shear = damping(speed) * density
 
     mass = backward + forward + entropy
     along_normal = sound * (forward - backward) - shear * speed_jump
@@ -78,6 +85,15 @@ def roe(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     energy = (backward + forward) * enthalpy + entropy * kinetic
     energy += shear * dot(velocity, velocity_jump) + along_normal * speed
     return [mean - 0.5 * d for mean, d in zip(central(equation, left, right, normal), [mass, *momentum, energy])]
+
+
+def damped_roe(equation: GasLaw, left: Gas, right: Gas, normal: Values, acoustic: float = 1.0) -> Values:
+    """Roe's flux with a little damping on waves that stand still.
+
+    Roe's own leaves a jump alone where the flow runs along a face, as in a boundary layer, and so does BR1.
+    A sawtooth then stays for ever, and costs an order of accuracy.
+    """
+    return roe(equation, left, right, normal, acoustic, floor=0.02)
 
 
 def hllc(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:

@@ -1,16 +1,20 @@
 """The flows that `equation=` names. A factory that takes `seed` or `bounds` is given the run's own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from dgnn.physics.burgers import Burgers
-from dgnn.physics.equation import Problem, Values
+from dgnn.physics.condition import Condition, Periodic
+from dgnn.physics.equation import Values
+from dgnn.physics.formula import vector_from
 from dgnn.physics.fourier import Bounds, random_velocity
 from dgnn.physics.gas import Euler, NavierStokes
-from dgnn.support.errors import choose, require_above, require_count
+from dgnn.physics.problem import FreeStream, Problem
+from dgnn.physics.sources import BodyForce
+from dgnn.support.errors import choose, require, require_above, require_count
 
 PERIODIC_SQUARE = ((0.0, 2 * np.pi), (0.0, 2 * np.pi))
 Field = Callable[[np.ndarray], Any]
@@ -40,7 +44,47 @@ def _low_mach(equation: Euler, mach: float, velocity: Field, pressure: Field | N
     def initial(x: np.ndarray) -> np.ndarray:
         return state(velocity(x), pressure(x) if pressure else 0.0)
 
-    return Problem(equation=equation, initial=initial, from_velocity=state, **data)
+    at_rest = FreeStream(1.0, (0.0,) * equation.dim, 1 / (equation.gamma * mach**2))
+    return Problem(equation=equation, initial=initial, from_velocity=state, free_stream=at_rest, **data)
+
+
+def flow(
+    *,
+    dim: int = 2,
+    density: float = 1.0,
+    velocity: Sequence[float] | float | None = None,
+    pressure: float | None = None,
+    mach: float = 0.1,
+    viscosity: float = 0.0,
+    prandtl: float = 0.71,
+    gamma: float = 1.4,
+    body_force: Sequence[float | str] | None = None,
+    boundaries: Mapping[str, Condition | Periodic] | None = None,
+) -> Problem:
+    """A gas in any units, which starts as its free stream. With no pressure, `mach` is that of unit speed."""
+    for name, value in (("density", density), ("mach", mach), ("pressure", 1.0 if pressure is None else pressure)):
+        require_above(f"equation.{name}", value)
+    viscous = NavierStokes(dim=dim, gamma=gamma, viscosity=viscosity, prandtl=prandtl)
+    gas = Euler(dim=dim, gamma=gamma) if isinstance(viscosity, int | float) and viscosity == 0 else viscous
+    speeds = vector_from("equation.velocity", [1.0, 0.0, 0.0][:dim] if velocity is None else velocity, dim)
+    constant = tuple(speed for speed in speeds if isinstance(speed, float))
+    require(
+        len(constant) == dim,
+        "equation.velocity is the free stream's, so give numbers. Formulas go in initial.velocity.",
+    )
+    stream = FreeStream(float(density), constant, float(pressure or density / (gamma * mach**2)))
+
+    def state(field: np.ndarray) -> np.ndarray:
+        return np.stack(gas.state(np.full_like(field[0], stream.density), list(field), stream.pressure))
+
+    return Problem(
+        equation=gas,
+        initial=lambda x: state(np.multiply.outer(stream.velocity, np.ones_like(x[0]))),
+        from_velocity=state,
+        source=None if body_force is None else BodyForce(vector_from("equation.body_force", body_force, dim)),
+        boundaries=boundaries or {},
+        free_stream=stream,
+    )
 
 
 def dhit2d(

@@ -1,5 +1,6 @@
 """A store as a ParaView time series and an animation."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,9 +14,11 @@ from PIL import Image
 from dgnn.analysis import fields
 from dgnn.basis import along_nodes
 from dgnn.experiment.artifacts import exclusive, tell
+from dgnn.experiment.config import MeshConfig
+from dgnn.experiment.meshes import build_mesh
 from dgnn.mesh import Geometry, Mesh
-from dgnn.physics import Euler
 from dgnn.report.figures import Panel, Series, curves, images
+from dgnn.report.pictures import quantities, view_of
 from dgnn.solver import Solver
 from dgnn.storage import Store, vtk
 from dgnn.storage.writer import require_space
@@ -41,7 +44,10 @@ def own_layout(store: Store) -> Layout | None:
         return None
     try:
         saved = store.config["mesh"]
-        mesh = Mesh(saved["elements"], saved["bounds"], (lambda x, bounds: x) if saved["mapping"] else None)
+        box = MeshConfig(saved["elements"], saved["bounds"], refine=saved.get("refine", 0), scale=saved.get("scale", 1))
+        mesh = store.mesh or build_mesh(box)
+        if isinstance(mesh, Mesh) and saved["mapping"]:
+            mesh = dataclasses.replace(mesh, mapping=lambda x, bounds: x)
         geometry = Geometry(mesh, store.basis)
         vars(geometry)["x"] = store.x.reshape(geometry.x.shape)
         gamma = store.config.get("equation", {}).get("gamma", 1.4)
@@ -55,16 +61,6 @@ def layout_by(solver: Solver, store: Store) -> Layout:
     return Layout(solver.geometry, solver.equation.variables, getattr(solver.equation, "gamma", 1.4))
 
 
-def _quantities(q: np.ndarray, geometry: Geometry, names: tuple[str, ...], gamma: float) -> dict[str, np.ndarray]:
-    """The last one is animated."""
-    gas = Euler(dim=geometry.mesh.dim, gamma=gamma)
-    if names != gas.variables:
-        return {name: values[None] for name, values in zip(names, q)}
-    point = gas.primitives(tuple(q))
-    primitive = {"density": q[:1], "velocity": np.array(point.velocity), "pressure": point.pressure[None]}
-    return primitive | ({"vorticity": fields.vorticity(q, geometry)} if gas.dim > 1 else {})
-
-
 def _animate(path: Path, geometry: Geometry, name: str, frames: dict[float, np.ndarray]) -> None:
     x, pictures = fields.picture(geometry.x, geometry), np.array(list(frames.values()))
     if geometry.mesh.dim == 1:
@@ -72,8 +68,12 @@ def _animate(path: Path, geometry: Geometry, name: str, frames: dict[float, np.n
         figure = curves([Panel("x", name, [Series(name, x[0], extremes)], title="t", log_y=False)])
         show: Callable[[np.ndarray], None] = figure.axes[0].lines[0].set_ydata
     else:
-        figure = images(x[0], x[1], [(name, {"t": np.abs(pictures).max(axis=0)})])
+        view = view_of(geometry.mesh)
+        figure = images(
+            x[0], x[1], [(name, {"t": np.abs(pictures).max(axis=0)})], view=view, size=4.1 if view else 2.75
+        )
         show = figure.axes[0].collections[0].set_array
+        frames = {time: picture.ravel() if picture.ndim == 3 else picture for time, picture in frames.items()}
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     canvas, drawn = FigureCanvasAgg(figure), []
@@ -112,13 +112,13 @@ def export(store: Store, layout: Layout, folder: Path, overwrite: bool) -> None:
     with _claimed(folder, [SERIES, ANIMATION, *files], overwrite):
         with console.progress(f"Exporting {store.path}", len(store)) as update:
             for index, (file, time) in enumerate(files.items()):
-                quantities = _quantities(store[index], geometry, names, gamma)
-                vtk.write_cells(folder / file, x, {k: along_nodes(even, v, store.dim) for k, v in quantities.items()})
-                shown = list(quantities)[-1]
+                shown = quantities(store[index], geometry, names, gamma)
+                vtk.write_cells(folder / file, x, {k: along_nodes(even, v, store.dim) for k, v in shown.items()})
+                animated = list(shown)[-1]
                 if index % math.ceil(len(store) / MOST_FRAMES) == 0:
-                    frames[time] = fields.picture(quantities[shown][-1], geometry)
+                    frames[time] = fields.picture(shown[animated][-1], geometry)
                 update(index + 1, "")
-        _animate(folder / ANIMATION, geometry, shown, frames)
+        _animate(folder / ANIMATION, geometry, animated, frames)
         vtk.write_series(folder / SERIES, files)
     tell("Wrote", folder / SERIES)
     tell("Wrote", folder / ANIMATION)

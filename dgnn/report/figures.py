@@ -8,10 +8,15 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
 COLOURS = matplotlib.color_sequences["tab10"]
+View = tuple[tuple[float, float], tuple[float, float]]
+"""The ranges of x and y to show."""
 
 
 def literal(text: str) -> str:
@@ -79,38 +84,68 @@ def curves(panels: Sequence[Panel], columns: int | None = None) -> Figure:
     return figure
 
 
+def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, norm: Normalize, colours: str) -> Collection:
+    """A grid (x, y), or patches (patch, point, point)."""
+    if x.ndim < 3:
+        with warnings.catch_warnings(action="ignore"):  # it warns of any grid that is not exactly straight
+            return axes.pcolormesh(x, y, values, norm=norm, cmap=colours, shading="nearest", rasterized=True)
+    number = np.arange(x.size).reshape(x.shape)
+    a, b, c, d = (
+        corner.ravel() for corner in (number[:, :-1, :-1], number[:, 1:, :-1], number[:, 1:, 1:], number[:, :-1, 1:])
+    )
+    triangles = np.concatenate([np.stack([a, b, c], axis=1), np.stack([a, c, d], axis=1)])
+    axes.set_facecolor("0.55")  # of what is no fluid
+    axes.margins(0)
+    surface = Triangulation(x.ravel(), y.ravel(), triangles)
+    return axes.tripcolor(surface, values.ravel(), norm=norm, cmap=colours, shading="gouraud", rasterized=True)
+
+
+def _colour_scale(scale: str, lead: np.ndarray, is_patches: bool) -> tuple[Normalize, str]:
+    # At a wall or a corner, a field can be many times what it is in the rest of the picture.
+    size = max(float(np.nanpercentile(np.abs(lead), 93 if is_patches and scale == "signed" else 100)), 1e-300)
+    if scale == "linear":
+        return Normalize(np.nanmin(lead), np.nanmax(lead)), "viridis"
+    return (Normalize(-size, size), "RdBu_r") if scale == "signed" else (LogNorm(size / 1e3, size), "magma_r")
+
+
 def images(
     x: np.ndarray,
     y: np.ndarray,
     groups: Sequence[tuple[str, dict[str, np.ndarray]]],
     axis_names: tuple[str, str] = ("x", "y"),
-    scale: str = "signed",
+    scale: str | Sequence[str] = "signed",
     per_row: int = 1,
+    view: View | None = None,
+    size: float = 2.75,
 ) -> Figure:
     """Each group is a quantity's name and its panels, which share a colour scale: signed, linear or log."""
-    counts = [len(panels) for _, panels in groups]
-    shapes = [(math.ceil(count / 4), math.ceil(count / math.ceil(count / 4))) for count in counts]
-    widths = [2.75 * columns + 1 for _, columns in shapes[:per_row]]
-    heights = [2.75 * rows for rows, _ in shapes[::per_row]]
+    (left, right), (bottom, top) = view or ((x.min(), x.max()), (y.min(), y.max()))
+    wide = 1.0 if "t" in axis_names else float(np.clip((right - left) / (top - bottom), 1, 3))
+    if wide < 1.5 and size > 4:  # large square pictures go side by side
+        per_row, size = min(2, len(groups)), 4.5
+    most_columns = 4 if wide < 1.5 else 2
+    rows = [math.ceil(len(panels) / most_columns) for _, panels in groups]
+    shapes = [(count, math.ceil(len(panels) / count)) for count, (_, panels) in zip(rows, groups)]
+    width = size * min(wide, 1.7) if size < 4 or wide >= 1.5 else size
+    widths = [min(width, 10) * columns + 1 for _, columns in shapes[:per_row]]
+    heights = [(min(width, 10) / wide + 0.5 * (wide > 1)) * count for count, _ in shapes[::per_row]]
     figure = Figure((sum(widths), sum(heights)), layout="constrained")
     places = figure.subfigures(len(heights), len(widths), squeeze=False, width_ratios=widths, height_ratios=heights)
-    for place, shape, (quantity, panels) in zip(places.ravel(), shapes, groups):
+    scales = [scale] * len(groups) if isinstance(scale, str) else scale
+    for place, shape, kind, (quantity, panels) in zip(places.ravel(), shapes, scales, groups):
         # The first panel sets the scale, so that a run on its way to diverging does not wash out the rest.
         lead = next(iter(panels.values()))
-        size = max(float(np.nanmax(np.abs(lead))), 1e-300)
-        norms = {
-            "signed": Normalize(-size, size),
-            "linear": Normalize(np.nanmin(lead), np.nanmax(lead)),
-            "log": LogNorm(size / 1e3, size),
-        }
-        norm, colours = norms[scale], {"signed": "RdBu_r", "linear": "viridis", "log": "magma_r"}[scale]
+        in_view = (left <= x) & (x <= right) & (bottom <= y) & (y <= top) if view else ...
+        norm, colours = _colour_scale(kind, lead[in_view], x.ndim == 3)
         made = []
         for index, (title, values) in enumerate(panels.items()):
             axes = place.add_subplot(*shape, index + 1)
-            shown = np.maximum(np.abs(values), size / 1e3) if scale == "log" else values
-            with warnings.catch_warnings(action="ignore"):  # it warns of any grid that is not exactly straight
-                image = axes.pcolormesh(x, y, shown, norm=norm, cmap=colours, shading="nearest", rasterized=True)
+            image = _draw(
+                axes, x, y, np.maximum(np.abs(values), norm.vmin or 0) if kind == "log" else values, norm, colours
+            )
             axes.set(xlabel=axis_names[0], ylabel=axis_names[1], aspect="auto" if "t" in axis_names else "equal")
+            if view:
+                axes.set(xlim=view[0], ylim=view[1])
             axes.set_title(literal(title), fontsize=9)
             made.append(axes)
         place.colorbar(image, ax=made, label=literal(quantity), shrink=0.85)

@@ -5,14 +5,19 @@ import dataclasses
 import numpy as np
 
 from dgnn.analysis import fields
+from dgnn.analysis.forces import History
 from dgnn.analysis.norms import NORMS, norms
 from dgnn.basis import project
 from dgnn.experiment.config import ReportConfig
 from dgnn.experiment.inference import Inference
 from dgnn.experiment.runs import Run
+from dgnn.mesh import Mesh
 from dgnn.physics import Euler
+from dgnn.report.export import layout_by
 from dgnn.report.figures import Panel, Series, curves, images
 from dgnn.report.page import Page
+from dgnn.report.pictures import view_of
+from dgnn.report.run_page import add_histories, add_picture, case_line, wall_time
 from dgnn.solver import Schedule
 from dgnn.storage import Store
 
@@ -88,21 +93,21 @@ def _vorticity(page: Page, first: Inference, runs: dict[str, Run], time: float, 
     reference, time = next(iter(values.values())), times[index]
     errors = {label: field - reference for label, field in list(values.items())[1:]}
     panels = {label: _plane(first, field, first.low) for label, field in values.items()}
-    if unfiltered:
+    if unfiltered and isinstance(first.case.solvers.mesh, Mesh):
         fine = nodal(_state(first, first.high, time), first.high)
         panels = {f"P{first.high}": _plane(first, fine, first.high)} | panels
-    x, y = _axes(first)
+    (x, y), view = _axes(first), view_of(first.case.solvers.mesh)
     page.figure(
         f"fields_t{time:g}",
         f"The {name} at t={time:g}. Runs that diverged earlier are left out.",
-        images(x, y, [(name, panels)]),
+        images(x, y, [(name, panels)], view=view),
     )
     if errors:
         pictures = {label: _plane(first, error, first.low) for label, error in errors.items()}
         page.figure(
             f"field_errors_t{time:g}",
             f"Its error at t={time:g}.",
-            images(x, y, [(f"|{name} error|", pictures)], scale="log"),
+            images(x, y, [(f"|{name} error|", pictures)], scale="log", view=view),
         )
         geometry = first.case.solvers.at(first.low).geometry
         rows = [[label, *norms(error[None], geometry)[:, 0].tolist()] for label, error in errors.items()]
@@ -173,9 +178,7 @@ def _dissipation(page: Page, first: Inference, runs: dict[str, Run], orders: lis
     runs = runs | {f"plain P{order}": first.plain(order) for order in orders}
     for label, run in runs.items():
         with Store(run.make()) as store:
-            energy = np.array(
-                [fields.kinetic_energy(store.projected(i, geometry.basis), geometry) for i in range(len(store))]
-            )
+            energy = np.array([fields.kinetic_energy(store.filtered(i, geometry), geometry) for i in range(len(store))])
             panels[0].append(Series(label, store.times, energy))
             panels[1].append(
                 Series(label, (store.times[1:] + store.times[:-1]) / 2, -np.diff(energy) / np.diff(store.times))
@@ -186,20 +189,52 @@ def _dissipation(page: Page, first: Inference, runs: dict[str, Run], orders: lis
     page.figure("dissipation", f"Kinetic energy and its rate of loss, after filtering to P{first.low}.", figure)
 
 
+def _histories(page: Page, runs: dict[str, Run]) -> None:
+    histories = {}
+    for label, run in runs.items():
+        with Store(run.make()) as store:
+            if history := History.of(store):
+                histories[label.removesuffix(", filtered")] = history
+    if histories:
+        add_histories(page, histories)
+
+
+def add_opening(page: Page, first: Inference) -> None:
+    """The case, how the corrected run did and what it cost, and a picture of it."""
+    runs = [first.corrected, first.plain(first.low), first.plain(first.high)]
+    with Store(runs[0].make()) as corrected, Store(runs[1].make()) as plain, Store(runs[2].finished()) as reference:
+        page.text(case_line(corrected))
+        end = first.schedule.end
+        ours, theirs = (first.errors(store.path).at(end) for store in (corrected, plain))
+        low = f"P{first.low}"
+        outcomes = [
+            f"{label} " + (f"has an error of {error:.3g}" if np.isfinite(error) else "has diverged")
+            for label, error in ((f"corrected {low}", ours), (f"plain {low}", theirs))
+        ]
+        page.verdict(
+            f"At t={end:g}, {outcomes[0]} after {wall_time(corrected)} of wall time, and {outcomes[1]} after "
+            f"{wall_time(plain)}; the P{first.high} reference took {wall_time(reference)}."
+        )
+        add_picture(page, corrected, layout_by(first.case.solvers.at(first.low), corrected), "The corrected flow")
+
+
 def add(page: Page, models: dict[str, Inference], report: ReportConfig) -> None:
     first, runs = next(iter(models.values())), _runs(models)
     mesh, schedule = first.case.solvers.mesh, first.schedule
+    _histories(page, runs)
     if mesh.dim == 1:
         _space_time(page, first, runs)
         _steps_against_order(page, first)
         return
     for time in [t for t in report.field_times if schedule.start < t <= schedule.end] or [schedule.end]:
         _vorticity(page, first, runs, time, unfiltered=bool(report.field_times))
-    if not isinstance(first.case.solvers.problem.equation, Euler):
+    solver = first.case.solvers.at(first.low)
+    periodic = solver.boundaries.is_periodic_box
+    if not isinstance(solver.equation, Euler):
         return
-    if report.spectrum_times and mesh.mapping is None:
+    if report.spectrum_times and periodic and not solver.geometry.curved:
         _spectra(page, first, report)
-    if report.jumps_at is not None and mesh.dim == 2:
+    if report.jumps_at is not None and periodic and mesh.dim == 2:
         _jumps(page, first, report.jumps_at)
     if mesh.dim == 3:
         _dissipation(page, first, runs, report.orders)

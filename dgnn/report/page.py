@@ -12,7 +12,7 @@ from urllib.parse import quote
 
 from matplotlib.figure import Figure
 
-from dgnn.support.console import cell
+from dgnn.support.console import cell, inert
 from dgnn.support.files import atomic_path, write_text
 
 STYLE = """
@@ -33,9 +33,8 @@ def _write_html(path: Path, title: str, body: str) -> Path:
     return path
 
 
-def _inert(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
+def _is_value(value: object) -> bool:
+    return value is not None and value != "" and value == value  # NaN is none
 
 
 class Page:
@@ -50,6 +49,9 @@ class Page:
 
     def text(self, text: str) -> None:
         self._parts.append(f"<p>{escape(text)}</p>")
+
+    def verdict(self, text: str) -> None:
+        self._parts.append(f"<p><strong>{escape(text)}</strong></p>")
 
     def _captioned(self, caption: str, files: list[str], content: str) -> None:
         links = " ".join(f'<a href="{quote(file)}">{file.rpartition(".")[2].upper()}</a>' for file in files)
@@ -67,13 +69,15 @@ class Page:
 
     def csv(self, name: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([map(_inert, row) for row in (columns, *rows)])
+        csv.writer(text, lineterminator="\n").writerows([map(inert, row) for row in (columns, *rows)])
         write_text(self.folder / f"{self._prefix}{name}.csv", text.getvalue())
         return f"{self._prefix}{name}.csv"
 
     def table(self, name: str, caption: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        """A column with no values is left off the page, though not out of the CSV file."""
+        shown = [index for index in range(len(columns)) if not rows or any(_is_value(row[index]) for row in rows)]
         lines = [
-            "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in row)
+            "".join(f"<{tag}>{escape(cell(row[i])) if _is_value(row[i]) else 'n/a'}</{tag}>" for i in shown)
             for tag, row in [("th", columns), *(("td", row) for row in rows)]
         ]
         self._captioned(

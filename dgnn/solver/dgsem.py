@@ -3,9 +3,8 @@
 A field here is (node_x, ..., element). XLA vectorises best with the elements last.
 """
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,8 @@ import numpy as np
 from dgnn.basis import Basis
 from dgnn.mesh import Geometry, Neighbours
 from dgnn.physics import Problem
+from dgnn.solver.boundaries import Boundaries, connect_boundaries
+from dgnn.solver.faces import FaceIndex, Faces, Pair, PeriodicFaces, TableFaces, stack
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.precision import full_precision
 
@@ -49,15 +50,44 @@ def _pick_jvp(nodes: tuple[int, ...], axis: int, primals: Any, tangents: Any) ->
     return _pick(primals[0], nodes, axis), jnp.moveaxis(jnp.tensordot(chooser, tangents[0], (1, axis)), 0, axis)
 
 
+class Shape(NamedTuple):
+    """The mesh as the right-hand side reads it. Its arrays may be traced."""
+
+    x: Any
+    metric: Any
+    """None on a periodic box of equal elements, whose operators carry the spacing."""
+    jacobian: Any
+
+
+def shape_of(geometry: Geometry, with_metric: bool) -> Shape:
+    if not with_metric:
+        return Shape(geometry.x, None, None)
+    dim = geometry.mesh.dim
+    return Shape(geometry.x, np.broadcast_to(geometry.metric, (dim, *geometry.x.shape)), geometry.jacobian)
+
+
 class RightHandSide:
-    def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, neighbours: Neighbours) -> None:
+    """`connections` are the mesh's boundaries and their index, where the caller has them already."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        scheme: Scheme,
+        neighbours: Neighbours | None,
+        connections: tuple[Boundaries, FaceIndex | None] | None = None,
+        shape: Shape | None = None,
+    ) -> None:
         self.problem, self.geometry, self.neighbours = problem, geometry, neighbours
         self.equation = problem.equation
         self.terms = Pointwise(problem.equation, scheme)
+        self.boundaries, self._index = connections or (connect_boundaries(geometry.mesh, problem.conditions), None)
+        self.shape = shape or shape_of(geometry, geometry.curved or not self.boundaries.is_periodic_box)
+        self.scales = axis_scales(geometry) if self.shape.metric is None else np.ones(geometry.mesh.dim)
         basis = geometry.basis
         self.split = basis.family == "lobatto"
-        self.ends = np.eye(basis.size)[[0, -1]] if self.split else basis.interpolation([-1.0, 1.0])
-        self.lift = self.ends.T * [-1, 1] / basis.weights[:, None]
+        ends = np.eye(basis.size)[[0, -1]] if self.split else basis.interpolation([-1.0, 1.0])
+        self.lift = ends.T * [-1, 1] / basis.weights[:, None]
         self.weak = -basis.derivative.T * basis.weights / basis.weights[:, None]
         self.pairs = np.triu_indices(basis.size, 1)
         first, second = self.pairs
@@ -68,94 +98,65 @@ class RightHandSide:
 
     @full_precision
     def __call__(self, q: jax.Array, t: Any) -> jax.Array:
-        geometry, equation = self.geometry, self.equation
-        t = jnp.asarray(t, q.dtype)
-        axes = range(equation.dim)
-        scales = axis_scales(geometry)
-        point = equation.primitives(tuple(q))
-        metric, inverse_jacobian = None, None
-        if geometry.curved:
-            metric = [[self._field(m, q) for m in row] for row in geometry.metric]
-            inverse_jacobian = self._field(1 / geometry.jacobian, q)
-        sides = [self._face_points(q, t, axis) for axis in axes]
-
-        viscous = None
-        if variables := equation.gradient_variables(point):
-            slopes = []
-            for axis in axes:
-                mean = self._face_mean(sides[axis])
-                slopes.append(tuple(self._derivative(self.weak, jnp.stack(variables), mean, axis, scales[axis])))
-            viscous = self.terms.viscous(point, slopes, metric, inverse_jacobian)
-
+        t, metric = jnp.asarray(t, q.dtype), self._metric(q)
+        point, faces = self.equation.primitives(tuple(q)), self.faces(q)
+        viscous = self.viscous_fluxes(q, t, faces)
         total: Any = 0.0
-        for axis in axes:
+        for axis, on_faces in enumerate(faces.fluxes(q, t, viscous)):
             operator, inner = self._volume(point, metric, axis)
-            face_metric = jax.tree.map(lambda m, axis=axis: self._faces(m[None], axis)[0][0], metric)
-            faces = _stack(self.terms.surface(axis, sides[axis][0], sides[axis][1], face_metric))
             if viscous is not None:
-                flux = _stack(viscous[axis])
-                faces -= 0.5 * sum(self._faces(flux, axis))
                 operator = np.hstack([operator, -self.weak])
-                inner = jnp.concatenate([inner, flux], axis=1 + axis)
-            total -= self._derivative(operator, inner, faces, axis, scales[axis])
-        if inverse_jacobian is not None:
-            total *= inverse_jacobian
+                inner = jnp.concatenate([inner, viscous[axis]], axis=1 + axis)
+            total -= self._derivative(operator, inner, on_faces, axis)
+        if metric is not None:
+            total *= self._field(1 / self.shape.jacobian, q)
         if self.problem.source is not None:
-            source = self.problem.source(tuple(q), [self._field(x, q) for x in geometry.x], t)
-            total += _stack([*source, q[0]])[:-1].astype(q.dtype)
+            total += stack(self.problem.source(tuple(q), [self._field(x, q) for x in self.shape.x], t), q[0])
         return total
 
-    def _field(self, values: np.ndarray, like: jax.Array) -> jax.Array:
-        return self.neighbours.local(jnp.asarray(np.moveaxis(values, 0, -1), like.dtype))
+    def faces(self, q: jax.Array) -> Faces:
+        basis = self.geometry.basis
+        if self.boundaries.is_periodic_box and self.neighbours is not None:
+            return PeriodicFaces(self.terms, basis, self.neighbours, self._metric(q))
+        index, x = self._index or FaceIndex(self.boundaries, basis.size), [self._field(x, q) for x in self.shape.x]
+        return TableFaces(self.problem, self.terms, basis, self.boundaries, index, self._metric(q), x)
+
+    @full_precision
+    def viscous_fluxes(self, q: jax.Array, t: Any, faces: Faces) -> list[jax.Array] | None:
+        """The contravariant flux along each axis, from BR1's gradients."""
+        point = self.equation.primitives(tuple(q))
+        variables = self.equation.gradient_variables(point)
+        if not variables:
+            return None
+        slopes = [
+            tuple(self._derivative(self.weak, jnp.stack(variables), means, axis))
+            for axis, means in enumerate(faces.means(q, t))
+        ]
+        metric = self._metric(q)
+        inverse_jacobian = None if metric is None else self._field(1 / self.shape.jacobian, q)
+        return [stack(flux) for flux in self.terms.viscous(point, slopes, metric, inverse_jacobian)]
+
+    def _metric(self, like: jax.Array) -> Any:
+        return None if self.shape.metric is None else [[self._field(m, like) for m in row] for row in self.shape.metric]
+
+    def _field(self, values: Any, like: jax.Array) -> jax.Array:
+        field = jnp.asarray(values.transpose(*range(1, values.ndim), 0), like.dtype)
+        return field if self.neighbours is None else self.neighbours.local(field)
 
     def _volume(self, point: Any, metric: Any, axis: int) -> tuple[np.ndarray, jax.Array]:
         """Fluxes inside the elements, and the matrix that takes them to their divergence."""
         if not self.split:
-            return self.weak, _stack(self.equation.flux(point, self.terms.unit_normal(axis)))
+            normal = self.terms.unit_normal(axis) if metric is None else metric[axis]
+            return self.weak, stack(self.equation.flux(point, normal))
 
         (left, left_metric), (right, right_metric) = (
             jax.tree.map(lambda field, nodes=nodes: _pick(field, tuple(nodes), axis), (point, metric))
             for nodes in self.pairs
         )
-        return self.scatter, _stack(self.terms.volume(axis, left, right, left_metric, right_metric))
+        return self.scatter, stack(self.terms.volume(axis, left, right, left_metric, right_metric))
 
-    def _faces(self, fields: jax.Array, axis: int, outside: Any = None) -> tuple[jax.Array, jax.Array]:
-        """Values left and right of each element's upper face. A bounded line has its first face in front."""
-        if self.split:
-            lower, upper = (jax.lax.index_in_dim(fields, end, 1 + axis, keepdims=False) for end in (0, -1))
-        else:
-            lower, upper = jnp.tensordot(self.ends.astype(fields.dtype), fields, (1, 1 + axis))
-        if self.problem.boundary is None:
-            return upper, self.neighbours.across(lower, axis, +1)
-        before, after = outside or (lower[:, :1], upper[:, -1:])
-        return jnp.concatenate([before, upper], axis=-1), jnp.concatenate([lower, after], axis=-1)
-
-    def _face_points(self, q: jax.Array, t: Any, axis: int) -> list[Any]:
-        outside = None
-        if self.problem.boundary is not None:
-            outside = [jnp.asarray(state, q.dtype)[:, None] for state in self.problem.boundary(t)]
-        return [self.equation.primitives(tuple(side)) for side in self._faces(q, axis, outside)]
-
-    def _face_mean(self, sides: list[Any]) -> jax.Array:
-        """BR1's face value of the gradient variables: the mean, or the given value at a Dirichlet end."""
-        left, right = (jnp.stack(self.equation.gradient_variables(side)) for side in sides)
-        mean = 0.5 * (left + right)
-        if self.problem.boundary is None:
-            return mean
-        return jnp.concatenate([left[:, :1], mean[:, 1:-1], right[:, -1:]], axis=-1)
-
-    def _derivative(
-        self, operator: np.ndarray, inner: jax.Array, faces: jax.Array, axis: int, scale: float
-    ) -> jax.Array:
+    def _derivative(self, operator: np.ndarray, inner: jax.Array, faces: Pair, axis: int) -> jax.Array:
         """The weak derivative: `operator` on the inner values, plus the lifted face values."""
-        if self.problem.boundary is None:
-            lower, upper = self.neighbours.across(faces, axis, -1), faces
-        else:
-            lower, upper = faces[..., :-1], faces[..., 1:]
-        rows = jnp.concatenate([jnp.moveaxis(inner, 1 + axis, 0), lower[None], upper[None]])
-        matrix = (scale * np.hstack([operator, self.lift])).astype(inner.dtype)
+        rows = jnp.concatenate([jnp.moveaxis(inner, 1 + axis, 0), jnp.stack(faces)])
+        matrix = (self.scales[axis] * np.hstack([operator, self.lift])).astype(inner.dtype)
         return jnp.moveaxis(jnp.tensordot(matrix, rows, 1), 0, 1 + axis)
-
-
-def _stack(values: Sequence[Any]) -> jax.Array:
-    return jnp.stack(jnp.broadcast_arrays(*values))

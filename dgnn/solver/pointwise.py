@@ -5,15 +5,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
-from dgnn.physics import Equation, Flux, Values
+from dgnn.physics import Equation, Flux, Scalar, Values
+from dgnn.physics.condition import Condition, Face, Point
 from dgnn.physics.equation import dot
-from dgnn.support.errors import choose
+from dgnn.solver.time import TABLEAUX, Tableau
+from dgnn.support.errors import choose, require_above
 
 Metric = Sequence[Values] | None
+Vector = Values | jax.Array
+
+
+def _split(normal: Values) -> tuple[Scalar, Values]:
+    """Its length, and its direction."""
+    length = jnp.sqrt(dot(normal, normal))
+    return length, [n * (1 / length) for n in normal]
 
 
 @dataclass(frozen=True)
@@ -23,6 +34,17 @@ class Scheme:
     nodes: str = "lobatto"
     volume_flux: str | Flux = "pirozzoli"
     surface_flux: str | Flux = "llf"
+    time: str = "rk3"
+    acoustic_dissipation: float = 1.0
+
+    @property
+    def sound_damping(self) -> float:
+        """`acoustic_dissipation` where it acts, which is in Roe's flux."""
+        return self.acoustic_dissipation if self.surface_flux in ("roe", "damped_roe") else 1.0
+
+    @property
+    def tableau(self) -> Tableau:
+        return choose("scheme.time", self.time, TABLEAUX)
 
 
 class Pointwise:
@@ -33,6 +55,11 @@ class Pointwise:
         self.equation = equation
         self._volume = resolve("volume_flux", scheme.volume_flux, equation.volume_fluxes())
         self._surface = resolve("surface_flux", scheme.surface_flux, equation.surface_fluxes())
+        # A far field keeps the whole dissipation, with which no wave is reflected.
+        self._at_boundaries = self._surface
+        require_above("scheme.acoustic_dissipation", scheme.acoustic_dissipation, or_equal=True)
+        if scheme.sound_damping != 1:
+            self._surface = partial(self._surface, acoustic=scheme.acoustic_dissipation)  # type: ignore[call-arg]
 
     def unit_normal(self, axis: int) -> Values:
         return [int(axis == other) for other in range(self.equation.dim)]
@@ -46,8 +73,28 @@ class Pointwise:
     def surface(self, axis: int, left: Any, right: Any, metric: Metric) -> Values:
         if metric is None:
             return self._surface(self.equation, left, right, self.unit_normal(axis))
-        area = jnp.sqrt(dot(metric[axis], metric[axis]))
-        return [area * f for f in self._surface(self.equation, left, right, [n / area for n in metric[axis]])]
+        return self.across(left, right, metric[axis])
+
+    def across(self, left: Point, right: Point, normal: Values) -> Values:
+        """The face flux along a normal whose length is the face's area."""
+        area, unit = _split(normal)
+        return [area * f for f in self._surface(self.equation, left, right, unit)]
+
+    def boundary_values(self, condition: Condition, inner: Point, normal: Vector, x: Vector, t: Scalar) -> Values:
+        """The gradient variables on a boundary. Here and below, `normal` points out, and its length is the area."""
+        return condition.face_values(self.equation, inner, Face(_split(list(normal))[1], list(x), t))
+
+    def boundary_flux(
+        self, condition: Condition, inner: Point, normal: Vector, x: Vector, t: Scalar, viscous: Vector | None
+    ) -> Values:
+        """The inviscid less the viscous flux, given the inner side's `viscous` flux along `normal`."""
+        area, unit = _split(list(normal))
+        face = Face(unit, list(x), t)
+        flux = condition.flux(self.equation, inner, face, lambda a, b: self._at_boundaries(self.equation, a, b, unit))
+        if viscous is not None:
+            given = condition.viscous_flux(self.equation, inner, face, [f * (1 / area) for f in viscous])
+            flux = [f - g for f, g in zip(flux, given, strict=True)]
+        return [area * f for f in flux]
 
     def viscous(self, point: Any, slopes: Sequence[Values], metric: Metric, inverse_jacobian: Any) -> Any:
         """Contravariant flux[axis][variable] from slopes[axis][variable] along the reference axes."""

@@ -14,12 +14,18 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dgnn.basis import MAX_DEGREE, Basis
-from dgnn.mesh import Geometry, Mesh, Neighbours
+from dgnn.mesh import AnyMesh, Geometry, Mesh, Neighbours
+from dgnn.mesh.metrics import determinant, metric_terms
 from dgnn.physics import Equation, Problem
-from dgnn.solver.dgsem import RightHandSide, elements_first, elements_last
+from dgnn.physics.parameters import form_of
+from dgnn.solver.boundaries import Conditions, connect_boundaries
+from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
+from dgnn.solver.faces import FaceIndex
 from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.pointwise import Pointwise, Scheme
+from dgnn.solver.step_size import StepLimit
 from dgnn.solver.time import rk_step
+from dgnn.solver.walls import Walls
 from dgnn.support.errors import DgnnError, choose, require
 
 PRECISIONS: dict[str, np.dtype] = {"float64": np.dtype("float64"), "float32": np.dtype("float32")}
@@ -36,7 +42,7 @@ class Solver:
     def __init__(
         self,
         problem: Problem,
-        mesh: Mesh,
+        mesh: AnyMesh,
         order: int,
         scheme: Scheme | None = None,
         *,
@@ -46,12 +52,14 @@ class Solver:
         shards: int = 1,
     ) -> None:
         equation = problem.equation
-        self.problem, self.mesh, self.threads = problem, mesh, threads
+        self.boundaries = connect_boundaries(mesh, problem.conditions)
+        self.problem, self.mesh, self.threads = problem, self.boundaries.mesh, threads
         self.scheme = scheme or Scheme("gauss" if mesh.dim == 1 else "lobatto", next(iter(equation.volume_fluxes())))
         self.basis = Basis(order, self.scheme.nodes)
-        self.geometry = Geometry(mesh, self.basis)
+        self.geometry = Geometry(self.mesh, self.basis)
         self.dtype = choose("precision", precision, PRECISIONS)
-        self.neighbours = Neighbours(mesh.elements, shards)
+        self.neighbours = Neighbours(mesh.elements if isinstance(mesh, Mesh) else [mesh.size], shards)
+        self._moved: Shape | None = None
         self.shape = (len(equation.variables), mesh.size, *[self.basis.size] * mesh.dim)
         self._requested = choose("backend", backend, {name: name for name in ("auto", "native", "xla")})
         self._check()
@@ -59,23 +67,28 @@ class Solver:
     def _check(self) -> None:
         mesh, shards = self.mesh, self.neighbours.shards
         Pointwise(self.equation, self.scheme)
+        self.scheme.tableau  # noqa: B018 (checks its name)
         require(self.basis.degree <= MAX_DEGREE, f"order={self.basis.degree} is too high. Use 1 to {MAX_DEGREE}.")
         require(
             mesh.dim == self.equation.dim,
-            f"mesh.elements={list(mesh.elements)} is {mesh.dim}D, and the equation is {self.equation.dim}D. "
-            "Give one count and one pair of bounds per dimension.",
+            f"The mesh is {mesh.dim}D, and the equation is {self.equation.dim}D. Use equation=flow, which takes any "
+            "mesh, or give mesh.elements and mesh.bounds one entry per dimension.",
         )
         require(
-            mesh.mapping is None or self.basis.family == "lobatto",
+            not self.geometry.curved or self.basis.family == "lobatto",
             "Curved elements need the split form. Set scheme.nodes=lobatto.",
         )
         require(
-            self.problem.boundary is None or (mesh.dim == 1 and shards == 1),
-            "Dirichlet ends work in 1D on one device only. Use a periodic problem, or devices=1.",
+            self.problem.boundary is None or mesh.dim == 1,
+            "Problem.boundary gives the two ends of a 1D problem. On other meshes, give Problem.boundaries.",
         )
         require(
-            mesh.elements[0] % shards == 0,
-            f"devices={shards} does not divide the {mesh.elements[0]} elements along x. "
+            self.boundaries.is_periodic_box or shards == 1,
+            "Only a periodic box is split into slabs. Use a periodic problem, or devices=1.",
+        )
+        require(
+            self.neighbours.elements[0] % shards == 0,
+            f"devices={shards} does not divide the {self.neighbours.elements[0]} elements along x. "
             "Make the first entry of mesh.elements a multiple of devices.",
         )
 
@@ -98,7 +111,7 @@ class Solver:
             if limit:
                 raise NativeUnavailable(f"the native kernel {limit}")
             with jax.ensure_compile_time_eval():
-                return Kernel(self.problem, self.geometry, self.scheme, self.dtype, self.threads)
+                return Kernel(self.problem, self.geometry, self.scheme, self.dtype, self.threads, self.boundaries)
         except NativeUnavailable as reason:
             if self._requested == "native":
                 raise DgnnError(f"backend=native cannot run: {reason}. Or use backend=xla.") from None
@@ -110,11 +123,45 @@ class Solver:
         return "xla" if self.kernel is None else "native"
 
     def with_parameters(self, values: Any) -> Solver:
-        """This solver with other values, traced or not, for `equation.parameters`. Nothing is rebuilt."""
+        """This solver with other values, traced or not, for `equation.parameters` or `problem.parameters`.
+
+        Nothing is rebuilt.
+        """
         self.kernel  # noqa: B018 (built before the copy, so that both share it)
         other = copy.copy(self)
-        other.problem = dataclasses.replace(self.problem, equation=self.equation.with_parameters(values))
+        other.problem = self.problem.with_parameters(values)
         return other
+
+    def with_boundaries(self, conditions: Conditions) -> Solver:
+        """This solver with other numbers, traced or not, in some of its conditions. Nothing is rebuilt."""
+        ours = self.problem.boundaries
+        merged = {**ours, **conditions}
+        require(
+            form_of(merged) == form_of(ours),
+            "with_boundaries changes the floats in conditions, and no more. For other conditions, make another Solver.",
+        )
+        return self.with_parameters(dataclasses.replace(self.problem, boundaries=merged).parameters)
+
+    def with_nodes(self, x: ArrayLike) -> Solver:
+        """This solver on moved nodes, traced or not, shaped as `geometry.x`. It runs on XLA.
+
+        Move them by a function of position, so that elements still meet. `weights` follows them; `geometry` does not.
+        """
+        require(
+            jnp.shape(x) == self.geometry.x.shape and self.basis.family == "lobatto",
+            f"with_nodes takes Lobatto nodes of shape {self.geometry.x.shape}, as geometry.x has them.",
+        )
+        require(self._requested != "native", 'The native kernel keeps its nodes. To move them, use backend="auto".')
+        nodes, other = jnp.asarray(x, float), copy.copy(self)
+        stretch = determinant(nodes, self.basis) / determinant(self.geometry.x, self.basis)
+        other._moved = Shape(nodes, metric_terms(nodes, self.basis), self.geometry.jacobian * stretch)
+        vars(other)["kernel"] = None
+        return other
+
+    @property
+    def weights(self) -> np.ndarray | jax.Array:
+        """The quadrature weights (element, node_x, ...)."""
+        return (self._moved or self.geometry).jacobian * self.basis.tensor_weights(self.mesh.dim)
 
     def initial_state(self) -> np.ndarray:
         if self.problem.initial is None:
@@ -154,6 +201,26 @@ class Solver:
         speed, diffusivity = np.maximum(np.asarray(rates(q), float), 1e-200)
         return float(dx / speed), float(dx**2 / diffusivity)
 
+    def stability_limits(self, q: ArrayLike) -> jax.Array:
+        """The longest stable step of each element, as estimated from the scheme's spectrum and the state."""
+        return self._step_limit(self.equation, jnp.asarray(q))
+
+    @cached_property
+    def _step_limit(self) -> StepLimit:
+        return StepLimit(self.geometry, self.scheme.tableau, self.scheme.sound_damping)
+
+    def forces(self, q: ArrayLike, t: Any = 0.0) -> dict[str, jax.Array]:
+        """The force of the fluid on each wall, from the scheme's own face flux, less the free stream's pressure."""
+        return self._walls.forces(self.problem, self.as_state(q), t, self._moved)
+
+    @cached_property
+    def _walls(self) -> Walls:
+        return Walls(self.problem, self.geometry, self.scheme, self.boundaries)
+
+    @cached_property
+    def _face_index(self) -> FaceIndex | None:
+        return None if self.boundaries.is_periodic_box else FaceIndex(self.boundaries, self.basis.size)
+
     def as_state(self, q: Any) -> jax.Array:
         expected = (self.shape[0], self.shape[1] // self.neighbours.shards, *self.shape[2:])
         require(
@@ -163,26 +230,29 @@ class Solver:
         return jnp.asarray(q, self.dtype)
 
     def parameter_vector(self) -> jax.Array:
-        return jnp.asarray(list(self.equation.parameters.values()), self.dtype)
+        return jnp.asarray(self.problem.parameters, self.dtype)
 
     def _rhs(self, parameters: jax.Array) -> RightHandSide:
-        problem = dataclasses.replace(self.problem, equation=self.equation.with_parameters(list(parameters)))
-        return RightHandSide(problem, self.geometry, self.scheme, self.neighbours)
+        problem, connections = self.problem.with_parameters(list(parameters)), (self.boundaries, self._face_index)
+        return RightHandSide(problem, self.geometry, self.scheme, self.neighbours, connections, self._moved)
 
     def _advance_xla(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any) -> jax.Array:
         rhs = self._rhs(parameters)
 
         def body(index: Any, state: jax.Array) -> jax.Array:
-            return jnp.stack(rhs.equation.checked(tuple(rk_step(rhs, state, t + (first + index) * dt, dt))))
+            state = rk_step(rhs, state, t + (first + index) * dt, dt, self.scheme.tableau)
+            return jnp.stack(rhs.equation.checked(tuple(state)))
 
         state = elements_last(q)
         single = isinstance(steps, int) and steps == 1
-        return elements_first(body(0, state) if single else jax.lax.fori_loop(0, steps, body, state))
+        # Reverse mode then keeps one state per step, and not the hundreds that a step computes.
+        looped = jax.checkpoint(body, prevent_cse=False)
+        return elements_first(body(0, state) if single else jax.lax.fori_loop(0, steps, looped, state))
 
     def _advance_for_parameters(self, *arguments: Any) -> jax.Array:
         require(
             self._requested != "native",
             "The native kernel differentiates by the state only. For derivatives by a physical parameter, "
-            'the time or the step, use backend="xla" or "auto".',
+            'a boundary value, the time or the step, use backend="xla" or "auto".',
         )
         return self._advance_xla(*arguments)

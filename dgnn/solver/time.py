@@ -1,4 +1,4 @@
-"""The Runge-Kutta scheme, and how a run is cut into steps and snapshots."""
+"""The Runge-Kutta schemes, and how a run is cut into steps and snapshots."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-RK3 = ((0.0, 1 / 3, 0.0), (-5 / 9, 15 / 16, 1 / 3), (-153 / 128, 8 / 15, 3 / 4))
-"""Williamson's low-storage scheme, as (A, B, C) per stage."""
+Tableau = tuple[tuple[float, float, float], ...]
+"""(A, B, C) per stage of a low-storage scheme: k = A k + f(q, t + C dt), and then q += B dt k."""
+
+RK3: Tableau = ((0.0, 1 / 3, 0.0), (-5 / 9, 15 / 16, 1 / 3), (-153 / 128, 8 / 15, 3 / 4))
+"""Williamson (1980): three stages, third order."""
+
+CK45: Tableau = (
+    (0.0, 1432997174477 / 9575080441755, 0.0),
+    (-567301805773 / 1357537059087, 5161836677717 / 13612068292357, 1432997174477 / 9575080441755),
+    (-2404267990393 / 2016746695238, 1720146321549 / 2090206949498, 2526269341429 / 6820363962896),
+    (-3550918686646 / 2091501179385, 3134564353537 / 4481467310338, 2006345519317 / 3224310063776),
+    (-1275806237668 / 842570457699, 2277821191437 / 14882151754819, 2802321613138 / 2924317926251),
+)
+"""Carpenter and Kennedy (1994): five stages, fourth order."""
+
+FITTED: Tableau = (
+    (0.0, 0.0563400188370982, 0.0),
+    (-0.5311192402494557, 0.16762202778131044, 0.0563400188370982),
+    (-0.702202262093012, 0.22935490137367265, 0.1349347625741259),
+    (-0.4246277260475359, 0.12559608838649006, 0.28877476217517084),
+    (-1.0795616419117655, 0.396935581289886, 0.37859864593900383),
+    (-0.4034944892435723, 0.05247320387520473, 0.4690675983519829),
+    (-0.8622972498926036, 0.7665272352768918, 0.5167151644445581),
+    (0.04208341645719495, 0.16897104400108676, 0.6830538157804845),
+    (-0.4043849259658235, 0.13478949687020286, 0.8535679412759827),
+    (-0.20827021530101225, 0.07601874302285942, 0.9333528287315072),
+)
+"""Ten stages and third order, fitted to this operator's spectrum by scripts/fit_time_scheme.py."""
+
+TABLEAUX = {"rk3": RK3, "ck45": CK45, "fitted": FITTED}
 
 
-def rk_step(rhs: Callable[[jax.Array, Any], jax.Array], q: jax.Array, t: Any, dt: Any) -> jax.Array:
+def rk_step(
+    rhs: Callable[[jax.Array, Any], jax.Array], q: jax.Array, t: Any, dt: Any, tableau: Tableau = RK3
+) -> jax.Array:
     """A loop over the stages compiles in a third of the time of three copies."""
 
     def stage(carry: tuple[jax.Array, jax.Array], row: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
@@ -20,7 +50,7 @@ def rk_step(rhs: Callable[[jax.Array, Any], jax.Array], q: jax.Array, t: Any, dt
         slope = a.astype(q.dtype) * slope + rhs(state, t + c * dt)
         return (state + (b * dt).astype(q.dtype) * slope, slope), None
 
-    return jax.lax.scan(stage, (q, jnp.zeros_like(q)), jnp.array(RK3))[0][0]
+    return jax.lax.scan(stage, (q, jnp.zeros_like(q)), jnp.array(tableau))[0][0]
 
 
 def trajectory(step: Callable[..., jax.Array], q: jax.Array, dt: Any, steps: int, t: Any = 0.0) -> jax.Array:

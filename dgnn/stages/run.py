@@ -2,14 +2,15 @@
 
 from dgnn.experiment.config import Config
 from dgnn.experiment.inference import Inference
-from dgnn.report.sweep import report_on
+from dgnn.report.sweep import is_plain, report_on
 from dgnn.support import console
 from dgnn.support.errors import Diverged
 
 
 def main(config: Config, in_sweep: bool = False) -> None:
     try:
-        Inference(config).run(None, config.devices)
+        if not is_plain(config):
+            Inference(config).run(None, config.devices)
     except Diverged as failure:
         console.say(str(failure))
     report_on(config, in_sweep)

@@ -8,4 +8,4 @@ from dgnn.experiment.config import Config
 def main(config: Config) -> None:
     order = config.order or config.poly_order.low
     run = runs.plain_run(Case(config), order, config.t_end, config.dt, config.save_every)
-    run.finished(out=path_of(config.out), devices=config.devices)
+    runs.print_forces(run.finished(out=path_of(config.out), devices=config.devices))

@@ -9,7 +9,8 @@ import h5py
 import numpy as np
 
 from dgnn.basis import Basis, project
-from dgnn.mesh import Geometry, Mesh
+from dgnn.mesh import AnyMesh, Geometry, UnstructuredMesh
+from dgnn.storage.stored_mesh import mesh_from
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.files import require_file
 from dgnn.support.formats import check_version
@@ -36,6 +37,7 @@ class Store:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._file = open_hdf5(self.path)
+        self._geometry: Geometry | None = None
         try:
             self._inspect()
         except (OSError, KeyError, RuntimeError) as error:
@@ -108,12 +110,38 @@ class Store:
     def x(self) -> np.ndarray | None:
         return np.asarray(self._file["x"], float) if "x" in self._file else None
 
+    def group(self, name: str) -> dict[str, np.ndarray]:
+        """All datasets under a group, such as `forces`, by their paths in it."""
+        found: dict[str, np.ndarray] = {}
+
+        def read(path: str, item: h5py.HLObject) -> None:
+            if isinstance(item, h5py.Dataset):
+                found[path] = item[()]
+
+        if isinstance(self._file.get(name), h5py.Group):
+            self._file[name].visititems(read)
+        return found
+
+    @cached_property
+    def mesh(self) -> UnstructuredMesh | None:
+        """None for a box, which the config describes."""
+        try:
+            return mesh_from(saved) if (saved := self.group("mesh")) else None
+        except (OSError, KeyError, ValueError, IndexError) as error:
+            raise self._damaged(error) from None
+
     @property
     def diverged_at(self) -> float | None:
         return float(self.attributes["diverged_at"]) if "diverged_at" in self.attributes else None
 
     def projected(self, index: Any, basis: Basis) -> np.ndarray:
         return project(self[index], self.basis, basis, self.dim)
+
+    def filtered(self, index: Any, target: Geometry) -> np.ndarray:
+        """As `projected`, for a store on the target's mesh. It conserves on curved elements too."""
+        if self._geometry is None or self._geometry.mesh is not target.mesh:
+            self._geometry = Geometry(target.mesh, self.basis)
+        return self._geometry.filtered(self[index], target)
 
     def require_fit(self, geometry: Geometry, variables: int) -> None:
         mesh = geometry.mesh
@@ -128,7 +156,7 @@ class Store:
             "Set mesh, mesh.elements and mesh.bounds to the file's.",
         )
 
-    def lies_on(self, mesh: Mesh) -> bool:
+    def lies_on(self, mesh: AnyMesh) -> bool:
         """A store without /x is taken at its word."""
         if self.x is None:
             return True

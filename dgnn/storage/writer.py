@@ -8,7 +8,7 @@ import io
 import json
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dgnn.mesh import Geometry
+from dgnn.mesh import AnyMesh, Geometry, UnstructuredMesh
+from dgnn.storage.stored_mesh import mesh_datasets
 from dgnn.support.errors import require
 from dgnn.support.files import atomic_path, flush_to_disk, publish
 from dgnn.support.formats import VERSIONS
@@ -85,8 +86,17 @@ class StoreWriter:
         return None
 
     def create(
-        self, geometry: Geometry, variables: tuple[str, ...], times: np.ndarray, dtype: np.dtype, config: Any
+        self,
+        geometry: Geometry,
+        variables: tuple[str, ...],
+        times: np.ndarray,
+        dtype: np.dtype,
+        config: Any,
+        mesh: AnyMesh | None = None,
     ) -> None:
+        """`mesh` is the geometry's before its periodic faces were joined. An unstructured one is stored."""
+        mesh = mesh or geometry.mesh
+        carries_case = isinstance(mesh, UnstructuredMesh) or bool(config and config.get("boundaries"))
         self._progress.unlink(missing_ok=True)
         self._partial.unlink(missing_ok=True)
         shape = (len(times), len(variables), *geometry.x.shape[1:])
@@ -111,8 +121,10 @@ class StoreWriter:
             for dataset, names in ((q, ["t", "variable", *nodes]), (x, ["dimension", *nodes])):
                 for dimension, name in zip(dataset.dims, names):
                     dimension.attach_scale(file[name])
+            if isinstance(mesh, UnstructuredMesh):
+                file.create_group("mesh").update(mesh_datasets(mesh))
             file.attrs.update(
-                format_version=VERSIONS["store"],
+                format_version=VERSIONS["store"] if carries_case else 1,
                 dgnn_version=__version__,
                 variables=list(variables),
                 node_family=geometry.basis.family,
@@ -141,12 +153,19 @@ class StoreWriter:
         with atomic_path(self._progress) as scratch, open(scratch, "wb") as file:
             np.savez(file, key=self.key, **progress)
 
-    def finish(self, count: int, destination: Path | None = None, **attributes: Any) -> None:
-        """Keep the first `count` snapshots, and give the file its real name."""
+    def finish(
+        self,
+        count: int,
+        destination: Path | None = None,
+        datasets: Mapping[str, np.ndarray] | None = None,
+        **attributes: Any,
+    ) -> None:
+        """Keep the first `count` snapshots, add `datasets`, and give the file its real name."""
         self._progress.unlink(missing_ok=True)  # a kill during the edits below must not resume into them
         with _editing(self._partial, "r+") as file:
             if count < len(file["t"]):
                 file["q"].resize(count, axis=0)
                 file["t"].resize(count, axis=0)
+            file.update(datasets or {})
             file.attrs.update({"status": "complete"} | attributes)
         publish(self._partial, destination or self.path)

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,10 +15,13 @@ import numpy as np
 from dgnn.analysis import fields
 from dgnn.analysis.norms import headline, norms
 from dgnn.analysis.timing import step_timer
+from dgnn.analysis.transfer import transferred
 from dgnn.experiment.artifacts import exclusive
-from dgnn.experiment.case import Case, function_from
+from dgnn.experiment.case import Case
 from dgnn.experiment.runs import Run
+from dgnn.experiment.steps import follows_flow
 from dgnn.learning.model import Model
+from dgnn.mesh import AnyMesh, Mesh
 from dgnn.solver import Schedule, Solver, whole_steps
 from dgnn.storage import Store
 from dgnn.studies.front import largest_stable
@@ -34,6 +37,10 @@ def remembered(path: Path, compute: Callable[[], Any]) -> Any:
         if not path.exists():
             write_text(path, json.dumps(compute()))
     return json.loads(path.read_text())
+
+
+def has_spectrum(solver: Solver) -> bool:
+    return solver.boundaries.is_periodic_box and not solver.geometry.curved
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class TestFlow:
     def start(self, solver: Solver) -> np.ndarray:
         """Every solver starts from the projection of the reference's first state."""
         fine = self.case.solvers.at(self.reference.order).geometry
-        return fields.remesh(self.reference.first_state(), fine, solver.geometry).astype(solver.dtype)
+        return transferred(self.reference.first_state(), fine, solver.geometry).astype(solver.dtype)
 
     def measure(self, q: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
         solver = self.case.solvers.at(self.reference.stored_order)
@@ -64,9 +71,9 @@ class TestFlow:
         ]
         return {
             "error": float(headline(norms(q - truth, geometry)[1], solver.equation.variables)),
-            "correlation": product[0] / math.sqrt(product[1] * product[2]),
+            "correlation": product[0] / math.sqrt(product[1] * product[2]) if product[1] * product[2] else 1.0,
             "energy": fields.kinetic_energy(q, geometry),
-            "spectrum": fields.energy_spectrum(q, geometry)[1].tolist(),
+            "spectrum": fields.energy_spectrum(q, geometry)[1].tolist() if has_spectrum(solver) else [],
         }
 
 
@@ -80,15 +87,29 @@ class Entrant:
     elements: tuple[int, ...]
     flux: Any
     model: Model | None = None
+    refine: int = 0
+    """On an unstructured mesh, this takes the place of `elements`."""
+    changes: Mapping[str, str | float] = dataclasses.field(default_factory=dict)
+    """To the case's scheme."""
+    precision: str | None = None
+
+    @cached_property
+    def mesh(self) -> AnyMesh:
+        mesh = self.flow.case.solvers.mesh
+        return (
+            dataclasses.replace(mesh, elements=self.elements) if isinstance(mesh, Mesh) else mesh.refined(self.refine)
+        )
 
     def solver(self, backend: str) -> Solver:
-        solvers = self.flow.case.solvers
-        return dataclasses.replace(
-            solvers,
-            mesh=dataclasses.replace(solvers.mesh, elements=self.elements),
-            scheme=dataclasses.replace(solvers.scheme, surface_flux=function_from("scheme.surface_flux", self.flux)),
-            compute=dataclasses.replace(solvers.compute, backend=backend),
-        ).at(self.order)
+        solvers, flux = self.flow.case.solvers, targets.function_from("scheme.surface_flux", self.flux)
+        changes: dict[str, Any] = {**self.changes, "surface_flux": flux}
+        scheme, compute = (
+            dataclasses.replace(solvers.scheme, **changes),
+            dataclasses.replace(solvers.compute, backend=backend),
+        )
+        return dataclasses.replace(solvers, mesh=self.mesh, scheme=scheme, compute=compute).at(
+            self.order, precision=self.precision
+        )
 
     def advance(self, solver: Solver) -> Callable[..., Any]:
         if self.model is None:
@@ -104,7 +125,10 @@ class Entrant:
 
     def _file(self, label: str, settings: dict[str, Any]) -> Path:
         flux = [self.flux, targets.code_digests(self.flux)]
-        own = {"entrant": [self.order, self.elements, flux, self.model and self.model.digest]}
+        own = {
+            "entrant": [self.order, self.elements, flux, self.model and self.model.digest],
+            "variant": [self.refine, dict(self.changes), self.precision],
+        }
         return self.flow.case.artifacts.path("pareto", label, settings | own, ".json")
 
     @cached_property
@@ -118,6 +142,8 @@ class Entrant:
             q = self.flow.start(solver)
             advective, diffusive = solver.step_limits(q)
             guess = min(advective, 0.5 * diffusive) / solver.mesh.dim
+            if follows_flow(solver):
+                guess = float(jax.jit(solver.stability_limits)(q).min())
 
             def is_stable(dt: float) -> bool:
                 state = q
@@ -148,7 +174,7 @@ class Entrant:
                         q = np.asarray(advance(q, schedule.time(index - 1), self.dt, schedule.steps(index)[0], 0))
                     if not np.isfinite(q).all():
                         break
-                    rows.append(flow.measure(fields.remesh(q, solver.geometry, coarse), truth[index]))
+                    rows.append(flow.measure(transferred(q.astype(float), solver.geometry, coarse), truth[index]))
             return rows
 
         return remembered(

@@ -21,9 +21,12 @@ from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import direction
 from dgnn.learning.recipe import Recipe
 from dgnn.learning.updates import Batches, Learner, make_updates
-from dgnn.mesh import Mesh
-from dgnn.physics import problems
-from dgnn.solver import Solver
+from dgnn.mesh import AnyMesh, Mesh
+from dgnn.mesh.generators import cylinder
+from dgnn.physics import Problem, problems
+from dgnn.physics.condition import Condition
+from dgnn.physics.gas_conditions import FarField, Wall
+from dgnn.solver import Scheme, Solver
 from dgnn.solver.native.compiler import load
 from dgnn.solver.time import RK3
 from dgnn.support.machine import peak_memory
@@ -34,6 +37,11 @@ DT = 1e-6
 
 def _solver(order: int = 3, elements: int = 16, **options: Any) -> Solver:
     return Solver(problems.taylor_green(), Mesh([elements] * 2, problems.PERIODIC_SQUARE), order, **options)
+
+
+def _around_a_cylinder() -> tuple[Problem, AnyMesh]:
+    conditions: dict[str, Condition] = {"cylinder": Wall(), "default": FarField(1.0, (1.0, 0.0), 100 / 1.4)}
+    return problems.flow(viscosity=0.01, boundaries=conditions), cylinder()
 
 
 def _compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], float], float]:
@@ -97,10 +105,40 @@ def step_3d(settings: BenchConfig) -> Rows:
     ]
 
 
+def meshes(settings: BenchConfig) -> Rows:
+    """A periodic box beside the cylinder's curved, unstructured mesh with its wall and far field, and a 3D box."""
+    scheme = Scheme(surface_flux="roe")
+    kinds: dict[str, tuple[Problem, AnyMesh]] = {
+        "box": (problems.taylor_green(), Mesh([26, 16], problems.PERIODIC_SQUARE)),
+        "unstructured": _around_a_cylinder(),
+        "3D box": (problems.tgv3d(), Mesh([4, 4, 8], [[0, 2 * np.pi]] * 3)),
+    }
+    rows = []
+    for order in _two_orders(settings):
+        cases = [(kind, backend) for backend in settings.backends for kind in kinds if kind != "3D box" or order == 3]
+        solvers = [Solver(*kinds[kind], order, scheme, backend=backend) for kind, backend in cases]
+        timers = [step_timer(solver.advance, solver.initial_state(), DT, 0.1) for solver in solvers]
+        costs = {
+            case: 1e9 * cost / len(RK3) / solver.geometry.x[0].size
+            for case, solver, cost in zip(cases, solvers, interleaved(timers, 2 * settings.repeats))
+        }
+        for (kind, backend), cost in costs.items():
+            row = {"order": order, "mesh": kind, "backend": backend, "ns_per_node_rhs": cost}
+            xla = costs.get((kind, "xla"))
+            rows.append(row | {"in_box_nodes": cost / costs["box", backend], "xla_over_this": xla and xla / cost})
+    return rows
+
+
+def _two_orders(settings: BenchConfig) -> list[int]:
+    return sorted({3, 7} & set(settings.orders)) or settings.orders[:1]
+
+
 def adjoint(settings: BenchConfig) -> Rows:
     rows, steps = [], 8
-    for backend, order in product(settings.backends, sorted({3, 7} & set(settings.orders)) or settings.orders[:1]):
-        solver = _solver(order, backend=backend)
+    for backend, order, kind in product(settings.backends, _two_orders(settings), ("box", "unstructured")):
+        solver = (
+            _solver(order, backend=backend) if kind == "box" else Solver(*_around_a_cylinder(), order, backend=backend)
+        )
 
         def chain(q: jax.Array, solver: Solver = solver) -> jax.Array:
             return jax.lax.fori_loop(0, steps, lambda _, state: solver.step(state, 0.0, DT), q)
@@ -118,6 +156,7 @@ def adjoint(settings: BenchConfig) -> Rows:
             {
                 "backend": backend,
                 "order": order,
+                "mesh": kind,
                 "compile_s": compiling,
                 "step_ms": alone,
                 "step_and_adjoint_ms": together,

@@ -1,6 +1,7 @@
 """Error against wall time on test flows, for corrected and for tuned plain solvers."""
 
 import dataclasses
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -11,11 +12,13 @@ from dgnn.experiment.case import Case
 from dgnn.experiment.config import Config
 from dgnn.experiment.training import Plan, Training
 from dgnn.learning.model import load_model
+from dgnn.mesh import Mesh
 from dgnn.solver import whole_steps
 from dgnn.studies.contest import Entrant, TestFlow
 from dgnn.support import console
 from dgnn.support.errors import require
 
+FAST: dict[str, str | float] = {"time": "fitted", "acoustic_dissipation": 0.5}
 SCREENING_FLOWS = 2
 SCREENING_SLACK = 1.25
 
@@ -36,8 +39,8 @@ class Pareto:
         mesh = case.solvers.mesh
         self.low, self.high = config.poly_order.low, config.poly_order.high
         require(
-            mesh.dim > 1 and mesh.mapping is None and "rho" in case.solvers.problem.equation.variables,
-            "dgnn pareto compares gas flows on 2D or 3D boxes. Try model=dhit2d-p3, or else report.timings=true.",
+            mesh.dim > 1 and "rho" in case.solvers.problem.equation.variables,
+            "dgnn pareto compares gas flows in 2D or 3D. Try model=dhit2d-p3, or else report.timings=true.",
         )
         require(
             settings.times and all(whole_steps(time, settings.interval) for time in settings.times),
@@ -61,26 +64,52 @@ class Pareto:
         models = {
             name: load_model(name, trust=config.trust_model) for name in filter(None, [config.model, *settings.models])
         }
-        elements = tuple(mesh.elements)
+        if not config.model:
+            models = {"corrected": Training(case, Plan.of(config)).model()} | models
+        elements = tuple(mesh.elements) if isinstance(mesh, Mesh) else ()
+        # None is the case's own precision.
+        precisions = [None, *(name for name in settings.precisions if name == "float32" != config.precision)]
         self.models = [
-            Entrant(name, self.flows[0], model.order, elements, model.settings["scheme"]["surface_flux"], model)
-            for name, model in (
-                models if config.model else {"corrected": Training(case, Plan.of(config)).model()} | models
-            ).items()
+            Entrant(
+                f"{name} {precision or ''}".strip(),
+                self.flows[0],
+                model.order,
+                elements,
+                model.settings["scheme"]["surface_flux"],
+                model,
+                precision=precision,
+            )
+            for (name, model), precision in product(models.items(), precisions)
         ]
         for entrant in self.models:
             require(
                 whole_steps(settings.interval, entrant.dt),
-                f"pareto.interval must be a multiple of the model's step, {entrant.dt:g}.",
+                f"pareto.interval must be a multiple of the model's step, {entrant.dt:.12g}.",
             )
-        grids = dict.fromkeys([elements, *((count,) * mesh.dim for count in settings.elements)])
         self.reference = Entrant("reference", self.flows[0], self.high, elements, config.scheme.surface_flux)
-        self.plain = [
-            Entrant(f"P{order} {'×'.join(map(str, grid))} {flux}", self.flows[0], order, grid, flux)
-            for order, grid, flux in product(sorted({self.low, *settings.orders}), grids, settings.fluxes)
-            # A solver about as fine as the reference cannot be judged by it.
-            if (order + 1) * grid[0] <= 0.9 * (self.high + 1) * elements[0]
-        ]
+        self.plain = list(self._plain_entrants(precisions))
+
+    def _meshes(self) -> Iterator[tuple[str, tuple[int, ...], int, float]]:
+        """Its label, its elements or its refinement, and how much finer than the case's it is."""
+        own = self.reference.elements
+        if not own:
+            yield from ((f"refine={times}", own, times, 2.0**times) for times in sorted({0, *self.settings.refine}))
+        for grid in dict.fromkeys([own, *((count,) * len(own) for count in self.settings.elements)]) if own else ():
+            yield "×".join(map(str, grid)), grid, 0, grid[0] / own[0]
+
+    def _plain_entrants(self, precisions: list[str | None]) -> Iterator[Entrant]:
+        own = self.case.solvers.scheme
+        fluxes = [*self.settings.fluxes, *[own.surface_flux] * (own.surface_flux == "damped_roe")]
+        schemes: list[tuple[str, Any, dict[str, str | float]]] = [(str(flux), flux, {}) for flux in fluxes]
+        if self.settings.fast_scheme and (own.time, own.sound_damping) != tuple(FAST.values()):
+            schemes.append(("roe fast", "roe", FAST))
+        for order, (size, grid, refine, finer), (name, flux, changes), precision in product(
+            sorted({self.low, *self.settings.orders}), self._meshes(), schemes, precisions
+        ):
+            # A solver about as fine as the reference cannot be judged by it. Only the fastest scheme tries float32.
+            if (order + 1) * finer <= 0.9 * (self.high + 1) and (precision is None or name == schemes[-1][0]):
+                label = f"P{order} {size} {name} {precision or ''}".strip()
+                yield Entrant(label, self.flows[0], order, grid, flux, None, refine, changes, precision)
 
     def costs(self, entrants: list[Entrant], repeats: int) -> dict[str, list[float]]:
         """Seconds per unit of simulated time on each back end, all measured in one go."""
@@ -103,7 +132,13 @@ class Pareto:
         return results
 
     def is_base(self, entrant: Entrant) -> bool:
-        return (entrant.order, entrant.elements) == (self.low, self.reference.elements)
+        return entrant.order == self.low and self.is_like_reference(entrant, any_flux=True)
+
+    def is_like_reference(self, entrant: Entrant, any_flux: bool = False) -> bool:
+        """In all but its order."""
+        same_mesh = (entrant.elements, entrant.refine) == (self.reference.elements, 0)
+        same_scheme = not entrant.changes and (any_flux or entrant.flux == self.reference.flux)
+        return same_mesh and same_scheme and entrant.precision is None
 
     def shortlist(self) -> list[Entrant]:
         """Short runs drop the plain solvers that are well behind the front at the two earliest times."""

@@ -10,7 +10,7 @@ from dgnn.experiment.artifacts import slug, tell
 from dgnn.report import Page, Panel, Series, curves
 from dgnn.report.figures import COLOURS
 from dgnn.storage import Store
-from dgnn.studies.contest import Entrant
+from dgnn.studies.contest import Entrant, has_spectrum
 from dgnn.studies.front import cost_at_error, front
 from dgnn.studies.pareto import Pareto, statistic
 from dgnn.support import console
@@ -37,7 +37,9 @@ def _fronts(
         notes: list[tuple[str, float, float]] = []
         for i in best:
             if not notes or error[i] < notes[-1][2] * (error[best[-1]] / error[best[0]]) ** LABEL_GAP:
-                notes.append((entrants[i].label.partition("×")[0].replace(" ", "/"), cost[i], error[i]))
+                notes.append(
+                    (entrants[i].label.partition("×")[0].partition(" refine")[0].replace(" ", "/"), cost[i], error[i])
+                )
         panels.append(
             Panel("wall time (s)", "momentum error", series, f"{backend}, to t={time:g}", log_x=True, notes=notes)
         )
@@ -81,7 +83,6 @@ def _physics(page: Page, study: Pareto, shown: dict[str, Any]) -> None:
     }
     times = study.settings.interval * np.arange(count)
     solver = flow.case.solvers.at(study.low)
-    k = fields.energy_spectrum(flow.start(solver), solver.geometry)[0]
 
     def lines(runs: dict[str, Any], x: np.ndarray, key: str, pick: Any = lambda values: values) -> list[Series]:
         return [
@@ -95,7 +96,8 @@ def _physics(page: Page, study: Pareto, shown: dict[str, Any]) -> None:
         Panel("t", "correlation of vorticity", lines(shown, times, "correlation"), log_y=False),
         Panel("t", "dissipation rate", dissipation, log_y=False),
     ]
-    for time, index in zip(study.settings.times, study.snapshots):
+    for time, index in zip(study.settings.times, study.snapshots) if has_spectrum(solver) else ():
+        k = fields.energy_spectrum(flow.start(solver), solver.geometry)[0]
         spectra = lines(everything, k, "spectrum", lambda values, index=index: values[:, index])
         floor = spectra[-1].y.max() / 1e9  # shells that symmetry leaves empty hold round-off
         panels.append(Panel("wavenumber k", "E(k)", spectra, f"t={time:g}", log_x=True, y_range=(floor, 1e10 * floor)))
@@ -115,7 +117,7 @@ def write_study(study: Pareto, name: str | None) -> None:
     )
     page.text(
         f"{len(study.flows)} test flows, {compute.precision}, threads={compute.threads}. Errors are L2 norms of the "
-        f"momentum against P{study.high}, both projected to P{study.low} on {list(mesh.elements)} elements. "
+        f"momentum against P{study.high}, both projected to P{study.low} on {mesh.size} elements. "
         f"{len(study.plain)} plain solvers were tried."
     )
     _fronts(page, study, entrants, errors, costs)
@@ -140,7 +142,7 @@ def write_study(study: Pareto, name: str | None) -> None:
     same_mesh = [
         (e.label, h)
         for e, h in zip(entrants, histories)
-        if e.model or (e.elements, e.flux) == (study.reference.elements, study.reference.flux)
+        if (e.model and e.precision is None) or study.is_like_reference(e)
     ]
     _physics(page, study, dict(same_mesh))
     tell("Wrote", page.write())

@@ -67,7 +67,10 @@ def convergence(name: str, solvers: Sequence[Solver], t_end: float, dt: float, f
         q = _run(solver, t_end, min(dt, 0.5 * advective / solver.mesh.dim, 0.2 * diffusive))
         return float(norms(q - solver.problem.exact(solver.geometry.x, t_end), solver.geometry)[1, 0])
 
-    counts, errors = np.array([solver.mesh.elements[0] for solver in solvers]), np.array([error(s) for s in solvers])
+    counts, errors = (
+        np.array([solver.geometry.box.elements[0] for solver in solvers]),
+        np.array([error(s) for s in solvers]),
+    )
     orders = (-np.diff(np.log(errors)) / np.diff(np.log(counts)))[~(errors[1:] < ERROR_FLOOR)]
     degree = solvers[0].basis.degree
     curve = [counts.tolist(), errors.tolist()]

@@ -1,10 +1,11 @@
 """File handling that every layer shares."""
 
 import getpass
+import itertools
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -72,6 +73,14 @@ def remove_scratch(path: Path) -> None:
     for other in path.parent.iterdir():
         if ours.fullmatch(other.name):
             other.unlink(missing_ok=True)
+
+
+def spare_name(path: Path, is_ours: Callable[[Path], bool]) -> Path:
+    """`path`, or a numbered one if a file that dgnn did not write has that name."""
+    numbered = (path.with_name(f"{path.stem}{number}{path.suffix}") for number in itertools.count(2))
+    return next(
+        each for each in itertools.chain([path], numbered) if not each.exists() or (each.is_file() and is_ours(each))
+    )
 
 
 def write_text(path: Path, text: str) -> None:

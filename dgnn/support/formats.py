@@ -5,7 +5,8 @@ from typing import Any
 
 from dgnn.support.errors import require
 
-VERSIONS = {"store": 1, "checkpoint": 1, "model": 1}
+VERSIONS = {"store": 2, "checkpoint": 1, "model": 2}
+"""The newest. A file that needs nothing of version 2 is written as version 1, so that release 0.1 opens it too."""
 NUMERICS_REVISION = 2
 """Part of every artifact's key. Raise it with any change of results, so that older ones are not reused."""
 

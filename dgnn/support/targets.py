@@ -15,11 +15,22 @@ from typing import Any
 
 from dgnn.support.errors import DgnnError, require
 
-_PROBLEMS = ("burgers1d", "dhit2d", "euler2d", "kolmogorov", "manufactured", "shear_layer", "taylor_green", "tgv3d")
+_PROBLEMS = (
+    "burgers1d",
+    "dhit2d",
+    "euler2d",
+    "flow",
+    "kolmogorov",
+    "manufactured",
+    "shear_layer",
+    "taylor_green",
+    "tgv3d",
+)
 BUILT_IN = {
     *(f"dgnn.physics.problems.{name}" for name in _PROBLEMS),
-    *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric")),
+    *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise")),
     "dgnn.mesh.warp",
+    "dgnn.mesh.generators.cylinder",
 }
 """What a model file may name without being trusted."""
 
@@ -127,3 +138,10 @@ def _source_digest(name: str) -> str:
 def code_digests(spec: Any) -> dict[str, str]:
     """A user's modules are inputs like any file: editing one must not reuse old results."""
     return {name: _source_digest(name) for name in foreign_targets(spec)}
+
+
+def function_from(key: str, spec: Any) -> Any:
+    """A flux's name stays a name. A `_target_` becomes its function, with the other keys as arguments."""
+    if spec is None or (isinstance(spec, str) and key != "mesh.mapping"):
+        return spec
+    return partial(locate(key, spec), **arguments(key, spec))

@@ -5,11 +5,11 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
     const Stepper stepper{mesh};
-    const Network network{mesh, Weights(call, 9)};
+    const Network network{mesh, Weights(call, FURTHER)};
     State *const q = scratch<State, 0>(mesh.blocks), *const forcing = scratch<State, 6>(mesh.blocks);
 
     Team team(call, mesh.threads);
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(row, call.input<Real>(0), q), stepper.clear(row); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(row, call.input<Real>(STATE), q), stepper.clear(row); });
     for (int64_t step = 0; step < mesh.steps; step += HOLD) {
       network.run(team, q, mesh.dt, forcing);
       team.sweep(2 * STAGES * HOLD, mesh.grid, [&](int64_t phase, Span span) {

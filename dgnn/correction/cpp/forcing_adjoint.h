@@ -149,13 +149,13 @@ void write_sum(const Workspace* work, int parts, Gradient<M, K> (Gradients::*mem
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
-    const Backward backward{mesh, {mesh, Weights(call, 9)}};
+    const Backward backward{mesh, {mesh, Weights(call, FURTHER)}};
     const int64_t tiles = backward.network.tiles();
     Team team(call, mesh.threads);
     Workspace* const work = scratch<Workspace, 5>(team.size);
 
     team.for_each(mesh.grid.rows, [&](int row) {
-      mesh.pack(row, call.input<Real>(0), backward.q), mesh.pack(row, call.input<Real>(15), backward.bar);
+      mesh.pack(row, call.input<Real>(STATE), backward.q), mesh.pack(row, call.input<Real>(FURTHER + 6), backward.bar);
       backward.network.observe(row, backward.q), backward.total(row);
     });
     team.run([&](int part) {

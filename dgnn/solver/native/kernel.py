@@ -10,41 +10,42 @@ import numpy as np
 
 from dgnn.mesh import Geometry
 from dgnn.physics import Problem
-from dgnn.solver.dgsem import axis_scales
+from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
 from dgnn.solver.native.foreign import Buffer, call_checked, require_64_bit_mode
+from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource
 from dgnn.solver.pointwise import Scheme
-from dgnn.solver.time import RK3
 from dgnn.support.errors import DgnnError
 from dgnn.support.machine import core_quota
 
 
 class Kernel:
-    def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, dtype: np.dtype, threads: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        scheme: Scheme,
+        dtype: np.dtype,
+        threads: int,
+        boundaries: Boundaries | None = None,
+    ) -> None:
         require_64_bit_mode()
-        self._source = KernelSource(problem, geometry, scheme, dtype)
+        boundaries = boundaries or connect_boundaries(geometry.mesh, problem.conditions)
+        self._source = KernelSource(problem, geometry, scheme, dtype, boundaries)
         self._names: dict[tuple[str, str], str] = {}
         self._names["forward", ""], library = load(self._source.text("forward"))
         self.lanes: int = library.dgnn_lanes()
         self.operations_per_node = self._source.operations_per_node
-        elements = geometry.mesh.elements
-        self._counts = np.array([threads or core_quota() or 0, *elements], np.int64)
+        with_positions = problem.source is not None
+        if boundaries.is_periodic_box:
+            packing = pack_box(geometry, self.lanes, with_positions)
+        else:
+            packing = pack_table(geometry, boundaries, self.lanes, with_positions)
+        self._counts = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
+        self._tables, self._geometry = packing.tables, packing.geometry.astype(dtype)
         self._state_shape = (self._source.variables, *geometry.x.shape[1:])
-        self._scales = axis_scales(geometry)
-
-        # Lane l of block b holds element (l * blocks + b) mod K along the last axis: see cpp/layout.h.
-        blocks = -(-elements[-1] // self.lanes)
-        column = (np.arange(blocks)[:, None] + blocks * np.arange(self.lanes)) % elements[-1]
-        packing = np.arange(geometry.mesh.size).reshape(elements)[..., column].reshape(-1, self.lanes)
-        self._packed_size = packing.size * geometry.basis.size**geometry.mesh.dim * self._source.variables
-        fields = []
-        if geometry.curved:
-            fields += [*np.concatenate(geometry.metric), 1 / geometry.jacobian]
-        if problem.source is not None:
-            fields += list(geometry.x)
-        nodes = np.moveaxis(np.stack(fields, -1)[packing], 1, -1) if fields else np.zeros(1)
-        self._geometry = np.ascontiguousarray(nodes, dtype)
+        self._packed_size = packing.blocks * self.lanes * self._source.variables * geometry.x[0, 0].size
 
     def call(
         self,
@@ -68,9 +69,9 @@ class Kernel:
         buffers = [
             Buffer("the state", q, self._state_shape, dtype),
             Buffer("the mesh's sizes", self._counts, self._counts.shape, np.int64),
-            Buffer("the mesh's spacing", self._scales, self._scales.shape, np.float64),
+            Buffer("the mesh's tables", self._tables, self._tables.shape, self._tables.dtype),
             Buffer("the geometry", self._geometry, self._geometry.shape, dtype),
-            Buffer("the parameters", parameters, (len(self._source.problem.equation.parameters),), dtype),
+            Buffer("the parameters", parameters, (len(self._source.problem.parameters),), dtype),
             Buffer("the time", jnp.asarray(t, float), (), np.float64),
             Buffer("the step", jnp.asarray(dt, float), (), np.float64),
             Buffer("the first step's number", jnp.asarray(first, int), (), np.int64),
@@ -98,7 +99,7 @@ class Kernel:
         if not isinstance(steps, int):
             return run(q, t, dt, parameters, first)
 
-        tape = jax.ShapeDtypeStruct((len(RK3) * max(steps, 0), self._packed_size), q.dtype)
+        tape = jax.ShapeDtypeStruct((len(self._source.scheme.tableau) * max(steps, 0), self._packed_size), q.dtype)
 
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
             state, *clock = (argument.value for argument in arguments)

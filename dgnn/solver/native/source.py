@@ -11,10 +11,12 @@ import numpy as np
 
 from dgnn.mesh import Geometry
 from dgnn.physics import Problem, Values
+from dgnn.physics.condition import Condition
+from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.dgsem import central_derivative
+from dgnn.solver.native.packing import is_affine
 from dgnn.solver.native.printer import Printer
 from dgnn.solver.pointwise import Pointwise, Scheme
-from dgnn.solver.time import RK3
 
 
 def table(kind: str, name: str, values: Any) -> str:
@@ -43,23 +45,33 @@ class Term:
 
 
 class KernelSource:
-    """A node's geometry is flat: the metric and 1/J if the mesh is curved, then x if there is a source."""
+    """A node's geometry is the metric and 1/J, unless the mesh is a periodic box of equal elements."""
 
-    def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, dtype: np.dtype) -> None:
-        basis, curved = geometry.basis, geometry.curved
+    def __init__(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        scheme: Scheme,
+        dtype: np.dtype,
+        boundaries: Boundaries | None = None,
+    ) -> None:
+        boundaries = boundaries or connect_boundaries(geometry.mesh, problem.conditions)
+        self.by_table, self.condition_keys = not boundaries.is_periodic_box, boundaries.condition_keys
+        basis, curved = geometry.basis, geometry.curved or self.by_table
+        self.affine = self.by_table and is_affine(geometry)
         # Eight float32 elements fill half an AVX-512 vector. Smaller meshes are not worth a kernel of their own.
-        self.short_rows = dtype.itemsize == 4 and 4 < geometry.mesh.elements[-1] <= 8
+        self.short_rows = not self.by_table and dtype.itemsize == 4 and 4 < geometry.box.elements[-1] <= 8
         self.problem, self.basis, self.scheme, self.curved, self.dtype = problem, basis, scheme, curved, dtype
         equation = problem.equation
         self.dim, self.variables = equation.dim, len(equation.variables)
         state = [1.0] * self.variables
         self.point: Any = jax.tree.structure(jax.eval_shape(equation.primitives, tuple(state)))
         self.gradients = len(jax.eval_shape(lambda q: equation.gradient_variables(equation.primitives(q)), state))
-        self.geometry = curved * (self.dim**2 + 1) + (problem.source is not None) * self.dim
+        self.geometry = curved * (self.dim**2 + 1)
 
     def text(self, entry: str, extra: str = "") -> str:
         """The source whose handler is in `entry`.h."""
-        printer = Printer(len(self.problem.equation.parameters))
+        printer = Printer(len(self.problem.parameters))
         nonzero = {}
         for name, term in self._terms().items():
             nonzero[name] = printer.function(name, term.forward, term.sizes)[0]
@@ -74,16 +86,20 @@ class KernelSource:
             "GRADIENTS": self.gradients,
             "GEOMETRY": self.geometry,
             "CURVED": int(self.curved),
+            "AFFINE": int(self.affine),
+            "CONDITIONS": len(self.condition_keys),
             "HAS_SOURCE": int(self.problem.source is not None),
         }
+        switches = {"SHORT_ROWS": self.short_rows, "TABLE": self.by_table, "ADJOINT": entry.endswith("adjoint")}
         return "\n".join(
             [
                 f"using Real = {'double' if self.dtype.itemsize == 8 else 'float'};",
-                "#define DGNN_SHORT_ROWS\n" * self.short_rows + '#include "simd.h"',
+                *(f"#define DGNN_{name}" for name, applies in switches.items() if applies),
+                '#include "simd.h"',
                 *(table("int", name, size) for name, size in sizes.items()),
                 table("double", "CENTRAL", central_derivative(self.basis)),
                 table("double", "WEIGHTS", self.basis.weights),
-                table("double", "RK", RK3),
+                table("double", "RK", self.scheme.tableau),
                 table("bool", "DIFFUSES", np.reshape(nonzero["viscous_flux"], (self.dim, -1)).any(axis=0)),
                 printer.text(),
                 extra,
@@ -105,7 +121,7 @@ class KernelSource:
         point = self.point.unflatten
 
         def law(parameters: Values) -> Any:
-            return self.problem.equation.with_parameters(parameters)
+            return self.problem.with_parameters(parameters).equation
 
         def metric(node: Values) -> Any:
             return [node[a * dim : (a + 1) * dim] for a in range(dim)] if self.curved else None
@@ -124,11 +140,28 @@ class KernelSource:
             flux = Pointwise(law(c), self.scheme).viscous(point(a), by_axis, metric(node), inverse_jacobian)
             return [value for row in flux for value in row]
 
-        def source(c: Values, q: Values, node: Values, t: Values) -> Values:
-            if self.problem.source is None:
+        def source(c: Values, q: Values, node: Values, x: Values, t: Values) -> Values:
+            function = self.problem.with_parameters(c).source
+            if function is None:
                 return [0.0] * self.variables
-            values = self.problem.source(tuple(q), node[-dim:], t[0])
-            return [value / node[dim**2] for value in values] if self.curved else values
+            values = function(tuple(q), x, t[0])
+            return [value * (1 / node[dim**2]) for value in values] if self.curved else values
+
+        def condition(key: str | None, c: Values) -> Condition:
+            return Condition() if key is None else self.problem.with_parameters(c).conditions[key]
+
+        def jump(key: str | None, c: Values, a: Values, normal: Values, x: Values, t: Values) -> Values:
+            own = law(c).gradient_variables(point(a))
+            given = (
+                Pointwise(law(c), self.scheme).boundary_values(condition(key, c), point(a), normal, x, t[0])
+                if own
+                else ()
+            )
+            return [on_face - inner for on_face, inner in zip(given, own, strict=True)]
+
+        def through(key: str | None, c: Values, a: Values, own: Values, normal: Values, x: Values, t: Values) -> Values:
+            inner = own if self.gradients else None
+            return Pointwise(law(c), self.scheme).boundary_flux(condition(key, c), point(a), normal, x, t[0], inner)
 
         state = [self.variables]
         terms = {
@@ -137,9 +170,13 @@ class KernelSource:
             "observables": Term(lambda c, q: law(c).observables(tuple(q)), state, 1),
             "gradient_variables": Term(lambda c, a: law(c).gradient_variables(point(a)), [size], 1),
             "viscous_flux": Term(viscous, [size, dim * self.gradients, geometry], 2),
-            "source": Term(source, [*state, geometry, 1], 1),
+            "source": Term(source, [*state, geometry, dim, 1], 1),
         }
         for axis in range(dim):
             terms[f"volume_flux<{axis}>"] = Term(partial(volume, axis), [size, size, geometry, geometry], 2)
             terms[f"surface_flux<{axis}>"] = Term(partial(surface, axis), [size, size, geometry], 2)
+        # The sweeps name these templates even on a mesh with no boundary.
+        for number, key in enumerate([*self.condition_keys] or [None] if self.by_table else ()):
+            terms[f"boundary_jump<{number}>"] = Term(partial(jump, key), [size, dim, dim, 1], 1)
+            terms[f"boundary_flux<{number}>"] = Term(partial(through, key), [size, *state, dim, dim, 1], 2)
         return terms

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dgnn.storage.grids.arrays import Array, offset_of
 from dgnn.support.errors import DgnnError, require
@@ -33,12 +33,14 @@ def opened(path: Path, engine: str) -> Iterator[list[Array]]:
         engine != "netcdf4" or find_spec("netCDF4"),
         f"{path} is netCDF's CDF-5 variant, which needs another package. Run: pip install netCDF4",
     )
+    # A mapped file that turns out to be cut short cannot be closed cleanly, so only a large one is mapped.
+    options: dict[str, Any] = {"mmap": path.stat().st_size > 2**28} if engine == "scipy" else {}
     with ExitStack() as stack:
         try:
             if engine == "h5netcdf":
                 groups = xarray.open_groups(path, engine=engine, decode_times=False, phony_dims="access")
             else:
-                groups = {"/": xarray.open_dataset(path, engine=engine, decode_times=False)}
+                groups = {"/": xarray.open_dataset(path, engine=engine, decode_times=False, **options)}
         except (OSError, ValueError, TypeError, IndexError, KeyError, RuntimeError) as error:
             raise DgnnError(f"{path} is a truncated or damaged netCDF file ({error}). Copy it again.") from None
         yield [

@@ -11,14 +11,39 @@ struct Local {
   Vec viscous_bar[NODES][DIM][VARIABLES], slope_bar[NODES][DIM][SLOPES], point_bar[NODES][PRIMITIVES];
 
   template <int A>
-  INLINE void fill(const Layout& __restrict mesh, const Place& here, const State* __restrict q, int line) {
-    mesh.touching<A, 0>(here, q, line, outside.at[A][0].at[line]);
-    mesh.touching<A, 1>(here, q, line, outside.at[A][1].at[line]);
+  INLINE void fill(const Layout& __restrict mesh, int64_t block, const Around& around, int line, Vec time) {
+    around.touching<A, 0>(line, outside.at[A][0].at[line]);
+    around.touching<A, 1>(line, outside.at[A][1].at[line]);
     UNROLLED_FOR (int side = 0; side < 2; side++)
       primitives(mesh.constants, outside.at[A][side].at[line], beyond[A][side][line]);
     if constexpr (GRADIENTS > 0)
       line_slopes<A>(mesh, line, point, beyond[A][0][line], beyond[A][1][line],
                      [&](int i, int g, Vec value) LAMBDA { slope[line_start<A>(line) + i * STRIDE<A>][A][g] = value; });
+    if constexpr (GRADIENTS > 0)
+      each_open_end<A>(mesh, block, line, time, [&](const auto& open, int, int n) LAMBDA {
+        open.add_to_slopes(point[n], mesh.lift[A], slope[n][A]);
+      });
+  }
+
+  template <int A>
+  INLINE void boundary_flux_adjoint(const Layout& mesh, int64_t block, int line, Vec time, const State& k_bar) {
+    each_open_end<A>(mesh, block, line, time, [&](const auto& open, int, int n) LAMBDA {
+      Vec viscous[DIM][VARIABLES];
+      viscous_at(mesh, block, n, viscous[0]);
+      open.mail_adjoint(point[n], viscous[A], mesh.lift[A], k_bar.at[n], point_bar[n], viscous_bar[n][A]);
+    });
+  }
+
+  template <int A>
+  INLINE void boundary_slopes_adjoint(const Layout& mesh, int64_t block, int line, Vec time) {
+    if constexpr (GRADIENTS > 0)
+      each_open_end<A>(mesh, block, line, time, [&](const auto& open, int, int n) LAMBDA {
+        open.slopes_adjoint(point[n], mesh.lift[A], slope_bar[n][A], point_bar[n]);
+      });
+  }
+
+  __attribute__((noinline)) void viscous_at(const Layout& mesh, int64_t block, int n, Vec* flux) const {
+    viscous_flux(mesh.constants, point[n], slope[n][0], mesh.node(block, n), flux);
   }
 };
 
@@ -28,7 +53,10 @@ INLINE void viscous_line_adjoint(const Layout& __restrict mesh, int line, const 
   const int start = line_start<A>(line);
   UNROLLED_FOR (int j = 0; j < N; j++)
     UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
-      if (!DIFFUSES[v]) continue;
+      if (!DIFFUSES[v]) {
+        if (CONDITIONS) viscous_bar[start + j * STRIDE<A>][A][v] = Vec{};
+        continue;
+      }
       Vec sum = j == 0       ? mesh.half_lift[A] * outside_bar.at[A][0].at[line][v]
                 : j == N - 1 ? -mesh.half_lift[A] * outside_bar.at[A][1].at[line][v]
                              : Vec{};
@@ -100,29 +128,36 @@ struct Reverser {
       Temporary<Local> temporary;
       Local& local = temporary.value;
       for (int n = 0; n < NODES; n++) primitives(c, q[block].at[n], local.point[n]);
+      const Around around{mesh, here, q}, around_bar{mesh, here, k_bar};
       each<DIM>([&](auto axis) LAMBDA {
         for (int line = 0; line < LINES; line++) {
-          local.fill<axis>(mesh, here, q, line);
-          mesh.touching<axis, 0>(here, k_bar, line, local.outside_bar.at[axis][0].at[line]);
-          mesh.touching<axis, 1>(here, k_bar, line, local.outside_bar.at[axis][1].at[line]);
+          local.fill<axis>(mesh, block, around, line, time);
+          around_bar.touching<axis, 0>(line, local.outside_bar.at[axis][0].at[line]);
+          around_bar.touching<axis, 1>(line, local.outside_bar.at[axis][1].at[line]);
           viscous_line_adjoint<axis>(mesh, line, k_bar[block], local.outside_bar, local.viscous_bar);
         }
       });
-      for (int n = 0; n < NODES; n++) {
+      for (int n = 0; n < NODES; n++)
         UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) local.point_bar[n][p] = Vec{};
+      each<DIM>([&](auto axis) LAMBDA {
+        for (int line = 0; line < LINES; line++) local.boundary_flux_adjoint<axis>(mesh, block, line, time, k_bar[block]);
+      });
+      for (int n = 0; n < NODES; n++) {
         UNROLLED_FOR (int g = 0; g < DIM * GRADIENTS; g++) local.slope_bar[n][g / SLOPES][g % SLOPES] = Vec{};
         if constexpr (GRADIENTS > 0)
           adjoint_viscous_flux(c, local.point[n], local.slope[n][0], mesh.node(block, n), local.viscous_bar[n][0],
                                local.point_bar[n], local.slope_bar[n][0]);
       }
       each<DIM>([&](auto axis) LAMBDA {
-        for (int line = 0; line < LINES; line++)
+        for (int line = 0; line < LINES; line++) {
+          local.boundary_slopes_adjoint<axis>(mesh, block, line, time);
           line_adjoint<axis>(mesh, block, line, local, k_bar[block], local.outside_bar, local.slope_bar,
                              local.point_bar, mail[block]);
+        }
       });
       for (int n = 0; n < NODES; n++) {
         adjoint_primitives(c, q[block].at[n], local.point_bar[n], q_bar[block].at[n]);
-        adjoint_source(c, q[block].at[n], mesh.node(block, n), &time, k_bar[block].at[n], q_bar[block].at[n]);
+        adjoint_source(c, q[block].at[n], mesh.node(block, n), mesh.position(block, n), &time, k_bar[block].at[n], q_bar[block].at[n]);
       }
     });
   }
@@ -151,11 +186,11 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     alignas(64) const Layout mesh(call);
     const Reverser reverser{mesh};
     const int64_t stages = STAGES * mesh.steps;
-    const State* tape = call.input<State>(9);
+    const State* tape = call.input<State>(FURTHER);
 
     Team team(call, mesh.threads);
     team.for_each(mesh.grid.rows, [&](int row) {
-      mesh.pack(row, call.input<Real>(0), reverser.q_bar);
+      mesh.pack(row, call.input<Real>(STATE), reverser.q_bar);
       reverser.update(stages - 1, mesh.grid.whole(row));
     });
     team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {

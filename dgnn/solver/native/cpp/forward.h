@@ -10,7 +10,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     const auto state = [&](int64_t stage) { return tape && stage < stages ? tape + stage * mesh.blocks : last; };
 
     Team team(call, mesh.threads);
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(row, call.input<Real>(0), state(0)), stepper.clear(row); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(row, call.input<Real>(STATE), state(0)), stepper.clear(row); });
     team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {
       const int64_t stage = phase / 2;
       phase % 2 ? stepper.update(stage, span, state(stage), state(stage + 1))

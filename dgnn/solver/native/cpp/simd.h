@@ -38,6 +38,12 @@ INLINE Vec vmin(Vec a, Vec b) { return a != a ? a : (a < b ? a : b); }
 INLINE Vec vabs(Vec a) { return (Vec)((Mask)a & std::numeric_limits<Bits>::max()); }
 INLINE Vec vsign(Vec a) { return a > 0 ? splat(1) : (a < 0 ? splat(-1) : a); }
 
+INLINE bool any(Mask lanes) {
+  Bits all = 0;
+  UNROLLED_FOR (int l = 0; l < LANES; l++) all |= lanes[l];
+  return all;
+}
+
 template <class F>
 INLINE Vec by_lane(F f) {
   Real lanes[LANES];

@@ -5,17 +5,17 @@
 // So each two-point flux and each Riemann problem is evaluated once, and no gradient is ever stored.
 // The slope k is J dq/dt.
 #pragma once
-#include "layout.h"
+#include "boundary.h"
 
 using Place = Layout::Place;
 
-using Point = Vec[PRIMITIVES];
+using Around = Layout::Around;
 constexpr int LAST = DIM - 1;
 
 template <int A, int SIDE>
-INLINE void point_beyond(const Layout& __restrict mesh, const Place& here, const State* q, int line, Vec* point) {
+INLINE void point_beyond(const Layout& __restrict mesh, const Around& around, int line, Vec* point) {
   Vec state[VARIABLES];
-  mesh.touching<A, SIDE>(here, q, line, state);
+  around.touching<A, SIDE>(line, state);
   primitives(mesh.constants, state, point);
 }
 
@@ -40,40 +40,50 @@ INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* po
 // One block's fluxes. The last axis takes its slopes, its viscous fluxes and its divergence line by line,
 // so the other axes' slopes, and then their viscous fluxes, are all that waits in the first-level cache.
 struct Block {
+  Vec time;
   Point point[NODES], above[DIM][LINES];
   Vec waiting[LAST][NODES][VARIABLES > SLOPES ? VARIABLES : SLOPES];
 
   template <int A>
-  INLINE void prepare(const Layout& __restrict mesh, const Place& here, const State* q, int line) {
+  INLINE void prepare(const Layout& __restrict mesh, int64_t block, const Around& around, int line) {
     Point below;
-    point_beyond<A, 1>(mesh, here, q, line, above[A][line]);
-    point_beyond<A, 0>(mesh, here, q, line, below);
+    point_beyond<A, 1>(mesh, around, line, above[A][line]);
+    point_beyond<A, 0>(mesh, around, line, below);
     if constexpr (GRADIENTS > 0)
       line_slopes<A>(mesh, line, point, below, above[A][line], [&](int i, int g, Vec slope) LAMBDA {
         waiting[A][line_start<A>(line) + i * STRIDE<A>][g] = slope;
       });
+    if constexpr (GRADIENTS > 0)
+      each_open_end<A>(mesh, block, line, time, [&](const auto& open, int, int n) LAMBDA {
+        open.add_to_slopes(point[n], mesh.lift[A], waiting[A][n]);
+      });
   }
 
-  INLINE void last_axis(const Layout& __restrict mesh, const Place& here, const State* q, int line, Vec keep,
+  INLINE void last_axis(const Layout& __restrict mesh, int64_t block, const Around& around, int line, Vec keep,
                         State& __restrict k, Faces& __restrict mail) {
     Point below;
     Vec slopes[N][DIM][SLOPES], viscous[N][DIM][VARIABLES];
-    point_beyond<LAST, 1>(mesh, here, q, line, above[LAST][line]);
-    point_beyond<LAST, 0>(mesh, here, q, line, below);
+    point_beyond<LAST, 1>(mesh, around, line, above[LAST][line]);
+    point_beyond<LAST, 0>(mesh, around, line, below);
     if constexpr (GRADIENTS > 0) {
       line_slopes<LAST>(mesh, line, point, below, above[LAST][line],
                         [&](int i, int g, Vec slope) LAMBDA { slopes[i][LAST][g] = slope; });
+      each_open_end<LAST>(mesh, block, line, time, [&](const auto& open, auto side, int n) LAMBDA {
+        Vec gain[SLOPES] = {};  // apart, so that the slopes can stay in registers
+        open.add_to_slopes(point[n], mesh.lift[LAST], gain);
+        UNROLLED_FOR (int g = 0; g < GRADIENTS; g++) slopes[side * (N - 1)][LAST][g] += gain[g];
+      });
       UNROLLED_FOR (int i = 0; i < N; i++) {
         const int n = line * N + i;
         UNROLLED_FOR (int j = 0; j < LAST * SLOPES; j++)
           slopes[i][j / SLOPES][j % SLOPES] = waiting[j / SLOPES][n][j % SLOPES];
-        viscous_flux(mesh.constants, point[n], slopes[i][0], mesh.node(here.block, n), viscous[i][0]);
+        viscous_flux(mesh.constants, point[n], slopes[i][0], mesh.node(block, n), viscous[i][0]);
         UNROLLED_FOR (int j = 0; j < LAST * VARIABLES; j++)
           if (DIFFUSES[j % VARIABLES])
             waiting[j / VARIABLES][n][j % VARIABLES] = viscous[i][j / VARIABLES][j % VARIABLES];
       }
     }
-    divergence<LAST>(mesh, here.block, line, keep, k, mail, [&](int i, int v) LAMBDA { return viscous[i][LAST][v]; });
+    divergence<LAST>(mesh, block, line, keep, k, mail, [&](int i, int v) LAMBDA { return viscous[i][LAST][v]; });
   }
 
   template <int A>
@@ -115,15 +125,13 @@ struct Block {
       }
       UNROLLED_FOR (int v = 0; v < VARIABLES; v++) k.at[a][v] = sum[i][v];
     }
+    each_open_end<A>(mesh, block, line, time, [&](const auto& open, auto side, int n) LAMBDA {
+      Vec own[VARIABLES];
+      UNROLLED_FOR (int v = 0; v < VARIABLES; v++) own[v] = DIFFUSES[v] ? viscous(side * (N - 1), v) : Vec{};
+      open.add_to_mail(point[n], own, mesh.lift[A], mail.at[A][side].at[line]);
+    });
   }
 };
-
-// One of DIM x LINES parts of an object, into the second-level cache. Spread out, they arrive behind the arithmetic.
-template <class T>
-INLINE void prefetch(const T* object, int part) {
-  constexpr int SHARE = (sizeof(T) + 64 * DIM * LINES - 1) / (64 * DIM * LINES);
-  UNROLLED_FOR (int i = 0; i < SHARE; i++) __builtin_prefetch((const char*)object + (part * SHARE + i) * 64, 0, 2);
-}
 
 struct Stepper {
   const Layout& mesh;
@@ -132,21 +140,7 @@ struct Stepper {
 
   // Stale slopes could be NaN, which the first stage's zero weight would not clear.
   void clear(int row) const {
-    std::fill_n((Real*)(k + row * mesh.row_blocks), mesh.row_blocks * sizeof(State) / sizeof(Real), 0);
-  }
-
-  // What the next row will find missing: all its blocks if the span leads, else only those at the band's edge.
-  // Out of line, so that small meshes do not pay for it.
-  __attribute__((noinline)) void fetch_next_row(Span span, int position, int64_t next, const State* q, int part) const {
-    asm volatile("");  // a function of prefetches alone would be dropped
-    const auto fetch = [&](int64_t state, int64_t rest)
-                           LAMBDA { prefetch(q + state, part), prefetch(k + rest, part), prefetch(mail + rest, part); };
-    const int64_t after = next + mesh.row_blocks;
-    if (span.leading || position == 0) fetch(after < mesh.blocks ? after : next, next);
-    if (mesh.grid.width == mesh.grid.columns) return;
-    if (position == 1 && next >= 2) fetch(next - 2, next - 2);
-    if (span.leading && position == span.end - span.begin - 1 && part < LINES && next + 1 < mesh.blocks)
-      for (int v = 0; v < VARIABLES; v++) __builtin_prefetch(&q[next + 1].at[part * N][v], 0, 2);
+    std::fill((Real*)(k + mesh.row_start(row)), (Real*)(k + mesh.row_start(row + 1)), 0);
   }
 
   __attribute__((noinline)) void fluxes(int64_t stage, Span span, const State* q) const {
@@ -156,17 +150,16 @@ struct Stepper {
       const int64_t block = here.block;
       Temporary<Block> temporary;
       Block& work = temporary.value;
+      work.time = time;
+      const Around around{mesh, here, q};
       for (int n = 0; n < NODES; n++) primitives(mesh.constants, q[block].at[n], work.point[n]);
       each<LAST>([&](auto axis) LAMBDA {
-        for (int line = 0; line < LINES; line++) work.prepare<axis>(mesh, here, q, line);
+        for (int line = 0; line < LINES; line++) work.prepare<axis>(mesh, block, around, line);
       });
       const int position = visited++;
-      const auto fetch = [&](int part) LAMBDA {
-        if (DIM == 2 && __builtin_expect(mesh.grid.spills, 0))
-          fetch_next_row(span, position, here.next[0][1].block, q, part);
-      };
+      const auto fetch = [&](int part) LAMBDA { mesh.prefetch_for(span, position, here, q, k, mail, part); };
       for (int line = 0; line < LINES; line++)
-        fetch(line), work.last_axis(mesh, here, q, line, keep, k[block], mail[block]);
+        fetch(line), work.last_axis(mesh, block, around, line, keep, k[block], mail[block]);
       each<LAST>([&](auto axis) LAMBDA {
         for (int line = 0; line < LINES; line++)
           fetch((axis + 1) * LINES + line), work.other_axis<axis>(mesh, block, line, k[block], mail[block]);
@@ -174,7 +167,7 @@ struct Stepper {
       if constexpr (HAS_SOURCE)
         for (int n = 0; n < NODES; n++) {
           Vec gain[VARIABLES];
-          source(mesh.constants, q[block].at[n], mesh.node(block, n), &time, gain);
+          source(mesh.constants, q[block].at[n], mesh.node(block, n), mesh.position(block, n), &time, gain);
           UNROLLED_FOR (int v = 0; v < VARIABLES; v++) k[block].at[n][v] += gain[v];
         }
     });

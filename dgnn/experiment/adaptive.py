@@ -1,0 +1,83 @@
+"""A run whose step follows the flow."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgnn.experiment.history import Recorder
+from dgnn.experiment.march import Advance, March
+from dgnn.solver import Schedule
+from dgnn.solver.sharding import collect, in_step
+
+SHARE_OF_LIMIT = 0.95
+LONGEST_LEG = 16
+LEAST_CAUTION = 0.05
+
+
+class AdaptiveMarch(March):
+    """It goes in legs of a few equal steps, each as long as the state at the leg's start allows.
+
+    A leg depends on nothing but the saved position, so a resumed run repeats an unbroken one.
+    """
+
+    def __init__(
+        self,
+        advance: Advance,
+        limit: Callable[[jax.Array], jax.Array],
+        schedule: Schedule,
+        q: np.ndarray,
+        devices: int,
+        recorder: Recorder | None,
+    ) -> None:
+        super().__init__(advance, schedule, q, devices, recorder)
+        self._limit = in_step(jax.jit(limit))
+        self._elapsed = 0.0
+        self._leg = 1  # short at first, as a start can change the speeds at once
+        self._caution = 1.0
+        self._dt: float | None = None
+
+    @property
+    def time(self) -> float:
+        return self.schedule.time(self.snapshot - 1) + self._elapsed
+
+    def _allowed(self, q: jax.Array) -> float:
+        """Zero for a state that has diverged."""
+        return SHARE_OF_LIMIT * float(collect(self._limit(q)))
+
+    def move(self) -> bool:
+        allowed = self._dt or self._allowed(self.q)
+        remaining = self.schedule.time(self.snapshot) - self.time
+        needed = max(1, math.ceil(remaining / (self._caution * allowed) - 1e-9))
+        dt = remaining / needed
+        count = min(needed, self._leg, self._steps_per_record(dt))
+        q, _ = self._advance(self.q, self.time, dt, count, 0)
+        next_allowed = self._allowed(q)
+        # Speeds that rose by much made the leg's last steps too long, even if they did not fail yet.
+        if not next_allowed > (0.8 * dt if count > 1 else 0):
+            self._caution *= 0.5 if self._leg == 1 else 1.0
+            self._leg = 1
+            self.diverged_at = self.time + dt if self._caution < LEAST_CAUTION else None
+            return False
+        steady = abs(next_allowed / allowed - 1) < 0.03
+        self._leg = min(2 * self._leg, LONGEST_LEG) if steady else max(1, self._leg // 2)
+        self.q, self._dt, self._caution = q, next_allowed, min(1.0, 1.05 * self._caution)
+        self.step, self._elapsed = self.step + count, self._elapsed + count * dt
+        arrived = count == needed
+        if arrived:
+            self.snapshot, self._elapsed = self.snapshot + 1, 0.0
+        if self.rows and (arrived or self.time + count * dt - self.rows[-1][0] > self._record_every):
+            self._record()
+        if next_allowed < 1e-9 * (self.schedule.end - self.schedule.start) and not arrived:
+            self.diverged_at = self.time  # on the way to a vacuum, the step would shrink for ever
+        return arrived
+
+    def _progress(self) -> dict[str, Any]:
+        return super()._progress() | {"leg": [self._elapsed, self._leg, self._caution]}
+
+    def _resume(self, saved: dict[str, np.ndarray]) -> None:
+        super()._resume(saved)
+        self._elapsed, leg, self._caution = saved["leg"].tolist()
+        self._leg = int(leg)

@@ -1,0 +1,103 @@
+"""What a run records between its snapshots: the forces on its walls, and the state at its probes."""
+
+import csv
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dgnn.analysis.forces import History, Reference
+from dgnn.mesh.locate import locate
+from dgnn.physics import Euler, Scalar
+from dgnn.solver import Schedule, Solver
+from dgnn.solver.walls import wall_names
+from dgnn.support import console
+from dgnn.support.errors import require
+from dgnn.support.files import spare_name, write_text
+
+RECORDS_PER_RUN = 2000
+RECORDS_PER_SNAPSHOT = 10
+
+
+@dataclass(frozen=True)
+class Recording:
+    probes: Sequence[Sequence[float]] = ()
+    every: float | None = None
+    length: float = 1.0
+    area: float | None = None
+
+
+class Recorder:
+    """A row is the time, each wall's force, and then each probe's values."""
+
+    def __init__(self, solver: Solver, recording: Recording) -> None:
+        self._solver, self._recording, dim = solver, recording, solver.mesh.dim
+        self.walls = wall_names(solver.problem, solver.boundaries)
+        given = [np.atleast_1d(point) for point in recording.probes]
+        require(
+            all(point.shape == (dim,) and point.dtype.kind in "if" and np.isfinite(point).all() for point in given),
+            f"probes={list(recording.probes)} must be a list of points with {dim} coordinates, "
+            f"such as [{[0.5] * dim}].",
+        )
+        self._points = np.reshape(given, (-1, dim)).astype(float)
+        if given:
+            self._located = locate(solver.geometry.x, solver.basis, self._points.T)
+            outside = self._points[self._located.miss > 1e-2].tolist()
+            require(not outside, f"The probes at {outside} lie outside the fluid. Move them into the mesh.")
+
+    @property
+    def active(self) -> bool:
+        return bool(self.walls or len(self._points))
+
+    def interval(self, schedule: Schedule) -> float:
+        duration = schedule.end - schedule.start
+        usual = min(duration / RECORDS_PER_RUN, (schedule.save_every or duration) / RECORDS_PER_SNAPSHOT)
+        return self._recording.every or usual
+
+    def row(self, q: jax.Array, t: Scalar) -> Float[jax.Array, " column"]:
+        parts, gas = [jnp.reshape(t, 1)], self._solver.equation
+        if self.walls:
+            forces = self._solver.forces(q, t)
+            parts += [forces[name] for name in self.walls]
+        if len(self._points):
+            nodal = q[:, self._located.element].reshape(len(q), len(self._points), -1)
+            values = list((nodal * self._located.weights(self._solver.basis)).sum(axis=-1))
+            if isinstance(gas, Euler):
+                point = gas.primitives(values)
+                values = [point.density, *point.velocity, point.pressure]
+            parts.append(jnp.stack(values, axis=1).ravel())
+        return jnp.concatenate([part.astype(float) for part in parts])
+
+    def history(self, rows: Float[np.ndarray, "record column"]) -> History:
+        dim, gas, stream = self._solver.mesh.dim, self._solver.equation, self._solver.problem.free_stream
+        names = ("rho", *"uvw"[:dim], "p") if isinstance(gas, Euler) else gas.variables
+        forces = {name: rows[:, 1 + index * dim : 1 + (index + 1) * dim] for index, name in enumerate(self.walls)}
+        probes = rows[:, 1 + len(forces) * dim :].reshape(len(rows), len(self._points), len(names))
+        length, reference = self._recording.length, None
+        if stream and any(stream.velocity):
+            reference = Reference(stream.density, stream.velocity, length, self._recording.area or length ** (dim - 1))
+        return History(rows[:, 0], forces, self._points, probes, names, reference)
+
+
+def write_csv(store: Path, history: History) -> Path:
+    """Beside the store, as NAME.csv, unless some other file has that name."""
+    columns, text = history.columns(), io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(console.inert, columns))
+    writer.writerows(np.column_stack(list(columns.values())).tolist())
+
+    def is_ours(path: Path) -> bool:
+        with open(path, "rb") as file:
+            header = file.readline(10_000)
+        return header.startswith(b"t,") and (b".force_x" in header or b",probe_0." in header)
+
+    path = spare_name(
+        store.with_suffix(".csv") if store.suffix != ".csv" else store.with_suffix(".history.csv"), is_ours
+    )
+    write_text(path, text.getvalue())
+    return path

@@ -1,0 +1,144 @@
+"""Settings that come with a model or a store, laid underneath those that the user gave."""
+
+import copy
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+from dgnn.experiment.config import (
+    Config,
+    InitialConfig,
+    MeshConfig,
+    Orders,
+    ReferenceConfig,
+    SchemeConfig,
+    SpongeConfig,
+)
+from dgnn.learning.model_file import read_model
+from dgnn.support import targets
+from dgnn.support.errors import DgnnError, require
+
+Section = dict[str, Any]
+_TYPES = {
+    "equation": dict,
+    "boundaries": dict,
+    "mesh": MeshConfig,
+    "scheme": SchemeConfig,
+    "poly_order": Orders,
+    "initial": InitialConfig,
+    "sponge": SpongeConfig,
+    "reference": ReferenceConfig,
+}
+_FLOW = ("equation", "mesh", "boundaries", "initial", "sponge", "reference")
+
+
+def _overlay(saved: Section, current: Section, section: str, overridden: set[str]) -> Section:
+    merged = copy.deepcopy(saved)
+    for key, value in current.items():
+        name = f"{section}.{key}"
+        inner = any(other.startswith(f"{name}.") for other in overridden)
+        if section == "boundaries":  # whose names match in any letter case
+            key = next((own for own in saved if own.casefold() == str(key).casefold()), key)
+        if (
+            inner
+            and isinstance(value, dict)
+            and isinstance(saved.get(key), dict)
+            and not {"type", "_target_"} & {other.removeprefix(f"{name}.") for other in overridden}
+        ):
+            merged[key] = _overlay(saved[key], value, name, overridden)
+        elif inner or name in overridden:
+            merged[key] = value
+    return merged
+
+
+def _with_sections(config: Config, parts: dict[str, Section], path: Path, **more: Any) -> Config:
+    try:
+        return dataclasses.replace(config, **{name: _TYPES[name](**part) for name, part in parts.items()}, **more)
+    except TypeError as error:
+        raise DgnnError(f"{path} has settings that this dgnn does not know ({error}). Upgrade dgnn.") from None
+
+
+def _names_another_flow(saved: Section, current: Section, overridden: set[str]) -> bool:
+    """Naming another equation, or an experiment, chooses another flow and its mesh."""
+    other = "equation" in overridden and current["equation"].get("name") != saved["equation"].get("name")
+    return other or "experiment" in overridden
+
+
+def with_model(config: Config, overridden: set[str]) -> Config:
+    """The model's settings replace the defaults, and keys that the user set replace the model's."""
+    path, saved, _ = read_model(str(config.model))
+    targets.require_trusted(saved, config.trust_model, path)
+    current = dataclasses.asdict(config)
+    if "mesh" in overridden:
+        overridden = overridden | {"mesh.mapping"}
+    if "poly_order" in overridden:
+        overridden = overridden | {"poly_order.low", "poly_order.high"}
+    own_flow = _names_another_flow(saved, current, overridden)
+    saved["poly_order"] |= {"dt_high": None, "steps": {}}
+    parts = {
+        section: current[section]
+        if own_flow and section in _FLOW
+        else _overlay(saved.get(section, {}), current[section], section, overridden)
+        for section in _TYPES
+    }
+    for key in ("low", "dt_low"):
+        trained, asked = saved["poly_order"][key], parts["poly_order"][key]
+        require(
+            asked and math.isclose(trained, asked, rel_tol=1e-9),
+            f"{path} was trained with poly_order.{key}={trained}, and this run has {asked}. "
+            "Drop that setting, or train a model for it.",
+        )
+    meshes = saved["mesh"], parts["mesh"]
+    dims = [len(mesh["elements"]) for mesh in meshes]
+    require(
+        dims[0] == dims[1] or any(mesh.get("file") or mesh.get("generator") for mesh in meshes),
+        f"{path} is for the {dims[0]}D equation {saved['equation'].get('name')}, and this run's equation and mesh are "
+        f"{dims[1]}D. Drop them, or train a model for them.",
+    )
+    return _with_sections(config, parts, path, network=saved["network"])
+
+
+def case_in_store(name: str) -> Section | None:
+    """The config of a store that carries its mesh or its conditions. Reading it needs no JAX."""
+    import json
+
+    import h5py
+
+    try:
+        with h5py.File(Path(name).expanduser(), "r", locking=False) as file:
+            if str(file.attrs.get("format_version")) == "2":
+                return dict(json.loads(file.attrs["config"])) | {"has_mesh": "mesh" in file}
+    except (OSError, KeyError, ValueError, TypeError):
+        pass  # whoever reads its states says what is wrong with it
+    return None
+
+
+def with_store(config: Config, overridden: set[str], command: str) -> Config:
+    """A restart carries on with the store's own case, but for the keys that the user set."""
+    path, saved = Path(str(config.initial_state)), case_in_store(str(config.initial_state))
+    if saved is None:
+        return config
+    current = dataclasses.asdict(config)
+    file = config.mesh.file
+    if saved["has_mesh"] and file and file == saved["mesh"]["file"] and not Path(file).expanduser().exists():
+        # The store's copy is scaled and refined already.
+        refine, scale = config.mesh.refine - saved["mesh"]["refine"], config.mesh.scale / saved["mesh"]["scale"]
+        config = dataclasses.replace(config, mesh=MeshConfig(file=str(path), refine=refine, scale=scale))
+        current = dataclasses.asdict(config)
+    if config.model or _names_another_flow(saved, current, overridden):
+        return config
+    sections = ["equation", "scheme", "boundaries", "sponge", "reference"]
+    if not {"mesh.file", "mesh.generator"} & overridden and not config.mesh.generator:
+        sections.append("mesh")
+        if saved["has_mesh"]:
+            saved["mesh"] = {"file": str(path)}
+    elif config.mesh.generator and not config.mesh.file and saved["mesh"].get("generator"):
+        sections.append("mesh")
+    parts = {section: _overlay(saved[section], current[section], section, overridden) for section in sections}
+    # What the user named is theirs to trust.
+    targets.require_trusted(parts, config.trust_model or set(targets.foreign_targets(current)), path)
+    more = {key: saved[key] for key in ("probes", "precision") if key not in overridden}
+    if command == "simulate" and config.order is None and "poly_order.low" not in overridden:
+        more["order"] = saved.get("order")
+    return _with_sections(config, parts, path, **more)

@@ -1,0 +1,212 @@
+"""Gmsh's .msh, versions 2.2 and 4.1, as text or binary."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dgnn.mesh.assemble import Cells, refuse_shape
+from dgnn.mesh.readers.gmsh_elements import TYPES, ElementType, node_places
+from dgnn.mesh.readers.gmsh_stream import Numbers, sections
+from dgnn.mesh.readers.shapes import NodeTable, in_c_order, shape_from
+from dgnn.mesh.unstructured import require_size
+from dgnn.support.errors import require
+from dgnn.support.text import decode
+
+Reader = Callable[[bytes], Numbers]
+Link = np.ndarray
+"""(pair, 2): nodes, and the nodes that they repeat."""
+
+
+class Block(NamedTuple):
+    """Elements of one type. An element that is in several groups appears once for each."""
+
+    kind: ElementType
+    numbers: np.ndarray
+    nodes: np.ndarray
+    groups: np.ndarray
+    entities: np.ndarray
+
+
+def is_binary(data: bytes) -> bool:
+    return bool(re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:2000]))
+
+
+def _type(number: float) -> ElementType:
+    if number not in TYPES:
+        raise ValueError(f"it has elements of the unknown type {number:g}")
+    return TYPES[int(number)]
+
+
+def _counted(body: bytes, reader: Reader) -> tuple[int, Numbers]:
+    """In version 2, a section's count is text even in a binary file."""
+    count, _, rest = body.lstrip().partition(b"\n")
+    return int(count), reader(rest)
+
+
+def _nodes_2(body: bytes, reader: Reader, parametric: bool) -> NodeTable:
+    if parametric:  # each row ends in a different number of parameters
+        rows = [line.split()[:4] for line in body.strip().splitlines()[1:]]
+        body = b"%d\n" % len(rows) + b"\n".join(map(b" ".join, rows))
+    count, stream = _counted(body, reader)
+    numbers, points = stream.records(count, ("int", 1), ("real", 3))
+    stream.finish()
+    return NodeTable(numbers[:, 0], points)
+
+
+def _run_length(stream: Numbers, width: int, most: int) -> int:
+    """How many rows of a text file, from here, have the first one's type and number of tags."""
+    window = 16
+    while True:
+        ahead = stream.peek(min(window, most) * width)
+        rows = ahead[: len(ahead) // width * width].reshape(-1, width)
+        other = np.flatnonzero((rows[:, 1:3] != ahead[1:3]).any(axis=1))
+        if len(other) or len(rows) < window:
+            return int(other[0]) if len(other) else max(len(rows), 1)
+        window *= 8
+
+
+def _elements_2(body: bytes, reader: Reader) -> Iterator[Block]:
+    left, stream = _counted(body, reader)
+    while left > 0:
+        if stream.text is None:
+            number, count, tags = stream.take("int", 3).tolist()
+            kind, skipped = _type(number), 0
+        else:
+            _, number, tags = stream.peek(3).tolist()
+            kind, tags, skipped = _type(number), int(tags), 2
+            count = _run_length(stream, 3 + max(tags, 0) + kind.nodes, left)
+        if count < 1:
+            raise ValueError("a block of elements is empty")
+        numbers, _, marks, nodes = stream.records(
+            count, ("int", 1), ("int", skipped), ("int", tags), ("int", kind.nodes)
+        )
+        groups, entities = (marks[:, index] if index < tags else np.zeros(count, int) for index in (0, 1))
+        yield Block(kind, numbers[:, 0], nodes, groups, entities)
+        left -= count
+    stream.finish()
+
+
+def _links_2(body: bytes) -> Iterator[Link]:
+    stream = Numbers(re.sub(rb"Affine[^\n]*", b"", body))
+    for _ in range(stream.one("size")):
+        stream.take("int", 3)
+        yield stream.records(stream.one("size"), ("size", 2))[0]
+
+
+def _groups_4(stream: Numbers) -> dict[tuple[int, int], np.ndarray]:
+    """By the dimension and number of each entity."""
+    groups = {}
+    for dim, count in enumerate(stream.take("size", 4)):
+        for _ in range(count):
+            entity = stream.one("int")
+            stream.take("real", 6 if dim else 3)
+            groups[dim, entity] = stream.take("int", stream.one("size"))
+            stream.take("int", stream.one("size") if dim else 0)
+    return groups
+
+
+def _nodes_4(stream: Numbers) -> NodeTable:
+    numbers, points = [np.zeros(0, int)], [np.zeros((0, 3))]
+    for _ in range(stream.take("size", 4)[0]):
+        (dim, _, parametric), count = stream.take("int", 3), stream.one("size")
+        numbers.append(stream.take("size", count))
+        points.append(stream.records(count, ("real", 3), ("real", dim if parametric else 0))[0])
+    stream.finish()
+    return NodeTable(np.concatenate(numbers), np.concatenate(points))
+
+
+def _elements_4(stream: Numbers, groups: dict[tuple[int, int], np.ndarray]) -> Iterator[Block]:
+    for _ in range(stream.take("size", 4)[0]):
+        (dim, entity, number), count = stream.take("int", 3).tolist(), stream.one("size")
+        numbers, nodes = stream.records(count, ("size", 1), ("size", _type(number).nodes))
+        for group in set(groups.get((dim, entity), np.zeros(0, int)).tolist()) or [0]:
+            yield Block(_type(number), numbers[:, 0], nodes, np.full(count, group), np.full(count, entity))
+    stream.finish()
+
+
+def _links_4(stream: Numbers) -> Iterator[Link]:
+    for _ in range(stream.one("size")):
+        stream.take("int", 3)
+        stream.take("real", stream.one("size"))
+        yield stream.records(stream.one("size"), ("size", 2))[0]
+
+
+def _shifts(nodes: NodeTable, links: list[Link]) -> np.ndarray:
+    """Of the links that are translations. One of a single node could as well be a rotation."""
+    jumps = [nodes[link[:, 0]] - nodes[link[:, 1]] for link in links if len(link) > 1]
+    return np.reshape(
+        [jump.mean(axis=0) for jump in jumps if np.ptp(jump, axis=0).max() < 1e-6 * np.abs(jump).max()], (-1, 3)
+    )
+
+
+def _boundaries(blocks: list[Block], dim: int, names: dict[tuple[int, int], str]) -> list[dict[str, np.ndarray]]:
+    """The faces' corners by group, and by entity."""
+    found: list[defaultdict[str, list[np.ndarray]]] = [defaultdict(list), defaultdict(list)]
+    for block in (block for block in blocks if block.kind.dim == dim - 1 and block.kind.shape != "triangles"):
+        corners, groups = block.nodes[:, : 2 ** (dim - 1)], np.abs(block.groups)
+        for group in np.unique(groups[groups > 0]).tolist():
+            found[0][names.get((dim - 1, group)) or f"tag_{group}"].append(corners[groups == group])
+        for entity in np.unique(block.entities[(groups == 0) & (block.entities > 0)]).tolist():
+            found[1][f"{'curve' if dim == 2 else 'surface'}_{entity}"].append(corners[block.entities == entity])
+    return [{name: np.concatenate(parts) for name, parts in each.items()} for each in found]
+
+
+def _cells(
+    origin: str, nodes: NodeTable, blocks: list[Block], names: dict[tuple[int, int], str], links: list[Link]
+) -> Cells:
+    blocks = [block for block in blocks if len(block.numbers)]
+    dim = max((block.kind.dim for block in blocks), default=0)
+    require(
+        dim > 1,
+        f"{origin} has no quadrilaterals or hexahedra. Once a mesh has any group, Gmsh saves only grouped elements: "
+        "add a Physical Surface or Volume, and mesh it with -2 or -3.",
+    )
+    cells = [block for block in blocks if block.kind.dim == dim]
+    for shape in ("tetrahedra", "prisms", "pyramids", "triangles"):
+        if count := sum(len(block.numbers) for block in cells if block.kind.shape == shape):
+            raise refuse_shape(origin, count, shape)
+    order = max(block.kind.order for block in cells)
+    require_size(sum(len(block.numbers) for block in cells), 3 * (order + 1) ** dim, origin, "Use a coarser mesh.")
+    shapes = [shape_from(nodes[b.nodes], node_places(dim, b.kind.order)[: b.kind.nodes], order) for b in cells]
+    by_group, by_entity = _boundaries(blocks, dim, names)
+    return Cells(
+        np.concatenate(shapes, axis=1),
+        np.concatenate([in_c_order(block.nodes, dim) for block in cells]),
+        np.concatenate([block.numbers for block in cells]),
+        face_groups=by_group,
+        spare_groups=by_entity,
+        shifts=_shifts(nodes, links),
+    )
+
+
+def read(origin: str, data: bytes) -> Cells:
+    bodies = dict(sections(data))
+    version, binary, size = bodies["MeshFormat"].split()[:3]
+    require(
+        version[:1] == b"2" or version == b"4.1",
+        f"{origin} is in Gmsh's format {decode(version)}. Save it as 4.1 or 2.2: gmsh FILE -save -format msh41",
+    )
+    require("PartitionedEntities" not in bodies, f"{origin} is partitioned. Save it whole; dgnn splits a mesh itself.")
+    if size not in (b"4", b"8"):
+        raise ValueError("its header gives no size of 4 or 8 bytes")
+    for name in ("Nodes", "Elements"):
+        if name not in bodies and f"Parametric{name}" not in bodies:
+            raise ValueError(f"it has no section ${name}")
+    byte_order = None if binary == b"0" else "<" if b"\1\0\0\0" in bodies["MeshFormat"] else ">"
+    reader = partial(Numbers, byte_order=byte_order, size_bytes=int(size))
+    listed = re.findall(
+        r'(?m)^\s*(\d+)\s+(\d+)\s+"?(.*?)"?\s*$', decode(bodies.get("PhysicalNames", b"").strip().partition(b"\n")[2])
+    )
+    names = {(int(dim), int(group)): name.strip() for dim, group, name in listed}
+    if version == b"4.1":
+        groups = _groups_4(reader(bodies["Entities"])) if "Entities" in bodies else {}
+        nodes, blocks = _nodes_4(reader(bodies["Nodes"])), _elements_4(reader(bodies["Elements"]), groups)
+        links = _links_4(reader(bodies["Periodic"])) if "Periodic" in bodies else iter(())
+    else:
+        nodes = _nodes_2(bodies.get("Nodes") or bodies["ParametricNodes"], reader, "Nodes" not in bodies)
+        blocks, links = _elements_2(bodies["Elements"], reader), _links_2(bodies.get("Periodic", b"0"))
+    return _cells(origin, nodes, list(blocks), names, list(links))

@@ -1,0 +1,81 @@
+"""Elements' shapes from the nodes that files list: all of them, or only those on edges or faces."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dgnn.basis import Basis, along_nodes
+
+MOST_ORDER = 20
+QUAD_CORNERS = ((0, 0), (1, 0), (1, 1), (0, 1))
+CORNERS = {1: ((0,), (1,)), 2: QUAD_CORNERS, 3: tuple((*pair, k) for k in (0, 1) for pair in QUAD_CORNERS)}
+"""Where the corners lie, in the order that all the formats list them."""
+
+
+def in_c_order(corners: Int[np.ndarray, "element corner"], dim: int) -> Int[np.ndarray, "element corner"]:
+    return corners[:, np.lexsort(np.array(CORNERS[dim]).T[::-1])]
+
+
+def at_lobatto_nodes(x: np.ndarray, parameters: Float[np.ndarray, " node"], order: int, dim: int) -> np.ndarray:
+    """The same polynomial shape, from its values at `parameters` along each of the last `dim` axes."""
+    basis = Basis(len(parameters) - 1)
+    matrix = basis.interpolation(Basis(order).nodes) @ np.linalg.inv(basis.interpolation(parameters))
+    matrix[[0, -1]] = np.eye(basis.size)[[0, -1]]
+    return along_nodes(matrix, x, dim)
+
+
+def _straightened(x: np.ndarray, parameters: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """Linear between its two ends along each of `axes`."""
+    blend = np.stack([1 - parameters, 1 + parameters], axis=1) / 2
+    for axis in axes:
+        x = np.moveaxis(np.tensordot(x.take([0, -1], axis), blend, (axis, 1)), -1, axis)
+    return x
+
+
+def from_faces(x: np.ndarray, parameters: np.ndarray, dim: int) -> np.ndarray:
+    """The transfinite (Gordon-Hall) blend of an element's faces. Its inner nodes are not read."""
+    subsets = [axes for count in range(1, dim + 1) for axes in combinations(range(-dim, 0), count)]
+    return np.sum([(-1) ** (len(axes) + 1) * _straightened(x, parameters, axes) for axes in subsets], axis=0)
+
+
+def from_edges(x: np.ndarray, parameters: np.ndarray, dim: int) -> np.ndarray:
+    """The blend of an element's edges, which for a quadratic one is its serendipity shape."""
+    edges = [_straightened(x, parameters, axes) for axes in combinations(range(-dim, 0), dim - 1)]
+    return np.sum(edges, axis=0) - (dim - 1) * _straightened(x, parameters, range(-dim, 0))
+
+
+def shape_from(points: Float[np.ndarray, "element listed coordinate"], places: np.ndarray, order: int) -> np.ndarray:
+    """(coordinate, element, node...) at the Lobatto nodes of `order`, from evenly spaced nodes at `places`."""
+    dim, size = places.shape[1], int(places.max()) + 1
+    even = np.linspace(-1, 1, size)
+    x = np.zeros((points.shape[2], len(points), *[size] * dim))
+    x[(..., *places.T)] = np.moveaxis(points, 2, 0)
+    return at_lobatto_nodes(x if len(places) == size**dim else from_edges(x, even, dim), even, order, dim)
+
+
+class NodeTable:
+    """Coordinates by a file's node numbers, which may have gaps and come in any order."""
+
+    def __init__(self, numbers: Int[np.ndarray, " node"], points: Float[np.ndarray, "node coordinate"]) -> None:
+        order = np.argsort(numbers)
+        self._numbers, self._points = numbers[order], points[order]
+        if not len(numbers):
+            raise ValueError("it has no nodes")
+        repeated = (np.diff(self._numbers) == 0) & np.diff(self._points, axis=0).any(axis=1)
+        if repeated.any():
+            raise ValueError(f"node {self._numbers[repeated.argmax()]} is listed twice")
+
+    def __getitem__(self, numbers: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(self._numbers, numbers).clip(max=len(self._numbers) - 1)
+        missing = numbers[self._numbers[places] != numbers]
+        if len(missing):
+            raise ValueError(f"an element uses node {missing[0]}, which is not listed")
+        return self._points[places]
+
+
+def whole_numbers(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f" and not ((values == np.rint(values)) & (np.abs(values) < 2**53)).all():
+        raise ValueError("a count or a node's number is not whole")
+    return values.astype(np.int64)

@@ -1,0 +1,73 @@
+"""What the solver asks of a boundary condition. Like a flux it is pointwise, and is printed into the kernel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from dgnn.physics.equation import Equation, Scalar, Values
+from dgnn.physics.formula import Value, at
+from dgnn.physics.parameters import HasParameters
+
+Point = Any
+"""What `Equation.primitives` returns."""
+Riemann = Callable[[Point, Point], Values]
+"""The scheme's face flux, from the inner to the outer point."""
+
+
+class Face(NamedTuple):
+    """A point on the boundary."""
+
+    normal: Values
+    """Of unit length, and pointing out of the fluid."""
+    x: Values
+    t: Scalar
+
+
+class Condition(HasParameters):
+    """Subclass it as a frozen dataclass. Most need `outside` alone; the defaults make that state a Dirichlet value."""
+
+    is_wall = False
+    """Whether the force on it is recorded."""
+
+    def outside(self, equation: Any, inner: Point, face: Face) -> Point:
+        """The primitives beyond the face."""
+        return inner
+
+    def flux(self, equation: Any, inner: Point, face: Face, riemann: Riemann) -> Values:
+        """The inviscid flux along the normal."""
+        return riemann(inner, self.outside(equation, inner, face))
+
+    def face_values(self, equation: Any, inner: Point, face: Face) -> Values:
+        """The gradient variables on the face. They replace BR1's mean."""
+        return equation.gradient_variables(self.outside(equation, inner, face))
+
+    def viscous_flux(self, equation: Any, inner: Point, face: Face, inner_flux: Values) -> Values:
+        """The viscous flux along the normal, given that of the inner side."""
+        return inner_flux
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """Joins a boundary to its `partner`, or without one to whichever periodic boundary it is a translation of."""
+
+    partner: str | None = None
+
+
+@dataclass(frozen=True)
+class Dirichlet(Condition):
+    """A given state, in conserved variables, for any equation."""
+
+    state: tuple[Value, ...]
+
+    def outside(self, equation: Equation, inner: Point, face: Face) -> Point:
+        return equation.primitives(tuple(at(value, face.x, face.t) for value in self.state))
+
+
+@dataclass(frozen=True)
+class Outside(Condition):
+    """From a function(equation, inner, face) that gives the conserved variables beyond the face."""
+
+    function: Callable[[Any, Point, Face], Values]
+
+    def outside(self, equation: Equation, inner: Point, face: Face) -> Point:
+        return equation.primitives(tuple(self.function(equation, inner, face)))

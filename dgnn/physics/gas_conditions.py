@@ -1,0 +1,107 @@
+"""Boundary conditions of a gas. Temperature is p / rho. Their viscous parts are BR1's, as Trixi.jl has them."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from dgnn.physics.condition import Condition, Face, Riemann
+from dgnn.physics.equation import Scalar, Values, add_along, dot
+from dgnn.physics.formula import Value, at
+from dgnn.physics.gas import Euler
+from dgnn.physics.gas_point import Gas
+
+
+def wall_pressure(gas: Euler, inner: Gas, normal: Values) -> Scalar:
+    """The pressure at which the gas comes to rest against a wall: Toro (2009), section 6.3.3."""
+    speed, gamma = dot(normal, inner.velocity), gas.gamma
+    # Where it leaves the wall, a rarefaction; the floor keeps the power's derivative finite at a vacuum.
+    thinning = jnp.maximum(1 + (gamma - 1) * speed / (2 * gas.sound_speed(inner)), 1e-4)
+    rarefaction = inner.pressure * jnp.exp(2 * gamma / (gamma - 1) * jnp.log(thinning))
+    # Where it runs into the wall, a shock.
+    a, b = 2 / ((gamma + 1) * inner.density), inner.pressure * (gamma - 1) / (gamma + 1)
+    shock = inner.pressure + speed / (2 * a) * (speed + jnp.sqrt(speed * speed + 4 * a * (inner.pressure + b)))
+    return jnp.where(speed > 0, shock, rarefaction)
+
+
+def _vector(values: tuple[Value, ...], face: Face) -> list[Scalar]:
+    return [at(value, face.x, face.t) for value in values]
+
+
+def _point(gas: Euler, density: Scalar, velocity: Values, pressure: Scalar) -> Gas:
+    return gas.primitives(gas.state(density, velocity, pressure))
+
+
+@dataclass(frozen=True)
+class Slip(Condition):
+    """A wall with no friction and no heat flux, or a plane of symmetry."""
+
+    is_wall = True
+
+    def flux(self, equation: Euler, inner: Gas, face: Face, riemann: Riemann) -> Values:
+        pressure = wall_pressure(equation, inner, face.normal)
+        return [0.0, *(pressure * n for n in face.normal), 0.0]
+
+    def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
+        return [*add_along(inner.velocity, -2 * dot(face.normal, inner.velocity), face.normal), inner.temperature]
+
+    def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
+        return [0.0] * len(inner_flux)
+
+
+@dataclass(frozen=True)
+class Wall(Slip):
+    """No slip. It is at rest unless given a `velocity` along itself, and adiabatic unless given a `temperature`."""
+
+    velocity: tuple[Value, ...] | None = None
+    temperature: Value | None = None
+
+    def _velocity(self, face: Face) -> Values:
+        return [0.0] * len(face.normal) if self.velocity is None else _vector(self.velocity, face)
+
+    def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
+        temperature = inner.temperature if self.temperature is None else at(self.temperature, face.x, face.t)
+        return [*self._velocity(face), temperature]
+
+    def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
+        if self.temperature is not None:
+            return inner_flux
+        traction = inner_flux[1:-1]
+        return [0.0, *traction, dot(self._velocity(face), traction)]
+
+
+@dataclass(frozen=True)
+class FarField(Condition):
+    """The face flux against a given state. Roe's flux takes from it only the characteristics that enter."""
+
+    density: Value
+    velocity: tuple[Value, ...]
+    pressure: Value
+
+    def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
+        density, pressure = _vector((self.density, self.pressure), face)
+        return _point(equation, density, _vector(self.velocity, face), pressure)
+
+
+@dataclass(frozen=True)
+class Inflow(FarField):
+    """The density and velocity are given. The pressure comes from inside, unless the flow enters supersonically."""
+
+    def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
+        given = super().outside(equation, inner, face)
+        supersonic = -dot(face.normal, given.velocity) > equation.sound_speed(given)
+        return _point(equation, given.density, given.velocity, jnp.where(supersonic, given.pressure, inner.pressure))
+
+
+@dataclass(frozen=True)
+class Outflow(Condition):
+    """The pressure is given, unless the flow leaves supersonically. All else comes from inside."""
+
+    pressure: Value
+
+    def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
+        supersonic = dot(face.normal, inner.velocity) > equation.sound_speed(inner)
+        pressure = jnp.where(supersonic, inner.pressure, at(self.pressure, face.x, face.t))
+        return _point(equation, inner.density, inner.velocity, pressure)
+
+    def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
+        return equation.gradient_variables(inner)

@@ -1,0 +1,63 @@
+"""An equation with its data: a start, sources and boundary conditions."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from dgnn.physics.condition import Condition, Outside, Periodic
+from dgnn.physics.equation import Equation, Values
+from dgnn.physics.parameters import numbers_in, with_numbers
+
+
+class FreeStream(NamedTuple):
+    """What conditions default to, and what forces are measured against."""
+
+    density: float
+    velocity: tuple[float, ...]
+    pressure: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """An equation with its data. `x` is (dimension, ...), and a state is (variable, ...)."""
+
+    equation: Equation
+    initial: Callable[[np.ndarray], Any] | None = None
+    source: Callable[[Values, Values, Any], Values] | None = None
+    """source(q, x, t), pointwise"""
+    boundary: Callable[[Any], tuple[Values, Values]] | None = None
+    """boundary(t) gives the left and right Dirichlet states of a 1D problem; None is periodic."""
+    exact: Callable[[np.ndarray, float], Any] | None = None
+    from_velocity: Callable[[np.ndarray], Any] | None = None
+    """The state for a velocity field that a user supplies."""
+    boundaries: Mapping[str, Condition | Periodic] = field(default_factory=dict)
+    """By the mesh's names, in any letter case. `default` covers all that are not named."""
+    free_stream: FreeStream | None = None
+
+    @property
+    def conditions(self) -> Mapping[str, Any]:
+        """`boundaries`, or else the two ends that `boundary` gives."""
+        ends = self.boundary
+        if ends is None or self.boundaries:
+            return self.boundaries
+        return {
+            "x_min": Outside(lambda equation, inner, face: ends(face.t)[0]),
+            "x_max": Outside(lambda equation, inner, face: ends(face.t)[1]),
+        }
+
+    @property
+    def parameters(self) -> Values:
+        """Those of the equation, and then the numbers in the conditions and the source."""
+        return [*self.equation.parameters.values(), *numbers_in((self.boundaries, self.source))]
+
+    def with_parameters(self, values: Values) -> Self:
+        """With all of `parameters`, or with those of the equation alone."""
+        values, count = list(values), len(self.equation.parameters)
+        boundaries, source = self.boundaries, self.source
+        if len(values) > count:
+            boundaries, source = with_numbers((boundaries, source), values[count:])
+        equation = self.equation.with_parameters(values[:count])
+        return dataclasses.replace(self, equation=equation, boundaries=boundaries, source=source)

@@ -1,0 +1,103 @@
+"""Pictures of a mesh, and of a flow on it."""
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from dgnn.analysis import fields
+from dgnn.basis import along_nodes
+from dgnn.mesh import AnyMesh, Geometry, Mesh
+from dgnn.mesh.faces import FaceTable, Slots
+from dgnn.physics import Euler
+from dgnn.report.figures import COLOURS, Panel, Series, View, curves, images, literal
+
+MOST_EDGES = 200_000
+
+
+def quantities(q: np.ndarray, geometry: Geometry, names: tuple[str, ...], gamma: float) -> dict[str, np.ndarray]:
+    """Each as (component, element, node...). The last one is the most telling."""
+    gas = Euler(dim=geometry.mesh.dim, gamma=gamma)
+    if names != gas.variables:
+        return {name: values[None] for name, values in zip(names, q)}
+    point = gas.primitives(tuple(q))
+    primitive = {"density": q[:1], "velocity": np.array(point.velocity), "pressure": point.pressure[None]}
+    return primitive | ({"vorticity": fields.vorticity(q, geometry)} if gas.dim > 1 else {})
+
+
+def _face_table(mesh: AnyMesh) -> FaceTable:
+    return mesh.face_table() if isinstance(mesh, Mesh) else mesh.faces
+
+
+def view_of(mesh: AnyMesh) -> View | None:
+    """A window on any bodies that are small beside the domain, with room for a wake along x."""
+    if isinstance(mesh, Mesh):
+        return None
+    corners, whole = mesh.points(np.array([-1.0, 1.0])).reshape(mesh.dim, -1)[:2], np.array(mesh.bounds)[:2]
+    groups = [corners[:, mesh.faces.nodes_of(slots, 2).ravel()] for slots in mesh.faces.groups.values()]
+    margin = 0.1 * np.ptp(whole, axis=1, keepdims=True)
+    bodies = [x for x in groups if ((x > whole[:, :1] + margin / 10) & (x < whole[:, 1:] - margin / 10)).all()]
+    if not bodies:
+        return None
+    points = np.concatenate(bodies, axis=1)
+    size, reach = np.ptp(points, axis=1).max(), np.array([[-2.0, 12.0], [-3.0, 3.0]])
+    # A slender body leaves a thin wake, so the window follows its thickness too.
+    window = np.stack([points.min(axis=1), points.max(axis=1)], axis=1) + reach * max(np.ptp(points[1]), size / 6)
+    (left, right), (bottom, top) = np.clip(window, whole[:, :1], whole[:, 1:]).tolist()
+    return (left, right), (bottom, top)
+
+
+def flow_figure(shown: dict[str, np.ndarray], geometry: Geometry) -> Figure:
+    """`shown` is as `quantities` gives it."""
+    x = fields.picture(geometry.x, geometry)
+    if geometry.mesh.dim == 1:
+        lines = {name: Series("solution", x[0], fields.picture(values[0], geometry)) for name, values in shown.items()}
+        return curves([Panel("x", name, [line], log_y=False) for name, line in lines.items()])
+    scalars = {name: values[-1] for name, values in shown.items()}
+    if "velocity" in shown:
+        scalars = {name: scalars[name] for name in list(shown)[3:]} | {
+            "speed": np.linalg.norm(shown["velocity"], axis=0)
+        }
+    groups = [(name, {"": fields.picture(values, geometry)}) for name, values in scalars.items()]
+    scales = ["signed" if name == "vorticity" else "linear" for name in scalars]
+    return images(x[0], x[1], groups, scale=scales, view=view_of(geometry.mesh), size=7.0)
+
+
+def _outlines(mesh: AnyMesh, slots: Slots) -> np.ndarray:
+    """(line, point, dim): the edges of these faces."""
+    count = 2 if isinstance(mesh, Mesh) and mesh.mapping is None or len(slots) > MOST_EDGES / 10 else 7
+    slots = slots[:: 1 + len(slots) // MOST_EDGES]
+    element, face = np.divmod(slots, 2 * mesh.dim)
+    even = np.linspace(-1, 1, count)
+    x = (
+        mesh.points(even)[:, element]
+        if isinstance(mesh, Mesh)
+        else along_nodes(mesh.basis.interpolation(even), mesh.nodes[:, element], mesh.dim)
+    )
+    points = x.reshape(mesh.dim, -1).T[_face_table(mesh).nodes_of(np.arange(len(slots)) * 2 * mesh.dim + face, count)]
+    if mesh.dim < 3:
+        return points
+    square = points.reshape(len(slots), count, count, 3)
+    return np.concatenate([square[:, 0], square[:, -1], square[:, :, 0], square[:, :, -1]])
+
+
+def mesh_figure(mesh: AnyMesh) -> Figure:
+    """The elements, with each boundary in its own colour. In 3D, the boundaries alone, seen at a slant."""
+    table, view = _face_table(mesh), view_of(mesh) if mesh.dim == 2 else None
+    figure = Figure((12 if view else 8, 6), layout="constrained")
+    slant = np.array([[[1.0, 0.0]], [[1, 0], [0, 1]], [[1, 0], [0, 1], [0.45, 0.3]]][mesh.dim - 1])
+    inner = np.flatnonzero(table.beyond > np.arange(len(table.beyond)))
+    for index, window in enumerate([None, view] if view else [None]):
+        axes = figure.add_subplot(1, 2 if view else 1, index + 1, aspect="equal", xlabel="x", ylabel="y")
+        if mesh.dim == 1:
+            axes.plot(mesh.points(np.array([-1.0, 1.0])).ravel(), np.zeros(2 * mesh.size), "|-", color="0.4")
+        elif mesh.dim == 2:
+            axes.add_collection(LineCollection(list(_outlines(mesh, inner)), colors="0.55", linewidths=0.4))
+        for number, (name, slots) in enumerate(table.groups.items()):
+            style = {"colors": [COLOURS[number % len(COLOURS)]], "linewidths": 2 if mesh.dim < 3 else 0.7}
+            axes.add_collection(LineCollection(list(_outlines(mesh, slots) @ slant), label=literal(name), **style))  # type: ignore[arg-type]
+        axes.autoscale_view()
+        if window:
+            axes.set(xlim=window[0], ylim=window[1])
+    if table.groups:
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure

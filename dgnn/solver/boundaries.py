@@ -1,0 +1,194 @@
+"""Giving each open face of a mesh its condition, or its periodic partner."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dgnn.mesh import AnyMesh, Mesh, UnstructuredMesh
+from dgnn.mesh.box import SIDES
+from dgnn.mesh.faces import FaceTable, Slots
+from dgnn.mesh.periodic import joined_by, shift_between, snapped
+from dgnn.physics.condition import Condition, Periodic
+from dgnn.support.errors import DgnnError, require
+
+DEFAULT = "default"
+Conditions = Mapping[str, Condition | Periodic]
+
+
+def boundary_names(mesh: AnyMesh) -> list[str]:
+    return list(SIDES[: 2 * mesh.dim] if isinstance(mesh, Mesh) else mesh.faces.groups)
+
+
+def matching_name(given: str, names: list[str]) -> str:
+    """In any letter case. A command line has no spaces in its keys, so an underscore may stand for one."""
+
+    def plain(name: str) -> str:
+        return "".join(letter if letter.isalnum() or letter in "+-" else "_" for letter in name.casefold())
+
+    matches = [name for name in names if name == given] or [name for name in names if plain(name) == plain(given)]
+    require(
+        len(matches) < 2, f"{given} could be any of the boundaries {', '.join(matches)}. Write it as the mesh does."
+    )
+    if not matches:
+        close = difflib.get_close_matches(plain(given), {plain(name): name for name in names}, 1)
+        hint = f" Did you mean {next(name for name in names if plain(name) == close[0])}?" if close else ""
+        raise DgnnError(f"The mesh has no boundary {given}.{hint} Its boundaries are: {', '.join(names) or 'none'}.")
+    return matches[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Boundaries:
+    """A mesh with its periodic faces joined."""
+
+    mesh: AnyMesh
+    keys: dict[str, str]
+    """For each boundary that stays open, the key of its condition. Where they overlap, the earlier counts."""
+
+    @property
+    def is_periodic_box(self) -> bool:
+        return isinstance(self.mesh, Mesh) and not self.keys
+
+    @cached_property
+    def table(self) -> FaceTable:
+        if isinstance(self.mesh, UnstructuredMesh):
+            return self.mesh.faces
+        return self.mesh.face_table([axis for axis in range(self.mesh.dim) if SIDES[2 * axis] not in self.keys])
+
+    @cached_property
+    def slots(self) -> dict[str, Slots]:
+        """The faces that each boundary's condition acts on. No face comes twice."""
+        taken, slots = np.zeros(len(self.table.beyond), bool), {}
+        for name in self.keys:
+            own = self.table.groups[name]
+            slots[name], taken[own] = own[~taken[own]], True
+        return slots
+
+    @property
+    def condition_keys(self) -> list[str]:
+        return list(dict.fromkeys(self.keys.values()))
+
+
+def _keys_by_name(names: list[str], conditions: Conditions) -> dict[str, str]:
+    """The boundaries that the conditions name, outright or as partners."""
+    keys: dict[str, str] = {}
+    for key in conditions:
+        if key.casefold() != DEFAULT:
+            name = matching_name(key, names)
+            require(name not in keys, f"The boundary {name} has two conditions, {keys.get(name)} and {key}. Drop one.")
+            keys[name] = key
+    for name, key in list(keys.items()):
+        if isinstance(condition := conditions[key], Periodic) and condition.partner:
+            partner = matching_name(condition.partner, names)
+            require(
+                isinstance(conditions[keys.setdefault(partner, key)], Periodic),
+                f"{partner} is the periodic partner of {name}, and has another condition too. Drop one of them.",
+            )
+    return keys
+
+
+def _on_box(box: Mesh, conditions: Conditions, keys: dict[str, str], default: str | None) -> Boundaries:
+    open_keys = {}
+    for axis in range(box.dim):
+        pair = SIDES[2 * axis : 2 * axis + 2]
+        given = {side: conditions[keys[side]] for side in pair if side in keys}
+        for side, condition in given.items():
+            require(
+                not (isinstance(condition, Periodic) and condition.partner)
+                or matching_name(condition.partner, boundary_names(box)) in pair,
+                f"{side} does not pair with its partner: on a box, a periodic side meets the opposite one.",
+            )
+        periodic = [side for side, condition in given.items() if isinstance(condition, Periodic)]
+        if len(periodic) == len(given) and (periodic or default is None or isinstance(conditions[default], Periodic)):
+            _require_equal_sides(box, axis)
+            continue
+        for side, other in (pair, pair[::-1]):
+            key = keys.get(side, default)
+            require(
+                key is not None and not isinstance(conditions[key], Periodic),
+                f"{other} has a condition, so {side} cannot be periodic: the sides do not pair. Give {side} a "
+                f"condition too, as in +boundaries.{side}.type=wall, or set +boundaries.default.type.",
+            )
+            open_keys[side] = str(key)
+    return Boundaries(box, open_keys)
+
+
+def _require_equal_sides(box: Mesh, axis: int) -> None:
+    if box.mapping is not None:
+        x = box.points(np.linspace(-1, 1, 5)).reshape(2, *box.elements, 5, 5)
+        lower, upper = (x.take(end, 3 + axis).take(end, 1 + axis).reshape(2, -1) for end in (0, -1))
+        require(
+            np.ptp(upper - lower, axis=1).max() <= 1e-8 * np.ptp(x),
+            "mesh.mapping gives opposite edges of the domain different shapes. Make it periodic.",
+        )
+
+
+def _still_open(mesh: UnstructuredMesh, names: list[str]) -> Slots:
+    return np.unique(
+        np.concatenate([np.zeros(0, int), *(mesh.faces.groups.get(name, np.zeros(0, int)) for name in names)])
+    )
+
+
+def _with_periodic_faces_joined(mesh: UnstructuredMesh, partners: dict[str, str | None]) -> UnstructuredMesh:
+    for name, partner in partners.items():
+        if partner and partner != name and name in mesh.faces.groups and partner in mesh.faces.groups:
+            ours, theirs = mesh.faces.groups[name], mesh.faces.groups[partner]
+            mesh = joined_by(mesh, ours, theirs, shift_between(mesh, ours, theirs))
+    single = [
+        name
+        for name, partner in partners.items()
+        if partner in (None, name) and name not in partners.values() or partner == name
+    ]
+    groups = [mesh.faces.groups[name] for name in single if name in mesh.faces.groups]
+    between = [shift_between(mesh, a, b) for i, a in enumerate(groups[:12]) for b in groups[:i] if len(a) == len(b)]
+    for shift in (*mesh.shifts, *np.diag(np.diff(mesh.bounds)[:, 0]), *between):
+        slots = _still_open(mesh, single)
+        mesh = joined_by(mesh, slots, slots, shift)
+    for name, partner in partners.items():
+        if len(left := _still_open(mesh, [name])):
+            raise DgnnError(
+                f"The periodic boundary {name} does not pair with {partner or 'any other'}: {len(left)} of its faces, "
+                f"such as that of {mesh.describe(left[0] // (2 * mesh.dim))}, match none under one shift. Name the "
+                f"side that is its translation, with the same faces, as +boundaries.{name}.partner. "
+                "Sides that meet by a rotation cannot be periodic; make them slip."
+            )
+    return mesh
+
+
+def _on_unstructured(
+    mesh: UnstructuredMesh, conditions: Conditions, keys: dict[str, str], default: str | None
+) -> Boundaries:
+    names, original = boundary_names(mesh), mesh
+    # The smaller of two groups that overlap is the more specific.
+    keys = dict(sorted(keys.items(), key=lambda item: len(mesh.faces.groups[item[0]])))
+    named = _still_open(mesh, list(keys))
+    rest = [name for name in names if not np.isin(mesh.faces.groups[name], named).all()]
+    keys |= dict.fromkeys(rest if default else (), str(default))
+    partners = {
+        name: condition.partner and matching_name(condition.partner, names)
+        for name, key in keys.items()
+        if isinstance(condition := conditions[key], Periodic)
+    }
+    mesh = _with_periodic_faces_joined(mesh, partners)
+    if default is None:
+        # As on a box, what the file calls periodic is so, unless it is given a condition.
+        for shift in mesh.shifts:
+            slots = np.setdiff1d(_still_open(mesh, rest), named)
+            mesh = joined_by(mesh, slots, slots, shift)
+        bare = [name for name in rest if len(np.setdiff1d(_still_open(mesh, [name]), named))]
+        require(
+            not bare,
+            f"These boundaries have no condition: {', '.join(bare)}. Give each one, as in "
+            f"+boundaries.{bare[0] if bare else ''}.type=wall, or all at once with +boundaries.default.type=farfield.",
+        )
+    return Boundaries(snapped(original, mesh), {name: key for name, key in keys.items() if name in mesh.faces.groups})
+
+
+def connect_boundaries(mesh: AnyMesh, conditions: Conditions) -> Boundaries:
+    keys = _keys_by_name(boundary_names(mesh), conditions)
+    default = next((key for key in conditions if key.casefold() == DEFAULT), None)
+    if isinstance(mesh, Mesh):
+        return _on_box(mesh, conditions, keys, default)
+    return _on_unstructured(mesh, conditions, keys, default)

@@ -1,0 +1,182 @@
+"""The terms on element faces, in plain JAX: on a periodic box by shifts, and on any other mesh by its table.
+
+Both give, for each axis, values on the lower and the upper faces as (variable, face node..., element).
+A flux there points along the axis.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgnn.basis import Basis
+from dgnn.mesh import Neighbours
+from dgnn.mesh.faces import FaceTable, Slots
+from dgnn.physics import Problem, Scalar, Values
+from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.pointwise import Metric, Pointwise
+
+Pair = tuple[jax.Array, jax.Array]
+
+
+def stack(values: Values, like: jax.Array | None = None) -> jax.Array:
+    """Of values that may be constants. They take the shape and type of `like`."""
+    if like is None:
+        return jnp.stack(jnp.broadcast_arrays(*values))
+    return jnp.stack([jnp.broadcast_to(value, like.shape).astype(like.dtype) for value in values])
+
+
+def traces(fields: jax.Array, basis: Basis, axis: int) -> Pair:
+    """Each element's own values on its lower and upper face."""
+    if basis.family == "lobatto":
+        lower, upper = (jax.lax.index_in_dim(fields, end, 1 + axis, keepdims=False) for end in (0, -1))
+    else:
+        lower, upper = jnp.tensordot(basis.interpolation([-1.0, 1.0]).astype(fields.dtype), fields, (1, 1 + axis))
+    return lower, upper
+
+
+class Faces(Protocol):
+    def means(self, q: jax.Array, t: Scalar) -> list[Pair]:
+        """BR1's face values of the gradient variables."""
+
+    def fluxes(self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None) -> list[Pair]:
+        """The inviscid less the viscous flux. `viscous` is the contravariant flux along each axis."""
+
+
+class PeriodicFaces:
+    """Each element takes its upper faces, and hands the result to the neighbour there."""
+
+    def __init__(self, terms: Pointwise, basis: Basis, neighbours: Neighbours, metric: Metric) -> None:
+        self.terms, self.basis, self.neighbours, self.metric = terms, basis, neighbours, metric
+        self.equation = terms.equation
+
+    def _sides(self, fields: jax.Array, axis: int) -> Pair:
+        lower, upper = traces(fields, self.basis, axis)
+        return upper, self.neighbours.across(lower, axis, +1)
+
+    def _points(self, q: jax.Array, axis: int) -> list[object]:
+        return [self.equation.primitives(tuple(side)) for side in self._sides(q, axis)]
+
+    def _shared(self, upper: jax.Array, axis: int) -> Pair:
+        return self.neighbours.across(upper, axis, -1), upper
+
+    def means(self, q: jax.Array, t: Scalar) -> list[Pair]:
+        means = []
+        for axis in range(self.equation.dim):
+            left, right = (jnp.stack(self.equation.gradient_variables(point)) for point in self._points(q, axis))
+            means.append(self._shared(0.5 * (left + right), axis))
+        return means
+
+    def fluxes(self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None) -> list[Pair]:
+        fluxes = []
+        for axis in range(self.equation.dim):
+            metric = jax.tree.map(lambda m, axis=axis: traces(m[None], self.basis, axis)[1][0], self.metric)
+            left, right = self._points(q, axis)
+            flux = stack(self.terms.surface(axis, left, right, metric))
+            if viscous is not None:
+                flux -= 0.5 * sum(self._sides(viscous[axis], axis))
+            fluxes.append(self._shared(flux, axis))
+        return fluxes
+
+
+class FaceIndex:
+    """Places in the traces of all elements, which are flattened from (face, face node, element)."""
+
+    def __init__(self, boundaries: Boundaries, size: int) -> None:
+        table = boundaries.table
+        self._table, self._nodes = table, size ** (table.dim - 1)
+        first = np.flatnonzero(table.beyond > np.arange(len(table.beyond)))
+        self.first = self._places(first, np.arange(self._nodes))
+        self.second = self._places(table.beyond[first], table.meeting_nodes(first, size))
+        self.open = {name: self._places(slots, np.arange(self._nodes)) for name, slots in boundaries.slots.items()}
+        # Where each place finds its value, among those of the inner faces and then of each boundary.
+        unique = np.concatenate([self.first, *self.open.values()])
+        self.source, self.is_second = (
+            np.empty(len(table.beyond) * self._nodes, np.int32),
+            np.zeros(len(table.beyond) * self._nodes, bool),
+        )
+        self.source[unique], self.source[self.second] = np.arange(len(unique)), np.arange(len(self.second))
+        self.is_second[self.second] = True
+
+    def _places(self, slots: Slots, nodes: np.ndarray) -> np.ndarray:
+        table: FaceTable = self._table
+        element, face = np.divmod(slots[:, None], 2 * table.dim)
+        return ((face * self._nodes + nodes) * table.elements + element).ravel().astype(np.int32)
+
+
+class TableFaces:
+    """Each inner face is taken once, from its first side. Fluxes point out of that side, or out of the fluid."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        terms: Pointwise,
+        basis: Basis,
+        boundaries: Boundaries,
+        index: FaceIndex,
+        metric: Sequence[Values],
+        x: Values,
+    ) -> None:
+        self.terms, self.basis, self.index, self.equation = terms, basis, index, terms.equation
+        self.conditions = {name: problem.conditions[key] for name, key in boundaries.keys.items()}
+        self._face_shape = (*[basis.size] * (self.equation.dim - 1), boundaries.table.elements)
+        self._x = self._traces(jnp.stack(x))
+        self._normal = self._outward([stack(row, x[0]) for row in metric])
+
+    def _traces(self, fields: jax.Array) -> jax.Array:
+        sides = [side for axis in range(self.equation.dim) for side in traces(fields, self.basis, axis)]
+        return jnp.stack(sides, axis=1).reshape(len(fields), -1)
+
+    def _outward(self, by_axis: Sequence[jax.Array]) -> jax.Array:
+        """The traces of what points along each axis, turned to point out of the element."""
+        pairs = [traces(fields, self.basis, axis) for axis, fields in enumerate(by_axis)]
+        return jnp.stack([side for lower, upper in pairs for side in (-lower, upper)], axis=1).reshape(
+            len(by_axis[0]), -1
+        )
+
+    def _spread(self, values: Sequence[jax.Array], outward: bool) -> list[Pair]:
+        spread = jnp.concatenate(list(values), axis=1)[:, self.index.source]
+        if outward:
+            spread = jnp.where(self.index.is_second, -spread, spread)
+        sides = spread.reshape(len(spread), self.equation.dim, 2, *self._face_shape)
+        return [(-sides[:, a, 0] if outward else sides[:, a, 0], sides[:, a, 1]) for a in range(self.equation.dim)]
+
+    def _point(self, q: jax.Array, places: np.ndarray) -> object:
+        return self.equation.primitives(tuple(self._traces(q)[:, places]))
+
+    def normal(self, name: str) -> jax.Array:
+        """Outward on a boundary, and as long as the face's area per unit of reference area."""
+        return self._normal[:, self.index.open[name]]
+
+    def means(self, q: jax.Array, t: Scalar) -> list[Pair]:
+        first, second = (
+            jnp.stack(self.equation.gradient_variables(self._point(q, places)))
+            for places in (self.index.first, self.index.second)
+        )
+        values = [0.5 * (first + second)]
+        for name, places in self.index.open.items():
+            x = self._x[:, places]
+            given = self.terms.boundary_values(self.conditions[name], self._point(q, places), self.normal(name), x, t)
+            values.append(stack(given, x[0]))
+        return self._spread(values, outward=False)
+
+    def boundary_fluxes(self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None) -> dict[str, jax.Array]:
+        fluxes = {}
+        for name, places in self.index.open.items():
+            inner, x = None if viscous is None else self._outward(viscous)[:, places], self._x[:, places]
+            flux = self.terms.boundary_flux(
+                self.conditions[name], self._point(q, places), self.normal(name), x, t, inner
+            )
+            fluxes[name] = stack(flux, x[0])
+        return fluxes
+
+    def fluxes(self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None) -> list[Pair]:
+        first, second = self.index.first, self.index.second
+        normal = self._normal[:, first]
+        flux = stack(self.terms.across(self._point(q, first), self._point(q, second), list(normal)), normal[0])
+        if viscous is not None:
+            outward = self._outward(viscous)
+            flux -= 0.5 * (outward[:, first] - outward[:, second])
+        return self._spread([flux, *self.boundary_fluxes(q, t, viscous).values()], outward=True)

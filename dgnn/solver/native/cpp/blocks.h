@@ -1,0 +1,76 @@
+// What all layouts share. A block is LANES elements, one in each lane of a vector; CONTRIBUTING.md has a picture.
+#pragma once
+#include "team.h"
+
+constexpr int power(int base, int exponent) { return exponent ? base * power(base, exponent - 1) : 1; }
+constexpr int NODES = power(N, DIM), LINES = NODES / N, STAGES = sizeof(RK) / sizeof(RK[0]);
+constexpr int SLOPES = GRADIENTS ? GRADIENTS : 1;
+
+template <int AXIS>
+constexpr int STRIDE = power(N, DIM - 1 - AXIS);
+template <int AXIS>
+INLINE int line_start(int line) {
+  return unsigned(line) / STRIDE<AXIS> * STRIDE<AXIS> * N + unsigned(line) % STRIDE<AXIS>;
+}
+template <int AXIS, int SIDE>
+INLINE int line_end(int line) {
+  return line_start<AXIS>(line) + SIDE * (N - 1) * STRIDE<AXIS>;
+}
+
+using Point = Vec[PRIMITIVES];
+struct State {
+  Vec at[NODES][VARIABLES];
+};
+struct Face {
+  Vec at[LINES][VARIABLES];
+};
+struct Faces {
+  Face at[DIM][2];  // lower and upper
+};
+
+// The arguments of a call, in the order in which kernel.py gives them.
+enum Argument { STATE, SIZES, TABLES, GEOMETRY_VALUES, PARAMETER_VALUES, TIME, STEP, FIRST_STEP, STEP_COUNT, FURTHER };
+
+// The operators, the clock and the geometry of one call.
+struct Sweep {
+  int64_t blocks = 1, elements = 1, threads, first, steps;
+  Wavefront grid;
+  double t, dt;
+  const Vec *metrics, *positions;
+  Vec constants[CONSTANTS + 1], central[DIM][N][N], split[DIM][N][N], lift[DIM], half_lift[DIM];
+
+  // A box's operators carry its spacing, as `scale`.
+  void set_operators(int axis, double scale) {
+    lift[axis] = splat(scale / WEIGHTS[0]), half_lift[axis] = splat(0.5 * scale / WEIGHTS[0]);
+    for (int i = 0; i < N; i++)
+      for (int k = 0; k < N; k++) {
+        central[axis][i][k] = splat(scale * CENTRAL[i][k]);
+        split[axis][i][k] = 2 * central[axis][i][k];
+      }
+  }
+
+  // Once `blocks` and `grid` are known.
+  void read_arguments(const Call& call) {
+    metrics = call.input<Vec>(GEOMETRY_VALUES);
+    positions = metrics + blocks * (AFFINE ? 1 : NODES) * GEOMETRY;
+    for (int i = 0; i < PARAMETERS; i++) constants[i] = splat(call.input<Real>(PARAMETER_VALUES)[i]);
+    derive_constants(constants);
+    t = *call.input<double>(TIME), dt = *call.input<double>(STEP);
+    first = *call.input<int64_t>(FIRST_STEP), steps = *call.input<int64_t>(STEP_COUNT);
+    // A thread must earn its waking, and each of its rounds.
+    const int64_t work = blocks * NODES, most = call.input<int64_t>(SIZES)[0];
+    threads = std::min<int64_t>({most ? most : grid.rows, grid.rows, work / 512, work * steps / 2048});
+  }
+
+  // A node's metric, and then 1 / J.
+  INLINE const Vec* node(int64_t block, int n) const { return metrics + (AFFINE ? block : block * NODES + n) * GEOMETRY; }
+  INLINE const Vec* position(int64_t block, int n) const { return positions + (block * NODES + n) * DIM; }
+  INLINE Vec per_volume(int64_t block, int n, Vec value) const {
+    return CURVED ? value * node(block, n)[DIM * DIM] : value;
+  }
+  Vec time(int64_t stage) const { return splat(t + (first + stage / STAGES) * dt + RK[stage % STAGES][2] * dt); }
+  // Rows share the blocks out evenly, and a block's neighbours lie in its own row or the next on either side.
+  INLINE int64_t row_start(int row) const { return blocks * row / grid.rows; }
+};
+
+EXPORT int dgnn_lanes() { return LANES; }

@@ -1,0 +1,82 @@
+// Boundary conditions, as changes to a face on which an element has met itself.
+//
+// Few blocks touch a boundary. In those, each condition is evaluated on all lanes, and kept in its own.
+#pragma once
+#include "layout.h"
+
+#ifdef DGNN_TABLE
+// One node of an open face, with the arguments that every condition takes.
+struct OpenNode {
+  const Vec *c, *x;
+  Vec condition, time, sign, normal[DIM];
+
+  INLINE OpenNode(const Layout& mesh, const OpenFace& face, int64_t block, int axis, int side, int line, int n, Vec time)
+      : c(mesh.constants), x(face.x[line]), condition(face.condition), time(time), sign(splat(side ? 1 : -1)) {
+    UNROLLED_FOR (int d = 0; d < DIM; d++) normal[d] = sign * mesh.node(block, n)[axis * DIM + d];
+  }
+
+  // f(number, its lanes) for each condition that some lane has.
+  template <class F>
+  INLINE void each_condition(F f) const {
+    each<CONDITIONS>([&](auto number) LAMBDA {
+      const Mask lanes = condition == Real(number);
+      if (any(lanes)) f(number, lanes);
+    });
+  }
+
+  // The slopes along the axis gain the lifted difference between the face's values and the node's own.
+  __attribute__((noinline)) void add_to_slopes(const Vec* point, Vec lift, Vec* slopes) const {
+    each_condition([&](auto number, Mask lanes) LAMBDA {
+      Vec jump[SLOPES];
+      boundary_jump<number>(c, point, normal, x, &time, jump);
+      UNROLLED_FOR (int g = 0; g < GRADIENTS; g++) slopes[g] += lanes ? sign * lift * jump[g] : Vec{};
+    });
+  }
+
+  // The node's mail comes back to it, so that is where the boundary's flux goes. `viscous` points along the axis.
+  __attribute__((noinline)) void add_to_mail(const Vec* point, const Vec* viscous, Vec lift, Vec* mail) const {
+    Vec outward[VARIABLES], flux[VARIABLES];
+    UNROLLED_FOR (int v = 0; v < VARIABLES; v++) outward[v] = sign * viscous[v];
+    each_condition([&](auto number, Mask lanes) LAMBDA {
+      boundary_flux<number>(c, point, outward, normal, x, &time, flux);
+      UNROLLED_FOR (int v = 0; v < VARIABLES; v++) mail[v] -= lanes ? lift * flux[v] : Vec{};
+    });
+  }
+
+#ifdef DGNN_ADJOINT
+  __attribute__((noinline)) void slopes_adjoint(const Vec* point, Vec lift, const Vec* slopes_bar, Vec* point_bar) const {
+    Vec jump_bar[SLOPES];
+    UNROLLED_FOR (int g = 0; g < GRADIENTS; g++) jump_bar[g] = sign * lift * slopes_bar[g];
+    each_condition([&](auto number, Mask lanes) LAMBDA {
+      Vec own[PRIMITIVES] = {};
+      adjoint_boundary_jump<number>(c, point, normal, x, &time, jump_bar, own);
+      UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) point_bar[p] += lanes ? own[p] : Vec{};
+    });
+  }
+
+  __attribute__((noinline)) void mail_adjoint(const Vec* point, const Vec* viscous, Vec lift, const Vec* mail_bar,
+                                              Vec* point_bar, Vec* viscous_bar) const {
+    Vec outward[VARIABLES], flux_bar[VARIABLES];
+    UNROLLED_FOR (int v = 0; v < VARIABLES; v++) outward[v] = sign * viscous[v], flux_bar[v] = -lift * mail_bar[v];
+    each_condition([&](auto number, Mask lanes) LAMBDA {
+      Vec own[PRIMITIVES] = {}, outward_bar[VARIABLES] = {};
+      adjoint_boundary_flux<number>(c, point, outward, normal, x, &time, flux_bar, own, outward_bar);
+      UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) point_bar[p] += lanes ? own[p] : Vec{};
+      UNROLLED_FOR (int v = 0; v < VARIABLES; v++) viscous_bar[v] += lanes ? sign * outward_bar[v] : Vec{};
+    });
+  }
+#endif
+};
+#endif
+
+// f(node, side, n) for each end of a line that is on a boundary in some lane. On a periodic box it compiles to nothing.
+template <int A, class F>
+INLINE void each_open_end(const Layout& mesh, int64_t block, int line, Vec time, F f) {
+#ifdef DGNN_TABLE
+  each<2>([&](auto side) LAMBDA {
+    const OpenFace* face = mesh.open_face(block, 2 * A + side);
+    const int n = line_end<A, side>(line);
+    if (__builtin_expect(face != nullptr, 0)) f(OpenNode(mesh, *face, block, A, side, line, n, time), side, n);
+  });
+#endif
+}

@@ -1,0 +1,125 @@
+"""How a mesh is laid out for the kernel: the Python side of cpp/box_layout.h and cpp/table_layout.h."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dgnn.mesh import Geometry
+from dgnn.mesh.faces import OPEN, FaceTable, face_nodes, symmetries, turned_nodes
+from dgnn.mesh.ordering import aligned_symmetries, banded_order, turned_table
+from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.dgsem import axis_scales
+
+
+@dataclass(frozen=True)
+class Packing:
+    blocks: int
+    sizes: Int[np.ndarray, " size"]
+    """All but the first entry of the kernel's sizes, which is the number of threads."""
+    tables: np.ndarray
+    geometry: Float[np.ndarray, " value"]
+
+
+def is_affine(geometry: Geometry) -> bool:
+    """Whether each element has one metric, to round-off, which is then stored once."""
+    if not geometry.curved:
+        return True
+    rows = geometry.metric.reshape(geometry.mesh.dim**2, geometry.mesh.size, -1)
+    return bool((np.ptp(rows, axis=-1).max(axis=0) <= 1e-13 * np.abs(rows).max(axis=(0, 2))).all())
+
+
+def _by_block(fields: list[np.ndarray], lanes: int) -> np.ndarray:
+    """Fields (element in packed order, node) as one run of (block, node, field, lane)."""
+    if not fields:
+        return np.zeros(0)
+    return np.stack(fields, axis=-1).reshape(-1, lanes, fields[0].shape[1], len(fields)).transpose(0, 2, 3, 1).ravel()
+
+
+def pack_box(geometry: Geometry, lanes: int, with_positions: bool) -> Packing:
+    # Lane l of block b holds element (l * blocks + b) mod K along the last axis.
+    elements = geometry.box.elements
+    blocks = -(-elements[-1] // lanes)
+    column = (np.arange(blocks)[:, None] + blocks * np.arange(lanes)) % elements[-1]
+    order = np.arange(geometry.mesh.size).reshape(elements)[..., column].ravel()
+    metric = [*np.concatenate(geometry.metric), 1 / geometry.jacobian] if geometry.curved else []
+    runs = [
+        _by_block([field[order].reshape(len(order), -1) for field in fields], lanes)
+        for fields in (metric, list(geometry.x) if with_positions else [])
+    ]
+    return Packing(len(order) // lanes, np.array(elements), axis_scales(geometry), np.concatenate([*runs, [0.0]]))
+
+
+def _sources(table: FaceTable, lanes: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each block's face, the (block, face, turn) that its lanes read from, and which lane each reads there.
+
+    Returns where each face's sources start, and the rows (block, face, turn, lane or -1 for each lane).
+    """
+    faces = 2 * table.dim
+    element = np.minimum(np.arange(blocks * lanes), table.elements - 1)  # spare lanes repeat the last element
+    slots = (element.reshape(blocks, 1, lanes) * faces + np.arange(faces)[:, None]).reshape(-1, lanes)
+    is_open = table.beyond[slots] == OPEN
+    beyond, turn = np.where(is_open, slots, table.beyond[slots]), table.turn[slots] * ~is_open
+    source = (beyond // faces // lanes * faces + beyond % faces) * 8 + turn
+    span = blocks * faces * 8
+    keys, row = np.unique(np.arange(len(slots))[:, None] * span + source, return_inverse=True)
+    reads = np.full((len(keys), lanes), -1)
+    reads[row.reshape(slots.shape), np.arange(lanes)] = beyond // faces % lanes
+    rows = np.column_stack([keys % span // (faces * 8), keys // 8 % faces, keys % 8, reads])
+    return np.searchsorted(keys // span, np.arange(len(slots) + 1)), rows
+
+
+def pack_table(geometry: Geometry, boundaries: Boundaries, lanes: int, with_positions: bool) -> Packing:
+    """Elements are renumbered so that neighbours lie close, and turned so that upper faces meet lower ones."""
+    dim, size, count = geometry.mesh.dim, geometry.basis.size, geometry.mesh.size
+    metric = np.broadcast_to(geometry.metric, (dim, dim, *geometry.x.shape[1:])).reshape(dim, dim, count, -1)
+    symmetry = aligned_symmetries(boundaries.table, metric.mean(axis=-1))
+    kinds = np.full(len(boundaries.table.beyond), -1)
+    for name, slots in boundaries.slots.items():
+        kinds[slots] = boundaries.condition_keys.index(boundaries.keys[name])
+    turned, old_slots = turned_table(boundaries.table, symmetry)
+    order = banded_order(turned)
+    table, blocks = turned.restricted(order), -(-count // lanes)
+    packed = order[np.minimum(np.arange(blocks * lanes), count - 1)]
+    nodes = turned_nodes(size, dim)[symmetry[packed]]
+
+    axes, flips = (np.array(part)[symmetry[packed]] for part in zip(*symmetries(dim)))
+    kept = nodes[:, :1] if is_affine(geometry) else nodes
+    fields = [
+        (1 - 2 * flips[:, a, None]) * metric[axes[:, a, None], d, packed[:, None], kept]
+        for a in range(dim)
+        for d in range(dim)
+    ]
+    fields.append(1 / geometry.jacobian.reshape(count, -1)[packed[:, None], kept])
+    x = list(geometry.x.reshape(dim, count, -1)[:, packed[:, None], nodes])
+
+    # Each face of a block that touches a boundary: its lanes' conditions, and then its nodes' positions.
+    kinds = kinds[old_slots].reshape(count, -1)[packed].reshape(blocks, lanes, -1).transpose(0, 2, 1)
+    block, face = np.nonzero((kinds >= 0).any(axis=-1))
+    places = np.reshape(x, (dim, blocks, lanes, -1))[:, block[:, None], :, face_nodes(size, dim)[face]]
+    open_faces = np.concatenate(
+        [kinds[block, face], places.reshape(len(block), size ** (dim - 1) * dim * lanes)], axis=1
+    )
+    open_index = np.full((blocks, 2 * dim), -1)
+    open_index[block, face] = np.arange(len(block))
+
+    starts, sources = _sources(table, lanes, blocks)
+    reach = np.abs(sources[:, 0] - np.repeat(np.arange(len(starts) - 1), np.diff(starts)) // (2 * dim)).max()
+    meeting = face_nodes(size, dim)[:, turned_nodes(size, dim - 1)]
+    tables = [
+        packed,
+        symmetry[packed],
+        open_index,
+        starts,
+        turned_nodes(size, dim),
+        turned_nodes(size, dim - 1),
+        meeting,
+        sources,
+    ]
+    runs = [_by_block(fields, lanes), _by_block(x if with_positions else [], lanes), open_faces.ravel()]
+    return Packing(
+        blocks,
+        np.array([blocks, count, max(1, blocks // max(1, reach))]),
+        np.concatenate([np.ravel(part) for part in tables]).astype(np.int32),
+        np.concatenate(runs),
+    )

@@ -1,0 +1,56 @@
+"""Forces on walls. They need only the elements at a wall and their neighbours, so they cost a fraction of a step."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgnn.mesh import Geometry, UnstructuredMesh
+from dgnn.mesh.faces import CUT
+from dgnn.physics import Euler, Problem, Scalar
+from dgnn.physics.condition import Condition
+from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.dgsem import RightHandSide, Shape, elements_last, shape_of
+from dgnn.solver.faces import FaceIndex, TableFaces
+from dgnn.solver.pointwise import Scheme
+
+
+def wall_names(problem: Problem, boundaries: Boundaries) -> list[str]:
+    if not isinstance(problem.equation, Euler):
+        return []
+    return [name for name, key in boundaries.keys.items() if problem.conditions[key].is_wall]
+
+
+class Walls:
+    def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, boundaries: Boundaries) -> None:
+        self.names, self._scheme = wall_names(problem, boundaries), scheme
+        if not self.names:
+            return
+        table = boundaries.table
+        touching = np.concatenate([boundaries.slots[name] for name in self.names]) // (2 * table.dim)
+        self._elements = np.union1d(touching, table.neighbours()[touching])
+        part = UnstructuredMesh(geometry.x[:, self._elements], table.restricted(self._elements), self._elements)
+        self._geometry, self._whole = Geometry(part, geometry.basis), shape_of(geometry, with_metric=True)
+        self._boundaries = Boundaries(part, boundaries.keys | {CUT: CUT})
+        self._index = FaceIndex(self._boundaries, geometry.basis.size)
+
+    def forces(self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None) -> dict[str, jax.Array]:
+        if not self.names:
+            return {}
+        basis, dim, kept = self._geometry.basis, self._geometry.mesh.dim, self._elements
+        x, metric, jacobian = moved or self._whole
+        problem = dataclasses.replace(problem, boundaries={**problem.conditions, CUT: Condition()})
+        shape = Shape(x[:, kept], metric[:, :, kept], jacobian[kept])
+        rhs = RightHandSide(problem, self._geometry, self._scheme, None, (self._boundaries, self._index), shape)
+        state, t = elements_last(q[:, kept]), jnp.asarray(t, q.dtype)
+        faces = rhs.faces(state)
+        assert isinstance(faces, TableFaces)
+        fluxes = faces.boundary_fluxes(state, t, rhs.viscous_fluxes(state, t, faces))
+
+        ambient = problem.free_stream.pressure if problem.free_stream else 0.0
+        weights = basis.tensor_weights(dim - 1).ravel() if dim > 1 else np.ones(1)
+        tractions = {name: fluxes[name][1:-1] - ambient * faces.normal(name) for name in self.names}
+        return {
+            name: (value.reshape(dim, -1, len(weights)) * weights).sum(axis=(1, 2)) for name, value in tractions.items()
+        }
