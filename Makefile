@@ -11,7 +11,7 @@ COMMON = "output_dir=$(OUT)" $(ARGS)
 SEEDS ?= 0,1,2,3,4
 PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a verify
 
-.PHONY: run install develop test test-all lint bench paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
+.PHONY: run install develop test test-all lint bench validate cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -51,6 +51,19 @@ lint: $(DEVELOPING)
 
 bench: $(INSTALLED)
 	$(DGNN) bench $(COMMON)
+
+# Walls and far fields, against published values.
+VALIDATION = $(OUT)/validation
+
+validate: $(INSTALLED)
+	$(DGNN) simulate equation=cavity order=5 t_end=60 "out=$(VALIDATION)/cavity.h5" $(COMMON)
+	$(DGNN) simulate equation=cylinder order=4 t_end=60 equation.viscosity=0.025 initial.velocity=null \
+		"out=$(VALIDATION)/cylinder-40.h5" $(COMMON)
+	$(DGNN) simulate equation=cylinder order=5 t_end=100 "out=$(VALIDATION)/cylinder-100.h5" $(COMMON)
+	$(BIN)/python scripts/check_validation.py "$(VALIDATION)"
+
+cylinder-model: $(INSTALLED)
+	$(DGNN) run experiment=cylinder_model report.name=$@ $(COMMON)
 
 # The paper. Each target writes $(OUT)/reports/TARGET, and `paper` joins them into one page.
 SWEEP = $(DGNN) report -m report.name=$@

@@ -143,3 +143,17 @@ def test_native_resnet_equals_xla(module, elements):
 
     native, xla = (with_gradients(gas_solver(elements, backend=backend)) for backend in ("native", "xla"))
     assert max(map(relative, native, xla)) < 1e-4
+
+
+def test_the_fused_guard_equals_xlas():
+    correction, native, xla = (
+        SymmetricCorrection(Symmetric(1), hold=2),
+        gas_solver((3, 5)),
+        gas_solver((3, 5), backend="xla"),
+    )
+    weights, q = correction.weights(*random_correction(correction, xla, size=1.0), xla), rough_state(xla)
+    (ours, acted), (theirs, expected) = (
+        jax.jit(CorrectedSolver(solver, correction, weights, Guard(energy_rate=0.0)).advance)(q, 0.0, 1e-2, 4)
+        for solver in (native, xla)
+    )
+    assert 0 < acted == expected and relative(ours - q, theirs - q) < 1e-4

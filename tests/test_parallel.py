@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 from conftest import finish, start
 from helpers import SMALL_FLOW, gas_solver, only, random_correction, read, relative, rough_state
+from meshes import jumbled
+from test_boundaries import ROE, gas
 
-from dgnn import CorrectedSolver, Guard, StencilCorrection, SymmetricCorrection
+from dgnn import CorrectedSolver, FarField, Guard, Periodic, Solver, StencilCorrection, SymmetricCorrection
 from dgnn.correction import ResNet, Symmetric
 from dgnn.learning.model_file import read_model
+from dgnn.solver.halo import own_elements
 from dgnn.solver.sharding import distribute, over_slabs
 
 TRAINING = [
@@ -63,6 +66,57 @@ def test_the_guard_agrees_across_devices():
     one, four = (CorrectedSolver(solver, Push(), [0, 3, 3, 0], Guard(energy_rate=2)).step for solver in (whole, split))
     q = whole.initial_state()
     assert relative(jax.jit(over_slabs(four, 4))(q, 0.0, 1e-3), jax.jit(one)(q, 0.0, 1e-3)) < 1e-12
+
+
+def whole_and_split(elements, order, parts):
+    """The split solver's steps, on whole states in the mesh's order, beside the whole solver."""
+    dim = len(elements)
+    problem = gas(dim, x_min=Periodic("x_max"), default=FarField(1.0, (0.2,) * dim, 3.0))
+    mesh = jumbled(elements, order=2, bend=lambda x: x + 0.04 * np.sin(3 * x[1]))[1]
+    whole, split = (Solver(problem, mesh, order, ROE, backend="native", shards=count) for count in (1, parts))
+    partition, steps = split.split.partition, over_slabs(lambda q: split.advance(q, 0.0, 1e-3, 2), parts)
+    elements = np.concatenate([own_elements(partition, part) for part in range(parts)])
+    return whole, lambda q: steps(q[:, elements])[:, partition.place]
+
+
+def test_an_unstructured_mesh_in_parts_gives_the_same_states_and_gradients():
+    whole, in_parts = whole_and_split((7, 5), 3, 2)
+    q = rough_state(whole)
+
+    def change_and_gradient(function):
+        result, pullback = jax.vjp(function, q)
+        return result - q, pullback(q)[0] - q
+
+    expected = change_and_gradient(lambda q: whole.advance(q, 0.0, 1e-3, 2))
+    assert max(map(relative, jax.jit(lambda: change_and_gradient(in_parts))(), expected)) < 1e-10
+
+
+def test_hexahedra_in_four_parts_give_the_same_states():
+    whole, in_parts = whole_and_split((5, 5, 3), 1, 4)
+    q = rough_state(whole)
+    assert relative(jax.jit(in_parts)(q) - q, whole.advance(q, 0.0, 1e-3, 2) - q) < 1e-10
+
+
+def test_a_run_with_walls_that_is_killed_on_two_processes_resumes_on_three_devices(dgnn, tmp_path):
+    command = ["simulate", "equation=cylinder", "t_end=3", "save_every=1", "probes=[[2,0.3]]", "out=a.h5"]
+    eager = "import dgnn.experiment.march as m, dgnn.experiment.spread as s\nm.SAVE_SECONDS, s.CHUNK_VALUES = 0, 9000"
+    processes = start_pair(*command, cwd=tmp_path, preludes=[eager] * 2)
+    while processes[0].poll() is None and not (tmp_path / ".a.h5.progress").exists():
+        time.sleep(0.01)
+    for process in processes:
+        process.kill()
+        process.communicate()
+    assert re.search(r"native, .*resumed at", dgnn(*command, "devices=3").out)
+    dgnn(*command[:-1], "out=b.h5")
+    for name in ("q", "x", "forces/cylinder", "probes"):
+        assert relative(read("a.h5", name), read("b.h5", name)) < 1e-10
+
+
+def test_the_shipped_model_runs_on_two_devices_with_the_kernel(dgnn):
+    command = ["infer", "model=dhit2d-p3", "t_end=0.05"]
+    assert "native" in dgnn(*command, "devices=2", "out=two.h5").out
+    dgnn(*command, "out=one.h5")
+    assert relative(read("two.h5"), read("one.h5")) < 1e-7
 
 
 def weights_of(folder):

@@ -3,7 +3,18 @@
 defaults:
   - override /equation: cylinder
 
+# The wake dies in a sponge, before it reaches elements that no order resolves.
+mesh:
+  generator:
+    upstream: 12.0
+    downstream: 20.0
+sponge:
+  width: {x_max: 12.0}
+  strength: 3.0
 precision: float32
+network:
+  components: 12
+  floor: 0.1
 poly_order:
   high: 6
   dt_low: 0.0125
@@ -15,11 +26,13 @@ training:
     train: 3
     validation: 1
     first_seed: 1166 # which draws Re 78 to validate, and 75, 114 and 132 to train
-    validation_duration: 25.0
+    validation_duration: 30.0
     vary:
       viscosity: [0.007, 0.014]
-  epochs: 15
+  epochs: 9
+  learning_rate: 0.004
+  restart: 0.02
 n_unroll: [2, 4, 8]
-t_start: 45.0
-t_end: 106.0
+t_start: 40.0
+t_end: 101.0
 save_every: 0.5

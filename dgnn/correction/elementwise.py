@@ -19,6 +19,8 @@ from dgnn.solver.precision import full_precision
 from dgnn.solver.solver import PRECISIONS
 from dgnn.support.errors import choose, require, require_above, require_count
 
+REACH = 3.0
+"""In standard deviations."""
 Params = dict[str, jax.Array]
 
 
@@ -35,6 +37,8 @@ class Elementwise(nn.Module):
             start = nn.initializers.normal(gain / np.sqrt(rows.shape[1]))
             return _times(rows, self.param(name, start, (*rows.shape, width)))
 
+        # Far from the training flows the inputs level off, so the forcing stays of the size that it had there.
+        x = REACH * soft_bound(x / REACH)
         x = jnp.pad(x, ((0, 0), (0, 1)), constant_values=1)  # for the biases
         units = dense("feature", x, self.units, 1.0) * soft_bound(dense("gate", x, self.units, 0.5))
         return dense("output", jnp.concatenate([x, units], axis=1), self.modes, 0.0)

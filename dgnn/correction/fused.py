@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgnn.correction.base import HEADERS
+from dgnn.correction.guard import SHARES, Guard, pointwise_tests
 from dgnn.correction.parity import ParityStencil
+from dgnn.physics import Values
 from dgnn.solver import Solver
 from dgnn.solver.native import Kernel
 from dgnn.solver.native.foreign import Buffer, like
-from dgnn.solver.native.source import table
+from dgnn.solver.native.source import Term, table
 from dgnn.support.errors import require
 
 
@@ -52,17 +54,36 @@ class NativeNetwork:
         classes, inputs, outputs = self.stencil.classes, len(self.stencil.inputs), len(self.stencil.outputs)
         shapes = [(self.stencil.variables,), (classes, outputs, inputs), (classes, units, min(features, inputs))]
         shapes += [(classes, units, min(gates, inputs)), (units,), (classes, outputs, units)]
-        tables = _tables(self.stencil, units, features, gates, self.hold if entry == "corrected" else 1)
+        tables = _tables(self.stencil, units, features, gates, self.hold if entry in ("corrected", "guarded") else 1)
         arrays = [
             Buffer(f"the network's {name} weights", jnp.asarray(matrix, jnp.float32), shape, jnp.float32)
             for name, matrix, shape in zip(weights._fields, weights, shapes, strict=True)
         ]
-        return self.kernel.call(entry, results, q, clock, *arrays, *more, extra=tables, headers=HEADERS)
+        terms = {}
+        if entry == "guarded":
+            tables += "\n" + table("double", "SHARES", SHARES)
+            terms["guard_terms"] = Term(self._guard_terms, [self.stencil.variables] * 2 + [2], 0)
+        return self.kernel.call(entry, results, q, clock, *arrays, *more, extra=tables, headers=HEADERS, terms=terms)
+
+    def _guard_terms(self, parameters: Values, plain: Values, change: Values, knobs: Values) -> Values:
+        return pointwise_tests(self.solver.problem.with_parameters(parameters).equation, plain, change, *knobs)
+
+    def _clock(self, t: Any, dt: Any, steps: Any, first: Any) -> tuple[Any, ...]:
+        return t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold
+
+    def advance_guarded(self, guard: Guard, weights: Any, q: jax.Array, *times: Any) -> tuple[jax.Array, jax.Array]:
+        """`times` are as for `advance`. It also gives the number of solver steps on which the guard acted."""
+        q, limits = (
+            self.solver.as_state(q),
+            Buffer("the guard", np.array([guard.energy_rate, guard.margin]), (2,), float),
+        )
+        results = [like(q), jax.ShapeDtypeStruct((), np.int64)]
+        state, limited = self._call("guarded", results, weights, q, self._clock(*times), limits)
+        return state, limited
 
     def advance(self, weights: Any, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any) -> jax.Array:
         q = self.solver.as_state(q)
-        clock = (t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold)
-        return self._call("corrected", like(q), weights, q, clock)
+        return self._call("corrected", like(q), weights, q, self._clock(t, dt, steps, first))
 
     def forcing(self, weights: Any, q: jax.Array) -> jax.Array:
         """Differentiable in the state and the weights."""

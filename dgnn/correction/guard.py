@@ -5,11 +5,28 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from dgnn.physics import Euler
+from dgnn.physics import Equation, Euler, Scalar, Values
+from dgnn.physics.equation import dot
 from dgnn.solver import Solver
 from dgnn.support.errors import require, require_above
 
 SHARES = (1.0, 0.5, 0.25, 0.125, 0.0)
+
+
+def energy_density(equation: Equation, q: Values) -> Scalar:
+    if isinstance(equation, Euler):
+        return dot(q[1:-1], q[1:-1]) * (1 / q[0])
+    return dot(q, q)
+
+
+def pointwise_tests(equation: Equation, plain: Values, change: Values, share: Scalar, margin: Scalar) -> Values:
+    """The state with a share of the change; the energy before and after; and how many quantities fell too far."""
+    q = [value + jnp.where(share > 0, share * part, 0) for value, part in zip(plain, change)]
+    floors = equation.positive(tuple(plain))
+    failures = sum(
+        jnp.where(value > margin * floors[name], 0.0, 1.0) for name, value in equation.positive(tuple(q)).items()
+    )
+    return [*q, energy_density(equation, plain), energy_density(equation, q), failures]
 
 
 @dataclass(frozen=True)
@@ -30,20 +47,17 @@ class Guard:
 
     def share(self, solver: Solver, before: jax.Array, plain: jax.Array, change: jax.Array, dt: float) -> jax.Array:
         equation, neighbours = solver.equation, solver.neighbours
-        weights = neighbours.local(jnp.asarray(solver.geometry.weights), axis=0)
+        weights = solver.local_weights()
 
-        def energy(q: jax.Array) -> jax.Array:
-            density = q[1:-1] ** 2 / q[0] if isinstance(equation, Euler) else q**2
+        def total(density: Scalar) -> jax.Array:
             return neighbours.total((density * weights).sum())
 
-        ceiling = jnp.maximum(energy(plain), energy(before) * (1 + self.energy_rate * dt))
-        floors = equation.positive(tuple(plain))
+        energies = [total(energy_density(equation, tuple(q))) for q in (plain, before)]
+        ceiling = jnp.maximum(energies[0], energies[1] * (1 + self.energy_rate * dt))
+        shares = jnp.asarray(SHARES, plain.dtype)
 
         def fails(index: jax.Array) -> jax.Array:
-            q = plain + jnp.asarray(SHARES, plain.dtype)[index] * change
-            low = sum(
-                (~(value > self.margin * floors[name])).sum() for name, value in equation.positive(tuple(q)).items()
-            )
-            return (index < len(SHARES) - 1) & ~((energy(q) <= ceiling) & (neighbours.total(jnp.asarray(low)) == 0))
+            *_, energy, failures = pointwise_tests(equation, tuple(plain), tuple(change), shares[index], self.margin)
+            return (index < len(SHARES) - 1) & ~((total(energy) <= ceiling) & (total(failures) == 0))
 
-        return jnp.asarray(SHARES, plain.dtype)[jax.lax.while_loop(fails, lambda index: index + 1, jnp.asarray(0))]
+        return shares[jax.lax.while_loop(fails, lambda index: index + 1, jnp.asarray(0))]

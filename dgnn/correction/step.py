@@ -39,14 +39,16 @@ class CorrectedSolver:
             return plain + jnp.where(share > 0, share * change, 0), limited + (share < 1)
 
         parts = range(self.correction.hold)
-        if self.solver.kernel is None and len(parts) > 1:  # XLA compiles a loop's body once
+        if self.solver.backend == "xla" and len(parts) > 1:  # XLA compiles a loop's body once
             return jax.lax.fori_loop(0, len(parts), part, (q, 0))
         return reduce(lambda carry, index: part(index, carry), parts, (q, 0))
 
     def advance(self, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any = 0) -> tuple[jax.Array, Any]:
         """The fast path for inference. It also returns the number of solver steps on which the guard acted."""
         symmetric = self.correction if isinstance(self.correction, SymmetricCorrection) else None
-        if self.guard is None and symmetric and (native := symmetric.native(self.solver)):
+        if symmetric and (native := symmetric.native(self.solver)):
+            if self.guard is not None:
+                return native.advance_guarded(self.guard, self.weights, q, t, dt, steps, first)
             return native.advance(self.weights, q, t, dt, steps, first), 0
 
         def body(index: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:

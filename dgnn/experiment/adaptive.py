@@ -9,8 +9,9 @@ import numpy as np
 
 from dgnn.experiment.history import Recorder
 from dgnn.experiment.march import Advance, March
+from dgnn.experiment.spread import OnOneDevice, Reader
 from dgnn.solver import Schedule
-from dgnn.solver.sharding import collect, in_step
+from dgnn.solver.sharding import collect
 
 SHARE_OF_LIMIT = 0.95
 LONGEST_LEG = 16
@@ -28,12 +29,13 @@ class AdaptiveMarch(March):
         advance: Advance,
         limit: Callable[[jax.Array], jax.Array],
         schedule: Schedule,
-        q: np.ndarray,
+        q: Reader,
         devices: int,
         recorder: Recorder | None,
+        spread: OnOneDevice,
     ) -> None:
-        super().__init__(advance, schedule, q, devices, recorder)
-        self._limit = in_step(jax.jit(limit))
+        super().__init__(advance, schedule, q, devices, recorder, spread)
+        self._limit = spread.least(limit)
         self._elapsed = 0.0
         self._leg = 1  # short at first, as a start can change the speeds at once
         self._caution = 1.0

@@ -16,12 +16,13 @@ log = logging.getLogger(__name__)
 def check_boundary_values(solver: Solver, t: float) -> None:
     if not isinstance(solver.equation, Euler) or solver.basis.family != "lobatto":
         return
-    geometry, dim, boundaries = solver.geometry, solver.mesh.dim, solver.boundaries
+    dim, boundaries = solver.mesh.dim, solver.boundaries
     for name, key in boundaries.keys.items():
         condition, slots = solver.problem.conditions[key], boundaries.slots[name]
         if not isinstance(condition, Wall | FarField | Outflow) or not len(slots):
             continue
-        nodes = boundaries.table.nodes_of(slots, solver.basis.size)
+        geometry = solver.geometry.part(slots // (2 * dim))
+        nodes = boundaries.table.nodes_of(2 * dim * np.arange(len(slots)) + slots % (2 * dim), solver.basis.size)
         x = list(geometry.x.reshape(dim, -1)[:, nodes])
         for field in ("density", "pressure", "temperature"):
             if (value := getattr(condition, field, None)) is not None:

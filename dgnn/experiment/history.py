@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.analysis.forces import History, Reference
+from dgnn.mesh import UnstructuredMesh
 from dgnn.mesh.locate import locate
 from dgnn.physics import Euler, Scalar
 from dgnn.solver import Schedule, Solver
@@ -20,8 +21,8 @@ from dgnn.support import console
 from dgnn.support.errors import require
 from dgnn.support.files import spare_name, write_text
 
-RECORDS_PER_RUN = 2000
-RECORDS_PER_SNAPSHOT = 10
+LEAST_RECORDS, MOST_RECORDS = 1000, 100_000
+STEPS_PER_RECORD = 16
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,11 @@ class Recorder:
         )
         self._points = np.reshape(given, (-1, dim)).astype(float)
         if given:
-            self._located = locate(solver.geometry.x, solver.basis, self._points.T)
+            mesh = solver.mesh
+            x, basis = (
+                (mesh.nodes, mesh.basis) if isinstance(mesh, UnstructuredMesh) else (solver.geometry.x, solver.basis)
+            )
+            self._located = locate(x, basis, self._points.T)
             outside = self._points[self._located.miss > 1e-2].tolist()
             require(not outside, f"The probes at {outside} lie outside the fluid. Move them into the mesh.")
 
@@ -54,18 +59,27 @@ class Recorder:
     def active(self) -> bool:
         return bool(self.walls or len(self._points))
 
+    @property
+    def elements(self) -> np.ndarray:
+        """All that a row depends on."""
+        return np.concatenate([self._solver.walls.elements, self._located.element if len(self._points) else []]).astype(
+            int
+        )
+
     def interval(self, schedule: Schedule) -> float:
         duration = schedule.end - schedule.start
-        usual = min(duration / RECORDS_PER_RUN, (schedule.save_every or duration) / RECORDS_PER_SNAPSHOT)
-        return self._recording.every or usual
+        usual = min(duration / LEAST_RECORDS, (schedule.save_every or duration) / 2, STEPS_PER_RECORD * schedule.dt)
+        return self._recording.every or max(usual, duration / MOST_RECORDS)
 
     def row(self, q: jax.Array, t: Scalar) -> Float[jax.Array, " column"]:
+        """From the state on `elements`."""
+        near_walls = len(self._solver.walls.elements)
         parts, gas = [jnp.reshape(t, 1)], self._solver.equation
         if self.walls:
-            forces = self._solver.forces(q, t)
+            forces = self._solver.walls.forces(self._solver.problem, q[:, :near_walls], t, None)
             parts += [forces[name] for name in self.walls]
         if len(self._points):
-            nodal = q[:, self._located.element].reshape(len(q), len(self._points), -1)
+            nodal = q[:, near_walls:].reshape(len(q), len(self._points), -1)
             values = list((nodal * self._located.weights(self._solver.basis)).sum(axis=-1))
             if isinstance(gas, Euler):
                 point = gas.primitives(values)

@@ -2,16 +2,16 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import PartitionSpec
 
 from dgnn.experiment.history import Recorder
+from dgnn.experiment.spread import OnManyDevices, OnOneDevice, Reader
 from dgnn.solver import Schedule
-from dgnn.solver.sharding import BY_ELEMENT, collect, distribute, in_step, over_slabs
 from dgnn.storage import StoreWriter
 from dgnn.support import console, jobs
 from dgnn.support.signals import deferred_stop
@@ -27,23 +27,29 @@ class March:
     snapshot before, so how they are grouped into calls does not change a bit of the result."""
 
     def __init__(
-        self, advance: Advance, schedule: Schedule, q: np.ndarray, devices: int, recorder: Recorder | None = None
+        self,
+        advance: Advance,
+        schedule: Schedule,
+        q: np.ndarray | Reader,
+        devices: int,
+        recorder: Recorder | None = None,
+        spread: OnOneDevice | None = None,
     ) -> None:
+        """A `q` that is a reader is only asked if the run does not resume. It needs a `spread`."""
         self.schedule, self.devices = schedule, devices
-        whole = advance if devices == 1 else over_slabs(advance, devices, (BY_ELEMENT, PartitionSpec()))
-        self._advance = in_step(jax.jit(whole))
+        self._first = q if callable(q) else lambda elements: q if elements is None else q[:, elements]
+        self._spread = spread or (OnOneDevice() if devices == 1 or callable(q) else OnManyDevices(devices, q.shape))
+        self._advance = self._spread.stepping(advance)
         self.snapshot, self.step, self.guarded = 1, 0, 0
         self.diverged_at: float | None = None
         self.seconds = 0.0
         self.rows: list[np.ndarray] = []
         """What the recorder gave, if there is one."""
-        self._row = in_step(jax.jit(recorder.row)) if recorder else None
+        self._row = self._spread.picking(recorder.row, recorder.elements) if recorder else None
         self._record_every = recorder.interval(schedule) if recorder else math.inf
         self._stride = 1
-        self._place(q)
-
-    def _place(self, q: np.ndarray) -> None:
-        self.q = jax.device_put(q) if self.devices == 1 else distribute(q, self.devices)
+        if not callable(q):
+            self.q = self._spread.place(self._first)
 
     @property
     def time(self) -> float:
@@ -54,7 +60,7 @@ class March:
 
     def _record(self) -> None:
         if self._row:
-            self.rows.append(collect(self._row(self.q, self.time)))
+            self.rows.append(self._row(self.q, self.time))
 
     def _steps_per_record(self, dt: float) -> int:
         return max(1, int(min(self._record_every / dt, 1e15) + 1e-6))
@@ -90,35 +96,38 @@ class March:
     def _resume(self, saved: dict[str, np.ndarray]) -> None:
         self.snapshot, self.step, self.guarded = saved["position"].tolist()
         self.rows, self.seconds = list(saved["rows"]), float(saved["seconds"])
-        self._place(saved["q"])
 
-    def run(
-        self, writer: StoreWriter, create: Callable[[], None], keep: Callable[[np.ndarray], np.ndarray], label: str
-    ) -> None:
-        """`create` lays the store out, and `keep` turns a state into what is stored."""
+    def run(self, writer: StoreWriter, create: Callable[[], None], keep: Callable[..., np.ndarray], label: str) -> None:
+        """`create` lays the store out, and keep(q) or keep(piece, elements) turns a state into what is stored."""
         primary, schedule = jobs.is_primary(), self.schedule
 
         def write() -> None:
-            q = collect(self.q)
-            if primary:
-                writer.write(self.snapshot - 1, keep(q))
+            for elements, piece in self._spread.pieces(self.q):
+                if primary and elements is None:
+                    writer.write(self.snapshot - 1, keep(piece))
+                elif primary and elements is not None:
+                    writer.write(self.snapshot - 1, keep(piece, elements), int(elements[0]))
 
         def save() -> None:
-            q = collect(self.q)
+            pieces = (piece for _, piece in self._spread.pieces(self.q))
             if primary:
-                writer.save_progress(q=q, **self._progress())
+                writer.save_progress(pieces=pieces, **self._progress())
+            deque(pieces, maxlen=0)  # the other processes give their shares
 
         saved = writer.saved_progress()
-        jobs.barrier()
         if saved:
             self._resume(saved)
+            self.q = self._spread.place(writer.saved_state)
             label += f", resumed at t={self.time:.6g}"
         else:
+            self.q = self._spread.place(self._first)
+        jobs.barrier()
+        if not saved:
             if primary:
                 create()
             write()
             self._record()
-        saved_at = time.monotonic()
+        saved_at, saving = time.monotonic(), 0.0  # a large state is saved less often, to keep that to 5% of the time
         with console.progress(label, schedule.end - schedule.start) as update, deferred_stop() as stop:
             update(self.time - schedule.start, "")
             if self.snapshot < schedule.snapshots:  # compiles, so that the wall time is that of the steps
@@ -129,9 +138,10 @@ class March:
                     write()
                 self.seconds += time.perf_counter() - began
                 stopping = stop.agreed()
-                if stopping or jobs.largest(time.monotonic() - saved_at > SAVE_SECONDS):
+                if stopping or jobs.largest(time.monotonic() - saved_at > max(SAVE_SECONDS, 20 * saving)):
+                    began = time.monotonic()
                     save()
-                    saved_at = time.monotonic()
+                    saved_at, saving = time.monotonic(), time.monotonic() - began
                 if stopping:
                     break
                 update(self.time - schedule.start, f"t={self.time:.4g}")

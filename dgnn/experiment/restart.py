@@ -38,8 +38,23 @@ def _box_of(store: Store, like: AnyMesh) -> Mesh | None:
     return box if box.size == store.shape[2] and store.lies_on(box) else None
 
 
-def state_from(store: Store, index: int, solver: Solver) -> Float[np.ndarray, "variable element *node"]:
+def _part_of(store: Store, index: int, solver: Solver, elements: np.ndarray) -> np.ndarray:
+    """Only a store on another mesh is read whole."""
+    ours = solver.geometry.part(elements)
+    theirs = Geometry(solver.mesh, store.basis).part(elements)
+    if "key" in store.attributes and store.shape[1:3] == solver.shape[:2] and store.dim == solver.mesh.dim:
+        gaps = np.abs(store.on_elements(index, elements, "x") - theirs.x)
+        if gaps.max() <= 1e-5 * np.ptp(theirs.x.reshape(*theirs.x.shape[:2], -1), axis=-1).min():
+            return theirs.filtered(store.on_elements(index, elements), ours)
+    return state_from(store, index, solver)[:, elements]
+
+
+def state_from(
+    store: Store, index: int, solver: Solver, elements: np.ndarray | None = None
+) -> Float[np.ndarray, "variable element *node"]:
     """Between boxes this is the L2 projection, which conserves. Between curved meshes it interpolates."""
+    if elements is not None:
+        return _part_of(store, index, solver, elements)
     if "node_family" not in store.attributes:
         store.basis = dataclasses.replace(store.basis, family=solver.basis.family)
     mesh, x = solver.mesh, store.x

@@ -15,6 +15,7 @@ from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
 from dgnn.experiment.history import Recorder, Recording, write_csv
 from dgnn.experiment.march import March
+from dgnn.experiment.spread import OnManyDevices, OnOneDevice
 from dgnn.experiment.steps import FIXED_SHARE, follows_flow
 from dgnn.solver import Schedule
 from dgnn.storage import Store, StoreWriter
@@ -112,15 +113,23 @@ class Run:
         size = copies * self.schedule.snapshots * np.prod(solver.shape, dtype=float) * solver.dtype.itemsize
         require_space(path, size, "Free some, or save fewer snapshots: see save_every and training.duration.")
 
-    def first_state(self) -> np.ndarray:
+    def first_state(self, elements: np.ndarray | None = None) -> np.ndarray:
+        """On all elements, or on some of them alone."""
         case, spin_up = self.case, self.spin_up
         if spin_up is None:
-            q = case.start.state(self.origin)
+            q = case.start.state(self.origin, elements)
         else:
             with Store(spin_up.finished()) as store:
-                q = store[-1]
-        solver = case.solvers.at(self.order)
-        return np.asarray(case.solvers.at(self.origin).geometry.filtered(q, solver.geometry), solver.dtype)
+                q = store[-1] if elements is None else store.on_elements(-1, elements)
+        return np.asarray(self._filtered(q, self.origin, self.order, elements), case.solvers.at(self.order).dtype)
+
+    def _filtered(self, q: np.ndarray, order: int, to_order: int, elements: np.ndarray | None) -> np.ndarray:
+        if order == to_order:
+            return q
+        source, target = (self.case.solvers.at(each).geometry for each in (order, to_order))
+        if elements is not None:
+            source, target = source.part(elements), target.part(elements)
+        return source.filtered(q, target)
 
     def make(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
         """The store, whole or marked as diverged. Runs on one device are left to whichever process is first."""
@@ -156,7 +165,7 @@ class Run:
 
     def stepper(self, devices: int = 1) -> Any:
         solver, guard = self.case.solvers.at(self.order, devices), self.guard
-        solver.kernel  # noqa: B018 (built now, so that a failure comes before any file is made)
+        solver.backend  # noqa: B018 (the kernel is built now, so that a failure comes before any file is made)
         if self.model is None:
             return lambda *arguments: (solver.advance(*arguments), 0)
         from dgnn.correction import Guard
@@ -164,11 +173,15 @@ class Run:
         return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None).advance
 
     def _march(self, devices: int, recorder: Recorder | None) -> March:
-        advance, q = self.stepper(devices), self.first_state()
+        if self.spin_up:  # made now, by all the devices
+            self.spin_up.finished(devices=devices)
+        advance, solver = self.stepper(devices), self.case.solvers.at(self.order, devices)
+        spread = OnOneDevice() if devices == 1 else OnManyDevices(devices, solver.shape, solver)
         if not self.adaptive:
-            return March(advance, self.schedule, q, devices, recorder)
-        solver = self.case.solvers.at(self.order)
-        return AdaptiveMarch(advance, lambda q: solver.stability_limits(q).min(), self.schedule, q, devices, recorder)
+            return March(advance, self.schedule, self.first_state, devices, recorder, spread)
+        return AdaptiveMarch(
+            advance, solver.stability_limits, self.schedule, self.first_state, devices, recorder, spread
+        )
 
     def _compute(self, path: Path, key: str, devices: int) -> Path:
         case, schedule = self.case, self.schedule
@@ -184,8 +197,8 @@ class Run:
             config = case.record | {"order": self.order, "dt": schedule.dt}
             writer.create(stored.geometry, solver.equation.variables, times, solver.dtype, config, case.solvers.mesh)
 
-        def keep(q: np.ndarray) -> np.ndarray:
-            return solver.geometry.filtered(q, stored.geometry)
+        def keep(q: np.ndarray, elements: np.ndarray | None = None) -> np.ndarray:
+            return self._filtered(q, self.order, self.stored_order, elements)
 
         backend = case.solvers.at(self.order, devices).backend
         step = f"dt from {schedule.dt / FIXED_SHARE:.3g}" if self.adaptive else f"dt={schedule.dt:.4g}"

@@ -45,10 +45,11 @@ class Solvers:
             precision=precision,
             threads=compute.threads,
             shards=shards,
+            boundaries=next((made.boundaries for made in self._made.values()), None),
         )
-        states = STATES_IN_MEMORY["xla" if compute.backend == "xla" or shards > 1 else "native"]
+        states = STATES_IN_MEMORY["xla" if compute.backend == "xla" else "native"]
         require_memory(
-            math.prod(solver.shape) * solver.dtype.itemsize * max(4, states / compute.processes),
+            math.prod(solver.shape) * solver.dtype.itemsize * states / compute.processes,
             f"A P{order} run on {self.mesh.size} elements",
             "Use fewer elements, a lower order or precision=float32.",
         )

@@ -90,18 +90,22 @@ class Start:
             return settings | {"input": dataclasses.asdict(self.options)}
         return settings if self._snapshot[0] == -1 else settings | {"snapshot": self._snapshot[0]}
 
-    def state(self, order: int) -> Float[np.ndarray, "variable element *node"]:
+    def state(self, order: int, elements: np.ndarray | None = None) -> Float[np.ndarray, "variable element *node"]:
+        """On all elements, or on some of them alone."""
         solver = self.solvers.at(order)
+        geometry = solver.geometry if elements is None else solver.geometry.part(elements)
         if self.file is None:
-            q = solver.initial_state()
+            q = (
+                solver.initial_state()
+                if solver.problem.initial is None
+                else np.asarray(solver.problem.initial(geometry.x))
+            )
         elif self._snapshot is None:
-            q = self._frame.state(solver.problem, solver.geometry.x)
+            q = self._frame.state(solver.problem, geometry.x)
         else:
             with Store(self.file) as store:
-                q = state_from(store, self._snapshot[0], solver)
-                require_physical(solver.equation, store[self._snapshot[0]], str(self.file))
-        require(
-            q.shape == solver.shape, f"The initial state has shape {q.shape}. The equation must give {solver.shape}."
-        )
+                q = state_from(store, self._snapshot[0], solver, elements)
+        shape = (solver.shape[0], geometry.mesh.size, *solver.shape[2:])
+        require(q.shape == shape, f"The initial state has shape {q.shape}. The equation must give {shape}.")
         require_physical(solver.equation, q, f"The initial state {self.file or ''}".strip() + f" at P{order}")
         return np.asarray(q, solver.dtype)

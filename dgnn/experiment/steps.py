@@ -1,17 +1,20 @@
 """The time step of each order."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-import jax
 import numpy as np
 
 from dgnn.experiment.config import Orders
 from dgnn.experiment.solvers import Solvers
+from dgnn.experiment.spread import chunks_of
 from dgnn.experiment.start import Start
 from dgnn.experiment.user_data import UserData
+from dgnn.mesh import Geometry
 from dgnn.solver import Solver, whole_steps
+from dgnn.solver.step_size import StepLimit
 from dgnn.support.errors import require
 
 FIXED_SHARE = 0.75
@@ -36,12 +39,22 @@ def follows_flow(solver: Solver) -> bool:
     return not (papers_scheme and papers_mesh)
 
 
+def _estimated_step(solver: Solver, pieces: Iterable[tuple[Geometry, np.ndarray]]) -> float:
+    """To six digits, so that round-off does not change an artifact's key."""
+    limit = min(
+        float(
+            StepLimit(geometry, solver.scheme.tableau, solver.scheme.sound_damping).compiled(solver.equation, q).min()
+        )
+        for geometry, q in pieces
+    )
+    require(limit < 1e100, "Nothing moves in the initial state, so it gives no stable step. Set dt.")
+    return float(f"{FIXED_SHARE * limit:.6g}")
+
+
 def stable_step(solver: Solver, q: np.ndarray, listed: float | None = None) -> float:
     """The `listed` step where the CFL rule allows it, else a safe one."""
     if follows_flow(solver):
-        estimate = FIXED_SHARE * float(jax.jit(solver.stability_limits)(q).min())
-        require(estimate < 1e100, "Nothing moves in the initial state, so it gives no stable step. Set dt.")
-        return estimate
+        return _estimated_step(solver, [(solver.geometry, q)])
     gauss, dim = solver.scheme.nodes == "gauss", solver.mesh.dim
     advective, diffusive = solver.step_limits(q)
     advective *= (1.0 if gauss else 0.6) / dim
@@ -64,8 +77,14 @@ class Steps:
 
     def default(self, order: int) -> float:
         if order not in self._defaults:
-            solver, q = self.solvers.at(order), self.start.state(order)
-            self._defaults[order] = stable_step(solver, q, self.orders.steps.get(order))
+            solver = self.solvers.at(order)
+            if follows_flow(solver) and self.solvers.compute.processes > 1:
+                pieces = (
+                    (solver.geometry.part(chunk), self.start.state(order, chunk)) for chunk in chunks_of(solver.shape)
+                )
+                self._defaults[order] = _estimated_step(solver, pieces)
+            else:
+                self._defaults[order] = stable_step(solver, self.start.state(order), self.orders.steps.get(order))
         return self._defaults[order]
 
     def fitted(self, order: int, interval: float) -> float:

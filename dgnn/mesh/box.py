@@ -63,22 +63,23 @@ class Mesh:
     def spacing(self) -> np.ndarray:
         return self.lengths / self.elements
 
-    def box_points(self, reference: Sequence[np.ndarray]) -> np.ndarray:
+    def box_points(self, reference: Sequence[np.ndarray], elements: np.ndarray | None = None) -> np.ndarray:
         """Unbent positions (dimension, element, point_x, ...) of one set of reference points per axis."""
-        index = np.indices(self.elements).reshape(self.dim, self.size, *[1] * self.dim)
+        numbers = np.arange(self.size) if elements is None else elements
+        index = np.reshape(np.unravel_index(numbers, self.elements), (self.dim, -1, *[1] * self.dim))
         local = np.meshgrid(*reference, indexing="ij")
         return np.stack(
             [low + h * (i + (xi + 1) / 2) for (low, _), h, i, xi in zip(self.bounds, self.spacing, index, local)]
         )
 
-    def points(self, reference: np.ndarray) -> np.ndarray:
+    def points(self, reference: np.ndarray, elements: np.ndarray | None = None) -> np.ndarray:
         """Physical positions. A curved element is the transfinite (Gordon-Hall) blend of its four edges."""
         if self.mapping is None:
-            return self.box_points([reference] * self.dim)
+            return self.box_points([reference] * self.dim, elements)
         ends = np.array([-1.0, 1.0])
         blend = np.stack([1 - reference, 1 + reference], axis=1) / 2
         x_edges, y_edges, corners = (
-            np.asarray(self.mapping(self.box_points(pair), self.bounds))
+            np.asarray(self.mapping(self.box_points(pair, elements), self.bounds))
             for pair in ([ends, reference], [reference, ends], [ends, ends])
         )
         return blend @ x_edges + y_edges @ blend.T - blend @ corners @ blend.T

@@ -7,6 +7,7 @@ import numpy as np
 
 from dgnn.basis import Basis, project
 from dgnn.mesh.box import Mesh
+from dgnn.mesh.faces import OPEN, FaceTable
 from dgnn.mesh.metrics import along, determinant, metric_terms
 from dgnn.mesh.unstructured import UnstructuredMesh
 from dgnn.support.errors import DgnnError, require
@@ -94,3 +95,19 @@ class Geometry:
             )
             result = result + (before - after)
         return result
+
+    def part(self, elements: np.ndarray, table: FaceTable | None = None) -> "Geometry":
+        """These elements alone, made without the rest. `table` is theirs, where their faces matter."""
+        mesh, dim = self.mesh, self.mesh.dim
+        table = table or FaceTable(
+            dim, np.full(2 * dim * len(elements), OPEN), np.zeros(2 * dim * len(elements), int), {}
+        )
+        if isinstance(mesh, UnstructuredMesh):
+            return Geometry(UnstructuredMesh(mesh.nodes[:, elements], table, mesh.numbers[elements]), self.basis)
+        lobatto = Basis(self.basis.degree if self.curved else 1)
+        part = UnstructuredMesh(mesh.points(lobatto.nodes, elements), table, elements)
+        # A box's elements have the volumes that the solution's own nodes give them.
+        vars(part)["volumes"] = (
+            determinant(part.nodes, lobatto).reshape(len(elements), -1) @ lobatto.tensor_weights(dim).ravel()
+        )
+        return Geometry(part, self.basis)

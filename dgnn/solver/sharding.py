@@ -1,4 +1,4 @@
-"""Splitting a mesh's elements over devices, in slabs along x."""
+"""Splitting a mesh's elements over devices. A box goes in slabs along x, and any other mesh by `halo`."""
 
 from collections.abc import Callable
 from typing import Any

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import logging
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -18,9 +19,10 @@ from dgnn.mesh import AnyMesh, Geometry, Mesh, Neighbours
 from dgnn.mesh.metrics import determinant, metric_terms
 from dgnn.physics import Equation, Problem
 from dgnn.physics.parameters import form_of
-from dgnn.solver.boundaries import Conditions, connect_boundaries
+from dgnn.solver.boundaries import Boundaries, Conditions, connect_boundaries
 from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
 from dgnn.solver.faces import FaceIndex
+from dgnn.solver.halo import Split, split
 from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.step_size import StepLimit
@@ -36,7 +38,8 @@ class Solver:
     """A state is (variable, element, node_x, ...). Use `jax.vmap` for batches.
 
     `threads` caps the native kernel's threads; 0 takes all of XLA's pool. With `shards` above one the
-    methods act on one slab of the mesh: see `dgnn.solver.sharding`.
+    methods act on one part of the mesh: see `dgnn.solver.sharding`. `boundaries` are the mesh's, if they
+    are connected already.
     """
 
     def __init__(
@@ -50,9 +53,10 @@ class Solver:
         precision: str = "float64",
         threads: int = 0,
         shards: int = 1,
+        boundaries: Boundaries | None = None,
     ) -> None:
         equation = problem.equation
-        self.boundaries = connect_boundaries(mesh, problem.conditions)
+        self.boundaries = boundaries or connect_boundaries(mesh, problem.conditions)
         self.problem, self.mesh, self.threads = problem, self.boundaries.mesh, threads
         self.scheme = scheme or Scheme("gauss" if mesh.dim == 1 else "lobatto", next(iter(equation.volume_fluxes())))
         self.basis = Basis(order, self.scheme.nodes)
@@ -83,11 +87,15 @@ class Solver:
             "Problem.boundary gives the two ends of a 1D problem. On other meshes, give Problem.boundaries.",
         )
         require(
-            self.boundaries.is_periodic_box or shards == 1,
-            "Only a periodic box is split into slabs. Use a periodic problem, or devices=1.",
+            self.problem.boundary is None or shards == 1,
+            "Dirichlet ends work in 1D on one device only. Use a periodic problem, or devices=1.",
         )
         require(
-            self.neighbours.elements[0] % shards == 0,
+            -(-mesh.size // shards) * (shards - 1) < mesh.size,
+            f"devices={shards} leaves some device none of the {mesh.size} elements. Use fewer.",
+        )
+        require(
+            self.neighbours.elements[0] % shards == 0 or not self.boundaries.is_periodic_box,
             f"devices={shards} does not divide the {self.neighbours.elements[0]} elements along x. "
             "Make the first entry of mesh.elements a multiple of devices.",
         )
@@ -98,11 +106,12 @@ class Solver:
 
     @cached_property
     def kernel(self) -> Kernel | None:
-        """The native kernel, built on first use, or None where XLA does the stepping."""
+        """The native kernel, built on first use, or None where XLA does the stepping or the mesh is split."""
+        if self.neighbours.shards > 1:
+            return None
         limits = {
             "runs on CPUs only": jax.default_backend() != "cpu",
             "covers 2D and 3D on Lobatto nodes": self.mesh.dim == 1 or self.basis.family != "lobatto",
-            "does not split a mesh over devices": self.neighbours.shards > 1,
         }
         limit = next((text for text, applies in limits.items() if applies), None)
         if self._requested == "xla" or (limit and self._requested == "auto"):
@@ -120,14 +129,36 @@ class Solver:
 
     @property
     def backend(self) -> str:
-        return "xla" if self.kernel is None else "native"
+        split_natively = self.neighbours.shards > 1 and self._requested != "xla" and self.split.is_native
+        return "native" if self.kernel is not None or split_natively else "xla"
+
+    @cached_property
+    def split(self) -> Split:
+        """The parts of the mesh, with `shards` above one."""
+
+        def make(problem: Problem, boundaries: Boundaries) -> Solver:
+            options: dict[str, Any] = {
+                "backend": self._requested,
+                "precision": self.dtype.name,
+                "threads": self.threads,
+            }
+            return Solver(problem, boundaries.mesh, self.basis.degree, self.scheme, boundaries=boundaries, **options)
+
+        partition = split(self.boundaries, self.neighbours.shards, 1 if self.basis.family == "lobatto" else 2)
+        return Split(self.problem, self.geometry, self.boundaries, partition, make)
+
+    def local_weights(self) -> jax.Array:
+        """The quadrature weights of this device's elements."""
+        if self.neighbours.shards == 1 or self.boundaries.is_periodic_box:
+            return self.neighbours.local(jnp.asarray(self.geometry.weights), axis=0)
+        return self.split.weights()
 
     def with_parameters(self, values: Any) -> Solver:
         """This solver with other values, traced or not, for `equation.parameters` or `problem.parameters`.
 
         Nothing is rebuilt.
         """
-        self.kernel  # noqa: B018 (built before the copy, so that both share it)
+        self.backend  # noqa: B018 (the kernel is built before the copy, so that both share it)
         other = copy.copy(self)
         other.problem = self.problem.with_parameters(values)
         return other
@@ -154,6 +185,7 @@ class Solver:
         require(self._requested != "native", 'The native kernel keeps its nodes. To move them, use backend="auto".')
         nodes, other = jnp.asarray(x, float), copy.copy(self)
         stretch = determinant(nodes, self.basis) / determinant(self.geometry.x, self.basis)
+        require(self.neighbours.shards == 1, "with_nodes needs a whole mesh. Use shards=1.")
         other._moved = Shape(nodes, metric_terms(nodes, self.basis), self.geometry.jacobian * stretch)
         vars(other)["kernel"] = None
         return other
@@ -181,8 +213,10 @@ class Solver:
         A traced `steps` compiles once for all run lengths. Reverse-mode gradients need a Python int.
         """
         arguments = (self.as_state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self.parameter_vector())
-        if self.kernel is None:
+        if self.backend == "xla":
             return self._advance_xla(*arguments, first, steps)
+        if self.kernel is None:
+            return self._advance_split(*arguments, first, steps)
         return self.kernel.advance(*arguments, first, steps, self._advance_for_parameters)
 
     def step_limits(self, q: np.ndarray) -> tuple[float, float]:
@@ -203,6 +237,8 @@ class Solver:
 
     def stability_limits(self, q: ArrayLike) -> jax.Array:
         """The longest stable step of each element, as estimated from the scheme's spectrum and the state."""
+        if self.neighbours.shards > 1:
+            return self.split.stability_limits(self.as_state(q))
         return self._step_limit(self.equation, jnp.asarray(q))
 
     @cached_property
@@ -211,10 +247,10 @@ class Solver:
 
     def forces(self, q: ArrayLike, t: Any = 0.0) -> dict[str, jax.Array]:
         """The force of the fluid on each wall, from the scheme's own face flux, less the free stream's pressure."""
-        return self._walls.forces(self.problem, self.as_state(q), t, self._moved)
+        return self.walls.forces(self.problem, self.as_state(q)[:, self.walls.elements], t, self._moved)
 
     @cached_property
-    def _walls(self) -> Walls:
+    def walls(self) -> Walls:
         return Walls(self.problem, self.geometry, self.scheme, self.boundaries)
 
     @cached_property
@@ -222,7 +258,7 @@ class Solver:
         return None if self.boundaries.is_periodic_box else FaceIndex(self.boundaries, self.basis.size)
 
     def as_state(self, q: Any) -> jax.Array:
-        expected = (self.shape[0], self.shape[1] // self.neighbours.shards, *self.shape[2:])
+        expected = (self.shape[0], -(-self.shape[1] // self.neighbours.shards), *self.shape[2:])
         require(
             jnp.shape(q) == expected,
             f"A state has shape {expected} (variable, element, nodes), not {jnp.shape(q)}. Batch with jax.vmap.",
@@ -232,22 +268,41 @@ class Solver:
     def parameter_vector(self) -> jax.Array:
         return jnp.asarray(self.problem.parameters, self.dtype)
 
-    def _rhs(self, parameters: jax.Array) -> RightHandSide:
+    def _rhs(self, parameters: jax.Array) -> Callable[[jax.Array, Any], jax.Array]:
+        """On states whose elements come last."""
+        if self.neighbours.shards > 1 and not self.boundaries.is_periodic_box:
+            return lambda q, t: elements_last(self.split.rhs(elements_first(q), t, parameters))
         problem, connections = self.problem.with_parameters(list(parameters)), (self.boundaries, self._face_index)
         return RightHandSide(problem, self.geometry, self.scheme, self.neighbours, connections, self._moved)
 
     def _advance_xla(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any) -> jax.Array:
-        rhs = self._rhs(parameters)
+        rhs, equation = self._rhs(parameters), self.problem.with_parameters(list(parameters)).equation
 
         def body(index: Any, state: jax.Array) -> jax.Array:
             state = rk_step(rhs, state, t + (first + index) * dt, dt, self.scheme.tableau)
-            return jnp.stack(rhs.equation.checked(tuple(state)))
+            return jnp.stack(equation.checked(tuple(state)))
 
         state = elements_last(q)
         single = isinstance(steps, int) and steps == 1
         # Reverse mode then keeps one state per step, and not the hundreds that a step computes.
         looped = jax.checkpoint(body, prevent_cse=False)
         return elements_first(body(0, state) if single else jax.lax.fori_loop(0, steps, looped, state))
+
+    def _advance_split(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any) -> jax.Array:
+        """The kernel on every part. Its derivatives are those of the same steps in XLA."""
+
+        def run(q: jax.Array, *clock: Any) -> jax.Array:
+            return self.split.advance_natively(q, (*clock, steps), self.scheme.tableau)
+
+        def backward(saved: Any, cotangent: jax.Array) -> tuple[Any, ...]:
+            *inputs, first = saved
+            return (*jax.vjp(lambda *x: self._advance_xla(*x, first, steps), *inputs)[1](cotangent), None)  # type: ignore[call-arg,misc]
+
+        if not isinstance(steps, int):
+            return run(q, t, dt, parameters, first)
+        differentiable = jax.custom_vjp(run)
+        differentiable.defvjp(lambda *inputs: (run(*inputs), inputs), backward)
+        return differentiable(q, t, dt, parameters, jnp.asarray(first))
 
     def _advance_for_parameters(self, *arguments: Any) -> jax.Array:
         require(

@@ -1,6 +1,6 @@
 """The longest stable step, from the spectrum of the one-dimensional operator and each node's own speeds."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from dgnn.basis import Basis
 from dgnn.mesh import Geometry
-from dgnn.physics import Equation
+from dgnn.physics import Equation, Scalar
 from dgnn.solver.time import Tableau
 
 
@@ -102,11 +102,20 @@ class StepLimit:
         self._diffusion = ((stretches**2).sum(axis=0) + skew) / courant.diffusion
 
     def __call__(self, equation: Equation, q: jax.Array) -> jax.Array:
-        point, normals = equation.primitives(tuple(q)), [list(normal) for normal in self._normals]
-        sound = equation.wave_speed(point, normals[0]) - equation.flow_speed(point, normals[0])
-        rate = jnp.zeros(q.shape[1:]) + self._sound * sound + self._diffusion * equation.diffusivity(point)
-        for stretch, normal in zip(self._flow, normals):
-            rate += stretch * equation.flow_speed(point, normal)
-        # XLA's vectorised extrema can drop a NaN, so a state that has diverged gets a limit of zero.
-        rate = jnp.where(jnp.isfinite(rate + q.sum(axis=0)), rate, jnp.inf)
-        return 1 / rate.reshape(len(rate), -1).max(axis=1)
+        return _limits(equation, q, self._normals, self._sound, self._flow, self._diffusion)
+
+    def compiled(self, equation: Equation, q: np.ndarray) -> jax.Array:
+        return jax.jit(partial(_limits, equation))(q, self._normals, self._sound, self._flow, self._diffusion)
+
+
+def _limits(
+    equation: Equation, q: jax.Array, normals: Scalar, sound: Scalar, flow: Scalar, diffusion: Scalar
+) -> jax.Array:
+    point, normals = equation.primitives(tuple(q)), [list(normal) for normal in normals]
+    speed = equation.wave_speed(point, normals[0]) - equation.flow_speed(point, normals[0])
+    rate = jnp.zeros(q.shape[1:]) + sound * speed + diffusion * equation.diffusivity(point)
+    for stretch, normal in zip(flow, normals):
+        rate += stretch * equation.flow_speed(point, normal)
+    # XLA's vectorised extrema can drop a NaN, so a state that has diverged gets a limit of zero.
+    rate = jnp.where(jnp.isfinite(rate + q.sum(axis=0)), rate, jnp.inf)
+    return 1 / rate.reshape(len(rate), -1).max(axis=1)

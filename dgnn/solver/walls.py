@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgnn.mesh import Geometry, UnstructuredMesh
+from dgnn.mesh import Geometry
 from dgnn.mesh.faces import CUT
 from dgnn.physics import Euler, Problem, Scalar
 from dgnn.physics.condition import Condition
 from dgnn.solver.boundaries import Boundaries
-from dgnn.solver.dgsem import RightHandSide, Shape, elements_last, shape_of
+from dgnn.solver.dgsem import RightHandSide, Shape, elements_last
 from dgnn.solver.faces import FaceIndex, TableFaces
 from dgnn.solver.pointwise import Scheme
 
@@ -25,25 +25,25 @@ def wall_names(problem: Problem, boundaries: Boundaries) -> list[str]:
 class Walls:
     def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, boundaries: Boundaries) -> None:
         self.names, self._scheme = wall_names(problem, boundaries), scheme
+        self.elements = np.zeros(0, int)
         if not self.names:
             return
         table = boundaries.table
         touching = np.concatenate([boundaries.slots[name] for name in self.names]) // (2 * table.dim)
-        self._elements = np.union1d(touching, table.neighbours()[touching])
-        part = UnstructuredMesh(geometry.x[:, self._elements], table.restricted(self._elements), self._elements)
-        self._geometry, self._whole = Geometry(part, geometry.basis), shape_of(geometry, with_metric=True)
-        self._boundaries = Boundaries(part, boundaries.keys | {CUT: CUT})
+        self.elements = np.union1d(touching, table.neighbours()[touching])
+        self._geometry = geometry.part(self.elements, table.restricted(self.elements))
+        self._boundaries = Boundaries(self._geometry.mesh, boundaries.keys | {CUT: CUT})
         self._index = FaceIndex(self._boundaries, geometry.basis.size)
 
     def forces(self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None) -> dict[str, jax.Array]:
+        """`q` holds `elements` alone."""
         if not self.names:
             return {}
-        basis, dim, kept = self._geometry.basis, self._geometry.mesh.dim, self._elements
-        x, metric, jacobian = moved or self._whole
+        basis, dim, kept = self._geometry.basis, self._geometry.mesh.dim, self.elements
         problem = dataclasses.replace(problem, boundaries={**problem.conditions, CUT: Condition()})
-        shape = Shape(x[:, kept], metric[:, :, kept], jacobian[kept])
+        shape = moved and Shape(moved.x[:, kept], moved.metric[:, :, kept], moved.jacobian[kept])
         rhs = RightHandSide(problem, self._geometry, self._scheme, None, (self._boundaries, self._index), shape)
-        state, t = elements_last(q[:, kept]), jnp.asarray(t, q.dtype)
+        state, t = elements_last(q), jnp.asarray(t, q.dtype)
         faces = rhs.faces(state)
         assert isinstance(faces, TableFaces)
         fluxes = faces.boundary_fluxes(state, t, rhs.viscous_fluxes(state, t, faces))

@@ -1,6 +1,7 @@
 """Reading a snapshot store."""
 
 import json
+import math
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -142,6 +143,16 @@ class Store:
         if self._geometry is None or self._geometry.mesh is not target.mesh:
             self._geometry = Geometry(target.mesh, self.basis)
         return self._geometry.filtered(self[index], target)
+
+    def on_elements(self, index: int, elements: np.ndarray, name: str = "q") -> np.ndarray:
+        """A snapshot of /q, or all of /x, on some elements. It is read in pieces, so the whole is never held."""
+        dataset, lead = self._file[name], (index,) if name == "q" else ()
+        step = max(1, 2**20 // math.prod((self.shape[1], *self.shape[3:])))
+        result = np.empty((dataset.shape[len(lead)], len(elements), *self.shape[3:]))
+        for first in step * np.unique(elements // step):
+            inside = elements // step == first // step
+            result[:, inside] = dataset[(*lead, slice(None), slice(first, first + step))][:, elements[inside] - first]
+        return result
 
     def require_fit(self, geometry: Geometry, variables: int) -> None:
         mesh = geometry.mesh

@@ -6,9 +6,10 @@ hidden name, and snapshots then go straight to their places in it. A side file r
 
 import io
 import json
+import math
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,9 @@ from dgnn.support.formats import VERSIONS
 from dgnn.support.version import __version__
 
 LARGEST_CHUNK = 2**30
+STATE = "state"
+"""In the progress file: raw values as (element, variable, node...), so that any elements can be read in one pass."""
+PIECE_BYTES = 2**23
 
 
 def require_space(path: Path, size: float, remedy: str) -> None:
@@ -77,8 +81,9 @@ class StoreWriter:
     def saved_progress(self) -> dict[str, np.ndarray] | None:
         try:
             with np.load(self._progress) as saved:
-                progress = dict(saved)
-            if progress.pop("key") == self.key:
+                progress = {name: saved[name] for name in saved if name != STATE}
+                is_whole = saved.zip.testzip() is None
+            if is_whole and progress.pop("key") == self.key:
                 self._find_chunks()
                 return progress
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
@@ -99,7 +104,7 @@ class StoreWriter:
         carries_case = isinstance(mesh, UnstructuredMesh) or bool(config and config.get("boundaries"))
         self._progress.unlink(missing_ok=True)
         self._partial.unlink(missing_ok=True)
-        shape = (len(times), len(variables), *geometry.x.shape[1:])
+        shape = (len(times), len(variables), mesh.size, *[geometry.basis.size] * mesh.dim)
         size = np.prod(shape, dtype=float) * dtype.itemsize
         axes = "xyz"[: geometry.mesh.dim]
         with _editing(self._partial, "w") as file:
@@ -107,7 +112,13 @@ class StoreWriter:
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             chunk = (1, shape[1] if size / shape[0] < LARGEST_CHUNK else 1, *shape[2:])
             q = file.create_dataset("q", shape, dtype, chunks=chunk, dcpl=layout, fill_time="never")
-            x = file.create_dataset("x", data=geometry.x)
+            x = file.create_dataset("x", (mesh.dim, *shape[2:]), float)
+            step = max(1, PIECE_BYTES // (8 * x[0, 0].size * mesh.dim))
+            for first in range(0, mesh.size, step):
+                whole = step >= mesh.size
+                x[:, first : first + step] = (
+                    geometry if whole else geometry.part(np.arange(mesh.size)[first : first + step])
+                ).x
             scales = {
                 "variable": np.array(variables, h5py.string_dtype()),
                 "dimension": np.array(list(axes), h5py.string_dtype()),
@@ -139,19 +150,41 @@ class StoreWriter:
         with h5py.File(self._partial, "r", locking=False) as file:
             q = file["q"]
             q.id.chunk_iter(lambda chunk: places.update({chunk.chunk_offset: chunk.byte_offset}))
-            self._dtype, self._parts = q.dtype, q.shape[1] // q.chunks[1]
+            self._dtype, self._parts, self._shape = q.dtype, q.shape[1] // q.chunks[1], q.shape[1:]
         self._offsets = [places[place] for place in sorted(places)]
 
-    def write(self, index: int, q: np.ndarray) -> None:
+    def write(self, index: int, q: np.ndarray, first: int = 0) -> None:
+        """A snapshot, or its elements from `first` on."""
+        per_chunk, element_bytes = self._shape[0] // self._parts, math.prod(self._shape[2:]) * self._dtype.itemsize
         with open(self._partial, "r+b") as file:
-            for part, values in enumerate(np.ascontiguousarray(q, self._dtype).reshape(self._parts, -1)):
-                file.seek(self._offsets[index * self._parts + part])
+            for variable, values in enumerate(np.ascontiguousarray(q, self._dtype)):
+                part, within = divmod(variable, per_chunk)
+                file.seek(self._offsets[index * self._parts + part] + (within * self._shape[1] + first) * element_bytes)
                 file.write(values.data)
 
-    def save_progress(self, **progress: Any) -> None:
+    def save_progress(self, pieces: Iterable[np.ndarray] = (), **progress: Any) -> None:
+        """`pieces` are the running state, some elements at a time."""
         flush_to_disk(self._partial)
-        with atomic_path(self._progress) as scratch, open(scratch, "wb") as file:
-            np.savez(file, key=self.key, **progress)
+        with atomic_path(self._progress) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+            with archive.open(STATE, "w", force_zip64=True) as member:
+                for piece in pieces:
+                    member.write(np.ascontiguousarray(np.moveaxis(piece, 0, 1)).data.cast("B"))
+                    progress |= {"element": np.zeros((len(piece), *piece.shape[2:]), piece.dtype)}
+            for name, value in (progress | {"key": self.key}).items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, np.asarray(value))
+
+    def saved_state(self, elements: np.ndarray | None) -> np.ndarray:
+        """The running state of `saved_progress`, on these elements or on all."""
+        wanted = np.arange(self._shape[1]) if elements is None else elements
+        with np.load(self._progress) as saved, saved.zip.open(STATE) as member:
+            one = saved["element"]
+            rows, step = np.empty((len(wanted), *one.shape), one.dtype), max(1, PIECE_BYTES // one.nbytes)
+            for first in range(0, wanted.max() + 1, step):
+                piece = np.frombuffer(member.read(step * one.nbytes), one.dtype).reshape(-1, *one.shape)
+                inside = (first <= wanted) & (wanted < first + step)
+                rows[inside] = piece[wanted[inside] - first]
+        return np.moveaxis(rows, 0, 1)
 
     def finish(
         self,

@@ -6,8 +6,8 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     alignas(64) const Layout mesh(call);
     State* const state = scratch<State, 0>(mesh.blocks);
     Team team(call, mesh.threads);
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(row, call.input<Real>(STATE), state); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), state); });
     Network{mesh, Weights(call, FURTHER)}.run(team, state, 1, state);
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(row, state, call.output<Real>(0)); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), state, call.output<Real>(0)); });
   });
 }

@@ -155,7 +155,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     Workspace* const work = scratch<Workspace, 5>(team.size);
 
     team.for_each(mesh.grid.rows, [&](int row) {
-      mesh.pack(row, call.input<Real>(STATE), backward.q), mesh.pack(row, call.input<Real>(FURTHER + 6), backward.bar);
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), backward.q), mesh.pack(mesh.grid.whole(row), call.input<Real>(FURTHER + 6), backward.bar);
       backward.network.observe(row, backward.q), backward.total(row);
     });
     team.run([&](int part) {
@@ -164,7 +164,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         backward.tile_adjoint(tile, work[part]);
     });
     team.for_each(mesh.grid.rows,
-                  [&](int row) { backward.receive(row), mesh.unpack(row, backward.bar, call.output<Real>(0)); });
+                  [&](int row) { backward.receive(row), mesh.unpack(mesh.grid.whole(row), backward.bar, call.output<Real>(0)); });
 
     write_sum(work, team.size, &Gradients::linear, call.output<float>(1));
     write_sum(work, team.size, &Gradients::feature, call.output<float>(2));

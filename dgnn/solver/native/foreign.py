@@ -1,6 +1,6 @@
 """Calls into compiled code. It trusts its buffers, so their shapes and types are checked here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -33,8 +33,10 @@ def require_64_bit_mode() -> None:
     )
 
 
-def call_checked(target: str, results: Results, buffers: Sequence[Buffer]) -> Sequence[jax.Array]:
-    """The results as a sequence, even if there is only one."""
+def call_checked(
+    target: str, results: Results, buffers: Sequence[Buffer], in_place: Mapping[int, int] | None = None
+) -> Sequence[jax.Array]:
+    """The results as a sequence, even if there is only one. `in_place` pairs arguments with results."""
     require_64_bit_mode()
     for name, values, shape, dtype in buffers:
         found = jnp.shape(values), jnp.result_type(values)
@@ -44,4 +46,5 @@ def call_checked(target: str, results: Results, buffers: Sequence[Buffer]) -> Se
             f"of shape {found[0]}. Make them for this solver's order, mesh and precision.",
         )
     wanted = [results] if isinstance(results, jax.ShapeDtypeStruct) else list(results)
-    return jax.ffi.ffi_call(target, wanted, vmap_method="sequential")(*(buffer.values for buffer in buffers))
+    handler = jax.ffi.ffi_call(target, wanted, vmap_method="sequential", input_output_aliases=dict(in_place or {}))
+    return handler(*(buffer.values for buffer in buffers))

@@ -1,6 +1,7 @@
 """The native time step and its adjoint, as JAX operations."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,15 @@ from dgnn.mesh import Geometry
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
-from dgnn.solver.native.foreign import Buffer, call_checked, require_64_bit_mode
+from dgnn.solver.native.foreign import Buffer, call_checked, like, require_64_bit_mode
 from dgnn.solver.native.packing import pack_box, pack_table
-from dgnn.solver.native.source import KernelSource
+from dgnn.solver.native.source import KernelSource, Term
 from dgnn.solver.pointwise import Scheme
-from dgnn.support.errors import DgnnError
+from dgnn.support.errors import DgnnError, require
 from dgnn.support.machine import core_quota
+
+Packed = tuple[jax.Array, ...]
+"""A state and its slope."""
 
 
 class Kernel:
@@ -43,9 +47,10 @@ class Kernel:
         else:
             packing = pack_table(geometry, boundaries, self.lanes, with_positions)
         self._counts = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
-        self._tables, self._geometry = packing.tables, packing.geometry.astype(dtype)
+        self._tables, self._geometry = packing.tables, packing.geometry.astype(dtype, copy=False)
+        self._packing = dataclasses.replace(packing, geometry=self._geometry)
         self._state_shape = (self._source.variables, *geometry.x.shape[1:])
-        self._packed_size = packing.blocks * self.lanes * self._source.variables * geometry.x[0, 0].size
+        self.packed_size = packing.blocks * self.lanes * self._source.variables * geometry.x[0, 0].size
 
     def call(
         self,
@@ -56,18 +61,21 @@ class Kernel:
         *more: Buffer,
         extra: str = "",
         headers: Path | None = None,
+        terms: Mapping[str, Term] | None = None,
+        state_shape: tuple[int, ...] | None = None,
+        in_place: Mapping[int, int] | None = None,
     ) -> Any:
         """Run the handler of `entry`.h, in cpp/ or in `headers`. `clock` is (t, dt, parameters, first, steps)."""
         require_64_bit_mode()
         if (entry, extra) not in self._names:
             try:
-                self._names[entry, extra] = load(self._source.text(entry, extra), headers)[0]
+                self._names[entry, extra] = load(self._source.text(entry, extra, terms), headers)[0]
             except NativeUnavailable as reason:
                 raise DgnnError(f"The native {entry} kernel cannot be built: {reason}. Use backend=xla.") from None
         t, dt, parameters, first, steps = clock
         dtype = self._source.dtype
         buffers = [
-            Buffer("the state", q, self._state_shape, dtype),
+            Buffer("the state", q, state_shape or self._state_shape, dtype),
             Buffer("the mesh's sizes", self._counts, self._counts.shape, np.int64),
             Buffer("the mesh's tables", self._tables, self._tables.shape, self._tables.dtype),
             Buffer("the geometry", self._geometry, self._geometry.shape, dtype),
@@ -77,8 +85,39 @@ class Kernel:
             Buffer("the first step's number", jnp.asarray(first, int), (), np.int64),
             Buffer("the number of steps", jnp.maximum(jnp.asarray(steps, int), 0), (), np.int64),
         ]
-        outputs = call_checked(self._names[entry, extra], results, [*buffers, *more])
+        outputs = call_checked(self._names[entry, extra], results, [*buffers, *more], in_place)
         return outputs[0] if isinstance(results, jax.ShapeDtypeStruct) else outputs
+
+    def places(self, elements: np.ndarray) -> np.ndarray:
+        """Where the values (element, variable, node) of these elements lie in a packed state."""
+        first = np.unique(self._packing.order, return_index=True)[1]
+        return self._packing.values_at(first[elements], self._source.variables, self.lanes)
+
+    def all_places(self, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `places`, with the copies in spare lanes too; and which of `elements` each row is."""
+        rank = np.full(self._state_shape[1], -1)
+        rank[elements] = np.arange(len(elements))
+        copies = np.flatnonzero(rank[self._packing.order] >= 0)
+        return self._packing.values_at(copies, self._source.variables, self.lanes), rank[self._packing.order[copies]]
+
+    def _task(self, task: int, stage: Any = 0) -> Buffer:
+        """One of cpp/stage.h."""
+        return Buffer("the task", jnp.asarray([task, stage], np.int64), (2,), np.int64)
+
+    def pack(self, q: jax.Array, clock: Sequence[Any], size: int) -> Packed:
+        """The state and a zero slope, in the kernel's layout, in arrays of at least its size."""
+        require(size >= self.packed_size, f"A packed state needs {self.packed_size} values.")
+        return tuple(self.call("stage", [jax.ShapeDtypeStruct((size,), q.dtype)] * 2, q, clock, self._task(0)))
+
+    def stage(self, packed: Packed, clock: Sequence[Any], stage: Any) -> Packed:
+        """One stage, counted from the clock's first step, in place."""
+        (q, slope), size = packed, max(len(packed[0]), self.packed_size)
+        more = self._task(1, stage), Buffer("the slope", slope, (size,), q.dtype)
+        return tuple(self.call("stage", [like(q)] * 2, q, clock, *more, state_shape=(size,), in_place={0: 0, 10: 1}))
+
+    def unpack(self, q: jax.Array, clock: Sequence[Any]) -> jax.Array:
+        result = jax.ShapeDtypeStruct(self._state_shape, q.dtype)
+        return self.call("stage", result, q, clock, self._task(2), state_shape=(max(len(q), self.packed_size),))
 
     def advance(
         self,
@@ -99,7 +138,7 @@ class Kernel:
         if not isinstance(steps, int):
             return run(q, t, dt, parameters, first)
 
-        tape = jax.ShapeDtypeStruct((len(self._source.scheme.tableau) * max(steps, 0), self._packed_size), q.dtype)
+        tape = jax.ShapeDtypeStruct((len(self._source.scheme.tableau) * max(steps, 0), self.packed_size), q.dtype)
 
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
             state, *clock = (argument.value for argument in arguments)

@@ -19,6 +19,18 @@ class Packing:
     """All but the first entry of the kernel's sizes, which is the number of threads."""
     tables: np.ndarray
     geometry: Float[np.ndarray, " value"]
+    order: Int[np.ndarray, " place"]
+    """The element in each lane of each block."""
+    symmetry: Int[np.ndarray, " place"]
+    turned: Int[np.ndarray, "symmetry node"]
+
+    def values_at(
+        self, places: Int[np.ndarray, " row"], variables: int, lanes: int
+    ) -> Int[np.ndarray, "row variable node"]:
+        """Where the values of the elements at these places lie in a packed state, with nodes in the mesh's order."""
+        node = np.argsort(self.turned, axis=1)[self.symmetry[places]][:, None]
+        block, lane = np.divmod(places[:, None, None], lanes)
+        return ((block * self.turned.shape[1] + node) * variables + np.arange(variables)[:, None]) * lanes + lane
 
 
 def is_affine(geometry: Geometry) -> bool:
@@ -47,7 +59,8 @@ def pack_box(geometry: Geometry, lanes: int, with_positions: bool) -> Packing:
         _by_block([field[order].reshape(len(order), -1) for field in fields], lanes)
         for fields in (metric, list(geometry.x) if with_positions else [])
     ]
-    return Packing(len(order) // lanes, np.array(elements), axis_scales(geometry), np.concatenate([*runs, [0.0]]))
+    values, unturned = np.concatenate([*runs, [0.0]]), turned_nodes(geometry.basis.size, geometry.mesh.dim)
+    return Packing(len(order) // lanes, np.array(elements), axis_scales(geometry), values, order, 0 * order, unturned)
 
 
 def _sources(table: FaceTable, lanes: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,4 +135,7 @@ def pack_table(geometry: Geometry, boundaries: Boundaries, lanes: int, with_posi
         np.array([blocks, count, max(1, blocks // max(1, reach))]),
         np.concatenate([np.ravel(part) for part in tables]).astype(np.int32),
         np.concatenate(runs),
+        packed,
+        symmetry[packed],
+        turned_nodes(size, dim),
     )

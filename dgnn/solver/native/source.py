@@ -1,6 +1,6 @@
 """Assembles a kernel's source: its sizes, the printed physics, and the hand-written sweeps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -69,11 +69,11 @@ class KernelSource:
         self.gradients = len(jax.eval_shape(lambda q: equation.gradient_variables(equation.primitives(q)), state))
         self.geometry = curved * (self.dim**2 + 1)
 
-    def text(self, entry: str, extra: str = "") -> str:
+    def text(self, entry: str, extra: str = "", more_terms: Mapping[str, Term] | None = None) -> str:
         """The source whose handler is in `entry`.h."""
         printer = Printer(len(self.problem.parameters))
         nonzero = {}
-        for name, term in self._terms().items():
+        for name, term in {**self._terms(), **(more_terms or {})}.items():
             nonzero[name] = printer.function(name, term.forward, term.sizes)[0]
             if entry.endswith("adjoint"):
                 printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True)

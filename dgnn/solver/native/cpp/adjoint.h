@@ -190,13 +190,13 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
 
     Team team(call, mesh.threads);
     team.for_each(mesh.grid.rows, [&](int row) {
-      mesh.pack(row, call.input<Real>(STATE), reverser.q_bar);
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), reverser.q_bar);
       reverser.update(stages - 1, mesh.grid.whole(row));
     });
     team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {
       const int64_t stage = stages - 1 - phase / 2;
       phase % 2 ? reverser.update(stage - 1, span) : reverser.fluxes(stage, span, tape + stage * mesh.blocks);
     });
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(row, reverser.q_bar, call.output<Real>(0)); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), reverser.q_bar, call.output<Real>(0)); });
   });
 }

@@ -162,26 +162,54 @@ struct Layout : Sweep {
     return {(block / length * columns + column % columns) * NODES, column >= columns};
   }
 
-  void pack(int row, const Real* __restrict from, State* __restrict to) const {
-    for (int64_t block = row * row_blocks; block < (row + 1) * row_blocks; block++) {
-      const Real* lanes[LANES];
-      for (int l = 0; l < LANES; l++) lanes[l] = from + origin(block, l).first;
-      for (int v = 0; v < VARIABLES; v++)
-        for (int n = 0; n < NODES; n++) {
-          Vec value;
-          UNROLLED_FOR (int l = 0; l < LANES; l++) value[l] = lanes[l][v * elements * NODES + n];
-          to[block].at[n][v] = value;
-        }
+  // Turns LANES x LANES values on their side, by interleaving the vectors in pairs, log2(LANES) times.
+  template <int... L>
+  static INLINE void transpose(Vec* v, std::integer_sequence<int, L...>) {
+    UNROLLED_FOR (int round = 1; round < LANES; round *= 2) {
+      Vec next[LANES];
+      UNROLLED_FOR (int i = 0; i < LANES / 2; i++) {
+        const Vec a = v[i], b = v[i + LANES / 2];
+        next[2 * i] = SHUFFLE_TWO(a, b, (L / 2 + L % 2 * LANES)...);
+        next[2 * i + 1] = SHUFFLE_TWO(a, b, (L / 2 + L % 2 * LANES + LANES / 2)...);
+      }
+      UNROLLED_FOR (int i = 0; i < LANES; i++) v[i] = next[i];
     }
   }
 
-  void unpack(int row, const State* __restrict from, Real* __restrict to) const {
-    for (int64_t block = row * row_blocks; block < (row + 1) * row_blocks; block++)
-      for (int l = 0; l < LANES; l++) {
-        const auto [offset, spare] = origin(block, l);
-        if (spare) continue;
-        for (int v = 0; v < VARIABLES; v++)
-          UNROLLED_FOR (int n = 0; n < NODES; n++) to[v * elements * NODES + offset + n] = from[block].at[n][v][l];
-      }
+  // f(variable, first node) for runs of RUN nodes that cover an element. The last may overlap the one before.
+  static constexpr int RUN = std::min(LANES, NODES);
+  template <class F>
+  static INLINE void each_run(F f) {
+    for (int v = 0; v < VARIABLES; v++)
+      for (int n = 0; n < NODES; n += RUN) f(v, std::min(n, NODES - RUN));
+  }
+
+  __attribute__((noinline)) void pack(Span span, const Real* __restrict from, State* __restrict to) const {
+    each_block(span, [&](const Place& here) LAMBDA {
+      const Real* lanes[LANES];
+      for (int l = 0; l < LANES; l++) lanes[l] = from + origin(here.block, l).first;
+      each_run([&](int v, int n) LAMBDA {
+        Vec square[LANES] = {};
+        UNROLLED_FOR (int l = 0; l < LANES; l++)
+          __builtin_memcpy(square + l, lanes[l] + v * elements * NODES + n, RUN * sizeof(Real));
+        transpose(square, std::make_integer_sequence<int, LANES>{});
+        UNROLLED_FOR (int i = 0; i < RUN; i++) to[here.block].at[n + i][v] = square[i];
+      });
+    });
+  }
+
+  __attribute__((noinline)) void unpack(Span span, const State* __restrict from, Real* __restrict to) const {
+    each_block(span, [&](const Place& here) LAMBDA {
+      std::pair<int64_t, bool> lanes[LANES];
+      for (int l = 0; l < LANES; l++) lanes[l] = origin(here.block, l);
+      each_run([&](int v, int n) LAMBDA {
+        Vec square[LANES] = {};
+        UNROLLED_FOR (int i = 0; i < RUN; i++) square[i] = from[here.block].at[n + i][v];
+        transpose(square, std::make_integer_sequence<int, LANES>{});
+        UNROLLED_FOR (int l = 0; l < LANES; l++)
+          if (!lanes[l].second)
+            __builtin_memcpy(to + lanes[l].first + v * elements * NODES + n, square + l, RUN * sizeof(Real));
+      });
+    });
   }
 };

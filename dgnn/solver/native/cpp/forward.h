@@ -9,13 +9,21 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     State *const last = scratch<State, 0>(mesh.blocks), *const tape = call.output<State>(1);
     const auto state = [&](int64_t stage) { return tape && stage < stages ? tape + stage * mesh.blocks : last; };
 
-    Team team(call, mesh.threads);
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(row, call.input<Real>(STATE), state(0)), stepper.clear(row); });
-    team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {
-      const int64_t stage = phase / 2;
-      phase % 2 ? stepper.update(stage, span, state(stage), state(stage + 1))
-                : stepper.fluxes(stage, span, state(stage));
+    const Real* const start = call.input<Real>(STATE);
+    Real* const end = call.output<Real>(0);
+    prefer_large_pages(end, mesh.elements * NODES * VARIABLES * sizeof(Real));
+
+    // The changes of layout ride on the wavefront, so that a short call crosses the memory only once.
+    Team(call, mesh.threads).sweep(1 + 2 * stages, mesh.grid, [&](int64_t phase, Span span) {
+      const int64_t stage = (phase - 1) / 2;
+      if (phase == 0) {
+        mesh.pack(span, start, state(0));
+        stepper.clear(span);
+      } else if (phase % 2)
+        stepper.fluxes(stage, span, state(stage));
+      else
+        stepper.update(stage, span, state(stage), state(stage + 1));
+      if (phase == 2 * stages) mesh.unpack(span, last, end);
     });
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(row, last, call.output<Real>(0)); });
   });
 }

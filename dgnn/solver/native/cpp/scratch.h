@@ -3,11 +3,23 @@
 // They are lent out and given back, so there are only as many as were ever in use at once,
 // whichever of XLA's threads makes the calls.
 #pragma once
+#include <sys/mman.h>
+
+#include <cstdint>
 #include <cstdlib>
 #include <memory>
 #include <mutex>
 #include <new>
 #include <vector>
+
+// Before an array is first touched. The system then takes 512 times fewer faults, and later misses fewer addresses.
+inline void prefer_large_pages(void* data, size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t PAGE = 2 << 20;
+  const uintptr_t begin = (uintptr_t(data) + PAGE - 1) / PAGE * PAGE, end = (uintptr_t(data) + bytes) / PAGE * PAGE;
+  if (begin < end) madvise((void*)begin, end - begin, MADV_HUGEPAGE);
+#endif
+}
 
 // One T from a store of idle ones, for as long as this object lives.
 template <class T>
@@ -52,6 +64,7 @@ T* scratch(size_t count) {
     slot.bytes = 0, slot.data = nullptr;
     if (posix_memalign(&slot.data, LINE, bytes)) throw std::bad_alloc();
     slot.bytes = bytes;
+    prefer_large_pages(slot.data, bytes);
   }
   return (T*)((char*)slot.data + SLOT * 329 % LINES * LINE);  // staggered, so the arrays do not share cache sets
 }

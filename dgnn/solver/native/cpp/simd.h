@@ -15,6 +15,13 @@
 #define HAS_BUILTIN(name) 0
 #endif
 
+// Lanes of two vectors, picked by constants.
+#if HAS_BUILTIN(__builtin_shufflevector)
+#define SHUFFLE_TWO(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE_TWO(a, b, ...) __builtin_shuffle(a, b, Mask{__VA_ARGS__})
+#endif
+
 #if defined(DGNN_VECTOR_BYTES)
 constexpr int BYTES = DGNN_VECTOR_BYTES;
 #elif defined(__AVX512F__) && !defined(DGNN_SHORT_ROWS)

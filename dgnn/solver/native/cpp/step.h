@@ -139,8 +139,8 @@ struct Stepper {
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
 
   // Stale slopes could be NaN, which the first stage's zero weight would not clear.
-  void clear(int row) const {
-    std::fill((Real*)(k + mesh.row_start(row)), (Real*)(k + mesh.row_start(row + 1)), 0);
+  void clear(Span span) const {
+    mesh.each_block(span, [&](const Place& here) LAMBDA { __builtin_memset(k + here.block, 0, sizeof(State)); });
   }
 
   __attribute__((noinline)) void fluxes(int64_t stage, Span span, const State* q) const {

@@ -151,11 +151,11 @@ struct Layout : Sweep {
     }
   }
 
-  void pack(int row, const Real* __restrict from, State* __restrict to) const {
-    each_value(row, to, blocks * LANES, [from](Real& value, int64_t offset) LAMBDA { value = from[offset]; });
+  void pack(Span span, const Real* __restrict from, State* __restrict to) const {
+    each_value(span.row, to, blocks * LANES, [from](Real& value, int64_t offset) LAMBDA { value = from[offset]; });
   }
 
-  void unpack(int row, const State* __restrict from, Real* __restrict to) const {
-    each_value(row, from, elements, [to](Real value, int64_t offset) LAMBDA { to[offset] = value; });
+  void unpack(Span span, const State* __restrict from, Real* __restrict to) const {
+    each_value(span.row, from, elements, [to](Real value, int64_t offset) LAMBDA { to[offset] = value; });
   }
 };

@@ -130,9 +130,10 @@ class Team {
   // That leaves a wedge at each seam between parts, which a second round fills.
   template <class F>
   void sweep(int64_t phases, const Wavefront& grid, const F& work) {
-    const int rows = grid.rows, deepest = std::min(grid.depth, rows / size / 2 + 1);
-    for (int64_t base = 0; base < phases; base += deepest) {
-      const int depth = std::min<int64_t>(deepest, phases - base);
+    const int rows = grid.rows;
+    for (int64_t base = 0, depth; base < phases; base += depth) {
+      // An odd phase joins the first wavefront.
+      depth = std::min<int64_t>({grid.depth + (base == 0 && phases % 2), rows / size / 2 + 1, phases - base});
       run([&](int part) {
         const int begin = rows * part / size, end = rows * (part + 1) / size;
         for (int top = begin; top < end; top += grid.HEIGHT)
