@@ -11,16 +11,15 @@ import argparse
 import json
 import os
 import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 
-from dgnn import FarField, Formula, Scheme, Solver, Wall, problems
+from dgnn import Store
 from dgnn.analysis.forces import History, Reference
-from dgnn.analysis.timing import interleaved, seconds
-from dgnn.experiment.adaptive import SHARE_OF_LIMIT
+from dgnn.analysis.timing import interleaved
 from dgnn.mesh.generators import cylinder
 from dgnn.mesh.readers.gmsh_elements import node_places
 from dgnn.support import console
@@ -29,11 +28,12 @@ from dgnn.support.machine import CORES, pin
 PYFR = "pyfr==3.1"
 END, STRETCH, PRESSURE = 70.0, 2.0, 1 / (1.4 * 0.2**2)
 PUSH = "0.5*exp(-(x-1.5)*(x-1.5)-y*y)"
+# Debian's libxsmm needs blocks of 16 elements, hence alignb.
 SETTINGS = f"""
 [backend]
 precision = double
 [backend-openmp]
-n-soa = 2
+alignb = 128
 [constants]
 gamma = 1.4
 mu = 0.01
@@ -77,7 +77,7 @@ dt-out = {{lap}}
 basedir = .
 basename = {{name}}-{{{{t:.1f}}}}
 """
-FORCES = "[soln-plugin-fluidforce-cylinder]\nnsteps = 40\nfile = forces.csv\nheader = true\n"
+FORCES = "[soln-plugin-fluidforce-cylinder]\nnsteps = 40\nquad-deg = 9\nfile = forces.csv\nheader = true\n"
 
 
 def set_up(python: str, folder: Path) -> Path:
@@ -99,7 +99,10 @@ def gmsh_text(mesh) -> str:
     nodes = [f"{n + 1} {x[0, i]:.17g} {x[1, i]:.17g} 0" for n, i in zip(*np.unique(number, return_index=True))]
     cells = [(37, 3, row) for row in number[:, np.ravel_multi_index(node_places(2, 4).T, (5, 5))]]
     for name, slots in mesh.faces.groups.items():
-        cells += [(27, 1 if name == "cylinder" else 2, row[[0, 4, 1, 2, 3]]) for row in number.ravel()[mesh.faces.nodes_of(slots, 5)]]
+        cells += [
+            (27, 1 if name == "cylinder" else 2, row[[0, 4, 1, 2, 3]])
+            for row in number.ravel()[mesh.faces.nodes_of(slots, 5)]
+        ]
     rows = [f"{i} {kind} 2 {tag} {tag} {' '.join(map(str, row + 1))}" for i, (kind, tag, row) in enumerate(cells, 1)]
     sections = {"PhysicalNames": ['1 1 "cylinder"', '1 2 "far"', '2 3 "fluid"'], "Nodes": nodes, "Elements": rows}
     body = ["\n".join([f"${name}", str(len(lines)), *lines, f"$End{name}\n"]) for name, lines in sections.items()]
@@ -136,7 +139,9 @@ class PyFR:
             lap.unlink(missing_ok=True)
         steps = {"scheme": scheme, "controller": controller, "dt": dt}
         check = "[soln-plugin-nancheck]\nnsteps = 50\n"
-        if not self.call(["restart", f"flow-{END:.1f}.pyfrs"], check, end=END + STRETCH, lap=STRETCH / 2, name="lap", **steps):
+        if not self.call(
+            ["restart", f"flow-{END:.1f}.pyfrs"], check, end=END + STRETCH, lap=STRETCH / 2, name="lap", **steps
+        ):
             return np.inf
         return (laps[1].stat().st_mtime - laps[0].stat().st_mtime) / (STRETCH / 2)
 
@@ -154,35 +159,25 @@ class PyFR:
         return tuple(json.loads(saved.read_text()))
 
 
-def develop_dgnn(mesh, order: int, folder: Path):
+def develop_dgnn(order: int, folder: Path):
     """Its Cd and St, and a call that gives its seconds per unit of time."""
-    conditions = {"cylinder": Wall(), "default": FarField(1.0, (1.0, 0.0), PRESSURE)}
-    scheme = Scheme(surface_flux="damped_roe", time="fitted", acoustic_dissipation=0.5)
-    solver = Solver(problems.flow(mach=0.2, viscosity=0.01, boundaries=conditions), mesh, order, scheme, threads=1)
 
-    @jax.jit
-    def leg(q):
-        """As `dgnn simulate` takes it."""
-        dt = SHARE_OF_LIMIT * solver.stability_limits(q).min()
-        q = solver.advance(q, 0.0, dt, jax.numpy.asarray(16))
-        return q, 16 * dt, solver.forces(q)["cylinder"]
+    def simulate(name: str, *keys: str) -> Store:
+        command = [sys.executable, "-m", "dgnn", "simulate", "threads=1", f"out={name}", *keys]
+        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        return Store(folder / name)
 
-    def run(q, duration):
-        times, forces = [0.0], [np.zeros(2)]
-        while times[-1] < duration:
-            q, taken, force = leg(q)
-            times.append(times[-1] + float(taken))
-            forces.append(force)
-        return q, np.array(times), np.array(forces)
+    def stretch() -> float:
+        """Long enough for it to measure its step, which is timed too."""
+        (folder / "lap.h5").unlink(missing_ok=True)
+        length = 600 / (order + 1) ** 2
+        with simulate("lap.h5", f"initial_state=dgnn-p{order}.h5", f"t_end={END + length}") as store:
+            return store.attributes["wall_seconds"] / length
 
-    saved = folder / f"dgnn-p{order}.npz"
-    if not saved.exists():
-        x = solver.geometry.x
-        start = np.stack(solver.equation.state(1 + 0 * x[0], [1 + 0 * x[0], Formula(PUSH)(list(x), 0.0)], PRESSURE))
-        np.savez(saved, *run(start, END))
-    q, times, forces = np.load(saved).values()
-    covered = run(q, STRETCH)[1][-1]
-    return accuracy(times, forces), lambda: seconds(run, q, STRETCH) / covered
+    case = ["equation=cylinder", "mesh.generator.order=4", f"order={order}", f"t_end={END}"]
+    with simulate(f"dgnn-p{order}.h5", *case) as store:
+        history = History.of(store)
+    return accuracy(history.t, history.forces["cylinder"]), stretch
 
 
 def main() -> None:
@@ -210,10 +205,12 @@ def main() -> None:
     for order in options.pyfr_orders:
         pyfr = PyFR(program, folder, order, options.pyfr_flux, options.pyfr_beta)
         figures, steps = pyfr.develop(), pyfr.best_steps()
-        rows.append([version, order, f"{steps[0]}, {'PI control' if steps[1] == 'pi' else f'dt={steps[2]:.3g}'}", *figures])
+        rows.append(
+            [version, order, f"{steps[0]}, {'PI control' if steps[1] == 'pi' else f'dt={steps[2]:.3g}'}", *figures]
+        )
         timers.append(partial(pyfr.stretch, *steps))
     for order in options.orders:
-        figures, timer = develop_dgnn(mesh, order, folder)
+        figures, timer = develop_dgnn(order, folder)
         rows.append(["dgnn", order, "its default", *figures])
         timers.append(timer)
     costs = interleaved(timers, options.rounds)

@@ -20,8 +20,9 @@ DIFFUSION = 1.3
 
 
 def target() -> np.ndarray:
-    """The spectra of sound in 2D, each over its highest frequency, and a stretch of the real axis."""
+    """The spectra of sound in 2D and 3D, each over its highest frequency, and a stretch of the real axis."""
     spectra = [sound_spectrum(Basis(order), share, 2) for order in ORDERS for share in DISSIPATIONS]
+    spectra.append(sound_spectrum(Basis(3), DISSIPATIONS[0], 3))
     points = np.concatenate([spectrum / spectrum.imag.max() for spectrum in spectra])
     points = np.unique(np.round(np.minimum(points.real, 0) + 1j * np.abs(points.imag), 2))
     return np.append(points, np.linspace(-DIFFUSION, 0, 30))

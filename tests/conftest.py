@@ -15,6 +15,8 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if jax.__version_info__ < (0, 11):  # the older emitters compile several times as fast; XLA aborts on a flag it lacks
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false".strip()
 os.environ.setdefault("DGNN_CXXFLAGS", "-Og")
 jax.config.update("jax_compilation_cache_dir", str(cache_folder(f"xla-{machine_tag()}")))
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)

@@ -54,7 +54,7 @@ def test_the_mesh_command(dgnn, mesh_file):
 
 
 def test_a_store_restarts_exports_and_reports_without_its_mesh_file(dgnn, mesh_file):
-    run = ["simulate", *CASE, "dt=0.005", "save_every=0.1", "probes=[[1,0.5]]"]
+    run = ["simulate", *CASE, "dt=0.005", "save_every=0.1", "probes=[[1.1,0.6]]"]
     dgnn(*run, "t_end=0.2", "out=whole.h5")
     dgnn(*run, "t_end=0.1", "out=half.h5")
     Path("a.msh").unlink()

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgnn.experiment.headroom import headroom, noise
 from dgnn.experiment.history import Recorder
 from dgnn.experiment.march import Advance, March
 from dgnn.experiment.spread import OnOneDevice, Reader
@@ -16,6 +17,10 @@ from dgnn.solver.sharding import collect
 SHARE_OF_LIMIT = 0.95
 LONGEST_LEG = 16
 LEAST_CAUTION = 0.05
+SHARE_OF_MEASURED = 0.9
+STEPS_THAT_REPAY_MEASURING = 1500
+STEPS_BETWEEN_MEASURINGS = (400, 4000)
+"""At the least, and at the most."""
 
 
 class AdaptiveMarch(March):
@@ -33,6 +38,7 @@ class AdaptiveMarch(March):
         devices: int,
         recorder: Recorder | None,
         spread: OnOneDevice,
+        shape: tuple[int, ...],
     ) -> None:
         super().__init__(advance, schedule, q, devices, recorder, spread)
         self._limit = spread.least(limit)
@@ -40,6 +46,9 @@ class AdaptiveMarch(March):
         self._leg = 1  # short at first, as a start can change the speeds at once
         self._caution = 1.0
         self._dt: float | None = None
+        self._gain = 1.0  # over the estimate, as last measured
+        self._measured_at = (0, 0.0)  # the count of steps, and the estimate then
+        self._shape = shape
 
     @property
     def time(self) -> float:
@@ -49,18 +58,31 @@ class AdaptiveMarch(March):
         """Zero for a state that has diverged."""
         return SHARE_OF_LIMIT * float(collect(self._limit(q)))
 
+    def _review_gain(self, allowed: float) -> None:
+        """A gain holds while the flow stays much as it was when it was measured."""
+        step, then = self._measured_at
+        if not 0.85 * then < allowed < then / 0.85:
+            self._gain, then = 1.0, 0.0
+        wait = STEPS_BETWEEN_MEASURINGS[then > 0] if step else 4 * LONGEST_LEG
+        if self.step - step < wait or self.schedule.end - self.time < STEPS_THAT_REPAY_MEASURING * allowed:
+            return
+        fresh = self._spread.place(lambda elements: noise(self._shape, elements).astype(self.q.dtype))
+        multiple = headroom(lambda q, dt: self._advance(q, self.time, dt, 1, 0)[0], self.q, fresh, allowed)
+        self._gain, self._measured_at = max(1.0, SHARE_OF_MEASURED * multiple), (self.step, allowed)
+
     def move(self) -> bool:
         allowed = self._dt or self._allowed(self.q)
+        self._review_gain(allowed)
         remaining = self.schedule.time(self.snapshot) - self.time
-        needed = max(1, math.ceil(remaining / (self._caution * allowed) - 1e-9))
+        needed = max(1, math.ceil(remaining / (self._caution * self._gain * allowed) - 1e-9))
         dt = remaining / needed
         count = min(needed, self._leg, self._steps_per_record(dt))
         q, _ = self._advance(self.q, self.time, dt, count, 0)
         next_allowed = self._allowed(q)
         # Speeds that rose by much made the leg's last steps too long, even if they did not fail yet.
-        if not next_allowed > (0.8 * dt if count > 1 else 0):
+        if not self._gain * next_allowed > (0.8 * dt if count > 1 else 0):
             self._caution *= 0.5 if self._leg == 1 else 1.0
-            self._leg = 1
+            self._leg, self._gain = 1, 1.0
             self.diverged_at = self.time + dt if self._caution < LEAST_CAUTION else None
             return False
         steady = abs(next_allowed / allowed - 1) < 0.03
@@ -77,9 +99,9 @@ class AdaptiveMarch(March):
         return arrived
 
     def _progress(self) -> dict[str, Any]:
-        return super()._progress() | {"leg": [self._elapsed, self._leg, self._caution]}
+        return super()._progress() | {"leg": [self._elapsed, self._leg, self._caution, self._gain, *self._measured_at]}
 
     def _resume(self, saved: dict[str, np.ndarray]) -> None:
         super()._resume(saved)
-        self._elapsed, leg, self._caution = saved["leg"].tolist()
-        self._leg = int(leg)
+        self._elapsed, leg, self._caution, self._gain, step, then = saved["leg"].tolist()
+        self._leg, self._measured_at = int(leg), (int(step), then)

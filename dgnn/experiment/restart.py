@@ -73,6 +73,9 @@ def state_from(
     ours = solver.geometry.x.reshape(mesh.dim, -1)
     spans = np.stack([ours.min(axis=1), ours.max(axis=1)], axis=1)
     require(np.abs(spans - extent).max() <= 1e-2 * np.ptp(ours, axis=1).max(), elsewhere)
-    found = locate(x, store.basis, ours)
+    # A node on a face of the old mesh takes the value from its own element's side.
+    by_element = ours.reshape(mesh.dim, mesh.size, -1)
+    inside = 0.9999 * by_element + 0.0001 * by_element.mean(axis=-1, keepdims=True)
+    found = locate(x, store.basis, inside.reshape(ours.shape))
     require(found.miss.max() <= SAME_BOUNDARY, elsewhere)
-    return found.values(store[index], store.basis).reshape(solver.shape)
+    return found.moved_to(x, store.basis, ours).values(store[index], store.basis).reshape(solver.shape)

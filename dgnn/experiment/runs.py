@@ -180,7 +180,7 @@ class Run:
         if not self.adaptive:
             return March(advance, self.schedule, self.first_state, devices, recorder, spread)
         return AdaptiveMarch(
-            advance, solver.stability_limits, self.schedule, self.first_state, devices, recorder, spread
+            advance, solver.stability_limits, self.schedule, self.first_state, devices, recorder, spread, solver.shape
         )
 
     def _compute(self, path: Path, key: str, devices: int) -> Path:
@@ -214,7 +214,8 @@ class Run:
                 history = recorder.history(np.array(march.rows))
                 datasets = history.datasets(np.array([schedule.time(index) for index in range(march.snapshot)]))
                 tell("Wrote", write_csv(path, history))
-            writer.finish(march.snapshot, path, datasets=datasets, wall_seconds=march.seconds, **attributes)
+            attributes |= {"wall_seconds": march.seconds, "steps": march.step}
+            writer.finish(march.snapshot, path, datasets=datasets, **attributes)
         return path
 
 

@@ -22,6 +22,15 @@ class Located:
     miss: Float[np.ndarray, " point"]
     """How far outside the mesh each point lies, over the size of its element."""
 
+    def moved_to(self, x: np.ndarray, basis: Basis, points: Float[np.ndarray, "dim point"]) -> "Located":
+        """Points near these, each looked for in the same element."""
+        nodes, batches = (
+            x.reshape(*x.shape[:2], -1),
+            np.array_split(np.arange(len(self.miss)), 1 + len(self.miss) // BATCH),
+        )
+        found = [_newton(nodes[:, self.element[batch]], basis, points[:, batch]) for batch in batches]
+        return Located(self.element, *(np.concatenate(parts, axis=-1) for parts in zip(*found)))
+
     def weights(self, basis: Basis) -> Float[np.ndarray, "point node"]:
         """What each node of its element contributes to the value at a point."""
         return _tensor_rows([basis.interpolation(line) for line in self.reference])

@@ -81,6 +81,18 @@ class PeriodicFaces:
         return fluxes
 
 
+def _permuted(values: jax.Array, order: np.ndarray, inverse: np.ndarray) -> jax.Array:
+    """values[:, order]. XLA compiles and runs it slowly if it fuses the gather, or transposes it into a scatter."""
+
+    def gather(values: jax.Array, places: np.ndarray) -> jax.Array:
+        return jax.lax.optimization_barrier(jnp.take(jax.lax.optimization_barrier(values), places, axis=1, mode="clip"))
+
+    # As the solution of a linear system, whose transpose is the opposite gather.
+    return jax.lax.custom_linear_solve(
+        lambda x: gather(x, inverse), values, lambda _, b: gather(b, order), lambda _, b: gather(b, inverse)
+    )
+
+
 class FaceIndex:
     """Places in the traces of all elements, which are flattened from (face, face node, element)."""
 
@@ -88,17 +100,13 @@ class FaceIndex:
         table = boundaries.table
         self._table, self._nodes = table, size ** (table.dim - 1)
         first = np.flatnonzero(table.beyond > np.arange(len(table.beyond)))
-        self.first = self._places(first, np.arange(self._nodes))
-        self.second = self._places(table.beyond[first], table.meeting_nodes(first, size))
-        self.open = {name: self._places(slots, np.arange(self._nodes)) for name, slots in boundaries.slots.items()}
-        # Where each place finds its value, among those of the inner faces and then of each boundary.
-        unique = np.concatenate([self.first, *self.open.values()])
-        self.source, self.is_second = (
-            np.empty(len(table.beyond) * self._nodes, np.int32),
-            np.zeros(len(table.beyond) * self._nodes, bool),
-        )
-        self.source[unique], self.source[self.second] = np.arange(len(unique)), np.arange(len(self.second))
-        self.is_second[self.second] = True
+        own = np.arange(self._nodes)
+        groups = [self._places(first, own), self._places(table.beyond[first], table.meeting_nodes(first, size))]
+        groups += [self._places(slots, own) for slots in boundaries.slots.values()]
+        self.order = np.concatenate(groups)
+        """Every place once: the first sides of the inner faces, their second sides, and then each boundary."""
+        self.inverse = np.argsort(self.order).astype(np.int32)
+        self.cuts = np.cumsum([len(group) for group in groups])[:-1].tolist()
 
     def _places(self, slots: Slots, nodes: np.ndarray) -> np.ndarray:
         table: FaceTable = self._table
@@ -122,8 +130,8 @@ class TableFaces:
         self.terms, self.basis, self.index, self.equation = terms, basis, index, terms.equation
         self.conditions = {name: problem.conditions[key] for name, key in boundaries.keys.items()}
         self._face_shape = (*[basis.size] * (self.equation.dim - 1), boundaries.table.elements)
-        self._x = self._traces(jnp.stack(x))
-        self._normal = self._outward([stack(row, x[0]) for row in metric])
+        self._x = self._sides(self._traces(jnp.stack(x)))[2]
+        self._inner_normal, _, self._outer_normals = self._sides(self._outward([stack(row, x[0]) for row in metric]))
 
     def _traces(self, fields: jax.Array) -> jax.Array:
         sides = [side for axis in range(self.equation.dim) for side in traces(fields, self.basis, axis)]
@@ -136,47 +144,55 @@ class TableFaces:
             len(by_axis[0]), -1
         )
 
-    def _spread(self, values: Sequence[jax.Array], outward: bool) -> list[Pair]:
-        spread = jnp.concatenate(list(values), axis=1)[:, self.index.source]
-        if outward:
-            spread = jnp.where(self.index.is_second, -spread, spread)
-        sides = spread.reshape(len(spread), self.equation.dim, 2, *self._face_shape)
-        return [(-sides[:, a, 0] if outward else sides[:, a, 0], sides[:, a, 1]) for a in range(self.equation.dim)]
+    def _sides(self, traces: jax.Array) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
+        """On the first and second sides of the inner faces, and on each boundary."""
+        index = self.index
+        first, second, *outer = jnp.split(_permuted(traces, index.order, index.inverse), index.cuts, axis=1)
+        return first, second, dict(zip(self.conditions, outer))
 
-    def _point(self, q: jax.Array, places: np.ndarray) -> object:
-        return self.equation.primitives(tuple(self._traces(q)[:, places]))
+    def _spread(self, parts: Sequence[jax.Array], sign: int) -> list[Pair]:
+        """The inverse of `_sides`. `sign` turns the values on lower faces."""
+        spread = _permuted(jnp.concatenate(list(parts), axis=1), self.index.inverse, self.index.order)
+        sides = spread.reshape(len(spread), self.equation.dim, 2, *self._face_shape)
+        return [(sign * sides[:, a, 0], sides[:, a, 1]) for a in range(self.equation.dim)]
+
+    def _point(self, state: jax.Array) -> object:
+        return self.equation.primitives(tuple(state))
 
     def normal(self, name: str) -> jax.Array:
         """Outward on a boundary, and as long as the face's area per unit of reference area."""
-        return self._normal[:, self.index.open[name]]
+        return self._outer_normals[name]
 
     def means(self, q: jax.Array, t: Scalar) -> list[Pair]:
-        first, second = (
-            jnp.stack(self.equation.gradient_variables(self._point(q, places)))
-            for places in (self.index.first, self.index.second)
-        )
-        values = [0.5 * (first + second)]
-        for name, places in self.index.open.items():
-            x = self._x[:, places]
-            given = self.terms.boundary_values(self.conditions[name], self._point(q, places), self.normal(name), x, t)
-            values.append(stack(given, x[0]))
-        return self._spread(values, outward=False)
+        *inner, outer = self._sides(self._traces(q))
+        first, second = (jnp.stack(self.equation.gradient_variables(self._point(side))) for side in inner)
+        mean = 0.5 * (first + second)
+        values = [mean, mean]
+        for name, state in outer.items():
+            given = self.terms.boundary_values(
+                self.conditions[name], self._point(state), self.normal(name), self._x[name], t
+            )
+            values.append(stack(given, state[0]))
+        return self._spread(values, sign=1)
+
+    def _all_fluxes(
+        self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
+        first, second, outer = self._sides(self._traces(q))
+        flux = stack(self.terms.across(self._point(first), self._point(second), list(self._inner_normal)), first[0])
+        outer_viscous: dict[str, jax.Array] = {}
+        if viscous is not None:
+            out_of_first, out_of_second, outer_viscous = self._sides(self._outward(viscous))
+            flux -= 0.5 * (out_of_first - out_of_second)
+        through = {}
+        for name, state in outer.items():
+            arguments = self._point(state), self.normal(name), self._x[name], t, outer_viscous.get(name)
+            through[name] = stack(self.terms.boundary_flux(self.conditions[name], *arguments), state[0])
+        return flux, through
 
     def boundary_fluxes(self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None) -> dict[str, jax.Array]:
-        fluxes = {}
-        for name, places in self.index.open.items():
-            inner, x = None if viscous is None else self._outward(viscous)[:, places], self._x[:, places]
-            flux = self.terms.boundary_flux(
-                self.conditions[name], self._point(q, places), self.normal(name), x, t, inner
-            )
-            fluxes[name] = stack(flux, x[0])
-        return fluxes
+        return self._all_fluxes(q, t, viscous)[1]
 
     def fluxes(self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None) -> list[Pair]:
-        first, second = self.index.first, self.index.second
-        normal = self._normal[:, first]
-        flux = stack(self.terms.across(self._point(q, first), self._point(q, second), list(normal)), normal[0])
-        if viscous is not None:
-            outward = self._outward(viscous)
-            flux -= 0.5 * (outward[:, first] - outward[:, second])
-        return self._spread([flux, *self.boundary_fluxes(q, t, viscous).values()], outward=True)
+        flux, through = self._all_fluxes(q, t, viscous)
+        return self._spread([flux, -flux, *through.values()], sign=-1)

@@ -1,6 +1,6 @@
 """The longest stable step, from the spectrum of the one-dimensional operator and each node's own speeds."""
 
-from functools import cache, partial
+from functools import cache, partial, reduce
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
@@ -35,19 +35,25 @@ def advection_spectrum(basis: Basis, dissipation: float) -> np.ndarray:
 
 @cache
 def sound_spectrum(basis: Basis, dissipation: float, dim: int) -> np.ndarray:
-    """Of sound of unit speed on square elements of side two. Over the axes, damping adds and frequency does not."""
+    """Of sound of unit speed, on square or cubic elements of side two."""
     if dim == 1:
         return advection_spectrum(basis, dissipation)
-    if dim == 3:
-        plane = sound_spectrum(basis, dissipation, 2)
-        return 1.5 * plane.real + 1j * np.sqrt(1.5) * plane.imag
-    (central, penalty), same = _bloch_derivatives(basis), np.eye(basis.size)
+    # High orders would take long. Their spectra have the shape of a lower one's, at the size of their own in 1D.
+    model = Basis(min(basis.degree, 5 if dim == 2 else 3), basis.family)
+    central, penalty = _bloch_derivatives(model)
     spectra = []
-    for i, j in combinations_with_replacement((0, 16, 32), 2):
-        dx, dy = np.kron(central[i], same), np.kron(same, central[j])
-        px, py = dissipation * np.kron(penalty[i], same), dissipation * np.kron(same, penalty[j])
-        spectra.append(np.linalg.eigvals(np.block([[px + py, -dx, -dy], [-dx, px, 0 * px], [-dy, 0 * py, py]])))
-    return np.concatenate(spectra)
+    for phases in combinations_with_replacement((0, 8, 16, 24, 32) if dim == 2 else (0, 16, 32), dim):
+        slopes, jumps = (
+            [
+                reduce(np.kron, [matrices[phases[a]] if b == a else np.eye(model.size) for b in range(dim)])
+                for a in range(dim)
+            ]
+            for matrices in (-central, dissipation * penalty)
+        )
+        velocities = [[slopes[a], *(jumps[a] * (a == b) for b in range(dim))] for a in range(dim)]
+        spectra.append(np.linalg.eigvals(np.block([[sum(jumps), *slopes], *velocities])))
+    own, lower = (advection_spectrum(each, dissipation) for each in (basis, model))
+    return np.concatenate(spectra) * np.abs(own).max() / np.abs(lower).max()
 
 
 def amplification(tableau: Tableau, z: np.ndarray) -> np.ndarray:
@@ -88,7 +94,7 @@ def courant_numbers(basis: Basis, tableau: Tableau, dissipation: float, dim: int
 
 
 class StepLimit:
-    """An estimate for each element. The rates of sound, of the flow and of diffusion add."""
+    """An estimate for each element. It comes from the rates of sound, of the flow and of diffusion."""
 
     def __init__(self, geometry: Geometry, tableau: Tableau, dissipation: float) -> None:
         courant = courant_numbers(geometry.basis, tableau, dissipation, geometry.mesh.dim)
@@ -100,22 +106,30 @@ class StepLimit:
         self._sound = np.sqrt(np.linalg.norm(stretches, courant.norm, axis=0) ** 2 + skew) / courant.sound
         self._flow = stretches / courant.flow
         self._diffusion = ((stretches**2).sum(axis=0) + skew) / courant.diffusion
+        # Lightly damped sound lies near the imaginary axis and diffusion on the real one, so they add only in part.
+        self._blend = 1.5 if dissipation <= 0.6 else 1.0
 
     def __call__(self, equation: Equation, q: jax.Array) -> jax.Array:
-        return _limits(equation, q, self._normals, self._sound, self._flow, self._diffusion)
+        return _limits(equation, self._blend, q, self._normals, self._sound, self._flow, self._diffusion)
 
     def compiled(self, equation: Equation, q: np.ndarray) -> jax.Array:
-        return jax.jit(partial(_limits, equation))(q, self._normals, self._sound, self._flow, self._diffusion)
+        return jax.jit(partial(_limits, equation, self._blend))(
+            q, self._normals, self._sound, self._flow, self._diffusion
+        )
 
 
 def _limits(
-    equation: Equation, q: jax.Array, normals: Scalar, sound: Scalar, flow: Scalar, diffusion: Scalar
+    equation: Equation, blend: float, q: jax.Array, normals: Scalar, sound: Scalar, flow: Scalar, diffusion: Scalar
 ) -> jax.Array:
+    def by_element(rate: Scalar) -> jax.Array:
+        return jnp.broadcast_to(rate, q.shape[1:]).reshape(q.shape[1], -1)
+
     point, normals = equation.primitives(tuple(q)), [list(normal) for normal in normals]
     speed = equation.wave_speed(point, normals[0]) - equation.flow_speed(point, normals[0])
-    rate = jnp.zeros(q.shape[1:]) + sound * speed + diffusion * equation.diffusivity(point)
-    for stretch, normal in zip(flow, normals):
-        rate += stretch * equation.flow_speed(point, normal)
+    sounding = by_element(sound * speed).max(axis=1)
+    carried = by_element(sum(stretch * equation.flow_speed(point, normal) for stretch, normal in zip(flow, normals)))
+    # A sound wave spans its element, so it is the flow's mean that shifts its frequency.
+    waves = jnp.maximum(sounding + carried.mean(axis=1), carried.max(axis=1))
+    rate = (waves**blend + by_element(diffusion * equation.diffusivity(point)).max(axis=1) ** blend) ** (1 / blend)
     # XLA's vectorised extrema can drop a NaN, so a state that has diverged gets a limit of zero.
-    rate = jnp.where(jnp.isfinite(rate + q.sum(axis=0)), rate, jnp.inf)
-    return 1 / rate.reshape(len(rate), -1).max(axis=1)
+    return jnp.where(jnp.isfinite(rate + by_element(q.sum(axis=0) + speed).sum(axis=1)), 1 / rate, 0)
