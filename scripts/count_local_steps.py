@@ -15,9 +15,10 @@ from dgnn.support import console
 meshes = {"equation=cylinder": (cylinder(around=12), 0.01)} | {path: (read_mesh(path), 0.001) for path in sys.argv[1:]}
 rows = []
 for name, (mesh, viscosity) in meshes.items():
-    far = {"default": FarField(1.0, (1.0, 0.0), 1 / (1.4 * 0.2**2))}
+    far = {"default": FarField(1.0, (1.0, 0.0, 0.0)[: mesh.dim], 1 / (1.4 * 0.2**2))}
     scheme = Scheme(surface_flux="damped_roe", time="fitted", acoustic_dissipation=0.5)
-    solver = Solver(problems.flow(mach=0.2, viscosity=viscosity, boundaries=far), mesh, 3, scheme, backend="xla")
+    problem = problems.flow(dim=mesh.dim, mach=0.2, viscosity=viscosity, boundaries=far)
+    solver = Solver(problem, mesh, 3, scheme, backend="xla")
     limits = np.asarray(solver.stability_limits(solver.initial_state()))
     levels, neighbours = np.floor(np.log2(limits / limits.min())), mesh.faces.neighbours()
     for _ in range(int(levels.max())):

@@ -11,11 +11,15 @@ import sys
 import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
+from dgnn import Store
 from dgnn.support import console
 from dgnn.support.machine import CORES
+
+REFINE, STEPS = 4, 12
 
 
 def measure(*commands: list[str]) -> tuple[float, float]:
@@ -57,30 +61,25 @@ def growth() -> None:
 
 
 def processes() -> None:
-    def seconds(count: int, elements: int, steps: int) -> float:
+    """The cylinder's mesh, refined. A step's time is the run's own record, which leaves start-up out."""
+
+    def run(count: int, store: Path) -> tuple[float, float]:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
-        command = [
-            "simulate",
-            "equation=taylor_green",
-            "backend=xla",
-            f"mesh.elements=[{elements},{elements}]",
-            "dt=1e-5",
-        ]
-        command += [f"t_end={steps * 1e-5}", f"devices={count}", f"distributed.processes={count}"]
+        command = ["simulate", "equation=cylinder", f"mesh.refine={REFINE}", "order=3", "dt=1e-6", f"out={store}"]
+        command += [f"t_end={STEPS}e-6", f"devices={count}", f"distributed.processes={count}"]
         command += [f"distributed.coordinator=127.0.0.1:{port}"]
-        return measure(*([*command, f"distributed.process_id={index}"] for index in range(count)))[0]
+        store.unlink(missing_ok=True)
+        _, peak = measure(*([*command, f"distributed.process_id={index}"] for index in range(count)))
+        with Store(store) as saved:
+            return 1e3 * saved.attributes["wall_seconds"] / STEPS, peak
 
-    rows = []
-    for elements, steps in ((128, 80),):
-        for count in (1, 2):
-            seconds(count, elements, 1)
-        one, two = (np.subtract(*(seconds(count, elements, n) for n in (steps + 1, 1))) / steps for count in (1, 2))
-        rows.append([f"{elements}²", 1e3 * one, 1e3 * two, one / two / 2])
-    console.table(
-        "P3 on XLA, less start-up", ["elements", "ms per step, one process", "two processes", "efficiency"], rows
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        rounds = [[run(count, Path(folder) / "run.h5") for count in (1, 2)] for _ in range(3)]
+    costs = np.median(rounds, axis=0)
+    rows = [[count, *cost, costs[0, 0] / cost[0], cost[1] / costs[0, 1]] for count, cost in zip((1, 2), costs)]
+    console.table("P3, one core each", ["processes", "ms per step", "peak GB", "speed-up", "share of memory"], rows)
 
 
 if __name__ == "__main__":

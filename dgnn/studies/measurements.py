@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 
 from dgnn.analysis.timing import interleaved, seconds, step_timer
 from dgnn.correction import CorrectedSolver, Correction, ResNet, StencilCorrection, Symmetric, SymmetricCorrection
+from dgnn.correction.guard import Guard
 from dgnn.experiment.config import BenchConfig
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import direction
@@ -186,8 +188,9 @@ def network(settings: BenchConfig) -> Rows:
         corrected = CorrectedSolver(
             solver, correction, jax.jit(partial(correction.weights, scalings=scalings, solver=solver))(params)
         )
-        timers = [step_timer(advance, solver.initial_state(), DT) for advance in (solver.advance, corrected.advance)]
-        plain, both = (1e3 * cost for cost in interleaved(timers, 2 * settings.repeats))
+        steppers = (solver, corrected, replace(corrected, guard=Guard()))
+        timers = [step_timer(stepper.advance, solver.initial_state(), DT) for stepper in steppers]
+        plain, both, guarded = (1e3 * cost for cost in interleaved(timers, 2 * settings.repeats))
         rows.append(
             {
                 "backend": backend,
@@ -195,6 +198,7 @@ def network(settings: BenchConfig) -> Rows:
                 "step_ms": plain,
                 "call_ms": both - plain,
                 "call_in_steps": both / plain - 1,
+                "guard_adds": guarded / both - 1,
             }
         )
     return rows
