@@ -39,9 +39,10 @@ $(DEVELOPING): pyproject.toml | $(BIN)/pip
 PYTEST = $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test: $(DEVELOPING)
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
 
-test-all: test
+test-all: $(DEVELOPING)
+	$(PYTEST)
 
 lint: $(DEVELOPING)
 	$(BIN)/ruff check .

@@ -51,7 +51,7 @@ def test_a_shuffled_and_turned_box_is_the_box(elements, order, backend):
     assert relative(other.advance(moved(q), 0.0, 1e-3, 3) - moved(q), moved(plain.advance(q, 0.0, 1e-3, 3) - q)) < 1e-10
 
 
-@pytest.mark.parametrize("elements, order", [((6, 5), 3), ((3, 2, 3), 2)])
+@pytest.mark.parametrize("elements, order", [((6, 5), 3), pytest.param((3, 2, 3), 2, marks=pytest.mark.slow)])
 def test_the_kernel_and_its_adjoint_equal_xla_with_every_condition(elements, order, request):
     if len(elements) == 2:
         request.getfixturevalue("optimised")
@@ -182,6 +182,7 @@ def test_sound_leaves_through_a_far_field_in_1d():
     assert np.abs(q - solver.initial_state()).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_by_state_boundary_value_and_node_position():
     conditions = every_condition(2)
     solver = Solver(gas(**conditions), jumbled((6, 5), order=2, bend=wavy)[1], 3, ROE)

@@ -35,6 +35,7 @@ def test_every_preset_composes_and_builds(dgnn, preset):
     assert np.isfinite(read("start.h5")).all() and list(read("start.h5", "t")) == [0]
 
 
+@pytest.mark.slow
 def test_burgers_through_every_stage(dgnn):
     outcome = dgnn("run", "training.epochs=40", "t_end=4", "training.tensorboard=true")
     assert "plain / corrected" in outcome.out
@@ -117,6 +118,7 @@ def test_a_diverged_model_is_a_result_in_a_report(dgnn):
     assert "first at t=" in page and "wild&lt;b&gt;" in page and "wild<b>" not in page
 
 
+@pytest.mark.slow
 def test_2d_training_on_a_users_reference_and_its_report(dgnn):
     dgnn("simulate", *SMALL_FLOW, "order=4", "dt=0.001", "t_end=0.02", "save_every=0.001", "out=my data.h5")
     small = ["network.blocks=1", "n_unroll=2", "training.epochs=4", "t_end=0.02", "training.references=[my data.h5]"]
@@ -169,6 +171,7 @@ def test_vtk_reads_an_export_back(dgnn, equation, dim):
         assert vorticity.reshape(len(x), -1)[:, -1] == pytest.approx(2 * np.sin(x) * np.sin(y) * np.cos(z), abs=2e-2)
 
 
+@pytest.mark.slow
 def test_quick_verification_passes(dgnn, optimised):
     assert "checks pass" in dgnn("verify", "quick=true").out
 

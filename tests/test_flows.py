@@ -167,6 +167,7 @@ def test_version_2_store_and_model_open_whole(dgnn):
         assert read("again.h5", name) == pytest.approx(read(fixtures / "store.h5", name), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_descent_finds_an_inflow(capsys):
     runpy.run_path(str(ROOT / "examples/find_inflow.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1]) == pytest.approx(0.7, abs=0.01)

@@ -86,6 +86,7 @@ def test_the_shipped_model_helps_on_an_unseen_flow_and_conserves(dgnn):
     assert np.ptp(means, axis=0).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_training_on_many_flows_and_the_pareto_study(dgnn):
     flows = [
         "training.flows.train=2",

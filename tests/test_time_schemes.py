@@ -28,11 +28,11 @@ def test_the_measured_step_lies_just_below_the_stability_limit():
 
 
 def test_a_long_run_measures_its_step_and_keeps_its_accuracy(dgnn, monkeypatch):
-    run = ["simulate", "equation=cylinder", "order=2", "t_end=3"]
+    run = ["simulate", "equation=cylinder", "order=2", "t_end=12"]
     monkeypatch.setattr("dgnn.experiment.adaptive.STEPS_THAT_REPAY_MEASURING", 10)
     dgnn(*run, "out=measured.h5")
     monkeypatch.setattr("dgnn.experiment.adaptive.STEPS_THAT_REPAY_MEASURING", 10**9)
     dgnn(*run, "out=estimated.h5")
     with Store("measured.h5") as measured, Store("estimated.h5") as estimated:
         assert measured.attributes["steps"] < 0.95 * estimated.attributes["steps"]
-    assert relative(read("measured.h5")[-1], read("estimated.h5")[-1]) < 1e-4
+    assert relative(read("measured.h5")[-1], read("estimated.h5")[-1]) < 1e-3

@@ -24,4 +24,4 @@ _NOW_AT = {
 }
 for _name, _place in _NOW_AT.items():
     setattr(Case, _name, property(attrgetter(_place)))
-Case.require_physical = lambda case, q, origin: require_physical(case.solvers.problem.equation, q, origin)  # type: ignore[attr-defined]
+Case.require_physical = lambda self, q, origin: require_physical(self.solvers.problem.equation, q, origin)  # type: ignore[attr-defined]
