@@ -25,7 +25,7 @@ PARTS = {
     "step": "The Navier-Stokes step",
     "step_3d": "The P3 step on 8³ elements, one thread",
     "meshes": "The step on each kind of mesh, with Roe's flux, on one thread",
-    "adjoint": "A step with its adjoint, 16² elements, one thread",
+    "adjoint": "A step with its adjoint, one thread",
     "network": "A network call, P3, one thread",
     "training": "A training update of case 2a, one thread",
     "memory": "Peak memory of a process that makes one such update",
