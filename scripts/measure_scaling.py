@@ -76,7 +76,7 @@ def processes() -> None:
             return 1e3 * saved.attributes["wall_seconds"] / STEPS, peak
 
     with tempfile.TemporaryDirectory() as folder:
-        rounds = [[run(count, Path(folder) / "run.h5") for count in (1, 2)] for _ in range(3)]
+        rounds = [[run(count, Path(folder) / "run.h5") for count in (1, 2)] for _ in range(2)]
     costs = np.median(rounds, axis=0)
     rows = [[count, *cost, costs[0, 0] / cost[0], cost[1] / costs[0, 1]] for count, cost in zip((1, 2), costs)]
     console.table("P3, one core each", ["processes", "ms per step", "peak GB", "speed-up", "share of memory"], rows)
