@@ -1,6 +1,7 @@
 """Fit a third-order low-storage Runge-Kutta scheme to the spectrum of the DG operator: fit_time_scheme.py STAGES
 
 First the stability polynomial, by linear programming (Ketcheson and Ahmadia, 2012), and then coefficients that have it.
+With `paired` for STAGES, it prints the polynomials of dgnn/solver/paired_polynomials.py.
 """
 
 import math
@@ -15,6 +16,7 @@ from dgnn.solver.step_size import sound_spectrum
 DISSIPATIONS = (0.5, 0.65)
 """The default, and a little more for the upwinding of what the flow carries."""
 ORDERS = (3, 5)
+PAIRED_STAGES = (4, 5, 6, 7, 8, 10, 12, 14, 16)
 DIFFUSION = 1.3
 """How far along the real axis it must reach, over the highest frequency."""
 
@@ -75,11 +77,21 @@ def tableau(coefficients: np.ndarray) -> tuple:
     return tuple(zip([0.0, *best[stages:].tolist()], best[:stages].tolist(), butcher(best)[0].sum(axis=1).tolist()))
 
 
-if __name__ == "__main__":
-    stages, points = int(sys.argv[1]), target()
+def longest(stages: int, points: np.ndarray) -> tuple[float, np.ndarray]:
+    """The longest step, over the highest frequency, and its polynomial."""
     low, high = stages / 2, float(stages)
     while high - low > 0.01:
         middle = (low + high) / 2
         low, high = (middle, high) if polynomial(stages, middle * points) is not None else (low, middle)
-    print(f"A step reaches {low:.2f} over the highest frequency, which is {low / stages:.3f} per stage", flush=True)
-    print(*tableau(polynomial(stages, low * points)), sep=",\n")
+    return low, polynomial(stages, low * points)
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "paired":
+        for stages in PAIRED_STAGES:
+            print(f"{stages}: (*CUBIC, {', '.join(f'{c:.14e}' for c in longest(stages, target())[1][4:])}),")
+    else:
+        stages = int(sys.argv[1])
+        step, coefficients = longest(stages, target())
+        print(f"A step reaches {step:.2f} over the highest frequency, which is {step / stages:.3f} per stage")
+        print(*tableau(coefficients), sep=",\n")

@@ -26,7 +26,7 @@ from dgnn.support.machine import CORES, pin
 HERE = Path(__file__).parents[1]
 END, ROUNDS = 3.0, 7
 CASE = ["equation=dhit2d", f"t_end={END}", f"save_every={END}", "threads=1"]
-FAST = ["scheme.surface_flux=damped_roe", "scheme.acoustic_dissipation=0.5", "scheme.time=fitted", "order=5"]
+FAST = ["scheme.surface_flux=damped_roe", "scheme.acoustic_dissipation=0.5", "scheme.time=paired", "order=5"]
 TUNED = f"""
 import jax, math, numpy as np
 from dgnn import Mesh, Scheme, Solver

@@ -18,7 +18,7 @@ equation:
 scheme:
   surface_flux: damped_roe
   acoustic_dissipation: 0.5
-  time: fitted
+  time: paired
 poly_order:
   high: 5
 n_unroll: 4

@@ -12,6 +12,8 @@ sponge:
   width: {x_max: 12.0}
   strength: 3.0
 precision: float32
+scheme:
+  time: fitted
 network:
   components: 12
   floor: 0.1

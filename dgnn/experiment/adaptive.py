@@ -1,7 +1,6 @@
 """A run whose step follows the flow."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from dgnn.experiment.headroom import headroom, noise
 from dgnn.experiment.history import Recorder
 from dgnn.experiment.march import Advance, March
 from dgnn.experiment.spread import OnOneDevice, Reader
-from dgnn.solver import Schedule
+from dgnn.solver import Schedule, Solver
 from dgnn.solver.sharding import collect
 
 SHARE_OF_LIMIT = 0.95
@@ -32,23 +31,22 @@ class AdaptiveMarch(March):
     def __init__(
         self,
         advance: Advance,
-        limit: Callable[[jax.Array], jax.Array],
+        solver: Solver,
         schedule: Schedule,
         q: Reader,
         devices: int,
         recorder: Recorder | None,
         spread: OnOneDevice,
-        shape: tuple[int, ...],
     ) -> None:
         super().__init__(advance, schedule, q, devices, recorder, spread)
-        self._limit = spread.least(limit)
+        self._limit = spread.least(solver.stability_limits)
         self._elapsed = 0.0
         self._leg = 1  # short at first, as a start can change the speeds at once
         self._caution = 1.0
         self._dt: float | None = None
         self._gain = 1.0  # over the estimate, as last measured
         self._measured_at = (0, 0.0)  # the count of steps, and the estimate then
-        self._shape = shape
+        self._shape, self._precision = solver.shape, solver.dtype
 
     @property
     def time(self) -> float:
@@ -66,7 +64,7 @@ class AdaptiveMarch(March):
         wait = STEPS_BETWEEN_MEASURINGS[then > 0] if step else 4 * LONGEST_LEG
         if self.step - step < wait or self.schedule.end - self.time < STEPS_THAT_REPAY_MEASURING * allowed:
             return
-        fresh = self._spread.place(lambda elements: noise(self._shape, elements).astype(self.q.dtype))
+        fresh = self._spread.place(lambda elements: noise(self._shape, elements).astype(self._precision))
         multiple = headroom(lambda q, dt: self._advance(q, self.time, dt, 1, 0)[0], self.q, fresh, allowed)
         self._gain, self._measured_at = max(1.0, SHARE_OF_MEASURED * multiple), (self.step, allowed)
 

@@ -27,7 +27,7 @@ def _disturbed(q: jax.Array, direction: jax.Array, fresh: jax.Array) -> tuple[ja
     """The state with a small disturbance, and that disturbance's size. A little noise keeps every mode alive."""
     scale = _scale(q)
     mixed = direction / scale / (jnp.abs(direction / scale).max() + 1e-30) + 1e-2 * fresh
-    disturbed = q + (jnp.finfo(q.dtype).eps ** 0.45 * scale * mixed).astype(q.dtype)
+    disturbed = q + (jnp.finfo(fresh.dtype).eps ** 0.45 * scale * mixed).astype(q.dtype)
     return disturbed, jnp.sqrt((((disturbed - q) / scale) ** 2).sum())
 
 
@@ -43,7 +43,10 @@ def _difference(q: jax.Array, moved: jax.Array, base: jax.Array) -> tuple[jax.Ar
 
 
 def headroom(step: Callable[[jax.Array, float], jax.Array], q: jax.Array, fresh: jax.Array, estimate: float) -> float:
-    """The largest multiple of `estimate`, from 1 up, at which a disturbance of `q` does not grow: a power iteration."""
+    """The largest multiple of `estimate`, from 1 up, at which a disturbance of `q` does not grow: a power iteration.
+
+    `fresh` is noise, in the precision in which `step` computes.
+    """
     rung, direction = 0, q
     while (multiple := MOST * LADDER**rung) > 1:
         base, growth = step(q, multiple * estimate), 0.0

@@ -3,10 +3,12 @@
 import dataclasses
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dgnn.analysis.forces import History
 from dgnn.experiment.adaptive import AdaptiveMarch
@@ -18,6 +20,7 @@ from dgnn.experiment.march import March
 from dgnn.experiment.spread import OnManyDevices, OnOneDevice
 from dgnn.experiment.steps import FIXED_SHARE, follows_flow
 from dgnn.solver import Schedule
+from dgnn.solver.gauge import GaugedSolver, can_gauge
 from dgnn.storage import Store, StoreWriter
 from dgnn.storage.writer import require_space
 from dgnn.support import console, jobs
@@ -113,15 +116,15 @@ class Run:
         size = copies * self.schedule.snapshots * np.prod(solver.shape, dtype=float) * solver.dtype.itemsize
         require_space(path, size, "Free some, or save fewer snapshots: see save_every and training.duration.")
 
-    def first_state(self, elements: np.ndarray | None = None) -> np.ndarray:
+    def first_state(self, elements: np.ndarray | None = None, dtype: DTypeLike | None = None) -> np.ndarray:
         """On all elements, or on some of them alone."""
         case, spin_up = self.case, self.spin_up
         if spin_up is None:
-            q = case.start.state(self.origin, elements)
+            q = case.start.state(self.origin, elements, dtype)
         else:
             with Store(spin_up.finished()) as store:
                 q = store[-1] if elements is None else store.on_elements(-1, elements)
-        return np.asarray(self._filtered(q, self.origin, self.order, elements), case.solvers.at(self.order).dtype)
+        return np.asarray(self._filtered(q, self.origin, self.order, elements), dtype or case.solvers.at(self.order).dtype)
 
     def _filtered(self, q: np.ndarray, order: int, to_order: int, elements: np.ndarray | None) -> np.ndarray:
         if order == to_order:
@@ -163,6 +166,15 @@ class Run:
                 f"Its {len(store)} snapshots up to t={store.times[-1]:.6g} are in {path}. {remedy}"
             )
 
+    def _gauged(self, devices: int) -> GaugedSolver | None:
+        """For a plain float32 run whose pressure varies little. The paper's scheme keeps its numbers."""
+        solver = self.case.solvers.at(self.order, devices)
+        if self.model is not None or not (follows_flow(solver) and can_gauge(solver)):
+            return None
+        sample = np.unique(np.linspace(0, solver.mesh.size - 1, 200).astype(int))
+        pressure = solver.equation.positive(tuple(self.case.start.state(self.origin, sample)))["pressure"]
+        return GaugedSolver(solver, float(pressure.mean())) if pressure.max() < 2 * pressure.min() else None
+
     def stepper(self, devices: int = 1) -> Any:
         solver, guard = self.case.solvers.at(self.order, devices), self.guard
         solver.backend  # noqa: B018 (the kernel is built now, so that a failure comes before any file is made)
@@ -172,16 +184,18 @@ class Run:
 
         return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None).advance
 
-    def _march(self, devices: int, recorder: Recorder | None) -> March:
+    def _march(self, devices: int, recorder: Recorder | None) -> tuple[March, str]:
+        """And the name of its back end."""
         if self.spin_up:  # made now, by all the devices
             self.spin_up.finished(devices=devices)
-        advance, solver = self.stepper(devices), self.case.solvers.at(self.order, devices)
+        solver, gauged = self.case.solvers.at(self.order, devices), self._gauged(devices)
+        backend = (gauged.inner if gauged else solver).backend
+        advance = (lambda *arguments: (gauged.advance(*arguments), 0)) if gauged else self.stepper(devices)
+        first = partial(self.first_state, dtype=float if gauged else None)
         spread = OnOneDevice() if devices == 1 else OnManyDevices(devices, solver.shape, solver)
         if not self.adaptive:
-            return March(advance, self.schedule, self.first_state, devices, recorder, spread)
-        return AdaptiveMarch(
-            advance, solver.stability_limits, self.schedule, self.first_state, devices, recorder, spread, solver.shape
-        )
+            return March(advance, self.schedule, first, devices, recorder, spread), backend
+        return AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread), backend
 
     def _compute(self, path: Path, key: str, devices: int) -> Path:
         case, schedule = self.case, self.schedule
@@ -190,7 +204,7 @@ class Run:
         if not writer.saved_progress():
             self.require_space(path)
         recorder = Recorder(solver, case.recording)
-        march = self._march(devices, recorder if recorder.active else None)
+        march, backend = self._march(devices, recorder if recorder.active else None)
 
         def create() -> None:
             times = np.array([schedule.time(index) for index in range(schedule.snapshots)])
@@ -200,7 +214,6 @@ class Run:
         def keep(q: np.ndarray, elements: np.ndarray | None = None) -> np.ndarray:
             return self._filtered(q, self.order, self.stored_order, elements)
 
-        backend = case.solvers.at(self.order, devices).backend
         step = f"dt from {schedule.dt / FIXED_SHARE:.3g}" if self.adaptive else f"dt={schedule.dt:.4g}"
         march.run(writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, {step})")
         attributes: dict[str, Any] = {"guard_actions": march.guarded} if self.guard else {}

@@ -9,22 +9,16 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Float, Int
 
 from dgnn.mesh import DEVICE_AXIS
+from dgnn.mesh.partition import chunks_of
 from dgnn.solver import Solver
 from dgnn.solver.halo import own_elements
 from dgnn.solver.sharding import BY_ELEMENT, device_mesh, in_step, over_slabs
 from dgnn.support import jobs
 
-CHUNK_VALUES = 2**20
 Elements = Int[np.ndarray, " element"]
 Piece = Float[np.ndarray, "variable element *node"]
 Reader = Callable[[Elements | None], Piece]
 """Gives a state on some elements, or with None on all."""
-
-
-def chunks_of(shape: tuple[int, ...]) -> Iterator[Elements]:
-    """Of the elements of a state of this shape, in the mesh's order."""
-    step = max(1, CHUNK_VALUES * shape[1] // int(np.prod(shape)))
-    return (np.arange(first, min(first + step, shape[1])) for first in range(0, shape[1], step))
 
 
 class OnOneDevice:

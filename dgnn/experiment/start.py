@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import DTypeLike
 
 from dgnn.experiment.artifacts import Settings, file_digest, say_once
 from dgnn.experiment.restart import snapshot_at, state_from
@@ -90,8 +91,8 @@ class Start:
             return settings | {"input": dataclasses.asdict(self.options)}
         return settings if self._snapshot[0] == -1 else settings | {"snapshot": self._snapshot[0]}
 
-    def state(self, order: int, elements: np.ndarray | None = None) -> Float[np.ndarray, "variable element *node"]:
-        """On all elements, or on some of them alone."""
+    def state(self, order: int, elements: np.ndarray | None = None, dtype: DTypeLike | None = None) -> Float[np.ndarray, "variable element *node"]:
+        """On all elements, or on some of them alone. By default it has the solver's precision."""
         solver = self.solvers.at(order)
         geometry = solver.geometry if elements is None else solver.geometry.part(elements)
         if self.file is None:
@@ -108,4 +109,4 @@ class Start:
         shape = (solver.shape[0], geometry.mesh.size, *solver.shape[2:])
         require(q.shape == shape, f"The initial state has shape {q.shape}. The equation must give {shape}.")
         require_physical(solver.equation, q, f"The initial state {self.file or ''}".strip() + f" at P{order}")
-        return np.asarray(q, solver.dtype)
+        return np.asarray(q, dtype or solver.dtype)

@@ -1,18 +1,17 @@
 """The time step of each order."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from dgnn.experiment.config import Orders
 from dgnn.experiment.solvers import Solvers
-from dgnn.experiment.spread import chunks_of
 from dgnn.experiment.start import Start
 from dgnn.experiment.user_data import UserData
-from dgnn.mesh import Geometry
+from dgnn.mesh.partition import Elements, chunks_of
 from dgnn.solver import Solver, whole_steps
 from dgnn.solver.step_size import StepLimit
 from dgnn.support.errors import require
@@ -39,14 +38,10 @@ def follows_flow(solver: Solver) -> bool:
     return not (papers_scheme and papers_mesh)
 
 
-def _estimated_step(solver: Solver, pieces: Iterable[tuple[Geometry, np.ndarray]]) -> float:
+def _estimated_step(solver: Solver, state_on: Callable[[Elements], np.ndarray]) -> float:
     """To six digits, so that round-off does not change an artifact's key."""
-    limit = min(
-        float(
-            StepLimit(geometry, solver.scheme.tableau, solver.scheme.sound_damping).compiled(solver.equation, q).min()
-        )
-        for geometry, q in pieces
-    )
+    limits = [solver.fitted_limits(solver.geometry.part(chunk), state_on(chunk)) for chunk in chunks_of(solver.shape)]
+    limit = (np.concatenate(limits) * solver.reaches).min()
     require(limit < 1e100, "Nothing moves in the initial state, so it gives no stable step. Set dt.")
     return float(f"{FIXED_SHARE * limit:.6g}")
 
@@ -54,7 +49,7 @@ def _estimated_step(solver: Solver, pieces: Iterable[tuple[Geometry, np.ndarray]
 def stable_step(solver: Solver, q: np.ndarray, listed: float | None = None) -> float:
     """The `listed` step where the CFL rule allows it, else a safe one."""
     if follows_flow(solver):
-        return _estimated_step(solver, [(solver.geometry, q)])
+        return _estimated_step(solver, lambda elements: q[:, elements])
     gauss, dim = solver.scheme.nodes == "gauss", solver.mesh.dim
     advective, diffusive = solver.step_limits(q)
     advective *= (1.0 if gauss else 0.6) / dim
@@ -79,10 +74,7 @@ class Steps:
         if order not in self._defaults:
             solver = self.solvers.at(order)
             if follows_flow(solver) and self.solvers.compute.processes > 1:
-                pieces = (
-                    (solver.geometry.part(chunk), self.start.state(order, chunk)) for chunk in chunks_of(solver.shape)
-                )
-                self._defaults[order] = _estimated_step(solver, pieces)
+                self._defaults[order] = _estimated_step(solver, partial(self.start.state, order))
             else:
                 self._defaults[order] = stable_step(solver, self.start.state(order), self.orders.steps.get(order))
         return self._defaults[order]

@@ -1,5 +1,6 @@
 """Splitting a mesh into parts of equal size, each with a halo of its neighbours' elements."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,13 @@ from jaxtyping import Float, Int
 from dgnn.mesh.faces import FaceTable
 
 Elements = Int[np.ndarray, " element"]
+CHUNK_VALUES = 2**20
+
+
+def chunks_of(shape: tuple[int, ...]) -> Iterator[Elements]:
+    """Of the elements of a state of this shape, in the mesh's order."""
+    step = max(1, CHUNK_VALUES * shape[1] // int(np.prod(shape)))
+    return (np.arange(first, min(first + step, shape[1])) for first in range(0, shape[1], step))
 
 
 def along_z_curve(centres: Float[np.ndarray, "dim element"]) -> Elements:

@@ -21,7 +21,6 @@ from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native import Kernel
 from dgnn.solver.native.kernel import Packed
 from dgnn.solver.sharding import device_mesh
-from dgnn.solver.time import Tableau
 
 T = TypeVar("T")
 
@@ -53,6 +52,7 @@ class Part:
 
     def __init__(self, split: "Split", number: int) -> None:
         partition, whole = split.partition, split.boundaries
+        self.number = number
         self.owned, halo = partition.owned(number), partition.halos[number]
         self.elements = np.concatenate([self.owned, halo])
         problem = split.problem
@@ -68,7 +68,7 @@ class Part:
             boundaries, first = Boundaries(mesh, whole.keys | {CUT: CUT}), 0
             problem = dataclasses.replace(problem, boundaries={**problem.conditions, CUT: Condition()})
         self.own = slice(first, first + len(self.owned))
-        self.solver = split.make(problem, boundaries)
+        self.solver = split.make(problem, boundaries, self.elements)
 
         # What it sends in each round, and where each of its halo's elements is found among all that it receives.
         rounds, parts = partition.rounds, partition.parts
@@ -94,7 +94,7 @@ class Split:
     geometry: Geometry
     boundaries: Boundaries
     partition: Partition
-    make: Callable[[Problem, Boundaries], PartSolver]
+    make: Callable[[Problem, Boundaries, Elements], PartSolver]
 
     @property
     def in_slabs(self) -> bool:
@@ -160,7 +160,7 @@ class Split:
 
         return self.each(local)
 
-    def advance_natively(self, q: jax.Array, clock: Sequence[Any], tableau: Tableau) -> jax.Array:
+    def advance_natively(self, q: jax.Array, clock: Sequence[Any]) -> jax.Array:
         """`clock` is (t, dt, parameters, first, steps). The state stays in the kernel's layout throughout."""
         *rest, steps = clock
         size, one_step = max(_kernel(part).packed_size for part in self.parts.values()), (*rest, 1)
@@ -183,7 +183,8 @@ class Split:
         def unpack(part: Part, state: jax.Array, clock: Sequence[Any]) -> jax.Array:
             return self._padded(_kernel(part).unpack(state, clock)[:, part.own], 1)
 
-        packed = jax.lax.fori_loop(0, len(tableau) * steps, stage, self.each(pack, q, self._halo_of(q), one_step))
+        stages = _kernel(next(iter(self.parts.values()))).stages * steps
+        packed = jax.lax.fori_loop(0, stages, stage, self.each(pack, q, self._halo_of(q), one_step))
         return self.each(unpack, packed[0], one_step)
 
 

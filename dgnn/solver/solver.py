@@ -6,24 +6,27 @@ import copy
 import dataclasses
 import logging
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from dgnn.basis import MAX_DEGREE, Basis
 from dgnn.mesh import AnyMesh, Geometry, Mesh, Neighbours
+from dgnn.mesh.partition import chunks_of
 from dgnn.mesh.metrics import determinant, metric_terms
 from dgnn.physics import Equation, Problem
 from dgnn.physics.parameters import form_of
 from dgnn.solver.boundaries import Boundaries, Conditions, connect_boundaries
 from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
 from dgnn.solver.faces import FaceIndex
-from dgnn.solver.halo import Split, split
+from dgnn.solver.halo import Split, own_elements, split
 from dgnn.solver.native import Kernel, NativeUnavailable
+from dgnn.solver.paired import Pairing, pair, paired_step
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.step_size import StepLimit
 from dgnn.solver.time import rk_step
@@ -120,12 +123,33 @@ class Solver:
             if limit:
                 raise NativeUnavailable(f"the native kernel {limit}")
             with jax.ensure_compile_time_eval():
-                return Kernel(self.problem, self.geometry, self.scheme, self.dtype, self.threads, self.boundaries)
+                return Kernel(self.problem, self.geometry, self.scheme, self.dtype, self.threads, self.boundaries, self.pairing)
         except NativeUnavailable as reason:
             if self._requested == "native":
                 raise DgnnError(f"backend=native cannot run: {reason}. Or use backend=xla.") from None
             log.warning("Using the slower XLA solver: %s.", str(reason).splitlines()[0])
             return None
+
+    @cached_property
+    def pairing(self) -> Pairing | None:
+        """With scheme.time=paired, the local steps that suit the problem's own start, where they save enough."""
+        initial = self.problem.initial
+        graded = self.geometry.curved and not self.boundaries.is_periodic_box
+        if self.scheme.time != "paired" or initial is None or not graded:
+            return None
+        parts = (self.geometry.part(elements) for elements in chunks_of(self.shape))
+        with jax.ensure_compile_time_eval():
+            limits = np.concatenate([self.fitted_limits(part, initial(part.x)) for part in parts])
+        return pair(limits, self.boundaries.table.neighbours(), self.basis, self.scheme.sound_damping, self.dtype)
+
+    def fitted_limits(self, part: Geometry, q: np.ndarray) -> np.ndarray:
+        """As `stability_limits`, on some elements alone, and with no local steps."""
+        return np.asarray(StepLimit(part, self.scheme.tableau, self.scheme.sound_damping).compiled(self.equation, q))
+
+    @property
+    def reaches(self) -> Float[np.ndarray, " element"]:
+        """By how much local steps lengthen each element's stable step."""
+        return self.pairing.reaches[self.pairing.levels] if self.pairing else np.ones(self.mesh.size)
 
     @property
     def backend(self) -> str:
@@ -135,17 +159,30 @@ class Solver:
     @cached_property
     def split(self) -> Split:
         """The parts of the mesh, with `shards` above one."""
-
-        def make(problem: Problem, boundaries: Boundaries) -> Solver:
-            options: dict[str, Any] = {
-                "backend": self._requested,
-                "precision": self.dtype.name,
-                "threads": self.threads,
-            }
-            return Solver(problem, boundaries.mesh, self.basis.degree, self.scheme, boundaries=boundaries, **options)
-
         partition = split(self.boundaries, self.neighbours.shards, 1 if self.basis.family == "lobatto" else 2)
-        return Split(self.problem, self.geometry, self.boundaries, partition, make)
+        return Split(self.problem, self.geometry, self.boundaries, partition, self._on_part)
+
+    def _like(self, problem: Problem, boundaries: Boundaries, shards: int, pairing: Pairing | None) -> Solver:
+        other = Solver(
+            problem,
+            boundaries.mesh,
+            self.basis.degree,
+            self.scheme,
+            backend=self._requested,
+            precision=self.dtype.name,
+            threads=self.threads,
+            shards=shards,
+            boundaries=boundaries,
+        )
+        vars(other)["pairing"] = pairing
+        return other
+
+    def _on_part(self, problem: Problem, boundaries: Boundaries, elements: np.ndarray) -> Solver:
+        return self._like(problem, boundaries, 1, self.pairing and self.pairing.part(elements))
+
+    def for_problem(self, problem: Problem) -> Solver:
+        """This solver for another problem, whose conditions have the same keys."""
+        return self._like(problem, self.boundaries, self.neighbours.shards, self.pairing)
 
     def local_weights(self) -> jax.Array:
         """The quadrature weights of this device's elements."""
@@ -153,12 +190,18 @@ class Solver:
             return self.neighbours.local(jnp.asarray(self.geometry.weights), axis=0)
         return self.split.weights()
 
+    def local(self, values: np.ndarray) -> jax.Array:
+        """Of an array that has a row for each element, the rows of this device's."""
+        if self.neighbours.shards == 1 or self.boundaries.is_periodic_box:
+            return self.neighbours.local(jnp.asarray(values), axis=0)
+        return self.split.each(lambda part: jnp.asarray(values[own_elements(self.split.partition, part.number)]))
+
     def with_parameters(self, values: Any) -> Solver:
         """This solver with other values, traced or not, for `equation.parameters` or `problem.parameters`.
 
         Nothing is rebuilt.
         """
-        self.backend  # noqa: B018 (the kernel is built before the copy, so that both share it)
+        self.backend, self.pairing  # noqa: B018 (these are built before the copy, so that both share them)
         other = copy.copy(self)
         other.problem = self.problem.with_parameters(values)
         return other
@@ -183,6 +226,7 @@ class Solver:
             f"with_nodes takes Lobatto nodes of shape {self.geometry.x.shape}, as geometry.x has them.",
         )
         require(self._requested != "native", 'The native kernel keeps its nodes. To move them, use backend="auto".')
+        self.pairing  # noqa: B018 (the copy keeps it)
         nodes, other = jnp.asarray(x, float), copy.copy(self)
         stretch = determinant(nodes, self.basis) / determinant(self.geometry.x, self.basis)
         require(self.neighbours.shards == 1, "with_nodes needs a whole mesh. Use shards=1.")
@@ -239,7 +283,8 @@ class Solver:
         """The longest stable step of each element, as estimated from the scheme's spectrum and the state."""
         if self.neighbours.shards > 1:
             return self.split.stability_limits(self.as_state(q))
-        return self._step_limit(self.equation, jnp.asarray(q))
+        limits = self._step_limit(self.equation, jnp.asarray(q))
+        return limits * self.reaches if self.pairing else limits
 
     @cached_property
     def _step_limit(self) -> StepLimit:
@@ -277,9 +322,13 @@ class Solver:
 
     def _advance_xla(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any) -> jax.Array:
         rhs, equation = self._rhs(parameters), self.problem.with_parameters(list(parameters)).equation
+        step = partial(rk_step, tableau=self.scheme.tableau)
+        if self.pairing:
+            levels = self.pairing.levels
+            step = partial(paired_step, pairing=self.pairing, levels=self.local(levels))
 
         def body(index: Any, state: jax.Array) -> jax.Array:
-            state = rk_step(rhs, state, t + (first + index) * dt, dt, self.scheme.tableau)
+            state = step(rhs, state, t + (first + index) * dt, dt)
             return jnp.stack(equation.checked(tuple(state)))
 
         state = elements_last(q)
@@ -292,7 +341,7 @@ class Solver:
         """The kernel on every part. Its derivatives are those of the same steps in XLA."""
 
         def run(q: jax.Array, *clock: Any) -> jax.Array:
-            return self.split.advance_natively(q, (*clock, steps), self.scheme.tableau)
+            return self.split.advance_natively(q, (*clock, steps))
 
         def backward(saved: Any, cotangent: jax.Array) -> tuple[Any, ...]:
             *inputs, first = saved

@@ -1,5 +1,6 @@
 """The longest stable step, from the spectrum of the one-dimensional operator and each node's own speeds."""
 
+from bisect import bisect_left
 from functools import cache, partial, reduce
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial.polynomial import Polynomial, polyval
 
 from dgnn.basis import Basis
 from dgnn.mesh import Geometry
@@ -56,19 +58,31 @@ def sound_spectrum(basis: Basis, dissipation: float, dim: int) -> np.ndarray:
     return np.concatenate(spectra) * np.abs(own).max() / np.abs(lower).max()
 
 
-def amplification(tableau: Tableau, z: np.ndarray) -> np.ndarray:
-    state, slope = np.ones_like(z), np.zeros_like(z)
+def spectra(basis: Basis, dissipation: float, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of sound, of what the flow carries, and of diffusion."""
+    central = _bloch_derivatives(basis)[0]
+    diffusion = -np.abs(np.linalg.eigvals(central @ central)).ravel()
+    return sound_spectrum(basis, dissipation, max(dim, 2)), advection_spectrum(basis, 1.0), diffusion
+
+
+def stability_polynomial(tableau: Tableau) -> np.ndarray:
+    """Its coefficients, from the constant up."""
+    z, state, slope = Polynomial([0.0, 1.0]), Polynomial([1.0]), Polynomial([0.0])
     for a, b, _ in tableau:
         slope = a * slope + z * state
         state = state + b * slope
-    return state
+    return state.coef
 
 
-def stable_multiple(tableau: Tableau, spectrum: np.ndarray) -> float:
-    """The largest dt up to which no eigenvalue grows."""
-    steps = np.geomspace(0.2, 4 * len(tableau), 500) / np.abs(spectrum).max()
-    grows = (np.abs(amplification(tableau, steps[:, None] * spectrum)) > 1 + 1e-7).any(axis=1)
-    return float(steps[max(grows.argmax() - 1, 0)])
+def stable_multiple(scheme: Tableau | np.ndarray, spectrum: np.ndarray) -> float:
+    """The largest dt up to which no eigenvalue grows, for a tableau or for a stability polynomial."""
+    polynomial = scheme if isinstance(scheme, np.ndarray) else stability_polynomial(scheme)
+    steps = np.geomspace(0.2, 4 * (len(polynomial) - 1), 500) / np.abs(spectrum).max()
+
+    def grows(step: float) -> bool:
+        return bool((np.abs(polyval(step * spectrum, polynomial)) > 1 + 1e-7).any())
+
+    return float(steps[max(bisect_left(steps, True, key=grows) - 1, 0)])
 
 
 class Courant(NamedTuple):
@@ -83,12 +97,12 @@ class Courant(NamedTuple):
 
 @cache
 def courant_numbers(basis: Basis, tableau: Tableau, dissipation: float, dim: int) -> Courant:
-    central = _bloch_derivatives(basis)[0]
-    line, whole = (stable_multiple(tableau, sound_spectrum(basis, dissipation, d)) for d in (1, max(dim, 2)))
+    line = stable_multiple(tableau, sound_spectrum(basis, dissipation, 1))
+    whole, flow, diffusion = (stable_multiple(tableau, spectrum) for spectrum in spectra(basis, dissipation, dim))
     return Courant(
         sound=line,
-        flow=min(line, stable_multiple(tableau, advection_spectrum(basis, 1.0))),
-        diffusion=stable_multiple(tableau, -np.abs(np.linalg.eigvals(central @ central)).ravel()),
+        flow=min(line, flow),
+        diffusion=diffusion,
         norm=float(np.log(max(dim, 2)) / np.log(max(line / whole, 1.2))),
     )
 

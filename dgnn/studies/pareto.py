@@ -18,7 +18,7 @@ from dgnn.studies.contest import Entrant, TestFlow
 from dgnn.support import console
 from dgnn.support.errors import require
 
-FAST: dict[str, str | float] = {"time": "fitted", "acoustic_dissipation": 0.5}
+FAST: dict[str, str | float] = {"time": "paired", "acoustic_dissipation": 0.5}
 SCREENING_FLOWS = 2
 SCREENING_SLACK = 1.25
 

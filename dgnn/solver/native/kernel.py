@@ -11,17 +11,18 @@ import numpy as np
 
 from dgnn.mesh import Geometry
 from dgnn.physics import Problem
-from dgnn.solver.boundaries import Boundaries, connect_boundaries
+from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
 from dgnn.solver.native.foreign import Buffer, call_checked, like, require_64_bit_mode
 from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource, Term
+from dgnn.solver.paired import Pairing
 from dgnn.solver.pointwise import Scheme
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.machine import core_quota
 
 Packed = tuple[jax.Array, ...]
-"""A state and its slope."""
+"""A state, and the registers of its time scheme."""
 
 
 class Kernel:
@@ -33,10 +34,11 @@ class Kernel:
         dtype: np.dtype,
         threads: int,
         boundaries: Boundaries | None = None,
+        pairing: Pairing | None = None,
     ) -> None:
         require_64_bit_mode()
-        boundaries = boundaries or connect_boundaries(geometry.mesh, problem.conditions)
-        self._source = KernelSource(problem, geometry, scheme, dtype, boundaries)
+        self._source = KernelSource(problem, geometry, scheme, dtype, boundaries, pairing)
+        boundaries = self._source.boundaries
         self._names: dict[tuple[str, str], str] = {}
         self._names["forward", ""], library = load(self._source.text("forward"))
         self.lanes: int = library.dgnn_lanes()
@@ -45,10 +47,11 @@ class Kernel:
         if boundaries.is_periodic_box:
             packing = pack_box(geometry, self.lanes, with_positions)
         else:
-            packing = pack_table(geometry, boundaries, self.lanes, with_positions)
+            packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing)
         self._counts = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
         self._tables, self._geometry = packing.tables, packing.geometry.astype(dtype, copy=False)
         self._packing = dataclasses.replace(packing, geometry=self._geometry)
+        self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
         self._state_shape = (self._source.variables, *geometry.x.shape[1:])
         self.packed_size = packing.blocks * self.lanes * self._source.variables * geometry.x[0, 0].size
 
@@ -107,13 +110,14 @@ class Kernel:
     def pack(self, q: jax.Array, clock: Sequence[Any], size: int) -> Packed:
         """The state and a zero slope, in the kernel's layout, in arrays of at least its size."""
         require(size >= self.packed_size, f"A packed state needs {self.packed_size} values.")
-        return tuple(self.call("stage", [jax.ShapeDtypeStruct((size,), q.dtype)] * 2, q, clock, self._task(0)))
+        results = [jax.ShapeDtypeStruct((count * size,), q.dtype) for count in (1, self._registers)]
+        return tuple(self.call("stage", results, q, clock, self._task(0)))
 
     def stage(self, packed: Packed, clock: Sequence[Any], stage: Any) -> Packed:
         """One stage, counted from the clock's first step, in place."""
         (q, slope), size = packed, max(len(packed[0]), self.packed_size)
-        more = self._task(1, stage), Buffer("the slope", slope, (size,), q.dtype)
-        return tuple(self.call("stage", [like(q)] * 2, q, clock, *more, state_shape=(size,), in_place={0: 0, 10: 1}))
+        more = self._task(1, stage), Buffer("the slope", slope, (self._registers * size,), q.dtype)
+        return tuple(self.call("stage", [like(q), like(slope)], q, clock, *more, state_shape=(size,), in_place={0: 0, 10: 1}))
 
     def unpack(self, q: jax.Array, clock: Sequence[Any]) -> jax.Array:
         result = jax.ShapeDtypeStruct(self._state_shape, q.dtype)
@@ -138,7 +142,7 @@ class Kernel:
         if not isinstance(steps, int):
             return run(q, t, dt, parameters, first)
 
-        tape = jax.ShapeDtypeStruct((len(self._source.scheme.tableau) * max(steps, 0), self.packed_size), q.dtype)
+        tape = jax.ShapeDtypeStruct((self.stages * max(steps, 0), self.packed_size), q.dtype)
 
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
             state, *clock = (argument.value for argument in arguments)

@@ -10,6 +10,7 @@ from dgnn.mesh.faces import OPEN, FaceTable, face_nodes, symmetries, turned_node
 from dgnn.mesh.ordering import aligned_symmetries, banded_order, turned_table
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.dgsem import axis_scales
+from dgnn.solver.paired import Pairing
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,25 @@ def _sources(table: FaceTable, lanes: int, blocks: int) -> tuple[np.ndarray, np.
     return np.searchsorted(keys // span, np.arange(len(slots) + 1)), rows
 
 
-def pack_table(geometry: Geometry, boundaries: Boundaries, lanes: int, with_positions: bool) -> Packing:
+def _by_level(order: np.ndarray, table: FaceTable, pairing: Pairing) -> np.ndarray:
+    """Within each few fronts of `order`, elements that wake together come together, so that whole blocks can rest."""
+    place = np.argsort(order)
+    window = max(512, np.abs(place[table.neighbours()] - place[:, None]).max())
+    beside_finer = pairing.wakes_at[table.neighbours()].min(axis=1).clip(max=pairing.wakes_at)
+    return order[np.lexsort((beside_finer[order], np.arange(len(order)) // window))]
+
+
+def _wakings(table: FaceTable, pairing: Pairing, packed: np.ndarray, lanes: int) -> Int[np.ndarray, "block 3"]:
+    """A slope needs the neighbours' fluxes, and those need their neighbours' states."""
+    stages = [pairing.wakes_at]
+    for _ in range(2):
+        stages.append(np.minimum(stages[-1], stages[-1][table.neighbours()].min(axis=1)))
+    return np.stack(stages, axis=1)[packed].reshape(-1, lanes, 3).min(axis=1)
+
+
+def pack_table(
+    geometry: Geometry, boundaries: Boundaries, lanes: int, with_positions: bool, pairing: Pairing | None = None
+) -> Packing:
     """Elements are renumbered so that neighbours lie close, and turned so that upper faces meet lower ones."""
     dim, size, count = geometry.mesh.dim, geometry.basis.size, geometry.mesh.size
     metric = np.broadcast_to(geometry.metric, (dim, dim, *geometry.x.shape[1:])).reshape(dim, dim, count, -1)
@@ -92,6 +111,8 @@ def pack_table(geometry: Geometry, boundaries: Boundaries, lanes: int, with_posi
         kinds[slots] = boundaries.condition_keys.index(boundaries.keys[name])
     turned, old_slots = turned_table(boundaries.table, symmetry)
     order = banded_order(turned)
+    if pairing:
+        order = _by_level(order, turned, pairing)
     table, blocks = turned.restricted(order), -(-count // lanes)
     packed = order[np.minimum(np.arange(blocks * lanes), count - 1)]
     nodes = turned_nodes(size, dim)[symmetry[packed]]
@@ -122,6 +143,7 @@ def pack_table(geometry: Geometry, boundaries: Boundaries, lanes: int, with_posi
     tables = [
         packed,
         symmetry[packed],
+        *([pairing.levels[packed], _wakings(turned, pairing, packed, lanes)] if pairing else []),
         open_index,
         starts,
         turned_nodes(size, dim),

@@ -16,6 +16,7 @@ from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.dgsem import central_derivative
 from dgnn.solver.native.packing import is_affine
 from dgnn.solver.native.printer import Printer
+from dgnn.solver.paired import Pairing
 from dgnn.solver.pointwise import Pointwise, Scheme
 
 
@@ -54,8 +55,10 @@ class KernelSource:
         scheme: Scheme,
         dtype: np.dtype,
         boundaries: Boundaries | None = None,
+        pairing: Pairing | None = None,
     ) -> None:
-        boundaries = boundaries or connect_boundaries(geometry.mesh, problem.conditions)
+        self.boundaries = boundaries = boundaries or connect_boundaries(geometry.mesh, problem.conditions)
+        self.pairing, self.tableau = pairing, (pairing or scheme).tableau
         self.by_table, self.condition_keys = not boundaries.is_periodic_box, boundaries.condition_keys
         basis, curved = geometry.basis, geometry.curved or self.by_table
         self.affine = self.by_table and is_affine(geometry)
@@ -88,9 +91,11 @@ class KernelSource:
             "CURVED": int(self.curved),
             "AFFINE": int(self.affine),
             "CONDITIONS": len(self.condition_keys),
+            "PAIRED": int(self.pairing is not None),
             "HAS_SOURCE": int(self.problem.source is not None),
         }
         switches = {"SHORT_ROWS": self.short_rows, "TABLE": self.by_table, "ADJOINT": entry.endswith("adjoint")}
+        switches["PAIRED"] = self.pairing is not None
         return "\n".join(
             [
                 f"using Real = {'double' if self.dtype.itemsize == 8 else 'float'};",
@@ -99,7 +104,8 @@ class KernelSource:
                 *(table("int", name, size) for name, size in sizes.items()),
                 table("double", "CENTRAL", central_derivative(self.basis)),
                 table("double", "WEIGHTS", self.basis.weights),
-                table("double", "RK", self.scheme.tableau),
+                table("double", "RK", self.tableau),
+                table("Real", "COUPLING", self.pairing.coupling) if self.pairing else "",
                 table("bool", "DIFFUSES", np.reshape(nonzero["viscous_flux"], (self.dim, -1)).any(axis=0)),
                 printer.text(),
                 extra,

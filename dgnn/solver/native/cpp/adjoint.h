@@ -118,13 +118,17 @@ INLINE void line_adjoint(const Layout& __restrict mesh, int64_t block, int line,
 
 struct Reverser {
   const Layout& mesh;
-  State *const q_bar = scratch<State, 0>(mesh.blocks), *const k_bar = scratch<State, 1>(mesh.blocks);
+  State *const q_bar = scratch<State, 0>(mesh.blocks), *const k_bar = scratch<State, 1>(REGISTERS * mesh.blocks);
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
 
   __attribute__((noinline)) void fluxes(int64_t stage, Span span, const State* q) const {
     const Vec *c = mesh.constants, time = mesh.time(stage);
     mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
+      if (mesh.rests(stage, block)) {
+        if (!mesh.rests(stage + 1, block)) mail[block] = {};  // its neighbours may still collect
+        return;
+      }
       Temporary<Local> temporary;
       Local& local = temporary.value;
       for (int n = 0; n < NODES; n++) primitives(c, q[block].at[n], local.point[n]);
@@ -165,19 +169,8 @@ struct Reverser {
   // Finishes q_bar of the stage after, unless there is none, and forms this stage's k_bar.
   __attribute__((noinline)) void update(int64_t stage, Span span) const {
     const bool newest = stage == STAGES * mesh.steps - 1;
-    const double keep = RK[(stage + 1) % STAGES][0];
-    const Vec weight = splat(RK[(stage + STAGES) % STAGES][1] * mesh.dt);
-    mesh.each_block(span, [&](const Place& here) LAMBDA {
-      const int64_t block = here.block;
-      if (!newest) mesh.receive(here, mail, q_bar[block]);
-      for (int n = 0; stage >= 0 && n < NODES; n++) {
-        const Vec factor = mesh.per_volume(block, n, weight);
-        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
-          const Vec gain = factor * q_bar[block].at[n][v];
-          k_bar[block].at[n][v] = keep ? Real(keep) * k_bar[block].at[n][v] + gain : gain;
-        }
-      }
-    });
+    const Integrator integrator{mesh, k_bar};
+    mesh.each_block(span, [&](const Place& here) LAMBDA { integrator.reverse(stage, here, newest ? nullptr : mail, q_bar); });
   }
 };
 

@@ -6,6 +6,11 @@
 // The slope k is J dq/dt.
 #pragma once
 #include "boundary.h"
+#ifdef DGNN_PAIRED
+#include "paired.h"
+#else
+#include "low_storage.h"
+#endif
 
 using Place = Layout::Place;
 
@@ -135,7 +140,7 @@ struct Block {
 
 struct Stepper {
   const Layout& mesh;
-  State* const k = scratch<State, 1>(mesh.blocks);
+  State* const k = scratch<State, 1>(REGISTERS * mesh.blocks);
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
 
   // Stale slopes could be NaN, which the first stage's zero weight would not clear.
@@ -148,6 +153,7 @@ struct Stepper {
     int visited = 0;
     mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
+      if (mesh.rests(stage, block)) return;
       Temporary<Block> temporary;
       Block& work = temporary.value;
       work.time = time;
@@ -176,21 +182,16 @@ struct Stepper {
   // `from` may be `to`. A `forcing`, if given, is added as the step ends.
   __attribute__((noinline)) void update(int64_t stage, Span span, const State* from, State* to,
                                         const State* forcing = nullptr) const {
-    const Vec weight = splat(RK[stage % STAGES][1] * mesh.dt);
+    const Integrator integrator{mesh, k};
     const bool ends_step = stage % STAGES == STAGES - 1;
     mesh.each_block(span, [&](const Place& here) LAMBDA {
-      const int64_t block = here.block;
-      mesh.receive(here, mail, k[block]);
-      for (int n = 0; n < NODES; n++) {
-        const Vec factor = mesh.per_volume(block, n, weight);
-        Vec value[VARIABLES];
-        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) value[v] = from[block].at[n][v] + factor * k[block].at[n][v];
-        if (ends_step && forcing) UNROLLED_FOR (int v = 0; v < VARIABLES; v++) value[v] += forcing[block].at[n][v];
-        if (ends_step)
-          checked(mesh.constants, value, to[block].at[n]);
-        else
-          UNROLLED_FOR (int v = 0; v < VARIABLES; v++) to[block].at[n][v] = value[v];
-      }
+      integrator.update(stage, here, mail, from, to, [&](int64_t block, int n, Vec* value) LAMBDA {
+        if (!ends_step) return;
+        if (forcing) UNROLLED_FOR (int v = 0; v < VARIABLES; v++) value[v] += forcing[block].at[n][v];
+        Vec unchecked[VARIABLES];
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) unchecked[v] = value[v];
+        checked(mesh.constants, unchecked, value);
+      });
     });
   }
 };

@@ -21,6 +21,11 @@ struct OpenFace {
   Vec x[LINES][DIM];
 };
 
+// With local steps: the first stages, after stage 0, in which a block's slope, its fluxes and its state are needed.
+struct Waking {
+  int32_t slope, fluxes, state;
+};
+
 INLINE Vec shuffled(Vec values, Mask lanes) {
 #ifdef __clang__
   Vec result;
@@ -32,7 +37,8 @@ INLINE Vec shuffled(Vec values, Mask lanes) {
 }
 
 struct Layout : Sweep {
-  const int32_t *element_of, *symmetry_of, *open_index, *first_source;
+  const int32_t *element_of, *symmetry_of, *level_of, *open_index, *first_source;
+  const Waking* wakings;
   const int32_t (*turned_node)[NODES];
   const int32_t (*turned_line)[LINES];
   const int32_t (*face_node)[TURNS][LINES];
@@ -54,6 +60,8 @@ struct Layout : Sweep {
     };
     take(element_of, blocks * LANES);
     take(symmetry_of, blocks * LANES);
+    take(level_of, PAIRED * blocks * LANES);
+    take(wakings, PAIRED * blocks * 3);
     take(open_index, blocks * 2 * DIM);
     take(first_source, blocks * 2 * DIM + 1);
     take(turned_node, SYMMETRIES * NODES);
@@ -69,6 +77,10 @@ struct Layout : Sweep {
   template <class F>
   INLINE void each_block(Span span, F f) const {
     for (int64_t block = row_start(span.row), end = row_start(span.row + 1); block < end; block++) f(Place{block});
+  }
+
+  INLINE bool rests(int64_t stage, int64_t block) const {
+    return PAIRED && stage % STAGES > 0 && stage % STAGES < wakings[block].fluxes;
   }
 
   // Null where all lanes have a neighbour.

@@ -1,0 +1,35 @@
+"""Float32 steps that keep the pressure's small variations: see `dgnn.physics.gauge`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from dgnn.physics import Euler, Scalar
+from dgnn.physics.gauge import GAUGED, gauged
+from dgnn.solver.solver import Solver
+
+# The others read the absolute pressure.
+VOLUME_FLUXES = ("pirozzoli", "central")
+SURFACE_FLUXES = ("roe", "damped_roe")
+
+
+def can_gauge(solver: Solver) -> bool:
+    scheme = solver.scheme
+    known = scheme.volume_flux in VOLUME_FLUXES and scheme.surface_flux in SURFACE_FLUXES
+    return solver.dtype == np.float32 and type(solver.equation) in GAUGED and known
+
+
+class GaugedSolver:
+    """It takes and gives whole states in float64, which hold the difference and the ambient part without loss."""
+
+    def __init__(self, solver: Solver, ambient: float) -> None:
+        gas = solver.equation
+        assert isinstance(gas, Euler)
+        self.inner = solver.for_problem(gauged(solver.problem, ambient))
+        self._offset = np.zeros((solver.shape[0], *[1] * (len(solver.shape) - 1)))
+        self._offset[-1] = ambient / (gas.gamma - 1)
+
+    def advance(self, q: ArrayLike, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar = 0) -> jax.Array:
+        difference = self.inner.advance(jnp.asarray(q, float) - self._offset, t, dt, steps, first)
+        return difference.astype(float) + self._offset
