@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
 from dgnn.solver.native.foreign import Buffer, call_checked, like, require_64_bit_mode
+from dgnn.solver.native.gathers import by_lane, by_shuffle
 from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource, Term
 from dgnn.solver.paired import Pairing
@@ -47,7 +49,9 @@ class Kernel:
         if boundaries.is_periodic_box:
             packing = pack_box(geometry, self.lanes, with_positions)
         else:
-            packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing)
+            gathers = partial(by_lane, variables=self._source.variables) if library.dgnn_gathers_by_lane() else by_shuffle
+            tables = partial(gathers, size=geometry.basis.size, lanes=self.lanes)
+            packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing, tables)
         self._counts = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
         self._tables, self._geometry = packing.tables, packing.geometry.astype(dtype, copy=False)
         self._packing = dataclasses.replace(packing, geometry=self._geometry)

@@ -1,5 +1,6 @@
 """How a mesh is laid out for the kernel: the Python side of cpp/box_layout.h and cpp/table_layout.h."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,31 +65,15 @@ def pack_box(geometry: Geometry, lanes: int, with_positions: bool) -> Packing:
     return Packing(len(order) // lanes, np.array(elements), axis_scales(geometry), values, order, 0 * order, unturned)
 
 
-def _sources(table: FaceTable, lanes: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each block's face, the (block, face, turn) that its lanes read from, and which lane each reads there.
-
-    Returns where each face's sources start, and the rows (block, face, turn, lane or -1 for each lane).
-    """
-    faces = 2 * table.dim
-    element = np.minimum(np.arange(blocks * lanes), table.elements - 1)  # spare lanes repeat the last element
-    slots = (element.reshape(blocks, 1, lanes) * faces + np.arange(faces)[:, None]).reshape(-1, lanes)
-    is_open = table.beyond[slots] == OPEN
-    beyond, turn = np.where(is_open, slots, table.beyond[slots]), table.turn[slots] * ~is_open
-    source = (beyond // faces // lanes * faces + beyond % faces) * 8 + turn
-    span = blocks * faces * 8
-    keys, row = np.unique(np.arange(len(slots))[:, None] * span + source, return_inverse=True)
-    reads = np.full((len(keys), lanes), -1)
-    reads[row.reshape(slots.shape), np.arange(lanes)] = beyond // faces % lanes
-    rows = np.column_stack([keys % span // (faces * 8), keys // 8 % faces, keys % 8, reads])
-    return np.searchsorted(keys // span, np.arange(len(slots) + 1)), rows
-
-
-def _by_level(order: np.ndarray, table: FaceTable, pairing: Pairing) -> np.ndarray:
-    """Within each few fronts of `order`, elements that wake together come together, so that whole blocks can rest."""
+def _grouped(table: FaceTable, kinds: Int[np.ndarray, "element face"], pairing: Pairing | None) -> np.ndarray:
+    """Front by front. Within each few fronts, elements that wake together or have the same boundaries share blocks."""
+    order, neighbours = banded_order(table), table.neighbours()
     place = np.argsort(order)
-    window = max(512, np.abs(place[table.neighbours()] - place[:, None]).max())
-    beside_finer = pairing.wakes_at[table.neighbours()].min(axis=1).clip(max=pairing.wakes_at)
-    return order[np.lexsort((beside_finer[order], np.arange(len(order)) // window))]
+    window = max(512 if pairing else 128, np.abs(place[neighbours] - place[:, None]).max())
+    keys = list(kinds.T)
+    if pairing:
+        keys.append(np.minimum(pairing.wakes_at, pairing.wakes_at[neighbours].min(axis=1)))
+    return order[np.lexsort([key[order] for key in keys] + [np.arange(len(order)) // window])]
 
 
 def _wakings(table: FaceTable, pairing: Pairing, packed: np.ndarray, lanes: int) -> Int[np.ndarray, "block 3"]:
@@ -100,7 +85,7 @@ def _wakings(table: FaceTable, pairing: Pairing, packed: np.ndarray, lanes: int)
 
 
 def pack_table(
-    geometry: Geometry, boundaries: Boundaries, lanes: int, with_positions: bool, pairing: Pairing | None = None
+    geometry: Geometry, boundaries: Boundaries, lanes: int, with_positions: bool, pairing: Pairing | None, gathers: Callable[[FaceTable], list[np.ndarray]]
 ) -> Packing:
     """Elements are renumbered so that neighbours lie close, and turned so that upper faces meet lower ones."""
     dim, size, count = geometry.mesh.dim, geometry.basis.size, geometry.mesh.size
@@ -110,9 +95,7 @@ def pack_table(
     for name, slots in boundaries.slots.items():
         kinds[slots] = boundaries.condition_keys.index(boundaries.keys[name])
     turned, old_slots = turned_table(boundaries.table, symmetry)
-    order = banded_order(turned)
-    if pairing:
-        order = _by_level(order, turned, pairing)
+    order = _grouped(turned, kinds[old_slots].reshape(count, -1), pairing)
     table, blocks = turned.restricted(order), -(-count // lanes)
     packed = order[np.minimum(np.arange(blocks * lanes), count - 1)]
     nodes = turned_nodes(size, dim)[symmetry[packed]]
@@ -137,25 +120,20 @@ def pack_table(
     open_index = np.full((blocks, 2 * dim), -1)
     open_index[block, face] = np.arange(len(block))
 
-    starts, sources = _sources(table, lanes, blocks)
-    reach = np.abs(sources[:, 0] - np.repeat(np.arange(len(starts) - 1), np.diff(starts)) // (2 * dim)).max()
-    meeting = face_nodes(size, dim)[:, turned_nodes(size, dim - 1)]
+    reach = np.abs(table.neighbours() // lanes - np.arange(count)[:, None] // lanes).max()
     tables = [
         packed,
         symmetry[packed],
         *([pairing.levels[packed], _wakings(turned, pairing, packed, lanes)] if pairing else []),
         open_index,
-        starts,
         turned_nodes(size, dim),
-        turned_nodes(size, dim - 1),
-        meeting,
-        sources,
+        *gathers(table),
     ]
     runs = [_by_block(fields, lanes), _by_block(x if with_positions else [], lanes), open_faces.ravel()]
     return Packing(
         blocks,
         np.array([blocks, count, max(1, blocks // max(1, reach))]),
-        np.concatenate([np.ravel(part) for part in tables]).astype(np.int32),
+        np.concatenate([np.ravel(part) for part in tables], dtype=np.int32, casting="same_kind"),
         np.concatenate(runs),
         packed,
         symmetry[packed],

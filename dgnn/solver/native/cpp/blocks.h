@@ -28,6 +28,13 @@ struct Faces {
   Face at[DIM][2];  // lower and upper
 };
 
+// One of DIM x LINES parts of an object, into the second-level cache. Spread out, they arrive behind the arithmetic.
+template <class T>
+INLINE void prefetch(const T* object, int part) {
+  constexpr int SHARE = (sizeof(T) + 64 * DIM * LINES - 1) / (64 * DIM * LINES);
+  UNROLLED_FOR (int i = 0; i < SHARE; i++) __builtin_prefetch((const char*)object + (part * SHARE + i) * 64, 0, 2);
+}
+
 // The arguments of a call, in the order in which kernel.py gives them.
 enum Argument { STATE, SIZES, TABLES, GEOMETRY_VALUES, PARAMETER_VALUES, TIME, STEP, FIRST_STEP, STEP_COUNT, FURTHER };
 

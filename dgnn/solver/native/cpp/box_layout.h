@@ -11,13 +11,6 @@ struct Neighbour {
   bool strip;  // whether the neighbours lie in the next strip
 };
 
-// One of DIM x LINES parts of an object, into the second-level cache. Spread out, they arrive behind the arithmetic.
-template <class T>
-INLINE void prefetch(const T* object, int part) {
-  constexpr int SHARE = (sizeof(T) + 64 * DIM * LINES - 1) / (64 * DIM * LINES);
-  UNROLLED_FOR (int i = 0; i < SHARE; i++) __builtin_prefetch((const char*)object + (part * SHARE + i) * 64, 0, 2);
-}
-
 struct Layout : Sweep {
   int counts[DIM], columns;
   int seam_block[2][LANES], seam_lane[2][LANES];  // where each lane's neighbour is when it is in another strip

@@ -44,34 +44,39 @@ INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* po
 
 // One block's fluxes. The last axis takes its slopes, its viscous fluxes and its divergence line by line,
 // so the other axes' slopes, and then their viscous fluxes, are all that waits in the first-level cache.
+// In 3D the last two axes go slab by slab, so that only the first axis waits for the whole block.
 struct Block {
+  static constexpr int SLAB = N * N, OUTER = DIM - 2;
   Vec time;
-  Point point[NODES], above[DIM][LINES];
-  Vec waiting[LAST][NODES][VARIABLES > SLOPES ? VARIABLES : SLOPES];
+  Point point[NODES], beyond[OUTER * LINES + N];
+  Vec parked[OUTER * NODES + SLAB][VARIABLES > SLOPES ? VARIABLES : SLOPES];
+
+  INLINE Vec* waiting(int axis, unsigned n) { return parked[axis < OUTER ? n : OUTER * NODES + n % SLAB]; }
+  INLINE Vec* above(int axis, unsigned line) { return beyond[axis < OUTER ? line : OUTER * LINES + line % N]; }
 
   template <int A>
   INLINE void prepare(const Layout& __restrict mesh, int64_t block, const Around& around, int line) {
     Point below;
-    point_beyond<A, 1>(mesh, around, line, above[A][line]);
+    point_beyond<A, 1>(mesh, around, line, above(A, line));
     point_beyond<A, 0>(mesh, around, line, below);
     if constexpr (GRADIENTS > 0)
-      line_slopes<A>(mesh, line, point, below, above[A][line], [&](int i, int g, Vec slope) LAMBDA {
-        waiting[A][line_start<A>(line) + i * STRIDE<A>][g] = slope;
+      line_slopes<A>(mesh, line, point, below, above(A, line), [&](int i, int g, Vec slope) LAMBDA {
+        waiting(A, line_start<A>(line) + i * STRIDE<A>)[g] = slope;
       });
     if constexpr (GRADIENTS > 0)
       each_open_end<A>(mesh, block, line, time, [&](const auto& open, int, int n) LAMBDA {
-        open.add_to_slopes(point[n], mesh.lift[A], waiting[A][n]);
+        open.add_to_slopes(point[n], mesh.lift[A], waiting(A, n));
       });
   }
 
   INLINE void last_axis(const Layout& __restrict mesh, int64_t block, const Around& around, int line, Vec keep,
                         State& __restrict k, Faces& __restrict mail) {
-    Point below;
+    Point below, next;
     Vec slopes[N][DIM][SLOPES], viscous[N][DIM][VARIABLES];
-    point_beyond<LAST, 1>(mesh, around, line, above[LAST][line]);
+    point_beyond<LAST, 1>(mesh, around, line, next);
     point_beyond<LAST, 0>(mesh, around, line, below);
     if constexpr (GRADIENTS > 0) {
-      line_slopes<LAST>(mesh, line, point, below, above[LAST][line],
+      line_slopes<LAST>(mesh, line, point, below, next,
                         [&](int i, int g, Vec slope) LAMBDA { slopes[i][LAST][g] = slope; });
       each_open_end<LAST>(mesh, block, line, time, [&](const auto& open, auto side, int n) LAMBDA {
         Vec gain[SLOPES] = {};  // apart, so that the slopes can stay in registers
@@ -81,26 +86,26 @@ struct Block {
       UNROLLED_FOR (int i = 0; i < N; i++) {
         const int n = line * N + i;
         UNROLLED_FOR (int j = 0; j < LAST * SLOPES; j++)
-          slopes[i][j / SLOPES][j % SLOPES] = waiting[j / SLOPES][n][j % SLOPES];
+          slopes[i][j / SLOPES][j % SLOPES] = waiting(j / SLOPES, n)[j % SLOPES];
         viscous_flux(mesh.constants, point[n], slopes[i][0], mesh.node(block, n), viscous[i][0]);
         UNROLLED_FOR (int j = 0; j < LAST * VARIABLES; j++)
           if (DIFFUSES[j % VARIABLES])
-            waiting[j / VARIABLES][n][j % VARIABLES] = viscous[i][j / VARIABLES][j % VARIABLES];
+            waiting(j / VARIABLES, n)[j % VARIABLES] = viscous[i][j / VARIABLES][j % VARIABLES];
       }
     }
-    divergence<LAST>(mesh, block, line, keep, k, mail, [&](int i, int v) LAMBDA { return viscous[i][LAST][v]; });
+    divergence<LAST>(mesh, block, line, next, keep, k, mail, [&](int i, int v) LAMBDA { return viscous[i][LAST][v]; });
   }
 
   template <int A>
   INLINE void other_axis(const Layout& __restrict mesh, int64_t block, int line, State& __restrict k,
                          Faces& __restrict mail) {
-    divergence<A>(mesh, block, line, Vec{}, k, mail,
-                  [&](int i, int v) LAMBDA { return waiting[A][line_start<A>(line) + i * STRIDE<A>][v]; });
+    divergence<A>(mesh, block, line, above(A, line), Vec{}, k, mail,
+                  [&](int i, int v) LAMBDA { return waiting(A, line_start<A>(line) + i * STRIDE<A>)[v]; });
   }
 
   template <int A, class Viscous>
-  INLINE void divergence(const Layout& __restrict mesh, int64_t block, int line, Vec keep, State& __restrict k,
-                         Faces& __restrict mail, Viscous viscous) const {
+  INLINE void divergence(const Layout& __restrict mesh, int64_t block, int line, const Vec* next, Vec keep,
+                         State& __restrict k, Faces& __restrict mail, Viscous viscous) const {
     const Vec* c = mesh.constants;
     const int start = line_start<A>(line), end = start + (N - 1) * STRIDE<A>;
     Vec sum[N][VARIABLES], flux[VARIABLES];
@@ -111,7 +116,7 @@ struct Block {
         UNROLLED_FOR (int j = 0; j < N; j++)
           if (DIFFUSES[v] && j != i) sum[i][v] += mesh.central[A][i][j] * viscous(j, v);
       }
-    surface_flux<A>(c, point[end], above[A][line], mesh.node(block, end), flux);
+    surface_flux<A>(c, point[end], next, mesh.node(block, end), flux);
     UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
       const Vec lifted = mesh.lift[A] * flux[v];
       sum[N - 1][v] -= lifted;
@@ -159,17 +164,20 @@ struct Stepper {
       work.time = time;
       const Around around{mesh, here, q};
       for (int n = 0; n < NODES; n++) primitives(mesh.constants, q[block].at[n], work.point[n]);
-      each<LAST>([&](auto axis) LAMBDA {
-        for (int line = 0; line < LINES; line++) work.prepare<axis>(mesh, block, around, line);
-      });
       const int position = visited++;
-      const auto fetch = [&](int part) LAMBDA { mesh.prefetch_for(span, position, here, q, k, mail, part); };
-      for (int line = 0; line < LINES; line++)
-        fetch(line), work.last_axis(mesh, block, around, line, keep, k[block], mail[block]);
-      each<LAST>([&](auto axis) LAMBDA {
-        for (int line = 0; line < LINES; line++)
-          fetch((axis + 1) * LINES + line), work.other_axis<axis>(mesh, block, line, k[block], mail[block]);
-      });
+      int part = 0;
+      const auto fetch = [&]() LAMBDA { mesh.prefetch_for(span, position, here, q, k, mail, part++); };
+      if constexpr (DIM == 3)
+        for (int line = 0; line < LINES; line++) work.prepare<0>(mesh, block, around, line);
+      for (int slab = 0; slab < LINES; slab += N) {
+        for (int line = slab; line < slab + N; line++) work.prepare<LAST - 1>(mesh, block, around, line);
+        for (int line = slab; line < slab + N; line++)
+          fetch(), work.last_axis(mesh, block, around, line, keep, k[block], mail[block]);
+        for (int line = slab; line < slab + N; line++)
+          fetch(), work.other_axis<LAST - 1>(mesh, block, line, k[block], mail[block]);
+      }
+      if constexpr (DIM == 3)
+        for (int line = 0; line < LINES; line++) fetch(), work.other_axis<0>(mesh, block, line, k[block], mail[block]);
       if constexpr (HAS_SOURCE)
         for (int n = 0; n < NODES; n++) {
           Vec gain[VARIABLES];

@@ -1,19 +1,11 @@
 // The layout of any mesh but a periodic box. packing.py makes its tables.
 //
 // Elements are numbered front by front, and turned so that every upper face meets a lower one, as in a box.
-// The neighbours of a block's face then lie in a few other blocks, and one shuffle of lanes fetches each block's share.
 // Across an open face an element is its own neighbour, and boundary.h adds what the condition changes.
 #pragma once
-#include "blocks.h"
+#include "gather.h"
 
-constexpr int SYMMETRIES = DIM == 2 ? 8 : 48, TURNS = DIM == 2 ? 2 : 8;
-typedef int32_t LaneNumbers __attribute__((vector_size(4 * LANES), aligned(4)));
-
-// Some of the neighbours of one block's face.
-struct Source {
-  int32_t block, face, turn;
-  LaneNumbers lane;  // for each of our lanes the one to read there, or -1
-};
+constexpr int SYMMETRIES = DIM == 2 ? 8 : 48;
 
 // The face of a block in which some lane is on a boundary.
 struct OpenFace {
@@ -26,48 +18,31 @@ struct Waking {
   int32_t slope, fluxes, state;
 };
 
-INLINE Vec shuffled(Vec values, Mask lanes) {
-#ifdef __clang__
-  Vec result;
-  UNROLLED_FOR (int l = 0; l < LANES; l++) result[l] = values[lanes[l] & (LANES - 1)];
-  return result;
-#else
-  return __builtin_shuffle(values, lanes);
-#endif
-}
-
 struct Layout : Sweep {
-  const int32_t *element_of, *symmetry_of, *level_of, *open_index, *first_source;
+  const int32_t *element_of, *symmetry_of, *level_of, *open_index;
   const Waking* wakings;
   const int32_t (*turned_node)[NODES];
-  const int32_t (*turned_line)[LINES];
-  const int32_t (*face_node)[TURNS][LINES];
-  const Source* sources;
+  Gatherer beyond;
+  int64_t reach;  // the blocks in a row
   const OpenFace* open_faces;
 
   explicit Layout(const Call& call) {
     const int64_t* sizes = call.input<int64_t>(SIZES);
     blocks = sizes[1], elements = sizes[2];
-    grid = Wavefront(sizes[3], 1, 1, false);
+    reach = blocks / sizes[3];
+    grid = Wavefront(sizes[3], 1, reach * (2 * sizeof(State) + sizeof(Faces)), false);
     for (int axis = 0; axis < DIM; axis++) set_operators(axis, 1);
     read_arguments(call);
     open_faces = (const OpenFace*)(positions + HAS_SOURCE * blocks * NODES * DIM);
 
-    const int32_t* next = call.input<int32_t>(TABLES);
-    const auto take = [&next](auto& table, int64_t count) {
-      table = (std::remove_reference_t<decltype(table)>)next;
-      next += count;
-    };
-    take(element_of, blocks * LANES);
-    take(symmetry_of, blocks * LANES);
-    take(level_of, PAIRED * blocks * LANES);
-    take(wakings, PAIRED * blocks * 3);
-    take(open_index, blocks * 2 * DIM);
-    take(first_source, blocks * 2 * DIM + 1);
-    take(turned_node, SYMMETRIES * NODES);
-    take(turned_line, TURNS * LINES);
-    take(face_node, 2 * DIM * TURNS * LINES);
-    take(sources, 0);
+    Tables tables{call.input<int32_t>(TABLES)};
+    tables.take(element_of, blocks * LANES);
+    tables.take(symmetry_of, blocks * LANES);
+    tables.take(level_of, PAIRED * blocks * LANES);
+    tables.take(wakings, PAIRED * blocks * 3);
+    tables.take(open_index, blocks * 2 * DIM);
+    tables.take(turned_node, SYMMETRIES * NODES);
+    beyond.read(tables, blocks);
   }
 
   struct Place {
@@ -89,43 +64,15 @@ struct Layout : Sweep {
     return CONDITIONS && index >= 0 ? open_faces + index : nullptr;
   }
 
-  // write(line, values), with each lane's COUNT values from beyond one face, where read(source, line) points to them.
-  template <int COUNT, class Read, class Write>
-  INLINE void gather(int64_t block, int face, Read read, Write write) const {
-    const Source *const first = sources + first_source[block * 2 * DIM + face],
-                 *const end = sources + first_source[block * 2 * DIM + face + 1];
-    // As many lines at a time as fit the registers.
-    constexpr int FIT = (BYTES == 64 ? 25 : 12) / COUNT, BATCH = N <= FIT ? N : N % 3 == 0 && FIT >= 3 ? 3 : N % 2 == 0 && FIT >= 2 ? 2 : 1;
-    for (int line = 0; line < LINES; line += BATCH) {
-      Vec values[BATCH][COUNT];
-      const auto fetch = [&](const Source& source, bool is_first) LAMBDA {
-        const Mask lanes = __builtin_convertvector(source.lane, Mask);
-        UNROLLED_FOR (int i = 0; i < BATCH; i++) {
-          const Vec* theirs = read(source, line + i);
-          UNROLLED_FOR (int v = 0; v < COUNT; v++)
-            values[i][v] = is_first ? shuffled(theirs[v], lanes) : (lanes >= 0 ? shuffled(theirs[v], lanes) : values[i][v]);
-        }
-      };
-      fetch(*first, true);
-      for (const Source* source = first + 1; source < end; source++) fetch(*source, false);
-      UNROLLED_FOR (int i = 0; i < BATCH; i++) write(line + i, values[i]);
-    }
-  }
-
   // The neighbours' nodes that touch a block.
   struct Around {
     Faces faces;
 
     INLINE Around(const Layout& mesh, const Place& here, const State* field) {
       for (int face = 0; face < 2 * DIM; face++)
-        mesh.gather<VARIABLES>(
-            here.block, face,
-            [&](const Source& source, int line) LAMBDA {
-              return field[source.block].at[mesh.face_node[source.face][source.turn][line]];
-            },
-            [&](int line, const Vec* values) LAMBDA {
-              UNROLLED_FOR (int v = 0; v < VARIABLES; v++) faces.at[face / 2][face % 2].at[line][v] = values[v];
-            });
+        mesh.beyond.gather<STATES>(here.block, face, field, [&](int line, const Vec* values) LAMBDA {
+          UNROLLED_FOR (int v = 0; v < VARIABLES; v++) faces.at[face / 2][face % 2].at[line][v] = values[v];
+        });
     }
 
     template <int AXIS, int SIDE>
@@ -137,19 +84,19 @@ struct Layout : Sweep {
   // Adds what the neighbours left for this block's face nodes.
   INLINE void receive(const Place& here, const Faces* __restrict mail, State& __restrict sum) const {
     each<2 * DIM>([&](auto face) LAMBDA {
-      gather<VARIABLES>(
-          here.block, face,
-          [&](const Source& source, int line) LAMBDA {
-            return ((const Face*)(mail + source.block))[source.face].at[turned_line[source.turn][line]];
-          },
-          [&](int line, const Vec* values) LAMBDA {
-            UNROLLED_FOR (int v = 0; v < VARIABLES; v++) sum.at[line_end<face / 2, face % 2>(line)][v] += values[v];
-          });
+      beyond.gather<MAIL>(here.block, face, mail, [&](int line, const Vec* values) LAMBDA {
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) sum.at[line_end<face / 2, face % 2>(line)][v] += values[v];
+      });
     });
   }
 
-  // The processor's own prefetching follows these blocks.
-  INLINE void prefetch_for(Span, int, const Place&, const State*, const State*, const Faces*, int) const {}
+  // The next block's own arrays, and the states of the front ahead, which no phase may have touched yet.
+  INLINE void prefetch_for(Span, int, const Place& here, const State* q, const State* k, const Faces* mail, int part) const {
+    if (!grid.spills) return;
+    const int64_t next = here.block + 1;
+    prefetch(k + next, part), prefetch(mail + next, part), prefetch(q + next + reach, part);
+    if (!AFFINE) prefetch((const Vec(*)[NODES][GEOMETRY])node(next, 0), part);
+  }
 
   // f(value in a block, its offset in JAX's (variable, element, node) array), for the first `count` elements.
   template <class Block, class F>
