@@ -96,6 +96,10 @@ class AdaptiveMarch(March):
             self.diverged_at = self.time  # on the way to a vacuum, the step would shrink for ever
         return arrived
 
+    def _warm_up(self) -> None:
+        super()._warm_up()
+        self._dt = self._allowed(self.q)
+
     def _progress(self) -> dict[str, Any]:
         return super()._progress() | {"leg": [self._elapsed, self._leg, self._caution, self._gain, *self._measured_at]}
 

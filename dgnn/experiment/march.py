@@ -90,6 +90,9 @@ class March:
             self._record()
         return arrived
 
+    def _warm_up(self) -> None:
+        jax.block_until_ready(self._advance(self.q, self.time, self.schedule.dt, 0, 0))
+
     def _progress(self) -> dict[str, Any]:
         return {"position": [self.snapshot, self.step, self.guarded], "rows": self.rows, "seconds": self.seconds}
 
@@ -131,7 +134,7 @@ class March:
         with console.progress(label, schedule.end - schedule.start) as update, deferred_stop() as stop:
             update(self.time - schedule.start, "")
             if self.snapshot < schedule.snapshots:  # compiles, so that the wall time is that of the steps
-                jax.block_until_ready(self._advance(self.q, self.time, schedule.dt, 0, 0))
+                self._warm_up()
             while self.snapshot < schedule.snapshots and self.diverged_at is None:
                 began = time.perf_counter()
                 if self.move():

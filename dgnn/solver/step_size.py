@@ -8,10 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial.polynomial import Polynomial, polyval
 
 from dgnn.basis import Basis
 from dgnn.mesh import Geometry
+from dgnn.mesh.partition import chunks_of
 from dgnn.physics import Equation, Scalar
 from dgnn.solver.time import Tableau
 
@@ -107,43 +109,59 @@ def courant_numbers(basis: Basis, tableau: Tableau, dissipation: float, dim: int
     )
 
 
+class Rates(NamedTuple):
+    """What an element's shape makes of unit speeds, at its worst node."""
+
+    normals: Float[np.ndarray, "axis dim element"]
+    flow: Float[np.ndarray, "axis element"]
+    sound: Float[np.ndarray, " element"]
+    diffusion: Float[np.ndarray, " element"]
+
+
+def _rates(geometry: Geometry, courant: Courant) -> Rates:
+    dim = geometry.mesh.dim
+    gradients = geometry.metric / (geometry.jacobian if geometry.curved else geometry.jacobian.flat[0])
+    gradients = gradients.reshape(dim, dim, gradients.shape[2], -1)
+    stretches, means = np.linalg.norm(gradients, axis=1), gradients.mean(axis=-1)
+    # In a skewed element, waves along two axes can run the same way.
+    skew = 2 * sum(np.abs((a * b).sum(axis=0)) for a, b in combinations(gradients, 2))
+    return Rates(
+        normals=means / np.linalg.norm(means, axis=1, keepdims=True),
+        flow=stretches.max(axis=-1) / courant.flow,
+        sound=np.sqrt(np.linalg.norm(stretches, courant.norm, axis=0) ** 2 + skew).max(axis=-1) / courant.sound,
+        diffusion=((stretches**2).sum(axis=0) + skew).max(axis=-1) / courant.diffusion,
+    )
+
+
 class StepLimit:
     """An estimate for each element. It comes from the rates of sound, of the flow and of diffusion."""
 
     def __init__(self, geometry: Geometry, tableau: Tableau, dissipation: float) -> None:
-        courant = courant_numbers(geometry.basis, tableau, dissipation, geometry.mesh.dim)
-        gradients = geometry.metric / (geometry.jacobian if geometry.curved else geometry.jacobian.flat[0])
-        stretches = np.linalg.norm(gradients, axis=1)
-        self._normals = gradients / stretches[:, None]
-        # In a skewed element, waves along two axes can run the same way.
-        skew = 2 * sum(np.abs((a * b).sum(axis=0)) for a, b in combinations(gradients, 2))
-        self._sound = np.sqrt(np.linalg.norm(stretches, courant.norm, axis=0) ** 2 + skew) / courant.sound
-        self._flow = stretches / courant.flow
-        self._diffusion = ((stretches**2).sum(axis=0) + skew) / courant.diffusion
+        mesh, courant = geometry.mesh, courant_numbers(geometry.basis, tableau, dissipation, geometry.mesh.dim)
+        chunks = chunks_of((mesh.dim**2, mesh.size, geometry.basis.size**mesh.dim))
+        parts = [_rates(part, courant) for part in (map(geometry.part, chunks) if geometry.curved else [geometry])]
+        self._rates = Rates(*(np.concatenate(values, axis=-1) for values in zip(*parts)))
         # Lightly damped sound lies near the imaginary axis and diffusion on the real one, so they add only in part.
         self._blend = 1.5 if dissipation <= 0.6 else 1.0
 
     def __call__(self, equation: Equation, q: jax.Array) -> jax.Array:
-        return _limits(equation, self._blend, q, self._normals, self._sound, self._flow, self._diffusion)
+        return _limits(equation, self._blend, q, self._rates)
 
     def compiled(self, equation: Equation, q: np.ndarray) -> jax.Array:
-        return jax.jit(partial(_limits, equation, self._blend))(
-            q, self._normals, self._sound, self._flow, self._diffusion
-        )
+        return jax.jit(partial(_limits, equation, self._blend))(q, self._rates)
 
 
-def _limits(
-    equation: Equation, blend: float, q: jax.Array, normals: Scalar, sound: Scalar, flow: Scalar, diffusion: Scalar
-) -> jax.Array:
-    def by_element(rate: Scalar) -> jax.Array:
-        return jnp.broadcast_to(rate, q.shape[1:]).reshape(q.shape[1], -1)
+def _limits(equation: Equation, blend: float, q: jax.Array, rates: Rates) -> jax.Array:
+    q = q.reshape(*q.shape[:2], -1)
 
-    point, normals = equation.primitives(tuple(q)), [list(normal) for normal in normals]
+    def largest(values: Scalar) -> jax.Array:
+        return jnp.broadcast_to(values, q.shape[1:]).max(axis=1)
+
+    point, normals = equation.primitives(tuple(q)), [list(normal[..., None]) for normal in rates.normals]
     speed = equation.wave_speed(point, normals[0]) - equation.flow_speed(point, normals[0])
-    sounding = by_element(sound * speed).max(axis=1)
-    carried = by_element(sum(stretch * equation.flow_speed(point, normal) for stretch, normal in zip(flow, normals)))
+    carried = sum(flow[:, None] * equation.flow_speed(point, normal) for flow, normal in zip(rates.flow, normals))
     # A sound wave spans its element, so it is the flow's mean that shifts its frequency.
-    waves = jnp.maximum(sounding + carried.mean(axis=1), carried.max(axis=1))
-    rate = (waves**blend + by_element(diffusion * equation.diffusivity(point)).max(axis=1) ** blend) ** (1 / blend)
+    waves = jnp.maximum(rates.sound * largest(speed) + jnp.mean(carried, axis=1), largest(carried))
+    rate = (waves**blend + (rates.diffusion * largest(equation.diffusivity(point))) ** blend) ** (1 / blend)
     # XLA's vectorised extrema can drop a NaN, so a state that has diverged gets a limit of zero.
-    return jnp.where(jnp.isfinite(rate + by_element(q.sum(axis=0) + speed).sum(axis=1)), 1 / rate, 0)
+    return jnp.where(jnp.isfinite(rate + (q.sum(axis=0) + speed).sum(axis=1)), 1 / rate, 0)

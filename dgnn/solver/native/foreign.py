@@ -1,10 +1,13 @@
 """Calls into compiled code. It trusts its buffers, so their shapes and types are checked here."""
 
+import ctypes
+import hashlib
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from dgnn.support.errors import require
@@ -19,6 +22,30 @@ class Buffer(NamedTuple):
     values: ArrayLike
     shape: tuple[int, ...]
     dtype: DTypeLike
+
+
+RESIDENT_BYTES = 2**24
+_residents: dict[int, np.ndarray] = {}
+
+
+class Constant:
+    """An array that every call reads.
+
+    XLA compiles a constant into the program, which for a large mesh takes minutes and several copies. So a large
+    one is passed as a key to its contents. It then stays until the process ends, as any compiled program may read it.
+    """
+
+    def __init__(self, name: str, values: np.ndarray) -> None:
+        self._name, self._values, self._key = name, np.ascontiguousarray(values), None
+        if values.nbytes >= RESIDENT_BYTES:
+            self._key = int.from_bytes(hashlib.blake2b(self._values.data, digest_size=8).digest(), signed=True)
+            self._values = _residents.setdefault(self._key, self._values)
+
+    def buffer(self, library: ctypes.CDLL) -> Buffer:
+        if self._key is None:
+            return Buffer(self._name, self._values, self._values.shape, self._values.dtype)
+        library.dgnn_keep(ctypes.c_int64(self._key), ctypes.c_void_p(self._values.ctypes.data))
+        return Buffer(self._name, np.array([self._key]), (1,), np.int64)
 
 
 def like(array: jax.Array) -> jax.ShapeDtypeStruct:

@@ -1,5 +1,6 @@
 """The native time step and its adjoint, as JAX operations."""
 
+import ctypes
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -14,7 +15,7 @@ from dgnn.mesh import Geometry
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
-from dgnn.solver.native.foreign import Buffer, call_checked, like, require_64_bit_mode
+from dgnn.solver.native.foreign import Buffer, Constant, call_checked, like, require_64_bit_mode
 from dgnn.solver.native.gathers import by_lane, by_shuffle
 from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource, Term
@@ -41,8 +42,8 @@ class Kernel:
         require_64_bit_mode()
         self._source = KernelSource(problem, geometry, scheme, dtype, boundaries, pairing)
         boundaries = self._source.boundaries
-        self._names: dict[tuple[str, str], str] = {}
-        self._names["forward", ""], library = load(self._source.text("forward"))
+        self._loaded: dict[tuple[str, str], tuple[str, ctypes.CDLL]] = {}
+        self._loaded["forward", ""] = _, library = load(self._source.text("forward"))
         self.lanes: int = library.dgnn_lanes()
         self.operations_per_node = self._source.operations_per_node
         with_positions = problem.source is not None
@@ -53,11 +54,12 @@ class Kernel:
             tables = partial(gathers, size=geometry.basis.size, lanes=self.lanes)
             packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing, tables)
         self._counts = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
-        self._tables, self._geometry = packing.tables, packing.geometry.astype(dtype, copy=False)
-        self._packing = dataclasses.replace(packing, geometry=self._geometry)
+        self._tables = Constant("the mesh's tables", packing.tables)
+        self._geometry = Constant("the geometry", packing.geometry.astype(dtype, copy=False))
+        self._packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
         self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
-        self._state_shape = (self._source.variables, *geometry.x.shape[1:])
-        self.packed_size = packing.blocks * self.lanes * self._source.variables * geometry.x[0, 0].size
+        self._state_shape = (self._source.variables, geometry.mesh.size, *[geometry.basis.size] * geometry.mesh.dim)
+        self.packed_size = packing.blocks * self.lanes * self._source.variables * geometry.basis.size**geometry.mesh.dim
 
     def call(
         self,
@@ -74,25 +76,25 @@ class Kernel:
     ) -> Any:
         """Run the handler of `entry`.h, in cpp/ or in `headers`. `clock` is (t, dt, parameters, first, steps)."""
         require_64_bit_mode()
-        if (entry, extra) not in self._names:
+        if (entry, extra) not in self._loaded:
             try:
-                self._names[entry, extra] = load(self._source.text(entry, extra, terms), headers)[0]
+                self._loaded[entry, extra] = load(self._source.text(entry, extra, terms), headers)
             except NativeUnavailable as reason:
                 raise DgnnError(f"The native {entry} kernel cannot be built: {reason}. Use backend=xla.") from None
         t, dt, parameters, first, steps = clock
-        dtype = self._source.dtype
+        dtype, (handler, library) = self._source.dtype, self._loaded[entry, extra]
         buffers = [
             Buffer("the state", q, state_shape or self._state_shape, dtype),
             Buffer("the mesh's sizes", self._counts, self._counts.shape, np.int64),
-            Buffer("the mesh's tables", self._tables, self._tables.shape, self._tables.dtype),
-            Buffer("the geometry", self._geometry, self._geometry.shape, dtype),
+            self._tables.buffer(library),
+            self._geometry.buffer(library),
             Buffer("the parameters", parameters, (len(self._source.problem.parameters),), dtype),
             Buffer("the time", jnp.asarray(t, float), (), np.float64),
             Buffer("the step", jnp.asarray(dt, float), (), np.float64),
             Buffer("the first step's number", jnp.asarray(first, int), (), np.int64),
             Buffer("the number of steps", jnp.maximum(jnp.asarray(steps, int), 0), (), np.int64),
         ]
-        outputs = call_checked(self._names[entry, extra], results, [*buffers, *more], in_place)
+        outputs = call_checked(handler, results, [*buffers, *more], in_place)
         return outputs[0] if isinstance(results, jax.ShapeDtypeStruct) else outputs
 
     def places(self, elements: np.ndarray) -> np.ndarray:

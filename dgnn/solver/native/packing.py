@@ -1,6 +1,6 @@
 """How a mesh is laid out for the kernel: the Python side of cpp/box_layout.h and cpp/table_layout.h."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import OPEN, FaceTable, face_nodes, symmetries, turned_nodes
 from dgnn.mesh.ordering import aligned_symmetries, banded_order, turned_table
+from dgnn.mesh.partition import chunks_of
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.dgsem import axis_scales
 from dgnn.solver.paired import Pairing
@@ -35,12 +36,21 @@ class Packing:
         return ((block * self.turned.shape[1] + node) * variables + np.arange(variables)[:, None]) * lanes + lane
 
 
+def _parts(geometry: Geometry, order: Int[np.ndarray, " place"], lanes: int) -> Iterator[tuple[np.ndarray, Geometry]]:
+    """Whole blocks at a time, so that a large mesh's metric is never held twice."""
+    for blocks in chunks_of((geometry.mesh.dim**2, len(order) // lanes, lanes, geometry.basis.size**geometry.mesh.dim)):
+        places = np.arange(blocks[0] * lanes, (blocks[-1] + 1) * lanes)
+        yield places, geometry.part(order[places])
+
+
 def is_affine(geometry: Geometry) -> bool:
     """Whether each element has one metric, to round-off, which is then stored once."""
-    if not geometry.curved:
-        return True
-    rows = geometry.metric.reshape(geometry.mesh.dim**2, geometry.mesh.size, -1)
-    return bool((np.ptp(rows, axis=-1).max(axis=0) <= 1e-13 * np.abs(rows).max(axis=(0, 2))).all())
+
+    def holds(part: Geometry) -> bool:
+        rows = part.metric.reshape(part.mesh.dim**2, part.mesh.size, -1)
+        return bool((np.ptp(rows, axis=-1).max(axis=0) <= 1e-13 * np.abs(rows).max(axis=(0, 2))).all())
+
+    return not geometry.curved or all(holds(part) for _, part in _parts(geometry, np.arange(geometry.mesh.size), 1))
 
 
 def _by_block(fields: list[np.ndarray], lanes: int) -> np.ndarray:
@@ -84,57 +94,92 @@ def _wakings(table: FaceTable, pairing: Pairing, packed: np.ndarray, lanes: int)
     return np.stack(stages, axis=1)[packed].reshape(-1, lanes, 3).min(axis=1)
 
 
+def _turned_geometry(part: Geometry, symmetry: Int[np.ndarray, " element"], affine: bool) -> list[np.ndarray]:
+    """The metric and 1 / J, as fields (element, node) of the turned elements."""
+    dim, count = part.mesh.dim, part.mesh.size
+    element, nodes = np.arange(count)[:, None], turned_nodes(part.basis.size, dim)[symmetry, : 1 if affine else None]
+    metric = part.metric.reshape(dim, dim, count, -1)
+    axes, flips = (np.array(each)[symmetry] for each in zip(*symmetries(dim)))
+    fields = [
+        (1 - 2 * flips[:, a, None]) * metric[axes[:, a, None], d, element, nodes]
+        for a in range(dim)
+        for d in range(dim)
+    ]
+    return [*fields, 1 / part.jacobian.reshape(count, -1)[element, nodes]]
+
+
+def _table_geometry(
+    geometry: Geometry,
+    packed: Int[np.ndarray, " place"],
+    symmetry: Int[np.ndarray, " place"],
+    kinds: Int[np.ndarray, "block face lane"],
+    with_positions: bool,
+) -> Float[np.ndarray, " value"]:
+    """Three runs: the metrics, the positions if they are wanted, and each face of a block that touches a boundary."""
+    dim, size, lanes, affine = geometry.mesh.dim, geometry.basis.size, kinds.shape[-1], is_affine(geometry)
+    is_open = (kinds >= 0).any(axis=-1)
+    lengths = [
+        len(packed) * (dim**2 + 1) * (1 if affine else size**dim),
+        len(packed) * dim * size**dim * with_positions,
+        is_open.sum() * lanes * (1 + dim * size ** (dim - 1)),
+    ]
+    values, filled = np.empty(sum(lengths)), np.cumsum([0, *lengths[:2]])
+    for places, part in _parts(geometry, packed, lanes):
+        nodes = turned_nodes(size, dim)[symmetry[places]]
+        x = part.x.reshape(dim, len(places), -1)[:, np.arange(len(places))[:, None], nodes]
+        blocks = places[::lanes] // lanes
+        # An open face holds its lanes' conditions, and then its nodes' positions.
+        block, face = np.nonzero(is_open[blocks])
+        points = x.reshape(dim, len(blocks), lanes, -1)[:, block[:, None], :, face_nodes(size, dim)[face]]
+        runs = [
+            _by_block(_turned_geometry(part, symmetry[places], affine), lanes),
+            _by_block(list(x) if with_positions else [], lanes),
+            np.hstack([kinds[blocks[block], face], points.reshape(len(block), size ** (dim - 1) * dim * lanes)]).ravel(),
+        ]
+        for start, run in zip(filled, runs):
+            values[start : start + len(run)] = run
+        filled += [len(run) for run in runs]
+    return values
+
+
 def pack_table(
-    geometry: Geometry, boundaries: Boundaries, lanes: int, with_positions: bool, pairing: Pairing | None, gathers: Callable[[FaceTable], list[np.ndarray]]
+    geometry: Geometry,
+    boundaries: Boundaries,
+    lanes: int,
+    with_positions: bool,
+    pairing: Pairing | None,
+    gathers: Callable[[FaceTable], list[np.ndarray]],
 ) -> Packing:
     """Elements are renumbered so that neighbours lie close, and turned so that upper faces meet lower ones."""
     dim, size, count = geometry.mesh.dim, geometry.basis.size, geometry.mesh.size
-    metric = np.broadcast_to(geometry.metric, (dim, dim, *geometry.x.shape[1:])).reshape(dim, dim, count, -1)
-    symmetry = aligned_symmetries(boundaries.table, metric.mean(axis=-1))
+    parts = _parts(geometry, np.arange(count), 1)
+    normals = np.concatenate([part.metric.reshape(dim, dim, len(own), -1).mean(axis=-1) for own, part in parts], axis=2)
+    symmetry = aligned_symmetries(boundaries.table, normals)
     kinds = np.full(len(boundaries.table.beyond), -1)
     for name, slots in boundaries.slots.items():
         kinds[slots] = boundaries.condition_keys.index(boundaries.keys[name])
     turned, old_slots = turned_table(boundaries.table, symmetry)
-    order = _grouped(turned, kinds[old_slots].reshape(count, -1), pairing)
+    kinds = kinds[old_slots].reshape(count, -1)
+    order = _grouped(turned, kinds, pairing)
     table, blocks = turned.restricted(order), -(-count // lanes)
     packed = order[np.minimum(np.arange(blocks * lanes), count - 1)]
-    nodes = turned_nodes(size, dim)[symmetry[packed]]
 
-    axes, flips = (np.array(part)[symmetry[packed]] for part in zip(*symmetries(dim)))
-    kept = nodes[:, :1] if is_affine(geometry) else nodes
-    fields = [
-        (1 - 2 * flips[:, a, None]) * metric[axes[:, a, None], d, packed[:, None], kept]
-        for a in range(dim)
-        for d in range(dim)
-    ]
-    fields.append(1 / geometry.jacobian.reshape(count, -1)[packed[:, None], kept])
-    x = list(geometry.x.reshape(dim, count, -1)[:, packed[:, None], nodes])
-
-    # Each face of a block that touches a boundary: its lanes' conditions, and then its nodes' positions.
-    kinds = kinds[old_slots].reshape(count, -1)[packed].reshape(blocks, lanes, -1).transpose(0, 2, 1)
-    block, face = np.nonzero((kinds >= 0).any(axis=-1))
-    places = np.reshape(x, (dim, blocks, lanes, -1))[:, block[:, None], :, face_nodes(size, dim)[face]]
-    open_faces = np.concatenate(
-        [kinds[block, face], places.reshape(len(block), size ** (dim - 1) * dim * lanes)], axis=1
-    )
-    open_index = np.full((blocks, 2 * dim), -1)
-    open_index[block, face] = np.arange(len(block))
-
+    kinds = kinds[packed].reshape(blocks, lanes, -1).transpose(0, 2, 1)
+    is_open = (kinds >= 0).any(axis=-1).ravel()
     reach = np.abs(table.neighbours() // lanes - np.arange(count)[:, None] // lanes).max()
     tables = [
         packed,
         symmetry[packed],
         *([pairing.levels[packed], _wakings(turned, pairing, packed, lanes)] if pairing else []),
-        open_index,
+        np.where(is_open, np.cumsum(is_open) - 1, -1),
         turned_nodes(size, dim),
         *gathers(table),
     ]
-    runs = [_by_block(fields, lanes), _by_block(x if with_positions else [], lanes), open_faces.ravel()]
     return Packing(
         blocks,
         np.array([blocks, count, max(1, blocks // max(1, reach))]),
         np.concatenate([np.ravel(part) for part in tables], dtype=np.int32, casting="same_kind"),
-        np.concatenate(runs),
+        _table_geometry(geometry, packed, symmetry[packed], kinds, with_positions),
         packed,
         symmetry[packed],
         turned_nodes(size, dim),

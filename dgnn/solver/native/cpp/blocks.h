@@ -1,6 +1,6 @@
 // What all layouts share. A block is LANES elements, one in each lane of a vector; CONTRIBUTING.md has a picture.
 #pragma once
-#include "team.h"
+#include "resident.h"
 
 constexpr int power(int base, int exponent) { return exponent ? base * power(base, exponent - 1) : 1; }
 constexpr int NODES = power(N, DIM), LINES = NODES / N, STAGES = sizeof(RK) / sizeof(RK[0]);
@@ -58,7 +58,7 @@ struct Sweep {
 
   // Once `blocks` and `grid` are known.
   void read_arguments(const Call& call) {
-    metrics = call.input<Vec>(GEOMETRY_VALUES);
+    metrics = constant_input<Vec>(call, GEOMETRY_VALUES);
     positions = metrics + blocks * (AFFINE ? 1 : NODES) * GEOMETRY;
     for (int i = 0; i < PARAMETERS; i++) constants[i] = splat(call.input<Real>(PARAMETER_VALUES)[i]);
     derive_constants(constants);

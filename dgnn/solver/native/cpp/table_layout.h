@@ -35,7 +35,7 @@ struct Layout : Sweep {
     read_arguments(call);
     open_faces = (const OpenFace*)(positions + HAS_SOURCE * blocks * NODES * DIM);
 
-    Tables tables{call.input<int32_t>(TABLES)};
+    Tables tables{constant_input<int32_t>(call, TABLES)};
     tables.take(element_of, blocks * LANES);
     tables.take(symmetry_of, blocks * LANES);
     tables.take(level_of, PAIRED * blocks * LANES);
