@@ -19,7 +19,7 @@ from dgnn import Store
 from dgnn.support import console
 from dgnn.support.machine import CORES
 
-REFINE, STEPS = 4, 12
+REFINE, STEPS = 5, 5
 
 
 def measure(*commands: list[str]) -> tuple[float, float]:
@@ -61,13 +61,14 @@ def growth() -> None:
 
 
 def processes() -> None:
-    """The cylinder's mesh, refined. A step's time is the run's own record, which leaves start-up out."""
+    """The cylinder's mesh, with quadratic elements, refined. A step's time is the run's own record, which leaves start-up out."""
 
     def run(count: int, store: Path) -> tuple[float, float]:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
         command = ["simulate", "equation=cylinder", f"mesh.refine={REFINE}", "order=3", "dt=1e-6", f"out={store}"]
+        command += ["mesh.generator.order=2", "mesh.generator.around=20", "scheme.time=fitted"]
         command += [f"t_end={STEPS}e-6", f"devices={count}", f"distributed.processes={count}"]
         command += [f"distributed.coordinator=127.0.0.1:{port}"]
         store.unlink(missing_ok=True)

@@ -124,7 +124,9 @@ class Run:
         else:
             with Store(spin_up.finished()) as store:
                 q = store[-1] if elements is None else store.on_elements(-1, elements)
-        return np.asarray(self._filtered(q, self.origin, self.order, elements), dtype or case.solvers.at(self.order).dtype)
+        return np.asarray(
+            self._filtered(q, self.origin, self.order, elements), dtype or case.solvers.at(self.order).dtype
+        )
 
     def _filtered(self, q: np.ndarray, order: int, to_order: int, elements: np.ndarray | None) -> np.ndarray:
         if order == to_order:

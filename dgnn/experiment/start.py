@@ -91,7 +91,9 @@ class Start:
             return settings | {"input": dataclasses.asdict(self.options)}
         return settings if self._snapshot[0] == -1 else settings | {"snapshot": self._snapshot[0]}
 
-    def state(self, order: int, elements: np.ndarray | None = None, dtype: DTypeLike | None = None) -> Float[np.ndarray, "variable element *node"]:
+    def state(
+        self, order: int, elements: np.ndarray | None = None, dtype: DTypeLike | None = None
+    ) -> Float[np.ndarray, "variable element *node"]:
         """On all elements, or on some of them alone. By default it has the solver's precision."""
         solver = self.solvers.at(order)
         geometry = solver.geometry if elements is None else solver.geometry.part(elements)

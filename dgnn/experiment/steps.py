@@ -13,7 +13,6 @@ from dgnn.experiment.start import Start
 from dgnn.experiment.user_data import UserData
 from dgnn.mesh.partition import Elements, chunks_of
 from dgnn.solver import Solver, whole_steps
-from dgnn.solver.step_size import StepLimit
 from dgnn.support.errors import require
 
 FIXED_SHARE = 0.75

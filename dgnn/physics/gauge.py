@@ -56,7 +56,9 @@ class GaugedCondition(Condition):
     condition: Condition
 
     def flux(self, equation: GaugedEuler, inner: Gas, face: Face, riemann: Riemann) -> Values:
-        mass, *momentum, energy = self.condition.flux(equation.absolute, _raised(inner, equation.ambient), face, riemann)
+        mass, *momentum, energy = self.condition.flux(
+            equation.absolute, _raised(inner, equation.ambient), face, riemann
+        )
         return [mass, *add_along(momentum, -equation.ambient, face.normal), energy]
 
     def face_values(self, equation: GaugedEuler, inner: Gas, face: Face) -> Values:

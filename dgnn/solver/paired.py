@@ -47,7 +47,7 @@ class Pairing:
     def coupling(self) -> Float[np.ndarray, "level stage"]:
         """The a_i that give each level its stability polynomial."""
         times = np.array(self.tableau)[:, 2]
-        rows = np.zeros(((EVALUATIONS <= self.stages).sum(), self.stages))
+        rows = np.zeros(((self.stages >= EVALUATIONS).sum(), self.stages))
         for row, polynomial in zip(rows, POLYNOMIALS.values()):
             later = 1.0
             for stage, coefficient in zip(range(self.stages - 1, 0, -1), polynomial[3:]):
@@ -75,7 +75,9 @@ def paired_step(
     """The definition, on a state whose elements come last. It evaluates every stage everywhere."""
     step, times = jnp.asarray(dt, q.dtype), jnp.array(pairing.tableau)[:, 2]
 
-    def stage(slopes: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, jax.Array], None]:
+    def stage(
+        slopes: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
         (first, latest), (time, own) = slopes, row
         latest = rhs(q + step * ((time.astype(q.dtype) - own) * first + own * latest), t + time * dt)
         return (jnp.where(time == 0, latest, first), latest), None
@@ -107,7 +109,7 @@ def pair(
     rates = RESERVE * np.maximum(rates, TAPER * rates[neighbours].max(axis=1))
 
     best, least = None, len(FITTED) / WORTHWHILE
-    for top in np.flatnonzero((EVALUATIONS > 4) & (EVALUATIONS <= MOST_STAGES[dtype.itemsize])):
+    for top in np.flatnonzero((EVALUATIONS > 4) & (MOST_STAGES[dtype.itemsize] >= EVALUATIONS)):
         levels = np.searchsorted(reaches, rates * reaches[top]).clip(max=top)
         # An element beside a finer one is evaluated as often as that.
         cost = EVALUATIONS[np.maximum(levels, levels[neighbours].max(axis=1))].mean() / reaches[top]

@@ -17,8 +17,8 @@ from jaxtyping import Float
 
 from dgnn.basis import MAX_DEGREE, Basis
 from dgnn.mesh import AnyMesh, Geometry, Mesh, Neighbours
-from dgnn.mesh.partition import chunks_of
 from dgnn.mesh.metrics import determinant, metric_terms
+from dgnn.mesh.partition import chunks_of
 from dgnn.physics import Equation, Problem
 from dgnn.physics.parameters import form_of
 from dgnn.solver.boundaries import Boundaries, Conditions, connect_boundaries
@@ -123,7 +123,9 @@ class Solver:
             if limit:
                 raise NativeUnavailable(f"the native kernel {limit}")
             with jax.ensure_compile_time_eval():
-                return Kernel(self.problem, self.geometry, self.scheme, self.dtype, self.threads, self.boundaries, self.pairing)
+                return Kernel(
+                    self.problem, self.geometry, self.scheme, self.dtype, self.threads, self.boundaries, self.pairing
+                )
         except NativeUnavailable as reason:
             if self._requested == "native":
                 raise DgnnError(f"backend=native cannot run: {reason}. Or use backend=xla.") from None

@@ -12,7 +12,9 @@ ByLane = Int[np.ndarray, "block face lane"]
 def _beyond(table: FaceTable, lanes: int) -> tuple[ByLane, ByLane]:
     """The slot that each lane reads, and its turn. Across an open face, that is its own."""
     faces = 2 * table.dim
-    element = np.minimum(np.arange(-(-table.elements // lanes) * lanes), table.elements - 1)  # spare lanes repeat the last
+    element = np.minimum(
+        np.arange(-(-table.elements // lanes) * lanes), table.elements - 1
+    )  # spare lanes repeat the last
     slots = element.reshape(-1, 1, lanes) * faces + np.arange(faces)[:, None]
     is_open = table.beyond[slots] == OPEN
     return np.where(is_open, slots, table.beyond[slots]), table.turn[slots] * ~is_open

@@ -50,7 +50,9 @@ class Kernel:
         if boundaries.is_periodic_box:
             packing = pack_box(geometry, self.lanes, with_positions)
         else:
-            gathers = partial(by_lane, variables=self._source.variables) if library.dgnn_gathers_by_lane() else by_shuffle
+            gathers = (
+                partial(by_lane, variables=self._source.variables) if library.dgnn_gathers_by_lane() else by_shuffle
+            )
             tables = partial(gathers, size=geometry.basis.size, lanes=self.lanes)
             packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing, tables)
         self._counts = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
@@ -117,13 +119,17 @@ class Kernel:
         """The state and a zero slope, in the kernel's layout, in arrays of at least its size."""
         require(size >= self.packed_size, f"A packed state needs {self.packed_size} values.")
         results = [jax.ShapeDtypeStruct((count * size,), q.dtype) for count in (1, self._registers)]
-        return tuple(self.call("stage", results, q, clock, self._task(0)))
+        # In two calls, so that the registers can take the memory of `q`.
+        packed = self.call("stage", results[0], q, clock, self._task(0))
+        return tuple(self.call("stage", results, packed, clock, self._task(3), state_shape=(size,), in_place={0: 0}))
 
     def stage(self, packed: Packed, clock: Sequence[Any], stage: Any) -> Packed:
         """One stage, counted from the clock's first step, in place."""
         (q, slope), size = packed, max(len(packed[0]), self.packed_size)
         more = self._task(1, stage), Buffer("the slope", slope, (self._registers * size,), q.dtype)
-        return tuple(self.call("stage", [like(q), like(slope)], q, clock, *more, state_shape=(size,), in_place={0: 0, 10: 1}))
+        return tuple(
+            self.call("stage", [like(q), like(slope)], q, clock, *more, state_shape=(size,), in_place={0: 0, 10: 1})
+        )
 
     def unpack(self, q: jax.Array, clock: Sequence[Any]) -> jax.Array:
         result = jax.ShapeDtypeStruct(self._state_shape, q.dtype)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dgnn.mesh import Geometry
-from dgnn.mesh.faces import OPEN, FaceTable, face_nodes, symmetries, turned_nodes
+from dgnn.mesh.faces import FaceTable, face_nodes, symmetries, turned_nodes
 from dgnn.mesh.ordering import aligned_symmetries, banded_order, turned_table
 from dgnn.mesh.partition import chunks_of
 from dgnn.solver.boundaries import Boundaries
@@ -134,7 +134,9 @@ def _table_geometry(
         runs = [
             _by_block(_turned_geometry(part, symmetry[places], affine), lanes),
             _by_block(list(x) if with_positions else [], lanes),
-            np.hstack([kinds[blocks[block], face], points.reshape(len(block), size ** (dim - 1) * dim * lanes)]).ravel(),
+            np.hstack(
+                [kinds[blocks[block], face], points.reshape(len(block), size ** (dim - 1) * dim * lanes)]
+            ).ravel(),
         ]
         for start, run in zip(filled, runs):
             values[start : start + len(run)] = run

@@ -1,7 +1,7 @@
 // One stage at a time, on arrays that stay in the kernel's layout, so that JAX can exchange halos in between.
 #include "step.h"
 
-enum Task { PACK, ADVANCE, UNPACK };
+enum Task { PACK, ADVANCE, UNPACK, CLEAR };
 
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
@@ -12,15 +12,16 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       return team.for_each(mesh.grid.rows, [&](int row) {
         mesh.unpack(mesh.grid.whole(row), call.input<State>(STATE), call.output<Real>(0));
       });
-    // In ADVANCE, these two are the inputs too.
+    // ADVANCE and CLEAR act in place.
     State* const q = call.output<State>(0);
-    const Stepper stepper{mesh, call.output<State>(1)};
     if (task == PACK) {
-      for (int output : {0, 1}) prefer_large_pages(call.output<State>(output), mesh.blocks * sizeof(State));
-      return team.for_each(mesh.grid.rows, [&](int row) {
-        mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q);
-        stepper.clear(mesh.grid.whole(row));
-      });
+      prefer_large_pages(q, mesh.blocks * sizeof(State));
+      return team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q); });
+    }
+    const Stepper stepper{mesh, call.output<State>(1)};
+    if (task == CLEAR) {
+      prefer_large_pages(stepper.k, REGISTERS * mesh.blocks * sizeof(State));
+      return team.for_each(mesh.grid.rows, [&](int row) { stepper.clear(mesh.grid.whole(row)); });
     }
     team.sweep(2, mesh.grid, [&](int64_t phase, Span span) {
       phase ? stepper.update(stage, span, q, q) : stepper.fluxes(stage, span, q);
