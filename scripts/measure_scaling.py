@@ -61,7 +61,7 @@ def growth() -> None:
 
 
 def processes() -> None:
-    """The cylinder's mesh, with quadratic elements, refined. A step's time is the run's own record, which leaves start-up out."""
+    """The cylinder's mesh, quadratic and refined. A step's time is the run's own record, without start-up."""
 
     def run(count: int, store: Path) -> tuple[float, float]:
         with socket.socket() as probe:

@@ -160,13 +160,14 @@ class Split:
 
         return self.each(local)
 
-    def advance_natively(self, q: jax.Array, clock: Sequence[Any]) -> jax.Array:
+    def advance_natively(self, q: jax.Array, clock: Sequence[Any], forcing: jax.Array | None) -> jax.Array:
         """`clock` is (t, dt, parameters, first, steps). The state stays in the kernel's layout throughout."""
         *rest, steps = clock
         size, one_step = max(_kernel(part).packed_size for part in self.parts.values()), (*rest, 1)
 
-        def pack(part: Part, q: jax.Array, arrived: jax.Array, clock: Sequence[Any]) -> Packed:
-            return _kernel(part).pack(self._extended(part, q, arrived), clock, size)
+        def pack(part: Part, q: jax.Array, arrived: jax.Array, clock: Sequence[Any], forcing: jax.Array | None) -> Packed:
+            push = None if forcing is None else self._extended(part, forcing, 0 * arrived)
+            return _kernel(part).pack(self._extended(part, q, arrived), clock, size, push)
 
         def advance(part: Part, packed: Packed, clock: Sequence[Any], stage: Scalar) -> tuple[Packed, list[jax.Array]]:
             packed = _kernel(part).stage(packed, clock, stage)
@@ -184,7 +185,7 @@ class Split:
             return self._padded(_kernel(part).unpack(state, clock)[:, part.own], 1)
 
         stages = _kernel(next(iter(self.parts.values()))).stages * steps
-        packed = jax.lax.fori_loop(0, stages, stage, self.each(pack, q, self._halo_of(q), one_step))
+        packed = jax.lax.fori_loop(0, stages, stage, self.each(pack, q, self._halo_of(q), one_step, forcing))
         return self.each(unpack, packed[0], one_step)
 
 

@@ -26,6 +26,7 @@ from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_las
 from dgnn.solver.faces import FaceIndex
 from dgnn.solver.halo import Split, own_elements, split
 from dgnn.solver.native import Kernel, NativeUnavailable
+from dgnn.solver.native.kernel import MeshArrays
 from dgnn.solver.paired import Pairing, pair, paired_step
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.step_size import StepLimit
@@ -208,6 +209,13 @@ class Solver:
         other.problem = self.problem.with_parameters(values)
         return other
 
+    def on(self, mesh: MeshArrays) -> Solver:
+        """This solver's native steps on another mesh: see `Kernel.on`. Nothing else of it follows."""
+        assert self.kernel is not None
+        other = copy.copy(self)
+        vars(other)["kernel"] = self.kernel.on(mesh)
+        return other
+
     def with_boundaries(self, conditions: Conditions) -> Solver:
         """This solver with other numbers, traced or not, in some of its conditions. Nothing is rebuilt."""
         ours = self.problem.boundaries
@@ -253,17 +261,19 @@ class Solver:
     def step(self, q: ArrayLike, t: Any, dt: Any) -> jax.Array:
         return self.advance(q, t, dt, 1)
 
-    def advance(self, q: ArrayLike, t: Any, dt: Any, steps: Any, first: Any = 0) -> jax.Array:
+    def advance(self, q: ArrayLike, t: Any, dt: Any, steps: Any, first: Any = 0, forcing: ArrayLike | None = None) -> jax.Array:
         """Take `steps` steps, of which the i-th starts at t + (first + i) dt.
 
         A traced `steps` compiles once for all run lengths. Reverse-mode gradients need a Python int.
+        A `forcing`, shaped as the state, is added to dq/dt in every stage.
         """
         arguments = (self.as_state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self.parameter_vector())
+        push = None if forcing is None else self.as_state(forcing)
         if self.backend == "xla":
-            return self._advance_xla(*arguments, first, steps)
+            return self._advance_xla(*arguments, first, steps, push)
         if self.kernel is None:
-            return self._advance_split(*arguments, first, steps)
-        return self.kernel.advance(*arguments, first, steps, self._advance_for_parameters)
+            return self._advance_split(*arguments, first, steps, push)
+        return self.kernel.advance(*arguments, first, steps, self._advance_for_parameters, push)
 
     def step_limits(self, q: np.ndarray) -> tuple[float, float]:
         """dx / c and dx^2 / nu of the paper's CFL rule, with dx the least gap between nodes or to a face."""
@@ -322,8 +332,9 @@ class Solver:
         problem, connections = self.problem.with_parameters(list(parameters)), (self.boundaries, self._face_index)
         return RightHandSide(problem, self.geometry, self.scheme, self.neighbours, connections, self._moved)
 
-    def _advance_xla(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any) -> jax.Array:
-        rhs, equation = self._rhs(parameters), self.problem.with_parameters(list(parameters)).equation
+    def _advance_xla(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any, forcing: jax.Array | None) -> jax.Array:
+        plain, equation = self._rhs(parameters), self.problem.with_parameters(list(parameters)).equation
+        rhs = plain if forcing is None else lambda state, time: plain(state, time) + elements_last(forcing)
         step = partial(rk_step, tableau=self.scheme.tableau)
         if self.pairing:
             levels = self.pairing.levels
@@ -339,21 +350,25 @@ class Solver:
         looped = jax.checkpoint(body, prevent_cse=False)
         return elements_first(body(0, state) if single else jax.lax.fori_loop(0, steps, looped, state))
 
-    def _advance_split(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any) -> jax.Array:
+    def _advance_split(
+        self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any, forcing: jax.Array | None
+    ) -> jax.Array:
         """The kernel on every part. Its derivatives are those of the same steps in XLA."""
 
-        def run(q: jax.Array, *clock: Any) -> jax.Array:
-            return self.split.advance_natively(q, (*clock, steps))
+        def run(q: jax.Array, forcing: jax.Array | None, *clock: Any) -> jax.Array:
+            return self.split.advance_natively(q, (*clock, steps), forcing)
 
         def backward(saved: Any, cotangent: jax.Array) -> tuple[Any, ...]:
-            *inputs, first = saved
-            return (*jax.vjp(lambda *x: self._advance_xla(*x, first, steps), *inputs)[1](cotangent), None)  # type: ignore[call-arg,misc]
+            def in_xla(q: jax.Array, forcing: jax.Array | None, t: Any, dt: Any, parameters: Any) -> jax.Array:
+                return self._advance_xla(q, t, dt, parameters, saved[-1], steps, forcing)
+
+            return (*jax.vjp(in_xla, *saved[:-1])[1](cotangent), None)
 
         if not isinstance(steps, int):
-            return run(q, t, dt, parameters, first)
+            return run(q, forcing, t, dt, parameters, first)
         differentiable = jax.custom_vjp(run)
         differentiable.defvjp(lambda *inputs: (run(*inputs), inputs), backward)
-        return differentiable(q, t, dt, parameters, jnp.asarray(first))
+        return differentiable(q, forcing, t, dt, parameters, jnp.asarray(first))
 
     def _advance_for_parameters(self, *arguments: Any) -> jax.Array:
         require(

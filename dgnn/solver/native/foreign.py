@@ -28,24 +28,24 @@ RESIDENT_BYTES = 2**24
 _residents: dict[int, np.ndarray] = {}
 
 
-class Constant:
-    """An array that every call reads.
+def constant(values: np.ndarray) -> np.ndarray:
+    """An array that every call reads, or for a large one the key to its contents.
 
-    XLA compiles a constant into the program, which for a large mesh takes minutes and several copies. So a large
-    one is passed as a key to its contents. It then stays until the process ends, as any compiled program may read it.
+    XLA compiles a constant into the program, which for a large mesh takes minutes and several copies. An array
+    that has a key stays until the process ends, as any compiled program may read it.
     """
+    if values.nbytes < RESIDENT_BYTES:
+        return values
+    values = np.ascontiguousarray(values)
+    key = int.from_bytes(hashlib.blake2b(values.data, digest_size=8).digest(), signed=True)
+    _residents.setdefault(key, values)
+    return np.array([key])
 
-    def __init__(self, name: str, values: np.ndarray) -> None:
-        self._name, self._values, self._key = name, np.ascontiguousarray(values), None
-        if values.nbytes >= RESIDENT_BYTES:
-            self._key = int.from_bytes(hashlib.blake2b(self._values.data, digest_size=8).digest(), signed=True)
-            self._values = _residents.setdefault(self._key, self._values)
 
-    def buffer(self, library: ctypes.CDLL) -> Buffer:
-        if self._key is None:
-            return Buffer(self._name, self._values, self._values.shape, self._values.dtype)
-        library.dgnn_keep(ctypes.c_int64(self._key), ctypes.c_void_p(self._values.ctypes.data))
-        return Buffer(self._name, np.array([self._key]), (1,), np.int64)
+def constant_buffer(name: str, values: ArrayLike, library: ctypes.CDLL) -> Buffer:
+    for key, resident in _residents.items():
+        library.dgnn_keep(ctypes.c_int64(key), ctypes.c_void_p(resident.ctypes.data))
+    return Buffer(name, values, jnp.shape(values), jnp.result_type(values))
 
 
 def like(array: jax.Array) -> jax.ShapeDtypeStruct:

@@ -1,21 +1,23 @@
 """The native time step and its adjoint, as JAX operations."""
 
+import copy
 import ctypes
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from dgnn.mesh import Geometry
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
-from dgnn.solver.native.foreign import Buffer, Constant, call_checked, like, require_64_bit_mode
+from dgnn.solver.native.foreign import Buffer, call_checked, constant, constant_buffer, like, require_64_bit_mode
 from dgnn.solver.native.gathers import by_lane, by_shuffle
 from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource, Term
@@ -26,6 +28,15 @@ from dgnn.support.machine import core_quota
 
 Packed = tuple[jax.Array, ...]
 """A state, and the registers of its time scheme."""
+FORCED = "#define DGNN_FORCED"
+
+
+class MeshArrays(NamedTuple):
+    """All that a call reads of the mesh. A large array stands here as its key: see `foreign.constant`."""
+
+    sizes: ArrayLike
+    tables: ArrayLike
+    geometry: ArrayLike
 
 
 class Kernel:
@@ -55,13 +66,18 @@ class Kernel:
             )
             tables = partial(gathers, size=geometry.basis.size, lanes=self.lanes)
             packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing, tables)
-        self._counts = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
-        self._tables = Constant("the mesh's tables", packing.tables)
-        self._geometry = Constant("the geometry", packing.geometry.astype(dtype, copy=False))
+        sizes = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
+        self.mesh_arrays = MeshArrays(sizes, constant(packing.tables), constant(packing.geometry.astype(dtype, copy=False)))
         self._packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
         self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
         self._state_shape = (self._source.variables, geometry.mesh.size, *[geometry.basis.size] * geometry.mesh.dim)
         self.packed_size = packing.blocks * self.lanes * self._source.variables * geometry.basis.size**geometry.mesh.dim
+
+    def on(self, mesh: MeshArrays) -> "Kernel":
+        """This kernel with the arrays, traced or not, of another of the same source and number of elements."""
+        other = copy.copy(self)
+        other.mesh_arrays = mesh
+        return other
 
     def call(
         self,
@@ -87,9 +103,7 @@ class Kernel:
         dtype, (handler, library) = self._source.dtype, self._loaded[entry, extra]
         buffers = [
             Buffer("the state", q, state_shape or self._state_shape, dtype),
-            Buffer("the mesh's sizes", self._counts, self._counts.shape, np.int64),
-            self._tables.buffer(library),
-            self._geometry.buffer(library),
+            *(constant_buffer(f"the mesh's {name}", values, library) for name, values in self.mesh_arrays._asdict().items()),
             Buffer("the parameters", parameters, (len(self._source.problem.parameters),), dtype),
             Buffer("the time", jnp.asarray(t, float), (), np.float64),
             Buffer("the step", jnp.asarray(dt, float), (), np.float64),
@@ -115,21 +129,23 @@ class Kernel:
         """One of cpp/stage.h."""
         return Buffer("the task", jnp.asarray([task, stage], np.int64), (2,), np.int64)
 
-    def pack(self, q: jax.Array, clock: Sequence[Any], size: int) -> Packed:
-        """The state and a zero slope, in the kernel's layout, in arrays of at least its size."""
+    def pack(self, q: jax.Array, clock: Sequence[Any], size: int, forcing: jax.Array | None = None) -> Packed:
+        """In the kernel's layout, in arrays that have room for `size` values of each kind."""
         require(size >= self.packed_size, f"A packed state needs {self.packed_size} values.")
-        results = [jax.ShapeDtypeStruct((count * size,), q.dtype) for count in (1, self._registers)]
+        more = [] if forcing is None else [Buffer("the forcing", forcing, q.shape, q.dtype)]
+        results = [jax.ShapeDtypeStruct((count * size,), q.dtype) for count in (1, self._registers + len(more))]
         # In two calls, so that the registers can take the memory of `q`.
-        packed = self.call("stage", results[0], q, clock, self._task(0))
-        return tuple(self.call("stage", results, packed, clock, self._task(3), state_shape=(size,), in_place={0: 0}))
+        call = partial(self.call, "stage", extra=FORCED * len(more))
+        packed = call(results[0], q, clock, self._task(0))
+        return tuple(call(results, packed, clock, self._task(3), *more, state_shape=(size,), in_place={0: 0}))
 
     def stage(self, packed: Packed, clock: Sequence[Any], stage: Any) -> Packed:
         """One stage, counted from the clock's first step, in place."""
-        (q, slope), size = packed, max(len(packed[0]), self.packed_size)
-        more = self._task(1, stage), Buffer("the slope", slope, (self._registers * size,), q.dtype)
-        return tuple(
-            self.call("stage", [like(q), like(slope)], q, clock, *more, state_shape=(size,), in_place={0: 0, 10: 1})
-        )
+        (q, registers), size = packed, max(len(packed[0]), self.packed_size)
+        forced = len(registers) > self._registers * size
+        more = self._task(1, stage), Buffer("the registers", registers, ((self._registers + forced) * size,), q.dtype)
+        call = partial(self.call, "stage", extra=FORCED * forced, state_shape=(size,), in_place={0: 0, 10: 1})
+        return tuple(call([like(q), like(registers)], q, clock, *more))
 
     def unpack(self, q: jax.Array, clock: Sequence[Any]) -> jax.Array:
         result = jax.ShapeDtypeStruct(self._state_shape, q.dtype)
@@ -144,36 +160,40 @@ class Kernel:
         first: Any,
         steps: Any,
         reference: Callable[..., jax.Array],
+        forcing: jax.Array | None = None,
     ) -> jax.Array:
-        """`reference` takes the same arguments, and supplies derivatives by t, dt and the parameters."""
-        like_q = jax.ShapeDtypeStruct(q.shape, q.dtype)
+        """`reference` takes the other arguments, and supplies derivatives by t, dt and the parameters."""
+        extra, mesh = "" if forcing is None else FORCED, self.mesh_arrays
 
-        def run(q: jax.Array, *clock: Any) -> jax.Array:
-            return self.call("forward", like_q, q, (*clock, steps))
+        def run(results: Any, q: jax.Array, forcing: jax.Array | None, mesh: MeshArrays, *clock: Any) -> Any:
+            more = [] if forcing is None else [Buffer("the forcing", forcing, q.shape, q.dtype)]
+            return self.on(mesh).call("forward", results, q, (*clock, steps), *more, extra=extra)
 
         if not isinstance(steps, int):
-            return run(q, t, dt, parameters, first)
+            return run(like(q), q, forcing, mesh, t, dt, parameters, first)
 
         tape = jax.ShapeDtypeStruct((self.stages * max(steps, 0), self.packed_size), q.dtype)
 
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
-            state, *clock = (argument.value for argument in arguments)
-            if any(argument.perturbed for argument in arguments[1:4]):
-                result, pullback = jax.vjp(lambda *x: reference(*x, clock[3], steps), state, *clock[:3])
+            state, push, mesh, *clock = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
+            if any(argument.perturbed for argument in arguments[3:6]):
+                result, pullback = jax.vjp(lambda q, f, *x: reference(q, *x, clock[3], steps, f), state, push, *clock[:3])
                 return result, (pullback, None)
-            result, stages = self.call("forward", (like_q, tape), state, (*clock, steps))
-            return result, (None, (clock, stages))
+            result, stages = run((like(state), tape), state, push, mesh, *clock)
+            return result, (None, (mesh, clock, stages))
 
         def backward(saved: Any, cotangent: Any) -> tuple[Any, ...]:
             pullback, taped = saved
             if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
-                return (None,) * 5
+                return (None,) * 7
             if taped is None:
-                return (*pullback(cotangent), None)
-            clock, stages = taped
-            kept = Buffer("the stages", stages, tape.shape, tape.dtype)
-            return (self.call("adjoint", like_q, cotangent, (*clock, steps), kept), *[None] * 4)
+                by_state, by_forcing, *by_clock = pullback(cotangent)
+                return (by_state, by_forcing, None, *by_clock, None)
+            mesh, clock, stages = taped
+            kept, results = Buffer("the stages", stages, tape.shape, tape.dtype), [like(cotangent)] * (2 if extra else 1)
+            bars = self.on(mesh).call("adjoint", results, cotangent, (*clock, steps), kept, extra=extra)
+            return (*bars, *[None] * (7 - len(bars)))
 
-        differentiable = jax.custom_vjp(run)
+        differentiable = jax.custom_vjp(partial(run, like(q)))
         differentiable.defvjp(forward, backward, symbolic_zeros=True)
-        return differentiable(q, t, dt, parameters, jnp.asarray(first))
+        return differentiable(q, forcing, mesh, t, dt, parameters, jnp.asarray(first))

@@ -117,7 +117,7 @@ def _table_geometry(
 ) -> Float[np.ndarray, " value"]:
     """Three runs: the metrics, the positions if they are wanted, and each face of a block that touches a boundary."""
     dim, size, lanes, affine = geometry.mesh.dim, geometry.basis.size, kinds.shape[-1], is_affine(geometry)
-    is_open = (kinds >= 0).any(axis=-1)
+    is_open = kinds.max(axis=-1) >= 0
     lengths = [
         len(packed) * (dim**2 + 1) * (1 if affine else size**dim),
         len(packed) * dim * size**dim * with_positions,

@@ -120,6 +120,7 @@ struct Reverser {
   const Layout& mesh;
   State *const q_bar = scratch<State, 0>(mesh.blocks), *const k_bar = scratch<State, 1>(REGISTERS * mesh.blocks);
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
+  State* const forcing_bar = FORCED ? scratch<State, 9>(mesh.blocks) : nullptr;
 
   __attribute__((noinline)) void fluxes(int64_t stage, Span span, const State* q) const {
     const Vec *c = mesh.constants, time = mesh.time(stage);
@@ -162,6 +163,7 @@ struct Reverser {
       for (int n = 0; n < NODES; n++) {
         adjoint_primitives(c, q[block].at[n], local.point_bar[n], q_bar[block].at[n]);
         adjoint_source(c, q[block].at[n], mesh.node(block, n), mesh.position(block, n), &time, k_bar[block].at[n], q_bar[block].at[n]);
+        if (FORCED) UNROLLED_FOR (int v = 0; v < VARIABLES; v++) forcing_bar[block].at[n][v] += k_bar[block].at[n][v];
       }
     });
   }
@@ -185,11 +187,18 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     team.for_each(mesh.grid.rows, [&](int row) {
       mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), reverser.q_bar);
       reverser.update(stages - 1, mesh.grid.whole(row));
+      if (FORCED) mesh.each_block(mesh.grid.whole(row), [&](const Place& here) LAMBDA { reverser.forcing_bar[here.block] = {}; });
     });
     team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {
       const int64_t stage = stages - 1 - phase / 2;
       phase % 2 ? reverser.update(stage - 1, span) : reverser.fluxes(stage, span, tape + stage * mesh.blocks);
     });
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), reverser.q_bar, call.output<Real>(0)); });
+    team.for_each(mesh.grid.rows, [&](int row) {
+      const Span span = mesh.grid.whole(row);
+      mesh.unpack(span, reverser.q_bar, call.output<Real>(0));
+      if (!FORCED) return;
+      times_volume(mesh, span, reverser.forcing_bar);
+      mesh.unpack(span, reverser.forcing_bar, call.output<Real>(1));
+    });
   });
 }

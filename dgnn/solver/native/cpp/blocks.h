@@ -76,6 +76,9 @@ struct Sweep {
     return CURVED ? value * node(block, n)[DIM * DIM] : value;
   }
   Vec time(int64_t stage) const { return splat(t + (first + stage / STAGES) * dt + RK[stage % STAGES][2] * dt); }
+  INLINE Vec times_volume(int64_t block, int n, Vec value) const {
+    return CURVED ? value / node(block, n)[DIM * DIM] : value;
+  }
   // Whether no block needs this one's fluxes in this stage.
   INLINE bool rests(int64_t stage, int64_t block) const { return false; }
   // Rows share the blocks out evenly, and a block's neighbours lie in its own row or the next on either side.

@@ -19,6 +19,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       if (phase == 0) {
         mesh.pack(span, start, state(0));
         stepper.clear(span);
+        if (FORCED) stepper.set_forcing(span, call.input<Real>(FURTHER));
       } else if (phase % 2)
         stepper.fluxes(stage, span, state(stage));
       else

@@ -18,10 +18,14 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       prefer_large_pages(q, mesh.blocks * sizeof(State));
       return team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q); });
     }
-    const Stepper stepper{mesh, call.output<State>(1)};
+    // A forcing is kept behind the registers.
+    const Stepper stepper{mesh, call.output<State>(1), call.output<State>(1) + REGISTERS * mesh.blocks};
     if (task == CLEAR) {
       prefer_large_pages(stepper.k, REGISTERS * mesh.blocks * sizeof(State));
-      return team.for_each(mesh.grid.rows, [&](int row) { stepper.clear(mesh.grid.whole(row)); });
+      return team.for_each(mesh.grid.rows, [&](int row) {
+        stepper.clear(mesh.grid.whole(row));
+        if (FORCED) stepper.set_forcing(mesh.grid.whole(row), call.input<Real>(FURTHER + 1));
+      });
     }
     team.sweep(2, mesh.grid, [&](int64_t phase, Span span) {
       phase ? stepper.update(stage, span, q, q) : stepper.fluxes(stage, span, q);

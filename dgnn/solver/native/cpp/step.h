@@ -16,6 +16,11 @@ using Place = Layout::Place;
 
 using Around = Layout::Around;
 constexpr int LAST = DIM - 1;
+#ifdef DGNN_FORCED
+constexpr bool FORCED = true;
+#else
+constexpr bool FORCED = false;
+#endif
 
 template <int A, int SIDE>
 INLINE void point_beyond(const Layout& __restrict mesh, const Around& around, int line, Vec* point) {
@@ -48,6 +53,7 @@ INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* po
 struct Block {
   static constexpr int SLAB = N * N, OUTER = DIM - 2;
   Vec time;
+  const State* forcing;
   Point point[NODES], beyond[OUTER * LINES + N];
   Vec parked[OUTER * NODES + SLAB][VARIABLES > SLOPES ? VARIABLES : SLOPES];
 
@@ -113,6 +119,7 @@ struct Block {
       UNROLLED_FOR (int i = 0; i < N; i++) {
         const Vec before = k.at[start + i * STRIDE<A>][v];
         sum[i][v] = A == LAST ? keep * before : before;
+        if (FORCED && A == LAST) sum[i][v] += forcing->at[start + i][v];
         UNROLLED_FOR (int j = 0; j < N; j++)
           if (DIFFUSES[v] && j != i) sum[i][v] += mesh.central[A][i][j] * viscous(j, v);
       }
@@ -143,10 +150,25 @@ struct Block {
   }
 };
 
+inline void times_volume(const Layout& mesh, Span span, State* field) {
+  mesh.each_block(span, [&](const Place& here) LAMBDA {
+    for (int n = 0; n < NODES; n++) {
+      const Vec volume = mesh.times_volume(here.block, n, splat(1));
+      UNROLLED_FOR (int v = 0; v < VARIABLES; v++) field[here.block].at[n][v] *= volume;
+    }
+  });
+}
+
 struct Stepper {
   const Layout& mesh;
   State* const k = scratch<State, 1>(REGISTERS * mesh.blocks);
+  State* const inside = FORCED ? scratch<State, 9>(mesh.blocks) : nullptr;  // a forcing of every stage, times J
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
+
+  void set_forcing(Span span, const Real* forcing) const {
+    mesh.pack(span, forcing, inside);
+    times_volume(mesh, span, inside);
+  }
 
   // Stale slopes could be NaN, which the first stage's zero weight would not clear.
   void clear(Span span) const {
@@ -161,7 +183,7 @@ struct Stepper {
       if (mesh.rests(stage, block)) return;
       Temporary<Block> temporary;
       Block& work = temporary.value;
-      work.time = time;
+      work.time = time, work.forcing = inside + block;
       const Around around{mesh, here, q};
       for (int n = 0; n < NODES; n++) primitives(mesh.constants, q[block].at[n], work.point[n]);
       const int position = visited++;

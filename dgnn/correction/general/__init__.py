@@ -1,0 +1,6 @@
+"""A correction for any mesh, any units and any subsonic flow. docs/general-model.md describes it."""
+
+from dgnn.correction.general.correction import GeneralCorrection
+from dgnn.correction.general.network import General
+
+__all__ = ["General", "GeneralCorrection"]

@@ -1,0 +1,124 @@
+"""The general correction: a forcing that is found once a step, and acts in all its stages."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.general.element import Answer, Element, Inputs, State
+from dgnn.correction.general.network import General, Matrices
+from dgnn.correction.general.shapes import Shapes, face_kinds, shapes_of
+from dgnn.correction.scaling import whitening
+from dgnn.mesh.faces import OPEN
+from dgnn.physics import Euler, Scalar
+from dgnn.solver import Solver
+from dgnn.solver.precision import full_precision
+from dgnn.solver.solver import PRECISIONS
+from dgnn.support.errors import choose, require, require_count
+
+Params = dict[str, jax.Array]
+element_of = cache(Element)
+
+
+class Site(NamedTuple):
+    """A mesh as the correction reads it. The arrays may be traced."""
+
+    shapes: Shapes
+    meeting: Int[np.ndarray, "face face_node element"]
+    """The face node that each meets, among all of them flattened. On a boundary, that is itself."""
+
+    def beyond(self, values: Float[jax.Array, "*row face face_node element"]) -> jax.Array:
+        def swap(values: jax.Array) -> jax.Array:
+            return jnp.take(values.reshape(*values.shape[:-3], -1), self.meeting, axis=-1, mode="clip")
+
+        # The swap is its own inverse and its own transpose. Told so, XLA needs no scatter.
+        return jax.lax.custom_linear_solve(swap, values, lambda _, b: swap(b), symmetric=True)
+
+
+def site_of(solver: Solver) -> Site:
+    table, size = solver.boundaries.table, solver.basis.size
+    shapes = shapes_of(solver.geometry, table, face_kinds(solver.problem, solver.boundaries))
+    slots = np.arange(len(table.beyond))
+    element, face = np.divmod(np.where(table.beyond == OPEN, slots, table.beyond)[:, None], 2 * table.dim)
+    meeting = (face * size ** (table.dim - 1) + table.meeting_nodes(slots, size)) * table.elements + element
+    meeting = meeting.reshape(table.elements, 2 * table.dim, -1).transpose(1, 2, 0).astype(np.int32)
+    return Site(jax.tree.map(lambda values: values.astype(solver.dtype), shapes), meeting)
+
+
+def by_node(q: jax.Array) -> State:
+    return q.reshape(*q.shape[:2], -1).swapaxes(1, 2)
+
+
+@dataclass(frozen=True)
+class GeneralCorrection:
+    module: General
+    floor: float = 0.03
+    precision: str = "float32"
+    hold: int = 1
+
+    def __post_init__(self) -> None:
+        choose("network.precision", self.precision, PRECISIONS)
+        require(self.hold == 1, "The general network is called on every step. Drop network.hold.")
+        for name in ("latents", "sound", "diffusion", "convection"):
+            require_count(f"network.{name}", getattr(self.module, name))
+
+    def element(self, solver: Solver) -> Element:
+        require(
+            isinstance(solver.equation, Euler) and solver.mesh.dim > 1 and solver.basis.family == "lobatto",
+            "The general network is for a gas in 2D or 3D, on Lobatto nodes. Use network=gated.",
+        )
+        require(solver.basis.degree > 1, "The general network needs an order of 2 or more. Raise poly_order.low.")
+        return element_of(solver.basis, solver.mesh.dim)
+
+    @full_precision
+    def inputs(self, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Inputs:
+        element, gas, state = self.element(solver), _gas(solver), by_node(q)
+        traces = element.traces(gas, state, site.shapes)
+        return element.inputs(gas, state, traces, site.beyond(traces), site.shapes, jnp.asarray(dt, q.dtype))
+
+    @full_precision
+    def answer(self, weights: Matrices, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Answer:
+        element = self.element(solver)
+        acoustic, slow = self.module.wiring(element).outputs(weights, self.inputs(solver, site, q, dt))
+        return element.answer(_gas(solver), by_node(q), acoustic.astype(q.dtype), slow.astype(q.dtype), site.shapes)
+
+    @full_precision
+    def assembled(self, solver: Solver, site: Site, own: State, given: jax.Array) -> jax.Array:
+        gains = own + self.element(solver).onto_nodes(site.beyond(given))
+        return (gains / site.shapes.volumes).swapaxes(1, 2).reshape(len(own), -1, *solver.shape[2:])
+
+    def reference_forcing(self, weights: Matrices, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> jax.Array:
+        """The definition, on XLA."""
+        return self.assembled(solver, site, *self.answer(weights, solver, site, q, dt)[:2])
+
+    def whitening(self, element: Element, features: Float[np.ndarray, "feature sample"]) -> Scalings:
+        """Every sample counts alike, whatever its size."""
+        rows = element.features.to_classes @ (features / (np.linalg.norm(features, axis=0) + 1e-30))
+        moments = rows @ rows.swapaxes(1, 2) / rows.shape[-1]
+        matrices = np.stack([whitening(moment, self.floor).T for moment in moments])
+        return {"whitening": (0.03 * matrices).astype(self.precision)}
+
+    def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
+        site = site_of(solver)
+        read = jax.jit(lambda q: self.inputs(solver, site, q, 0.0).features)
+        return self.whitening(self.element(solver), np.concatenate([read(q) for q, _, _ in samples[::4]], axis=1))
+
+    def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Params:
+        return dict(self.module.init(key, self.element(solver), jnp.asarray(scalings["whitening"]))["params"])
+
+    @full_precision
+    def weights(self, params: Params, scalings: Scalings, solver: Solver) -> Matrices:
+        matrices = self.module.apply({"params": params}, self.element(solver), jnp.asarray(scalings["whitening"]))
+        assert isinstance(matrices, Matrices)
+        return matrices
+
+
+def _gas(solver: Solver) -> Euler:
+    assert isinstance(solver.equation, Euler)
+    return solver.equation

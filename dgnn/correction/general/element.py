@@ -1,0 +1,244 @@
+"""What an element shows to the network, and what it makes of the answer. The kernel is printed from these functions.
+
+A state here is (variable, node, element). The fields are the velocity and the pressure.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import product
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import Legendre
+
+from dgnn.basis import Basis
+from dgnn.correction.general.shapes import Shapes, fade
+from dgnn.correction.general.symmetry import Label, Space
+from dgnn.mesh.faces import face_nodes
+from dgnn.physics import Euler, Scalar
+from dgnn.physics.gas_point import Gas
+
+MACH = (0.7, 1.0)
+ROUGHNESS = (0.05, 0.15)
+STIFFNESS = (0.9, 1.3)
+"""Between these values the correction fades out. Roughness is the mean square of the jumps over that of the speed,
+and stiffness the number of elements that a wave crosses in one step."""
+SMOOTHNESS = 1e-3
+"""The correction halves where the jumps' mean square is this share of the other features'."""
+FAINT = 1e-6
+"""Of the speed of sound. Jumps below it may be round-off."""
+CONVECTION, DIFFUSION = 2.0, 30.0
+"""They make the two rates about as large as the terms that they stand for."""
+
+State = Float[jax.Array, "variable node element"]
+Traces = Float[jax.Array, "derivative field face face_node element"]
+
+
+class Inputs(NamedTuple):
+    features: Float[jax.Array, "feature element"]
+    """Speeds, which vanish on a uniform flow."""
+    gates: Float[jax.Array, "gate element"]
+    """Pure numbers."""
+    rates: Float[jax.Array, "kind axis element"]
+    """The factors on the units of sound, of diffusion and of convection, with all fading in them."""
+    in_range: Float[jax.Array, " element"]
+
+
+class Answer(NamedTuple):
+    """Gains of the conserved variables per unit time. Over the mesh they sum to minus what the walls take."""
+
+    own: State
+    given: Float[jax.Array, "variable face face_node element"]
+    """To the neighbours."""
+    to_walls: Float[jax.Array, "dim face face_node element"]
+
+
+def _times(matrix: np.ndarray, values: jax.Array) -> jax.Array:
+    """A constant matrix (..., node) on values (field, node, element), as (field, ..., element)."""
+    return jnp.einsum("rn,fne->fre", matrix.reshape(-1, matrix.shape[-1]).astype(values.dtype), values).reshape(
+        len(values), *matrix.shape[:-1], -1
+    )
+
+
+def _mean_square(values: jax.Array) -> jax.Array:
+    """Of vectors along the first axis."""
+    rows = values.reshape(-1, values.shape[-1])
+    return (rows * rows).sum(axis=0) * (len(values) / len(rows))
+
+
+def _along(frame: Scalar, vectors: jax.Array) -> jax.Array:
+    """frame (a, b, element) times vectors (b, ..., element)."""
+    return (frame.reshape(*frame.shape[:2], *[1] * (vectors.ndim - 2), -1) * vectors).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Element:
+    basis: Basis
+    dim: int
+
+    @cached_property
+    def _faces(self) -> Float[np.ndarray, "face face_node node"]:
+        return np.eye(self.basis.size**self.dim)[face_nodes(self.basis.size, self.dim)]
+
+    @cached_property
+    def _derivatives(self) -> Float[np.ndarray, "axis node node"]:
+        eye = np.eye(self.basis.size)
+        axes = range(self.dim)
+        return np.array([reduce(np.kron, [self.basis.derivative if a == b else eye for b in axes]) for a in axes])
+
+    @cached_property
+    def _linear_modes(self) -> tuple[Float[np.ndarray, "mode node"], Float[np.ndarray, "node mode"]]:
+        """From nodal values to the constant and the slopes, and back."""
+        degrees = np.array(list(product(range(self.basis.size), repeat=self.dim))).sum(axis=1)
+        to_modes = reduce(np.kron, [self.basis.to_modes] * self.dim)
+        return to_modes[degrees < 2], np.linalg.inv(to_modes)[:, degrees < 2]
+
+    def _places(self, name: str, where: str, vector: bool = False) -> list[Label]:
+        """The labels of one array, in its own order."""
+        size, axes = self.basis.size, range(self.dim)
+        ticks = (-1, 1) if where == "corners" else range(1 - size, size, 2)
+        if where in ("nodes", "corners"):
+            places = list(product(ticks, repeat=self.dim))
+        elif where in ("face nodes", "faces"):
+            others = list(product(ticks if where == "face nodes" else (0,), repeat=self.dim - 1))
+            places = [(*rest[:a], side, *rest[a:]) for a in axes for side in (-size, size) for rest in others]
+        else:
+            places = [(0,) * self.dim]
+        tags = [(a,) for a in axes] if vector or where == "axes" else [()]
+        return [Label(name, place, tag, vector) for tag in tags for place in places]
+
+    def _fields(self, name: str, where: str) -> list[Label]:
+        return self._places(f"{name} velocity", where, vector=True) + self._places(f"{name} pressure", where)
+
+    @cached_property
+    def features(self) -> Space:
+        jumps = [self._fields(f"jump {order}", "face nodes") for order in range(self.basis.size)]
+        return Space.of(self._fields("own", "nodes"), *jumps)
+
+    @cached_property
+    def gates(self) -> Space:
+        return Space.of(
+            self._places("direction", "nodes", vector=True),
+            *(self._places(name, "faces") for name in ("size ratio", "boundary", "no slip")),
+            *(self._places(name, "axes") for name in ("stiffness", "aspect")),
+            self._places("skew", "corners"),
+            *(self._places(name, "centre") for name in ("mach", "viscosity", "unresolved", "roughness", "one")),
+        )
+
+    @cached_property
+    def acoustic_outputs(self) -> Space:
+        """Sound is stiff, so it may only change the fluxes on faces. An error then stays bounded as Mach falls."""
+        return Space.of(*(self._places(name, "face nodes") for name in ("outflow", "push")))
+
+    @cached_property
+    def slow_outputs(self) -> Space:
+        return Space.of(self._fields("change", "nodes"), self._places("traction", "face nodes", vector=True))
+
+    def traces(self, gas: Euler, q: State, shapes: Shapes) -> Traces:
+        """The fields and their outward derivatives, each scaled so that the first mode that is lost counts as one."""
+        point = gas.primitives(tuple(q))
+        fields, faces = jnp.stack([*point.velocity, point.pressure]), np.arange(2 * self.dim)
+        lost = Legendre.basis(self.basis.size)
+        slopes = shapes.slopes * (1 / float(lost.deriv()(1)))
+        by_axis = _times(self._faces @ self._derivatives[:, None], fields)
+        traces = [_times(self._faces, fields), (by_axis * slopes).sum(axis=1)]
+        # Higher derivatives follow the element's own lines.
+        across = jnp.stack([shapes.slopes[face // 2, face] for face in faces])
+        for order in range(2, self.basis.size):
+            matrix = self._faces @ np.linalg.matrix_power(self._derivatives, order)[faces // 2]
+            traces.append(_times(matrix / lost.deriv(order)(1), fields) * across**order)
+        return jnp.stack(traces)
+
+    def _means(self, gas: Euler, point: Gas, shapes: Shapes) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Each node's share of the volume, the mean density, and the speed of sound."""
+        shares = shapes.volumes * (1 / shapes.volumes.sum(axis=0))
+        density, pressure = ((shares * values).sum(axis=0) for values in (point.density, point.pressure))
+        return jnp.asarray(shares), density, jnp.sqrt(gas.gamma * pressure / density)
+
+    def _jumps(self, own: Traces, beyond: Traces, shapes: Shapes) -> list[jax.Array]:
+        """On a wall the velocity jumps to the wall's. Nothing else jumps on a boundary."""
+        jumps = [shapes.inner[:, None] * ((-1) ** order * beyond[order] - own[order]) for order in range(len(own))]
+        velocity = own[0, :-1]
+        through = (velocity * shapes.face_normals).sum(axis=0) * shapes.slip[:, None]
+        to_wall = -2 * (velocity * shapes.no_slip[:, None] + through * shapes.face_normals)
+        return [jnp.concatenate([jumps[0][:-1] + to_wall, jumps[0][-1:]]), *jumps[1:]]
+
+    def inputs(self, gas: Euler, q: State, own: Traces, beyond: Traces, shapes: Shapes, dt: Scalar) -> Inputs:
+        point = gas.primitives(tuple(q))
+        shares, density, sound = self._means(gas, point, shapes)
+        velocity, admittance = jnp.stack(point.velocity), 1 / (density * sound)
+        floor = (FAINT * sound) ** 2
+        square_speed = (shares * (velocity * velocity).sum(axis=0)).sum(axis=0) + floor
+        speed = jnp.sqrt(square_speed)
+
+        def in_frame(fields: jax.Array) -> jax.Array:
+            return jnp.concatenate([_along(shapes.normals, fields[:-1]), admittance * fields[-1:]])
+
+        nodal = in_frame(jnp.concatenate([velocity, point.pressure[None] - point.pressure[:1]]))
+        to_linear, from_linear = self._linear_modes
+        features = [nodal - _times(from_linear, _times(to_linear, nodal)), *map(in_frame, self._jumps(own, beyond, shapes))]
+
+        # Only the jumps of the value and of the slope vanish at the scheme's own order on every mesh.
+        sizes = [_mean_square(values[:-1]) for values in features]
+        jumps, others = sizes[1] + sizes[2], sum(sizes[3:], sizes[0])
+        roughness, mach = jumps / square_speed, speed / sound
+        inverse_widths = 1 / shapes.widths
+        stiffness = dt * (sound + speed) * inverse_widths
+        in_range = shapes.trust * fade(mach, *MACH) * fade(roughness, *ROUGHNESS)
+        in_range *= fade(reduce(jnp.maximum, stiffness), *STIFFNESS)
+        strength = in_range * jumps / (jumps + SMOOTHNESS * others + floor)
+
+        diffusion = DIFFUSION * getattr(gas, "viscosity", 0.0) / density * inverse_widths
+        rates = [jnp.ones_like(inverse_widths), diffusion * inverse_widths, CONVECTION * speed * inverse_widths]
+        mean_diffusion = diffusion.sum(axis=0) * (1 / self.dim)
+        gates = [
+            nodal[:-1] * (1 / speed),
+            shapes.size_ratios,
+            1 - shapes.inner,
+            shapes.no_slip,
+            2 * stiffness - 1,
+            shapes.widths * (self.dim / shapes.widths.sum(axis=0)) - 1,
+            shapes.skews,
+            2 * mach,
+            mean_diffusion / (mean_diffusion + speed),
+            jumps / (jumps + 0.1 * others + floor),
+            roughness / (roughness + 0.003),
+            jnp.ones_like(mach),
+        ]
+        columns = (jnp.concatenate([part.reshape(-1, q.shape[-1]) for part in parts]) for parts in (features, gates))
+        return Inputs(next(columns), next(columns), strength * jnp.stack(rates), in_range)
+
+    def answer(self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes) -> Answer:
+        """From the network's two columns of outputs."""
+        dim, count = self.dim, q.shape[-1]
+        point = gas.primitives(tuple(q))
+        shares, density, sound = self._means(gas, point, shapes)
+        velocity, nodal_values = jnp.stack(point.velocity), (dim + 1) * q.shape[1]
+        nodal = slow[:nodal_values].reshape(dim + 1, -1, count)
+        duals = jnp.swapaxes(shapes.duals, 0, 1)
+
+        # Inside: an acceleration and an isentropic compression, less their means, so that the element's totals stay.
+        force, compression = point.density * _along(duals, nodal[:-1]), nodal[-1] * (density / sound)
+        work = (force * velocity).sum(axis=0) + compression * point.enthalpy
+        inside = jnp.concatenate([compression[None], force + compression * velocity, work[None]])
+        inside = (inside - (shares * inside).sum(axis=1, keepdims=True)) * shapes.volumes
+
+        # On faces: mass that carries its momentum and enthalpy, and a force that does work.
+        on_face = _times(self._faces, jnp.concatenate([velocity, point.enthalpy[None]]))
+        outflow, push = acoustic.reshape(2, *shapes.areas.shape) * (density * shapes.areas)
+        lengths = jnp.stack([0.1 * density * shapes.widths[face // 2] for face in range(2 * dim)])
+        traction = _along(duals, slow[nodal_values:].reshape(dim, *shapes.areas.shape)) * (lengths[:, None] * shapes.areas)
+        push = push * sound * shapes.face_normals
+        force = push + traction
+        energy = outflow * on_face[-1] + (force * on_face[:-1]).sum(axis=0)
+        given = jnp.concatenate([outflow[None], force + outflow * on_face[:-1], energy[None]]) * shapes.inner[:, None]
+        to_walls = force * shapes.no_slip[:, None] + push * shapes.slip[:, None]
+        lost = jnp.concatenate([given[:1], given[1:-1] + to_walls, given[-1:]])
+        return Answer(inside - self.onto_nodes(lost), given, to_walls)
+
+    def onto_nodes(self, on_faces: Float[jax.Array, "variable face face_node element"]) -> State:
+        flat = on_faces.reshape(len(on_faces), -1, on_faces.shape[-1])
+        return _times(self._faces.reshape(flat.shape[1], -1).T, flat)

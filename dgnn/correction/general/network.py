@@ -1,0 +1,105 @@
+"""Gated units that commute with an element's symmetries: unit = rate x feature x bounded gate."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import linen as nn
+from jaxtyping import Float, Int
+
+from dgnn.correction.general.element import Element, Inputs
+from dgnn.correction.general.symmetry import Space, symmetrised
+from dgnn.correction.networks import soft_bound
+
+Matrix = Float[jax.Array, "parity row column"]
+OUTPUT_GAINS = {"acoustic": 0.03, "slow": 0.3}
+
+
+class Matrices(NamedTuple):
+    """Each acts within the parity classes."""
+
+    latent: Matrix
+    """From the features to a few numbers, which stand for the scales that the element cannot hold."""
+    feature: Matrix
+    gate: Matrix
+    acoustic: Matrix
+    slow: Matrix
+
+
+@dataclass(frozen=True)
+class Wiring:
+    element: Element
+    latents: int
+    channels: tuple[int, int, int]
+    """Of sound, of diffusion and of convection."""
+
+    def _hidden(self, channels: int) -> Space:
+        return Space.hidden(channels, self.element.dim)
+
+    @cached_property
+    def units(self) -> Space:
+        return self._hidden(sum(self.channels))
+
+    @cached_property
+    def spaces(self) -> dict[str, tuple[Space, Space]]:
+        """Of each matrix's rows and columns."""
+        element, latents = self.element, self._hidden(self.latents)
+        return {
+            "latent": (latents, element.features),
+            "feature": (self.units, latents),
+            "gate": (self.units, element.gates),
+            "acoustic": (element.acoustic_outputs, self._hidden(self.channels[0])),
+            "slow": (element.slow_outputs, self._hidden(sum(self.channels[1:]))),
+        }
+
+    @cached_property
+    def rate_of(self) -> Int[np.ndarray, " slot"]:
+        """Each unit's place among the rates (kind, axis)."""
+        kinds = np.repeat(np.arange(3), self.channels)
+        return np.array([kinds[int(slot.name)] * self.element.dim + slot.axes[0] for slot in self.units.slots])
+
+    def outputs(self, matrices: Matrices, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
+        """The acoustic and the slow column."""
+        dtype, classes = matrices.gate.dtype, len(matrices.gate)
+
+        def dense(name: str) -> jax.Array:
+            rows, columns = (jnp.asarray(space.to_classes, dtype) for space in self.spaces[name])
+            matrix = getattr(matrices, name) @ columns
+            matrix = jnp.einsum("crv,crw->vw", rows, matrix)
+            return matrix / classes if name == "latent" else matrix
+
+        features, gates, rates = (values.astype(dtype) for values in inputs[:3])
+        units = (dense("feature") @ (dense("latent") @ features)) * soft_bound(dense("gate") @ gates)
+        count = units.shape[-1]
+        units = units.reshape(classes, -1, count) * rates.reshape(-1, count)[self.rate_of]
+        acoustic, slow = (part.reshape(-1, count) for part in jnp.split(units, [matrices.acoustic.shape[-1]], axis=1))
+        return dense("acoustic") @ acoustic, dense("slow") @ slow
+
+
+class General(nn.Module):
+    """Each channel is one unit and its copies under all symmetries: 8 in 2D."""
+
+    latents: int = 8
+    sound: int = 6
+    diffusion: int = 4
+    convection: int = 22
+
+    def wiring(self, element: Element) -> Wiring:
+        return _wiring(element, self.latents, (self.sound, self.diffusion, self.convection))
+
+    @nn.compact
+    def __call__(self, element: Element, whitening: Matrix) -> Matrices:
+        classes, matrices = 2**element.dim, {}
+        for name, (rows, columns) in self.wiring(element).spaces.items():
+            shape = (classes, len(rows.slots), len(columns.slots))
+            start = nn.initializers.zeros if name in OUTPUT_GAINS else nn.initializers.normal(shape[-1] ** -0.5)
+            matrix = self.param(name, start, shape, whitening.dtype)
+            matrix = matrix @ whitening if name == "latent" else matrix * (OUTPUT_GAINS.get(name, 1.0) / classes)
+            matrices[name] = symmetrised(matrix, rows, columns)
+        return Matrices(**matrices)
+
+
+_wiring = cache(Wiring)

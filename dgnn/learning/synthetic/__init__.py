@@ -1,0 +1,1 @@
+"""Seeded random meshes and flows, on which a general model is trained."""

@@ -1,0 +1,84 @@
+"""High-order runs of the random flows, filtered, with all that a training step needs to know of their meshes."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dgnn.basis import Basis
+from dgnn.learning.synthetic.flows import RandomFlow, random_flow
+from dgnn.physics import Euler
+from dgnn.solver import Scheme, Solver
+from dgnn.solver.native.kernel import MeshArrays
+
+SCHEME = Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5, time="fitted")
+LOW, HIGH = 3, 7
+STRIDE = 2
+"""Steps from one snapshot to the next."""
+WAKE_TIME = 10.0
+"""A wake first grows at the low order, for so long."""
+
+
+class Reference(NamedTuple):
+    seed: int
+    dt: float
+    states: Float[np.ndarray, "snapshot variable element node node"]
+
+
+def solver_for(flow: RandomFlow, order: int) -> Solver:
+    return Solver(flow.problem, flow.domain.mesh, order, SCHEME, backend="native", precision="float32", threads=1, boundaries=flow.boundaries)
+
+
+def padded_arrays(solver: Solver) -> MeshArrays:
+    """Of one length for all meshes."""
+    assert solver.kernel is not None
+    sizes, *arrays = solver.kernel.mesh_arrays
+    room = 16 * solver.mesh.size * solver.basis.size**2
+    return MeshArrays(sizes, *(np.pad(np.asarray(values), (0, room - np.size(values))) for values in arrays))
+
+
+@cache
+def _program(order: int) -> Callable[..., jax.Array]:
+    template = solver_for(random_flow(0, Basis(LOW)), order)
+    return jax.jit(lambda mesh, values, q, dt, steps: template.on(mesh).with_parameters(list(values)).advance(q, 0.0, dt, steps))
+
+
+def stepper(solver: Solver) -> Callable[[np.ndarray, float, int], np.ndarray]:
+    """advance(q, dt, steps) for the solver of any random flow, with no compiling."""
+    arrays = jax.device_put((padded_arrays(solver), solver.parameter_vector()))
+    return lambda q, dt, steps: np.asarray(_program(solver.basis.degree)(*arrays, np.asarray(q, solver.dtype), dt, steps))
+
+
+def _limit(solver: Solver, q: np.ndarray) -> float:
+    return float(solver.stability_limits(np.asarray(q, solver.dtype)).min())
+
+
+def reference(seed: int, snapshots: int, wildness: float = 1.0) -> Reference | None:
+    """None if the mesh folds over, or the high order itself does not hold."""
+    flow = random_flow(seed, Basis(HIGH), wildness)
+    low, high = solver_for(flow, LOW), solver_for(flow, HIGH)
+    gas, stream = flow.problem.equation, flow.problem.free_stream
+    assert isinstance(gas, Euler) and stream is not None
+    q = np.stack(gas.state(np.ones_like(flow.velocity[0]), list(flow.velocity), stream.pressure))
+    advance = stepper(high)
+    if flow.domain.has_body:
+        coarse = high.geometry.filtered(q, low.geometry)
+        dt = 0.7 * _limit(low, coarse)
+        q = low.geometry.filtered(stepper(low)(coarse, dt, min(1500, int(WAKE_TIME / dt))), high.geometry)
+    if not np.isfinite(q).all():
+        return None
+    if any(flow.domain.ends):  # the first sheets of vorticity on the walls are thinner than any order holds
+        q = advance(q, 0.7 * _limit(high, q), 120)
+
+    states = [high.geometry.filtered(q, low.geometry)]
+    dt = flow.step_share * _limit(low, states[0])
+    if not dt > 0:
+        return None
+    steps = int(np.ceil(STRIDE * dt / (0.92 * _limit(high, q))))
+    for _ in range(snapshots - 1):
+        q = advance(q, STRIDE * dt / steps, steps)
+        states.append(high.geometry.filtered(q.astype(float), low.geometry))
+    return Reference(seed, dt, np.array(states, np.float32)) if np.isfinite(q).all() else None
