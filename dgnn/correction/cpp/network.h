@@ -4,9 +4,9 @@
 // not applied: it only renumbers the parity classes, by an exclusive or with the variable's PARITY.
 #pragma once
 #include "step.h"
-#include "tiles.h"
+#include "parity.h"
 
-constexpr int CLASSES = 1 << DIM, SIDES = 1 + 2 * DIM, PLACES = NODES + 2 * DIM;
+constexpr int SIDES = 1 + 2 * DIM, PLACES = NODES + 2 * DIM;
 
 struct Seen {
   Narrow at[NODES * VARIABLES];
@@ -26,28 +26,6 @@ struct Weights {
         output(call.input<float>(first + 5)) {}
 };
 
-INLINE void hadamard(Floats* v) {
-  UNROLLED_FOR (int bit = 1; bit < CLASSES; bit *= 2)
-    UNROLLED_FOR (int c = 0; c < CLASSES; c++)
-      if (!(c & bit)) {
-        const Floats a = v[c], b = v[c | bit];
-        v[c] = a + b, v[c | bit] = a - b;
-      }
-}
-
-// One half-row of each class, through the Hadamard transform.
-template <int COUNT>
-INLINE void load_mixed(const Row (*rows)[COUNT], int index, int h, Floats* v, int parity = 0) {
-  UNROLLED_FOR (int c = 0; c < CLASSES; c++) v[c] = rows[c ^ parity][index].half[h];
-  hadamard(v);
-}
-template <int COUNT>
-INLINE void store_mixed(Floats* v, Row (*rows)[COUNT], int index, int h, int parity = 0) {
-  hadamard(v);
-  UNROLLED_FOR (int c = 0; c < CLASSES; c++) rows[c ^ parity][index].half[h] = v[c];
-}
-
-INLINE Floats gate_scale(Floats gate) { return 1.f / vsqrt(1.f + gate * gate); }
 INLINE Real mean_weight(int n) {
   double weight = 1;
   UNROLLED_FOR (int a = 0; a < DIM; a++) weight *= WEIGHTS[n % N] / 2, n /= N;

@@ -26,6 +26,7 @@ class Reference(NamedTuple):
     seed: int
     dt: float
     states: Float[np.ndarray, "snapshot variable element node node"]
+    wildness: float = 1.0
 
 
 def solver_for(flow: RandomFlow, order: int) -> Solver:
@@ -81,4 +82,4 @@ def reference(seed: int, snapshots: int, wildness: float = 1.0) -> Reference | N
     for _ in range(snapshots - 1):
         q = advance(q, STRIDE * dt / steps, steps)
         states.append(high.geometry.filtered(q.astype(float), low.geometry))
-    return Reference(seed, dt, np.array(states, np.float32)) if np.isfinite(q).all() else None
+    return Reference(seed, dt, np.array(states, np.float32), wildness) if np.isfinite(q).all() else None

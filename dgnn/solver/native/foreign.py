@@ -42,10 +42,9 @@ def constant(values: np.ndarray) -> np.ndarray:
     return np.array([key])
 
 
-def constant_buffer(name: str, values: ArrayLike, library: ctypes.CDLL) -> Buffer:
+def share_constants(library: ctypes.CDLL) -> None:
     for key, resident in _residents.items():
         library.dgnn_keep(ctypes.c_int64(key), ctypes.c_void_p(resident.ctypes.data))
-    return Buffer(name, values, jnp.shape(values), jnp.result_type(values))
 
 
 def like(array: jax.Array) -> jax.ShapeDtypeStruct:

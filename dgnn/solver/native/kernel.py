@@ -17,7 +17,7 @@ from dgnn.mesh import Geometry
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
-from dgnn.solver.native.foreign import Buffer, call_checked, constant, constant_buffer, like, require_64_bit_mode
+from dgnn.solver.native.foreign import Buffer, call_checked, constant, share_constants, like, require_64_bit_mode
 from dgnn.solver.native.gathers import by_lane, by_shuffle
 from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource, Term
@@ -68,7 +68,7 @@ class Kernel:
             packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing, tables)
         sizes = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
         self.mesh_arrays = MeshArrays(sizes, constant(packing.tables), constant(packing.geometry.astype(dtype, copy=False)))
-        self._packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
+        self.packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
         self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
         self._state_shape = (self._source.variables, geometry.mesh.size, *[geometry.basis.size] * geometry.mesh.dim)
         self.packed_size = packing.blocks * self.lanes * self._source.variables * geometry.basis.size**geometry.mesh.dim
@@ -101,9 +101,10 @@ class Kernel:
                 raise DgnnError(f"The native {entry} kernel cannot be built: {reason}. Use backend=xla.") from None
         t, dt, parameters, first, steps = clock
         dtype, (handler, library) = self._source.dtype, self._loaded[entry, extra]
+        share_constants(library)
         buffers = [
             Buffer("the state", q, state_shape or self._state_shape, dtype),
-            *(constant_buffer(f"the mesh's {name}", values, library) for name, values in self.mesh_arrays._asdict().items()),
+            *(Buffer(f"the mesh's {name}", values, jnp.shape(values), jnp.result_type(values)) for name, values in self.mesh_arrays._asdict().items()),
             Buffer("the parameters", parameters, (len(self._source.problem.parameters),), dtype),
             Buffer("the time", jnp.asarray(t, float), (), np.float64),
             Buffer("the step", jnp.asarray(dt, float), (), np.float64),
@@ -115,15 +116,15 @@ class Kernel:
 
     def places(self, elements: np.ndarray) -> np.ndarray:
         """Where the values (element, variable, node) of these elements lie in a packed state."""
-        first = np.unique(self._packing.order, return_index=True)[1]
-        return self._packing.values_at(first[elements], self._source.variables, self.lanes)
+        first = np.unique(self.packing.order, return_index=True)[1]
+        return self.packing.values_at(first[elements], self._source.variables, self.lanes)
 
     def all_places(self, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As `places`, with the copies in spare lanes too; and which of `elements` each row is."""
         rank = np.full(self._state_shape[1], -1)
         rank[elements] = np.arange(len(elements))
-        copies = np.flatnonzero(rank[self._packing.order] >= 0)
-        return self._packing.values_at(copies, self._source.variables, self.lanes), rank[self._packing.order[copies]]
+        copies = np.flatnonzero(rank[self.packing.order] >= 0)
+        return self.packing.values_at(copies, self._source.variables, self.lanes), rank[self.packing.order[copies]]
 
     def _task(self, task: int, stage: Any = 0) -> Buffer:
         """One of cpp/stage.h."""

@@ -1,8 +1,10 @@
 """Prints the jaxpr of a scalar function as C++ over the kernel's vector type."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from dgnn.solver.native.compiler import NativeUnavailable
+from dgnn.solver.native.unrolling import contracted, moved, summed
 
 _INFIX = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|"}
 _INFIX |= {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
@@ -39,6 +42,25 @@ def _literal(value: Any) -> _Value:
     return _Value(f"splat({text})", True, number)
 
 
+def _literals(values: Any) -> np.ndarray:
+    """Round-off in a constant matrix would cost an operation, so it is taken for zero."""
+    array = np.asarray(values)
+    if array.ndim and array.dtype.kind == "f":
+        array = np.where(np.abs(array) < 1e-14 * np.abs(array).max(), 0.0, array)
+    return np.array(np.frompyfunc(_literal, 1, 1)(array), object)
+
+
+def _as_needed(statements: Sequence[str], definitions: dict[str, str]) -> list[str]:
+    """Each definition just before its first use, so that few values are alive at once. It empties `definitions`."""
+    lines = []
+    for statement in statements:
+        for name in re.findall(r"\bv\d+\b", statement):
+            if name in definitions:
+                lines += _as_needed([definitions.pop(name)], definitions)
+        lines.append(statement)
+    return lines
+
+
 class Printer:
     """Collects functions f(parameters, *groups) -> groups, where each group is a flat list of scalars."""
 
@@ -47,6 +69,7 @@ class Printer:
         self._uniform: dict[str, _Value] = {}
         self._functions: list[str] = []
         self._body: dict[str, _Value] = {}
+        self._arrays = False
         self.operations: dict[str, int] = {}
 
     def function(
@@ -55,9 +78,13 @@ class Printer:
         function: Callable[..., Sequence[Sequence[Any]]],
         sizes: Sequence[int],
         accumulate: bool = False,
+        arrays: bool = False,
     ) -> list[list[bool]]:
-        """Add `name(c, in0, ..., out0, ...)`, and return which of its outputs can be other than zero."""
-        groups = [[0.0] * size for size in (len(self._parameters), *sizes)]
+        """Add `name(c, in0, ..., out0, ...)`, and return which of its outputs can be other than zero.
+
+        With `arrays`, each group but the parameters is one flat array, and array operations are unrolled.
+        """
+        groups = [[0.0] * len(self._parameters), *(np.zeros(size) if arrays else [0.0] * size for size in sizes)]
         try:
             # Inside a shard_map, JAX would tag the scalars with its mesh, and sum their cotangents over it.
             with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
@@ -65,23 +92,28 @@ class Printer:
         except jax.errors.ConcretizationTypeError:
             raise NativeUnavailable("the physics branches on a value in Python; use jnp.where") from None
         inputs = [_Value(f"in{group}[{index}]") for group, size in enumerate(sizes) for index in range(size)]
-        self._body = {}
-        results = iter(self._evaluate(traced, [*self._parameters, *inputs]))
-        outputs = [[next(results) for _ in group] for group in shapes]
+        self._body, self._arrays = {}, arrays
+        if arrays:
+            columns = np.split(np.array(inputs), np.cumsum(sizes)[:-1])
+            results = iter(np.concatenate(self._evaluate(traced, [*map(np.array, self._parameters), *columns])))
+        else:
+            results = iter(self._evaluate(traced, [*self._parameters, *inputs]))
+        outputs = [[next(results) for _ in range(len(group))] for group in shapes]
         self.operations[name] = len(self._body)
-        lines = [f"const auto {value.code} = {expression};" for expression, value in self._body.items()]
-        lines += [
+        definitions = {value.code: f"const auto {value.code} = {expression};" for expression, value in self._body.items()}
+        stores = [
             f"out{group}[{index}] {'+=' if accumulate else '='} {value.code};"
             for group, values in enumerate(outputs)
             for index, value in enumerate(values)
             if not (accumulate and value.constant == 0)
         ]
+        lines = _as_needed(stores, definitions) if arrays else [*definitions.values(), *stores]
         arguments = ["const Vec* c", *(f"const Vec* in{group}" for group in range(len(sizes)))]
         arguments += [f"Vec* out{group}" for group in range(len(outputs))]
         signature, head = f"({', '.join(arguments)})", ""
         if "<" in name:  # one specialisation of a template over the axis
             head = f"template <int> INLINE void {name.partition('<')[0]}{signature};\ntemplate <> "
-        self._functions.append("\n  ".join([f"{head}INLINE void {name}{signature} {{", *lines]) + "\n}")
+        self._functions.append("\n  ".join([f"{head}{'__attribute__((noinline))' if arrays else 'INLINE'} void {name}{signature} {{", *lines]) + "\n}")
         return [[value.constant != 0 for value in values] for values in outputs]
 
     def text(self) -> str:
@@ -90,26 +122,40 @@ class Printer:
         head = f"constexpr int PARAMETERS = {count}, CONSTANTS = {count + len(lines)};"
         return "\n".join([head, "INLINE void derive_constants(Vec* c) {", *lines, "}", *self._functions])
 
-    def _evaluate(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
+    def _evaluate(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        """On values, or with `_arrays` on arrays of them."""
+        literal = _literals if self._arrays else _literal
         jaxpr = getattr(closed, "jaxpr", closed)
-        values = dict(zip(jaxpr.constvars, map(_literal, getattr(closed, "consts", ()))))
+        values = dict(zip(jaxpr.constvars, map(literal, getattr(closed, "consts", ()))))
         values.update(zip(jaxpr.invars, arguments))
 
-        def read(atom: Any) -> _Value:
-            return _literal(atom.val) if isinstance(atom, Literal) else values[atom]
+        def read(atom: Any) -> Any:
+            return literal(atom.val) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
             inputs = [read(atom) for atom in equation.invars]
             if equation.primitive.name in ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"):
                 inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
                 values.update(zip(equation.outvars, self._evaluate(inner, inputs)))
+            elif self._arrays:
+                values.update(zip(equation.outvars, self._unrolled(equation, inputs)))
             else:
-                values[equation.outvars[0]] = self._operation(equation, inputs)
+                values[equation.outvars[0]] = self._operation(equation, *inputs)
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _operation(self, equation: Any, inputs: list[_Value]) -> _Value:
+    def _unrolled(self, equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+        name, options = equation.primitive.name, equation.params
+        add, multiply = partial(self._arithmetic, "add"), partial(self._arithmetic, "mul")
+        if name == "reduce_sum":
+            return [summed(inputs[0], options["axes"], add)]
+        if name == "dot_general":
+            return [contracted(inputs[0], inputs[1], options, add, multiply)]
+        entrywise = np.frompyfunc(partial(self._operation, equation), len(inputs), 1)
+        return moved(name, inputs, options) or [np.array(entrywise(*inputs), object)]
+
+    def _operation(self, equation: Any, *inputs: _Value) -> _Value:
         name, result = equation.primitive.name, equation.outvars[0].aval
-        if result.shape or name not in (*_TEMPLATES, *_IDENTITIES, "integer_pow"):
+        if (result.shape and not self._arrays) or name not in (*_TEMPLATES, *_IDENTITIES, "integer_pow"):
             raise NativeUnavailable(f"the physics uses '{name}', and the kernel prints scalar arithmetic only")
         if name in _IDENTITIES:
             source = equation.invars[0].aval.dtype
@@ -118,6 +164,9 @@ class Printer:
             if source != np.bool_:
                 raise NativeUnavailable(f"the physics converts to {result.dtype}; keep to floats")
             return self._emit(f"{inputs[0].code} ? splat(1) : splat(0)", False)
+        return self._arithmetic(name, *inputs, power=equation.params.get("y", 0), is_mask=result.dtype == np.bool_)
+
+    def _arithmetic(self, name: str, *inputs: _Value, power: int = 0, is_mask: bool = False) -> _Value:
         constants = [value.constant for value in inputs]
         if name in ("mul", "neg") and 0 in constants:
             return _literal(0.0)
@@ -126,12 +175,11 @@ class Printer:
             return inputs[1 - constants.index(neutral)]
         codes = [value.code for value in inputs]
         if name == "integer_pow":
-            power = equation.params["y"]
             product = " * ".join(codes * abs(power)) or "splat(1)"
             expression = f"splat(1) / ({product})" if power < 0 else product
         else:
             expression = _TEMPLATES[name].format(*codes, all=", ".join(codes))
-        return self._emit(expression, result.dtype != np.bool_ and all(value.uniform for value in inputs))
+        return self._emit(expression, not is_mask and all(value.uniform for value in inputs))
 
     def _emit(self, expression: str, uniform: bool) -> _Value:
         if uniform:

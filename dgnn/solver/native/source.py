@@ -34,15 +34,18 @@ class Term:
     function: Callable[..., Values]
     sizes: Sequence[int]
     varying: int
+    arrays: bool = False
+    """Whether each group, and the result, is one flat array."""
 
     def forward(self, *arguments: Values) -> list[Values]:
-        return [[jnp.asarray(value, float) for value in self.function(*arguments)]]
+        result = self.function(*arguments)
+        return [result if self.arrays else [jnp.asarray(value, float) for value in result]]
 
     def adjoint(self, parameters: Values, *groups: Values) -> Sequence[Values]:
         *inputs, cotangent = groups
         fixed = inputs[self.varying :]
         _, pullback = jax.vjp(lambda *x: self.forward(parameters, *x, *fixed)[0], *inputs[: self.varying])
-        return pullback(list(cotangent))
+        return pullback(cotangent if self.arrays else list(cotangent))
 
 
 class KernelSource:
@@ -77,9 +80,9 @@ class KernelSource:
         printer = Printer(len(self.problem.parameters))
         nonzero = {}
         for name, term in {**self._terms(), **(more_terms or {})}.items():
-            nonzero[name] = printer.function(name, term.forward, term.sizes)[0]
+            nonzero[name] = printer.function(name, term.forward, term.sizes, arrays=term.arrays)[0]
             if entry.endswith("adjoint"):
-                printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True)
+                printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True, term.arrays)
         self._operations = printer.operations
         sizes = {
             "DIM": self.dim,

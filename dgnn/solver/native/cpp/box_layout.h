@@ -124,6 +124,16 @@ struct Layout : Sweep {
         });
   }
 
+  // What the neighbours left for each of this block's faces.
+  INLINE void collect(const Place& here, const Faces* __restrict mail, Faces& __restrict out) const {
+    each<2 * DIM>([&](auto face) LAMBDA {
+      constexpr int AXIS = face / 2, SIDE = face % 2;
+      gather<AXIS, SIDE, LINES * VARIABLES>(here.next[AXIS][SIDE], out.at[AXIS][SIDE].at[0], [&](int64_t block, int i) LAMBDA {
+        return mail[block].at[AXIS][1 - SIDE].at[i / VARIABLES][i % VARIABLES];
+      });
+    });
+  }
+
   // Adds what the neighbours left for this block's face nodes.
   INLINE void receive(const Place& here, const Faces* mail, State& sum) const {
     each<2 * DIM>([&](auto face) LAMBDA { receive_face<face / 2, face % 2>(here, mail, sum); });
@@ -154,6 +164,8 @@ struct Layout : Sweep {
     const int length = counts[DIM - 1], column = lane * length + block % length;
     return {(block / length * columns + column % columns) * NODES, column >= columns};
   }
+
+  INLINE bool is_spare(int64_t block, int lane) const { return origin(block, lane).second; }
 
   // Turns LANES x LANES values on their side, by interleaving the vectors in pairs, log2(LANES) times.
   template <int... L>

@@ -48,6 +48,8 @@ struct Layout : Sweep {
   struct Place {
     int64_t block;
   };
+  INLINE Place place(int64_t block) const { return {block}; }
+  INLINE bool is_spare(int64_t block, int lane) const { return block * LANES + lane >= elements; }
 
   template <class F>
   INLINE void each_block(Span span, F f) const {
@@ -80,6 +82,14 @@ struct Layout : Sweep {
       UNROLLED_FOR (int v = 0; v < VARIABLES; v++) out[v] = faces.at[AXIS][SIDE].at[line][v];
     }
   };
+
+  // What the neighbours left for each of this block's faces.
+  INLINE void collect(const Place& here, const Faces* __restrict mail, Faces& __restrict out) const {
+    for (int face = 0; face < 2 * DIM; face++)
+      beyond.gather<MAIL>(here.block, face, mail, [&](int line, const Vec* values) LAMBDA {
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) out.at[face / 2][face % 2].at[line][v] = values[v];
+      });
+  }
 
   // Adds what the neighbours left for this block's face nodes.
   INLINE void receive(const Place& here, const Faces* __restrict mail, State& __restrict sum) const {

@@ -1,0 +1,131 @@
+// The transpose of general_forcing.h, by the state and by the matrices. It runs the network again.
+#include "general.h"
+
+// The gradient of one matrix, with a block for each class.
+template <int M, int K>
+struct ByClass {
+  Gradient<M, K> sums[CLASSES];
+  Columns<K> columns;
+
+  // Also gives the cotangent of `in`. `counts` is zero in the lanes that are copies.
+  void pull_back(const float* matrix, int c, const Row* in, const Row* out_bar, const Row& counts, Row* in_bar) {
+    columns.fill(in, counts);
+    sums[c].add_outer(out_bar, columns);
+    apply_transposed<M, K>(matrix + c * M * K, out_bar, in_bar);
+  }
+  void add_to(float* matrix, bool is_first) const {
+    if (is_first) std::fill_n(matrix, CLASSES * M * K, 0.f);
+    for (int c = 0; c < CLASSES; c++) sums[c].add_to(matrix + c * M * K);
+  }
+};
+
+struct Backward {
+  Pass pass, bar;
+  ByClass<LATENTS, FEATURE_SLOTS> latent;
+  ByClass<UNITS, LATENTS> feature;
+  ByClass<UNITS, GATE_SLOTS> gate;
+  ByClass<ACOUSTIC_SLOTS, SOUND_UNITS> acoustic;
+  ByClass<SLOW_SLOTS, SLOW_UNITS> slow;
+
+  // From bar.outputs to bar.inputs.
+  void run(const Matrices& w, const Row& counts) {
+    std::memset(bar.inputs, 0, sizeof bar.inputs);
+    to_classes(ACOUSTIC_ROWS, ACOUSTIC_SIGNS, bar.outputs, bar.acoustic);
+    to_classes(SLOW_ROWS, SLOW_SIGNS, bar.outputs, bar.slow);
+    for (int c = 0; c < CLASSES; c++) {
+      acoustic.pull_back(w.acoustic, c, pass.unit[c], bar.acoustic[c], counts, bar.unit[c]);
+      slow.pull_back(w.slow, c, pass.unit[c] + SOUND_UNITS, bar.slow[c], counts, bar.unit[c] + SOUND_UNITS);
+    }
+    for (int u = 0; u < UNITS; u++)
+      UNROLLED_FOR (int h = 0; h < 2; h++) {
+        Floats f[CLASSES], g[CLASSES], unit_bar[CLASSES], f_bar[CLASSES], g_bar[CLASSES];
+        load_mixed(pass.feature, u, h, f), load_mixed(pass.gate, u, h, g), load_mixed(bar.unit, u, h, unit_bar);
+        const Floats rate = pass.inputs[RATE_ROWS[u]].half[h];
+        UNROLLED_FOR (int m = 0; m < CLASSES; m++) {
+          const Floats scale = gate_scale(g[m]), scaled = unit_bar[m] * scale;
+          f_bar[m] = scaled * rate * g[m];
+          g_bar[m] = scaled * rate * f[m] * scale * scale;
+          bar.inputs[RATE_ROWS[u]].half[h] += scaled * f[m] * g[m];
+        }
+        store_mixed(f_bar, bar.feature, u, h), store_mixed(g_bar, bar.gate, u, h);
+      }
+    for (int c = 0; c < CLASSES; c++) {
+      gate.pull_back(w.gate, c, pass.y[c], bar.gate[c], counts, bar.y[c]);
+      feature.pull_back(w.feature, c, pass.latent[c], bar.feature[c], counts, bar.latent[c]);
+      latent.pull_back(w.latent, c, pass.x[c], bar.latent[c], counts, bar.x[c]);
+    }
+    from_classes(FEATURE_ROWS, FEATURE_SIGNS, bar.x, bar.inputs);
+    from_classes(GATE_ROWS, GATE_SIGNS, bar.y, bar.inputs);
+  }
+};
+
+EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
+  return handle(frame, [](const Call& call) {
+    alignas(64) const Layout mesh(call);
+    const General general(mesh, call);
+    const Vec* const c = mesh.constants;
+    State *const q = scratch<State, 0>(mesh.blocks), *const gain_bar = scratch<State, 1>(mesh.blocks);
+    State* const q_bar = scratch<State, 2>(mesh.blocks);
+    Traces* const own_bar = scratch<Traces, 6>(mesh.blocks);
+    Faces* const mail = scratch<Faces, 7>(PARCELS * mesh.blocks);
+    Team team(call, mesh.threads);
+    Backward* const work = scratch<Backward, 5>(team.size);
+    std::memset(work, 0, team.size * sizeof(Backward));
+
+    team.for_each(mesh.grid.rows, [&](int row) {
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q);
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(LAST_ARGUMENT), gain_bar);
+    });
+    general.each_block(team, [&](const Place& here) {
+      for (int n = 0; n < NODES; n++)
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) gain_bar[here.block].at[n][v] /= general.volume(here.block, n);
+    });
+    general.trace(team, q);
+
+    general.each_tile(team, [&](int part, int64_t first, int count) {
+      Backward& back = work[part];
+      general.evaluate(q, first, count, back.pass);
+      Row counts = {};
+      for (int64_t block = first; block < first + count; block++) {
+        const Place here = mesh.place(block);
+        const Around around{mesh, here, gain_bar};
+        alignas(64) Gains bar{gain_bar[block]};
+        each<2 * DIM>([&](auto face) LAMBDA {
+          for (int line = 0; line < LINES; line++) around.touching<face / 2, face % 2>(line, bar.given.at[face / 2][face % 2].at[line]);
+        });
+        alignas(64) Vec outputs[OUTPUTS], outputs_bar[OUTPUTS] = {};
+        from_tile(back.pass.outputs, block - first, outputs);
+        q_bar[block] = {};
+        adjoint_general_answer(c, q[block].at[0], outputs, general.shapes(block), bar.own.at[0], q_bar[block].at[0], outputs_bar);
+        into_tile(outputs_bar, back.bar.outputs, block - first);
+        for (int lane = 0; lane < LANES; lane++) counts.block(block - first)[lane] = !mesh.is_spare(block, lane);
+      }
+      back.run(general.weights, counts);
+      for (int64_t block = first; block < first + count; block++) {
+        alignas(64) Traces own, beyond, beyond_bar = {};
+        alignas(64) Vec inputs_bar[INPUTS];
+        general.fetch(general.traces, block, own), general.fetch_beyond(general.traces, block, beyond);
+        from_tile(back.bar.inputs, block - first, inputs_bar);
+        own_bar[block] = {};
+        adjoint_general_inputs(c, q[block].at[0], own.values(), beyond.values(), general.shapes(block), &general.dt,
+                               inputs_bar, q_bar[block].at[0], own_bar[block].values(), beyond_bar.values());
+        general.post(beyond_bar, mail, block);
+      }
+    });
+
+    general.each_block(team, [&](const Place& here) {
+      alignas(64) Traces bar;
+      general.fetch_beyond(mail, here.block, bar);
+      for (size_t i = 0; i < sizeof bar / sizeof(Vec); i++) bar.values()[i] += own_bar[here.block].values()[i];
+      adjoint_general_traces(c, q[here.block].at[0], general.shapes(here.block), bar.values(), q_bar[here.block].at[0]);
+    });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), q_bar, call.output<Real>(0)); });
+    for (int part = 0; part < team.size; part++) {
+      work[part].latent.add_to(call.output<float>(1), part == 0);
+      work[part].feature.add_to(call.output<float>(2), part == 0);
+      work[part].gate.add_to(call.output<float>(3), part == 0);
+      work[part].acoustic.add_to(call.output<float>(4), part == 0);
+      work[part].slow.add_to(call.output<float>(5), part == 0);
+    }
+  });
+}

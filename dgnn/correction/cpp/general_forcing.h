@@ -1,0 +1,13 @@
+// One call of the general correction.
+#include "general.h"
+
+EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
+  return handle(frame, [](const Call& call) {
+    alignas(64) const Layout mesh(call);
+    State *const q = scratch<State, 0>(mesh.blocks), *const forcing = scratch<State, 1>(mesh.blocks);
+    Team team(call, mesh.threads);
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q); });
+    General(mesh, call).run(team, q, forcing, false);
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), forcing, call.output<Real>(0)); });
+  });
+}

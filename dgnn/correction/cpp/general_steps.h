@@ -1,0 +1,26 @@
+// Many corrected steps in one call: the network, and then a step with its forcing in every stage.
+#define DGNN_FORCED
+#include "general.h"
+
+EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
+  return handle(frame, [](const Call& call) {
+    alignas(64) const Layout mesh(call);
+    const Stepper stepper{mesh};
+    const General general(mesh, call);
+    State* const q = scratch<State, 0>(mesh.blocks);
+
+    Team team(call, mesh.threads);
+    team.for_each(mesh.grid.rows, [&](int row) {
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q);
+      stepper.clear(mesh.grid.whole(row));
+    });
+    for (int64_t step = 0; step < mesh.steps; step++) {
+      general.run(team, q, stepper.inside, true);
+      team.sweep(2 * STAGES, mesh.grid, [&](int64_t phase, Span span) {
+        const int64_t stage = step * STAGES + phase / 2;
+        phase % 2 ? stepper.update(stage, span, q, q) : stepper.fluxes(stage, span, q);
+      });
+    }
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), q, call.output<Real>(0)); });
+  });
+}

@@ -1,0 +1,156 @@
+"""Training a general correction on many meshes at once, through the native kernel."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from dgnn.basis import Basis
+from dgnn.correction.base import Scalings
+from dgnn.correction.general.correction import GeneralCorrection, Params, site_of
+from dgnn.correction.general.native import NativeGeneral, packed_shapes
+from dgnn.correction.general.network import Matrices
+from dgnn.learning.optimizers import scale_by_soap
+from dgnn.learning.synthetic.flows import random_flow
+from dgnn.learning.synthetic.references import HIGH, LOW, STRIDE, Reference, padded_arrays, solver_for
+from dgnn.solver import Solver
+from dgnn.solver.native.kernel import MeshArrays
+
+PRESSURE_WEIGHT = 0.25
+"""In the square of the error, where a pressure counts as the momentum of a sound wave."""
+State = Float[np.ndarray, "variable element node node"]
+
+
+class Setting(NamedTuple):
+    """What differs from flow to flow, but for the states."""
+
+    mesh: MeshArrays
+    shapes: np.ndarray
+    parameters: np.ndarray
+    dt: float
+    volumes: Float[np.ndarray, "element node node"]
+    sound: float
+
+
+def solver_of(reference: Reference) -> Solver:
+    return solver_for(random_flow(reference.seed, Basis(HIGH), reference.wildness), LOW)
+
+
+def setting_of(reference: Reference) -> Setting:
+    solver = solver_of(reference)
+    assert solver.problem.free_stream is not None
+    weights, sound = solver.geometry.weights, np.sqrt(1.4 * solver.problem.free_stream.pressure)
+    values = np.asarray(solver.problem.parameters, np.float32)
+    shares = (weights / weights.sum()).astype(np.float32)
+    return Setting(padded_arrays(solver), packed_shapes(solver), values, reference.dt, shares, np.float32(sound))
+
+
+class Learner(NamedTuple):
+    params: Params
+    optimizer: optax.OptState
+
+
+@dataclass(frozen=True, eq=False)
+class Programs:
+    """`template` is the solver of any one flow."""
+
+    correction: GeneralCorrection
+    scalings: Scalings
+    template: Solver
+
+    @cached_property
+    def optimizer(self) -> optax.GradientTransformation:
+        return optax.chain(optax.clip_by_global_norm(1.0), scale_by_soap(b2=0.995))
+
+    def _native(self, setting: Setting) -> NativeGeneral:
+        solver = self.template.on(setting.mesh).with_parameters(list(setting.parameters))
+        return NativeGeneral(solver, self.correction.module.wiring(self.correction.element(solver)), setting.shapes)
+
+    def _squares(self, setting: Setting, q: jax.Array, truth: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The mean square errors of the momentum, and of the pressure as a momentum."""
+        pressure, true_pressure = (self.template.equation.primitives(tuple(state)).pressure for state in (q, truth))
+        errors = ((q - truth)[1:-1] ** 2).sum(axis=0), ((pressure - true_pressure) / setting.sound) ** 2
+        return (errors[0] * setting.volumes).sum(), (errors[1] * setting.volumes).sum()
+
+    def _loss(self, weights: Matrices, setting: Setting, q: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Logarithmic, so that all flows count alike."""
+        native, total = self._native(setting), jnp.zeros(())
+        for target in targets:
+            for _ in range(STRIDE):
+                q = native.solver.advance(q, 0.0, setting.dt, 1, forcing=native.forcing(weights, q, setting.dt))
+            momentum, pressure = self._squares(setting, q, target)
+            total += 0.5 * jnp.log(momentum + PRESSURE_WEIGHT * pressure + 1e-10)
+        return total / len(targets), q
+
+    @cached_property
+    def update(self) -> Callable[..., tuple[Learner, jax.Array, list[jax.Array]]]:
+        """update(learner, rate, windows) gives the losses and the end states too. A window that blows up is left out."""
+
+        def update(learner: Learner, rate: float, windows: Sequence[tuple[Setting, State, State]]) -> tuple[Learner, jax.Array, list[jax.Array]]:
+            weights, pullback = jax.vjp(lambda params: self.correction.weights(params, self.scalings, self.template), learner.params)
+            total, losses, ends = jax.tree.map(jnp.zeros_like, weights), [], []
+            for window in windows:
+                (loss, end), gradient = jax.value_and_grad(self._loss, has_aux=True)(weights, *window)
+                usable = jnp.isfinite(loss + optax.tree.norm(gradient))
+                total = jax.tree.map(lambda a, b, usable=usable: a + jnp.where(usable, b, 0), total, gradient)
+                losses.append(jnp.where(usable, loss, jnp.nan))
+                ends.append(end)
+            steps, state = self.optimizer.update(pullback(total)[0], learner.optimizer)
+            params = jax.tree.map(lambda p, step: p - jnp.asarray(rate, p.dtype) * step, learner.params, steps)
+            return Learner(params, state), jnp.stack(losses), ends
+
+        return jax.jit(update)
+
+    @cached_property
+    def errors(self) -> Callable[..., jax.Array]:
+        """errors(params, setting, first state, last state, steps) of the plain and of the corrected run."""
+
+        def errors(params: Params, setting: Setting, q: jax.Array, truth: jax.Array, steps: int) -> jax.Array:
+            native, weights = self._native(setting), self.correction.weights(params, self.scalings, self.template)
+            ends = native.solver.advance(q, 0.0, setting.dt, steps), native.advance(weights, q, 0.0, setting.dt, steps, 0)
+            return jnp.sqrt(jnp.stack([self._squares(setting, end, truth)[0] for end in ends]))
+
+        return jax.jit(errors)
+
+    def gains(self, params: Params, flows: Sequence[Reference], settings: Sequence[Setting]) -> Float[np.ndarray, " flow"]:
+        """At each flow's end. Zero where only the corrected run diverges, and NaN where the plain one does."""
+        errors = np.array(
+            [self.errors(params, setting, flow.states[0], flow.states[-1], STRIDE * (len(flow.states) - 1)) for flow, setting in zip(flows, settings)]
+        )
+        return errors[:, 0] / np.nan_to_num(errors[:, 1], nan=np.inf)
+
+
+def fitted_scalings(correction: GeneralCorrection, flows: Sequence[Reference]) -> Scalings:
+    template = solver_of(flows[0])
+    read = jax.jit(lambda site, q: correction.inputs(template, site, q, 0.0).features)
+    sites = (site_of(solver_of(flow)) for flow in flows)
+    features = [read(site, q) for flow, site in zip(flows, sites) for q in flow.states[5::15]]
+    return correction.whitening(correction.element(template), np.concatenate(features, axis=1).astype(float))
+
+
+class Pool:
+    """Running trajectories. A window starts from the state in which the model left one, so it learns from its own errors."""
+
+    def __init__(self, flows: Sequence[Reference], size: int, restart: float, random: np.random.Generator) -> None:
+        self._flows, self._restart, self._random = flows, restart, random
+        self._slots: list[tuple[int, int, State] | None] = [None] * size
+        self._turn = 0
+
+    def take(self, horizon: int) -> tuple[int, int, State]:
+        """A flow, a snapshot, and the state to start from."""
+        self._turn = (self._turn + 1) % len(self._slots)
+        slot, self._slots[self._turn] = self._slots[self._turn], None
+        if slot and slot[1] + horizon < len(self._flows[slot[0]].states) and self._random.random() > self._restart:
+            return slot
+        flow = int(self._random.integers(len(self._flows)))
+        first = max(0, int(self._random.integers(-5, len(self._flows[flow].states) - horizon)))
+        return flow, first, self._flows[flow].states[first]
+
+    def give_back(self, flow: int, snapshot: int, q: State) -> None:
+        self._slots[next(index for index, slot in enumerate(self._slots) if slot is None)] = flow, snapshot, q
