@@ -84,10 +84,10 @@ def _implied_equation(arguments: list[str], sweeping: bool, files: list[user_fil
     if {"equation", "experiment", "equation._target_"} & keys:
         return None
     name = "flow" if "mesh.file" in keys or any(key.startswith("boundaries.") for key in keys) else None
-    if chosen.get("model", "null") != "null":
-        name = equation_of_model(chosen["model"])
-    elif saved := case_in_store(chosen.get("initial_state", "")):
+    if saved := case_in_store(chosen.get("initial_state", "")):
         name = saved["equation"].get("name")
+    if chosen.get("model", "null") != "null":
+        name = equation_of_model(chosen["model"], name)
     return name if name in [path.stem for path in (CONFIGS / "equation").iterdir()] else None
 
 

@@ -3,6 +3,7 @@
 from dgnn.correction.base import Correction
 from dgnn.correction.build import build_correction
 from dgnn.correction.elementwise import Elementwise, ElementwiseCorrection
+from dgnn.correction.general import General, GeneralCorrection
 from dgnn.correction.guard import Guard
 from dgnn.correction.networks import MLP, Gated, ResNet
 from dgnn.correction.stencil import StencilCorrection
@@ -16,6 +17,8 @@ __all__ = [
     "Elementwise",
     "ElementwiseCorrection",
     "Gated",
+    "General",
+    "GeneralCorrection",
     "Guard",
     "ResNet",
     "StencilCorrection",

@@ -8,23 +8,49 @@ import jax
 import jax.numpy as jnp
 
 from dgnn.correction.base import Correction
+from dgnn.correction.general import GeneralCorrection
+from dgnn.correction.general.stepping import GeneralStepper
 from dgnn.correction.guard import Guard
 from dgnn.correction.symmetric import SymmetricCorrection
+from dgnn.physics import Scalar
 from dgnn.solver import Solver
+from dgnn.support.errors import require
 
 
 @dataclass(frozen=True)
 class CorrectedSolver:
-    """One step here is `correction.hold` solver steps of dt / hold, each followed by the same forcing."""
+    """One step here is `correction.hold` solver steps of dt / hold, each followed by the same forcing.
+
+    The general correction acts inside the step instead: see `general`.
+    """
 
     solver: Solver
     correction: Correction
     weights: Any
     guard: Guard | None = None
 
+    def __post_init__(self) -> None:
+        require(
+            self.guard is None or self.general is None,
+            "The general correction has no guard, as it fades out by itself. Drop guard.enabled.",
+        )
+
+    @property
+    def general(self) -> GeneralStepper | None:
+        if isinstance(self.correction, GeneralCorrection):
+            return GeneralStepper(self.solver, self.correction, self.weights)
+        return None
+
+    def forces(self, q: jax.Array, t: Scalar, dt: Scalar) -> dict[str, jax.Array]:
+        """As `Solver.forces`, with what the correction hands to the walls in a step of `dt`."""
+        forces = self.solver.forces(q, t)
+        if self.general is None or not forces:
+            return forces
+        return jax.tree.map(jnp.add, forces, self.general.wall_shares(q[:, self.solver.walls.elements], dt))
+
     def step(self, q: jax.Array, t: Any, dt: Any) -> jax.Array:
         """Differentiable in the state and the weights."""
-        return self._counted_step(q, t, dt)[0]
+        return self.general.step(q, t, dt) if self.general else self._counted_step(q, t, dt)[0]
 
     def _counted_step(self, q: jax.Array, t: Any, dt: Any) -> tuple[jax.Array, Any]:
         q, short = self.solver.as_state(q), dt / self.correction.hold
@@ -45,6 +71,8 @@ class CorrectedSolver:
 
     def advance(self, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any = 0) -> tuple[jax.Array, Any]:
         """The fast path for inference. It also returns the number of solver steps on which the guard acted."""
+        if self.general:
+            return self.general.advance(q, t, dt, steps, first), 0
         symmetric = self.correction if isinstance(self.correction, SymmetricCorrection) else None
         if symmetric and (native := symmetric.native(self.solver)):
             if self.guard is not None:

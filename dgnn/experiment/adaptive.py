@@ -86,7 +86,7 @@ class AdaptiveMarch(March):
         steady = abs(next_allowed / allowed - 1) < 0.03
         self._leg = min(2 * self._leg, LONGEST_LEG) if steady else max(1, self._leg // 2)
         self.q, self._dt, self._caution = q, next_allowed, min(1.0, 1.05 * self._caution)
-        self.step, self._elapsed = self.step + count, self._elapsed + count * dt
+        self.dt, self.step, self._elapsed = dt, self.step + count, self._elapsed + count * dt
         arrived = count == needed
         if arrived:
             self.snapshot, self._elapsed = self.snapshot + 1, 0.0

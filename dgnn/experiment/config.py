@@ -179,6 +179,7 @@ class Config:
     model: str | None = None
     trust_model: bool = False
     compare: bool | None = None
+    check: bool = False
 
     output_dir: str = "outputs"
     out: str | None = None
@@ -224,7 +225,7 @@ _STEPPING = ("simulate", "infer")
 _USED_BY = {
     "order": ((*_STEPPING, "report", "run"), "poly_order.low and poly_order.high"),
     "dt": ((*_STEPPING, "report", "run"), "poly_order.dt_low and poly_order.dt_high"),
-    "model": (("infer", "report", "run", "export", "pareto"), "infer"),
+    "model": (("infer", "report", "run", "export", "pareto", "train"), "infer"),
     "out": ((*_STEPPING, "generate-reference", "filter", "export", "bench", "mesh"), "output_dir"),
 }
 

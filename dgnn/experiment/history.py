@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +23,8 @@ from dgnn.support.files import spare_name, write_text
 
 LEAST_RECORDS, MOST_RECORDS = 1000, 100_000
 STEPS_PER_RECORD = 16
+Shares = Callable[[jax.Array, Scalar], dict[str, jax.Array]]
+"""A correction's part of the force on each wall, from the state near the walls and the step."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class Recording:
 class Recorder:
     """A row is the time, each wall's force, and then each probe's values."""
 
-    def __init__(self, solver: Solver, recording: Recording) -> None:
+    def __init__(self, solver: Solver, recording: Recording, model_shares: Shares | None = None) -> None:
+        self._model_shares = model_shares
         self._solver, self._recording, dim = solver, recording, solver.mesh.dim
         self.walls = wall_names(solver.problem, solver.boundaries)
         given = [np.atleast_1d(point) for point in recording.probes]
@@ -71,12 +74,14 @@ class Recorder:
         usual = min(duration / LEAST_RECORDS, (schedule.save_every or duration) / 2, STEPS_PER_RECORD * schedule.dt)
         return self._recording.every or max(usual, duration / MOST_RECORDS)
 
-    def row(self, q: jax.Array, t: Scalar) -> Float[jax.Array, " column"]:
+    def row(self, q: jax.Array, t: Scalar, dt: Scalar = 0.0) -> Float[jax.Array, " column"]:
         """From the state on `elements`."""
         near_walls = len(self._solver.walls.elements)
         parts, gas = [jnp.reshape(t, 1)], self._solver.equation
         if self.walls:
             forces = self._solver.walls.forces(self._solver.problem, q[:, :near_walls], t, None)
+            if self._model_shares:
+                forces = jax.tree.map(jnp.add, forces, self._model_shares(q[:, :near_walls], dt))
             parts += [forces[name] for name in self.walls]
         if len(self._points):
             nodal = q[:, near_walls:].reshape(len(q), len(self._points), -1)

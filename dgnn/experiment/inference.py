@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from dgnn.analysis.norms import ErrorHistory
+from dgnn.correction import Guard
 from dgnn.experiment.case import Case, path_of
+from dgnn.experiment.check import check
 from dgnn.experiment.config import Config
-from dgnn.experiment.runs import Run, require_writable
+from dgnn.experiment.runs import Run, plain_run, print_forces, require_writable
 from dgnn.experiment.training import Plan, Training
 from dgnn.learning.model import Model, load_model
+from dgnn.learning.model_file import is_general
 from dgnn.solver import Schedule, whole_steps
 from dgnn.storage import Store
 from dgnn.support import console, jobs
@@ -28,27 +31,38 @@ class Inference:
         self.low, self.high = config.poly_order.low, config.poly_order.high
         self.training = None if config.model else Training(case, Plan.of(config))
         self._saved = config.model, config.trust_model
-        # A saved model on a user's own state or file is production use, where a reference would cost the saving.
-        production = config.model and (config.initial_state or config.out)
+        self._general, self._checks = is_general(config.network), config.check
+        # A saved model on a user's own case is production use, where a reference would cost the saving.
+        production = config.model and (config.initial_state or config.out or self._general)
         self._compares = not production if config.compare is None else config.compare
         self._guard = config.guard if config.guard.enabled else None
-        for key, given, trained in (("order", config.order, self.low), ("dt", config.dt, case.steps.low)):
+        require(self._general or not config.check, "check is for general models, as flow2d-p3. Use compare=true.")
+        fixed = [("order", config.order, self.low), *([] if self._general else [("dt", config.dt, case.steps.low)])]
+        for key, given, trained in fixed:
             require(
                 given is None or math.isclose(given, trained, rel_tol=1e-9),
                 f"The model is for {key}={trained:g}, and this run asks for {key}={given}. "
                 f"Drop {key}, or train a model for it (see poly_order).",
             )
-        step = case.steps.corrected
-        every = config.save_every or self._default_interval(step, config.t_end)
-        require(
-            whole_steps(every, step) or every >= config.t_end - case.start.time,
-            f"save_every={every:g} is not a whole number of the model's steps, {step:g}. "
-            f"Try save_every={max(1, round(every / step)) * step:.12g}.",
-        )
-        self.schedule = Schedule(case.start.time, config.t_end, step, every)
+        self._adaptive = False
+        if self._general:
+            plain = plain_run(case, self.low, config.t_end, config.dt or config.poly_order.dt_low, config.save_every)
+            self.schedule, self._adaptive = plain.schedule, plain.adaptive
+        else:
+            self.schedule = self._on_models_steps(config.t_end, config.save_every)
         Run(case, self.low, self.schedule, self.high, self.low).require_space(
             path_of(config.out) or case.artifacts.output / "runs"
         )
+
+    def _on_models_steps(self, end: float, save_every: float | None) -> Schedule:
+        step, start = self.case.steps.corrected, self.case.start.time
+        every = save_every or self._default_interval(step, end)
+        require(
+            whole_steps(every, step) or every >= end - start,
+            f"save_every={every:g} is not a whole number of the model's steps, {step:g}. "
+            f"Try save_every={max(1, round(every / step)) * step:.12g}.",
+        )
+        return Schedule(start, end, step, every)
 
     def _default_interval(self, step: float, end: float) -> float:
         """Every step while the store stays small, else about a hundred snapshots."""
@@ -64,8 +78,8 @@ class Inference:
 
     @cached_property
     def corrected(self) -> Run:
-        run = Run(self.case, self.low, self.schedule, self.high, self.low, self.model, self._guard)
-        self.model.corrected(self.case.solvers.at(self.low))
+        run = Run(self.case, self.low, self.schedule, self.high, self.low, self.model, self._guard, self._adaptive)
+        self.model.corrected(self.case.solvers.at(self.low), Guard() if self._guard else None)
         if self.training is None or self.training.plan.flows.train:
             self.model.warn_outside_range(self.case.solvers.at(self.low), run.first_state())
         return run
@@ -73,6 +87,10 @@ class Inference:
     def plain(self, order: int) -> Run:
         """Stored at the low order, where all errors are measured."""
         case, times = self.case, self.schedule
+        if self._general:
+            dt = times.dt if order == self.low else case.steps.fitted(order, times.save_every or 0)
+            schedule = Schedule(times.start, times.end, dt, times.save_every)
+            return Run(case, order, schedule, self.high, min(order, self.low), adaptive=self._adaptive or order != self.low)
         if order in (self.low, self.high):
             dt = case.steps.low if order == self.low else case.steps.high
         else:
@@ -88,7 +106,7 @@ class Inference:
         """Where the training data ends, if the model was trained on this very flow."""
         if self.training is None or self.training.plan.flows.train or self.case.data.names:
             return None
-        return self.schedule.start + (self.training.stores[0].snapshots - 1) * self.schedule.dt
+        return self.schedule.start + (self.training.stores[0].snapshots - 1) * self.case.steps.corrected
 
     def print_comparison(self, path: Path) -> None:
         plain, corrected = self.errors(self.plain(self.low).make()), self.errors(path)
@@ -123,6 +141,15 @@ class Inference:
             ],
         )
 
+    def _print_range(self, store: Store) -> None:
+        stepper = self.model.corrected(self.case.solvers.at(self.low)).general
+        assert stepper is not None
+        later = np.unique(np.linspace(0, len(store) - 1, 5).round().astype(int)[-4:]).clip(min(1, len(store) - 1))
+        share = stepper.faded_share([store[int(index)] for index in later], float(store.attributes.get("dt", self.schedule.dt)))
+        console.say(f"{share:.1%} of the elements were outside the model's range, and ran the plain scheme.")
+        if self._checks and store.diverged_at is None:
+            console.say(check(self.model, self.case.solvers, self.high, store[-1], float(store.times[-1])).verdict(self.high))
+
     def run(self, out: Path | None, devices: int) -> None:
         """Make the corrected run, and say how it did."""
         if out and self.training and not (self.training.folder / "model.npz").exists():
@@ -132,8 +159,11 @@ class Inference:
             with jobs.alone(), Store(path) as store:
                 if self._compares:
                     self.print_comparison(path)
+                if self._general:
+                    self._print_range(store)
                 if self._guard:
                     console.say(f"The guard limited the correction on {store.attributes['guard_actions']} steps.")
                 console.say(f"The corrected run is {path}")
         if failure := self.corrected.divergence(path):
             raise failure
+        print_forces(path)

@@ -15,7 +15,7 @@ from dgnn.experiment.config import (
     SchemeConfig,
     SpongeConfig,
 )
-from dgnn.learning.model_file import read_model
+from dgnn.learning.model_file import is_general, read_model
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
 
@@ -29,6 +29,16 @@ _TYPES = {
     "initial": InitialConfig,
     "sponge": SpongeConfig,
     "reference": ReferenceConfig,
+}
+FINE_TUNING: Section = {
+    "optimizer": "soap",
+    "learning_rate": 1e-3,
+    "decay": "cosine",
+    "epochs": 10,
+    "updates_per_epoch": 200,
+    "pool": 16,
+    "restart": 0.1,
+    "weights": [1.0, 1.0, 1.0, 0.0],
 }
 _FLOW = ("equation", "mesh", "boundaries", "initial", "sponge", "reference")
 
@@ -75,6 +85,10 @@ def with_model(config: Config, overridden: set[str]) -> Config:
     if "poly_order" in overridden:
         overridden = overridden | {"poly_order.low", "poly_order.high"}
     own_flow = _names_another_flow(saved, current, overridden)
+    if is_general(saved["network"]):
+        # Only a bare command runs the model's own flow, and even that chooses its step.
+        own_flow = own_flow or "equation" in overridden
+        saved["poly_order"]["dt_low"] = None
     saved["poly_order"] |= {"dt_high": None, "steps": {}}
     parts = {
         section: current[section]
@@ -82,7 +96,8 @@ def with_model(config: Config, overridden: set[str]) -> Config:
         else _overlay(saved.get(section, {}), current[section], section, overridden)
         for section in _TYPES
     }
-    for key in ("low", "dt_low"):
+    general = is_general(saved["network"])
+    for key in ("low",) if general else ("low", "dt_low"):
         trained, asked = saved["poly_order"][key], parts["poly_order"][key]
         require(
             asked and math.isclose(trained, asked, rel_tol=1e-9),
@@ -92,11 +107,16 @@ def with_model(config: Config, overridden: set[str]) -> Config:
     meshes = saved["mesh"], parts["mesh"]
     dims = [len(mesh["elements"]) for mesh in meshes]
     require(
-        dims[0] == dims[1] or any(mesh.get("file") or mesh.get("generator") for mesh in meshes),
+        general or dims[0] == dims[1] or any(mesh.get("file") or mesh.get("generator") for mesh in meshes),
         f"{path} is for the {dims[0]}D equation {saved['equation'].get('name')}, and this run's equation and mesh are "
         f"{dims[1]}D. Drop them, or train a model for them.",
     )
-    return _with_sections(config, parts, path, network=saved["network"])
+    if not general:
+        return _with_sections(config, parts, path, network=saved["network"])
+    # A gentle recipe, for `dgnn train`.
+    gentle = {key: value for key, value in FINE_TUNING.items() if not {"training", f"training.{key}"} & overridden}
+    more = {"training": dataclasses.replace(config.training, **gentle)} | ({} if "n_unroll" in overridden else {"n_unroll": 6})
+    return _with_sections(config, parts, path, network=saved["network"], **more)
 
 
 def case_in_store(name: str) -> Section | None:
@@ -126,9 +146,9 @@ def with_store(config: Config, overridden: set[str], command: str) -> Config:
         refine, scale = config.mesh.refine - saved["mesh"]["refine"], config.mesh.scale / saved["mesh"]["scale"]
         config = dataclasses.replace(config, mesh=MeshConfig(file=str(path), refine=refine, scale=scale))
         current = dataclasses.asdict(config)
-    if config.model or _names_another_flow(saved, current, overridden):
+    if (config.model and not is_general(config.network)) or _names_another_flow(saved, current, overridden):
         return config
-    sections = ["equation", "scheme", "boundaries", "sponge", "reference"]
+    sections = ["equation", "boundaries", "sponge", "reference", *([] if config.model else ["scheme"])]
     if not {"mesh.file", "mesh.generator"} & overridden and not config.mesh.generator:
         sections.append("mesh")
         if saved["has_mesh"]:

@@ -43,6 +43,8 @@ class March:
         self.snapshot, self.step, self.guarded = 1, 0, 0
         self.diverged_at: float | None = None
         self.seconds = 0.0
+        self.dt = schedule.dt
+        """The latest step."""
         self.rows: list[np.ndarray] = []
         """What the recorder gave, if there is one."""
         self._row = self._spread.picking(recorder.row, recorder.elements) if recorder else None
@@ -60,7 +62,7 @@ class March:
 
     def _record(self) -> None:
         if self._row:
-            self.rows.append(self._row(self.q, self.time))
+            self.rows.append(self._row(self.q, self.time, self.dt))
 
     def _steps_per_record(self, dt: float) -> int:
         return max(1, int(min(self._record_every / dt, 1e15) + 1e-6))

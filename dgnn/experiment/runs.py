@@ -158,7 +158,9 @@ class Run:
         remedy = f"Use a step below {self.schedule.dt:.3g} (dt, or poly_order.dt_low and dt_high), or a finer mesh."
         if self.adaptive:
             remedy = "Shorter steps did not help, so refine the mesh, or try scheme.volume_flux=ranocha."
-        if self.model is not None:
+        if self.model is not None and self.model.is_general:
+            remedy += " If `dgnn simulate` holds on this case, run it without the model."
+        elif self.model is not None:
             remedy = "Train with a longer n_unroll or more epochs, or set guard.enabled=true."
         with Store(path) as store:
             if store.diverged_at is None:
@@ -205,7 +207,8 @@ class Run:
         writer = StoreWriter(path, key)
         if not writer.saved_progress():
             self.require_space(path)
-        recorder = Recorder(solver, case.recording)
+        general = self.model.corrected(solver).general if self.model and self.model.is_general and solver.walls.names else None
+        recorder = Recorder(solver, case.recording, general.wall_shares if general else None)
         march, backend = self._march(devices, recorder if recorder.active else None)
 
         def create() -> None:
@@ -229,6 +232,7 @@ class Run:
                 history = recorder.history(np.array(march.rows))
                 datasets = history.datasets(np.array([schedule.time(index) for index in range(march.snapshot)]))
                 tell("Wrote", write_csv(path, history))
+            attributes |= {"dt": march.dt} if self.adaptive else {}
             attributes |= {"wall_seconds": march.seconds, "steps": march.step}
             writer.finish(march.snapshot, path, datasets=datasets, **attributes)
         return path

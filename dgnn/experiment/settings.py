@@ -7,14 +7,16 @@ from omegaconf import DictConfig, OmegaConf
 
 from dgnn.experiment.config import Config, check
 from dgnn.experiment.inherited import with_model, with_store
-from dgnn.learning.model_file import read_model
+from dgnn.learning.model_file import is_general, read_model
 from dgnn.support.errors import require
 
 OmegaConf.register_new_resolver("dgnn.path", os.path.expanduser, replace=True)
 
 
-def equation_of_model(name: str) -> str:
-    return str(read_model(name)[1]["equation"].get("name"))
+def equation_of_model(name: str, implied: str | None = None) -> str:
+    """A general model leaves an `implied` equation alone."""
+    settings = read_model(name)[1]
+    return implied if implied and is_general(settings["network"]) else str(settings["equation"].get("name"))
 
 
 def typed(raw: Any) -> Config:
@@ -29,6 +31,10 @@ def resolve(raw: DictConfig, command: str, overrides: list[str]) -> Config:
     overridden = {override.partition("=")[0].lstrip("+~") for override in overrides}
     if config.model:
         config = with_model(config, overridden)
+        require(
+            command != "train" or is_general(config.network),
+            "model has no meaning for `dgnn train`, unless it is a general one to fine-tune, as flow2d-p3. Use infer.",
+        )
     if config.initial_state:
         config = with_store(config, overridden, command)
     check(config, command)

@@ -20,6 +20,7 @@ from dgnn.experiment.case import Case
 from dgnn.experiment.config import Config, Flows
 from dgnn.experiment.training_data import Filtered, training_set
 from dgnn.learning.model import Model, discretisation, load_model, regime
+from dgnn.learning.model_file import is_general
 from dgnn.learning.recipe import Recipe
 from dgnn.learning.trainer import COLUMNS, Trained, train
 from dgnn.learning.windows import Flow
@@ -45,6 +46,8 @@ class Plan:
     precision: str | None
     tensorboard: bool
     devices: int
+    start: Model | None = None
+    """A general model to fine-tune."""
 
     @classmethod
     def of(cls, config: Config) -> "Plan":
@@ -59,6 +62,7 @@ class Plan:
             precision=training.precision,
             tensorboard=training.tensorboard,
             devices=config.devices,
+            start=load_model(config.model, trust=config.trust_model) if config.model else None,
         )
 
 
@@ -84,6 +88,8 @@ class Training:
     def __init__(self, case: Case, plan: Plan) -> None:
         self.case, self.plan, self.recipe, self.horizons = case, plan, plan.recipe, plan.horizons
         self.solver = case.solvers.at(case.steps.orders.low, precision=plan.precision)
+        if plan.start:
+            plan.start.corrected(self.solver)  # checks that it fits
         self.correction = build_correction(plan.network, self.solver)
         self.stores, self.validation = training_set(case, plan.flows, plan.duration)
         self.substeps = self.stores[0].substeps
@@ -113,6 +119,8 @@ class Training:
             "network": [self.plan.network, targets.code_digests(self.plan.network)],
             "steps": [self.horizons, self.case.steps.low, self.solver.dtype.name],
         }
+        if self.plan.start:
+            settings["start"] = self.plan.start.digest
         label = slug("u" + "-".join(map(str, self.horizons)))
         return self.case.artifacts.path("training", label, settings, f"-e{self.recipe.epochs}")
 
@@ -203,6 +211,7 @@ class Training:
                 folder=self.folder,
                 devices=self.plan.devices,
                 substeps=self.substeps,
+                start=self.plan.start and (self.plan.start.params, self.plan.start.scalings),
                 on_epoch=stack.enter_context(self._reporter()),
             )
         if jobs.is_primary():
@@ -224,12 +233,15 @@ class Training:
         write_text(self.folder / "summary.json", json.dumps(summary | {"config": config}, indent=2))
         settings = self.case.flow_record | {key: config[key] for key in ("poly_order", "network")}
         settings["poly_order"]["dt_low"] = self.case.steps.low
+        if is_general(self.plan.network):
+            ranges = {}  # it fades out by itself
         settings |= {"discretisation": discretisation(self.solver), "ranges": ranges, "training": summary}
         Model(settings, trained.params, trained.scalings).save(path)
-        console.say(
-            f"Best validation loss {history[best, 3]:.3e} at epoch {best}; with no correction {history[0, 3]:.3e}"
-        )
-        if best == 0:
+        before = "before fine-tuning" if self.plan.start else "with no correction"
+        console.say(f"Best validation loss {history[best, 3]:.3e} at epoch {best}; {before} {history[0, 3]:.3e}")
+        if best == 0 and self.plan.start:
+            console.say("No epoch did better, so this model is the one that it started from. Lower training.learning_rate.")
+        elif best == 0:
             console.say("No epoch beat the plain solver, so this model corrects nothing. Lower training.learning_rate.")
         for written in (self.folder / "checkpoints", self.folder / "losses.csv", path):
             tell("Wrote", written)

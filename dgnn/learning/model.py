@@ -15,7 +15,7 @@ from flax import traverse_util
 
 from dgnn.correction import CorrectedSolver, Guard, build_correction
 from dgnn.correction.base import Scalings
-from dgnn.learning.model_file import read_model, write_model
+from dgnn.learning.model_file import is_general, read_model, write_model
 from dgnn.mesh import Mesh
 from dgnn.physics import Euler
 from dgnn.solver import Solver
@@ -55,6 +55,11 @@ class Model:
         return float(self.settings["poly_order"]["dt_low"] * self.settings["network"].get("hold", 1))
 
     @property
+    def is_general(self) -> bool:
+        """Such a model takes any mesh and any step, and has no `dt`."""
+        return is_general(self.settings["network"])
+
+    @property
     def _arrays(self) -> dict[str, Any]:
         return traverse_util.flatten_dict({"params": self.params, "scalings": self.scalings}, sep="/")
 
@@ -71,7 +76,15 @@ class Model:
 
     def corrected(self, solver: Solver, guard: Guard | None = None) -> CorrectedSolver:
         trained = {"scheme.time": "rk3", "scheme.acoustic_dissipation": 1.0} | self.settings["discretisation"]
-        for key, value in discretisation(solver).items():
+        ours = discretisation(solver)
+        if self.is_general:
+            require(
+                isinstance(solver.equation, Euler) and trained["equation"].endswith(f"{solver.mesh.dim}D"),
+                f"The model is for a gas ({trained['equation']}), and this run has {ours['equation']}. "
+                "Use equation=flow on a mesh of that dimension, or train a model for it.",
+            )
+            ours = {key: value for key, value in ours.items() if key not in ("equation", "ends", "mesh", "scheme.time")}
+        for key, value in ours.items():
             require(
                 value == trained[key],
                 f"The model was trained with {key}={trained[key]}, and this run has {key}={value}. "

@@ -33,6 +33,11 @@ def find_model(name: str | Path) -> Path:
     return path
 
 
+def is_general(network: dict[str, Any]) -> bool:
+    """Whether a model of this network takes any mesh and step."""
+    return network.get("_target_") == "dgnn.correction.General"
+
+
 def write_model(path: Path, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
     as_in_version_1 = len(settings["mesh"]) == len(settings["scheme"]) == 3 and not set(LATER_SECTIONS) & set(settings)
     version = 1 if as_in_version_1 else VERSIONS["model"]

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from dgnn.correction import CorrectedSolver, Correction
+from dgnn.correction import CorrectedSolver, Correction, GeneralCorrection
 from dgnn.correction.base import Scalings
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import direction
@@ -49,7 +49,7 @@ class Trainer:
     run repeats an unbroken one bit for bit."""
 
     def __init__(
-        self, correction: Correction, windows: Windows, horizons: Sequence[int], devices: int, substeps: int = 1
+        self, correction: Correction, windows: Windows, horizons: Sequence[int], devices: int, substeps: int = 1, start: tuple[Any, Scalings] | None = None
     ) -> None:
         self.substeps = substeps
         self.correction, self.windows, self.horizons, self.devices = correction, windows, horizons, devices
@@ -57,8 +57,8 @@ class Trainer:
         samples = windows.samples()
         if not all(np.isfinite(target).all() for _, _, target in samples):
             raise Diverged("The plain low-order step is not finite on the training data. Lower poly_order.dt_low.")
-        scalings = correction.fit_scalings(solver, samples)
-        params = correction.init(jax.random.key(recipe.seed), solver, scalings)
+        scalings = start[1] if start else correction.fit_scalings(solver, samples)
+        params = start[0] if start else correction.init(jax.random.key(recipe.seed), solver, scalings)
         pool = np.zeros((recipe.pool + 1, *solver.shape), solver.dtype)
         self.state: dict[str, Any] = {
             "learner": Learner(params, direction(recipe).init(params), pool),
@@ -137,6 +137,7 @@ class Trainer:
         state, recipe, began = self.state, self.recipe, time.perf_counter()
         horizon = self.horizons[self.epoch * len(self.horizons) // recipe.epochs]
         static = horizon == self.substeps == self.correction.hold == 1 and not (recipe.pool or recipe.noise)
+        static = static and not isinstance(self.correction, GeneralCorrection)  # whose forcing acts inside the step
         cursors = state["cursors"].copy()
         plan = self.windows.plan(self.epoch, horizon, cursors)
         most = max(1, CHUNK_BYTES // (plan.shape[1] * (horizon + 1) * state["learner"].pool[0].nbytes))
@@ -186,18 +187,20 @@ def train(
     devices: int = 1,
     on_epoch: Callable[[np.ndarray], None] | None = None,
     substeps: int = 1,
+    start: tuple[Any, Scalings] | None = None,
 ) -> Trained:
     """Fit `correction` to flows whose snapshots are `substeps` corrected steps of `dt` apart.
 
     `n_unroll` counts snapshots, and several horizons share the epochs evenly.
     With a `folder`, checkpoints and losses go there, and a second call resumes from them.
+    `start` gives the parameters and scalings of a model to carry on from.
     """
     recipe = recipe or Recipe()
     recipe.check()
     horizons = list(n_unroll) if isinstance(n_unroll, Sequence) else [n_unroll]
     recipe.check_data(horizons, min((len(flow.states) for flow in flows), default=0), solver.equation.variables)
     windows = Windows(solver, dt * substeps, correction.hold * substeps, flows, validation, recipe, max(horizons))
-    trainer = Trainer(correction, windows, horizons, devices, substeps)
+    trainer = Trainer(correction, windows, horizons, devices, substeps, start)
     checkpoints = None
     if folder is not None:
         from dgnn.learning.checkpoints import Checkpoints  # Orbax takes a second to import

@@ -138,14 +138,18 @@ class Split:
         halo = jnp.moveaxis(arrived[part.halo_rows], 0, 1)
         return jnp.concatenate([halo[:, : part.own.start], q[:, : len(part.owned)], halo[:, part.own.start :]], axis=1)
 
-    def rhs(self, q: jax.Array, t: Scalar, parameters: jax.Array) -> jax.Array:
+    def applied(self, function: Callable[[Any, jax.Array], jax.Array], field: jax.Array) -> jax.Array:
+        """function(a part's solver, the field with its halo), on the part's own elements. Fields are as states."""
+
         # With a checkpoint, reverse mode need not give all parts' intermediate values one shape.
         @partial(jax.checkpoint, static_argnums=0, prevent_cse=False)
-        def local(part: Part, q: jax.Array, arrived: jax.Array, t: Scalar, parameters: jax.Array) -> jax.Array:
-            slope = part.solver.with_parameters(list(parameters)).rhs(self._extended(part, q, arrived), t)
-            return jnp.pad(slope[:, part.own], [(0, 0), (0, q.shape[1] - len(part.owned)), *[(0, 0)] * (q.ndim - 2)])
+        def local(part: Part, field: jax.Array, arrived: jax.Array) -> jax.Array:
+            return self._padded(function(part.solver, self._extended(part, field, arrived))[:, part.own], 1)
 
-        return self.each(local, q, self._halo_of(q), t, parameters)
+        return self.each(local, field, self._halo_of(field))
+
+    def rhs(self, q: jax.Array, t: Scalar, parameters: jax.Array) -> jax.Array:
+        return self.applied(lambda solver, state: solver.with_parameters(list(parameters)).rhs(state, t), q)
 
     def stability_limits(self, q: jax.Array) -> jax.Array:
         def local(part: Part, q: jax.Array, arrived: jax.Array) -> jax.Array:

@@ -22,8 +22,8 @@ from dgnn.solver.time import FITTED, Tableau
 
 EVALUATIONS = np.array(list(POLYNOMIALS))
 """Per step, of each level."""
-MOST_STAGES = {8: 16, 4: 10}
-"""By the bytes of a number. Sixteen stages magnify round-off 60,000 times, and ten 1,000 times."""
+MOST_IN_FLOAT32 = 10
+"""Sixteen stages magnify round-off 60,000 times, and ten 1,000 times."""
 RESERVE = 1.25
 """The finest elements bear more than their estimate. With this much in hand, the others let them use it."""
 TAPER = 0.7
@@ -100,7 +100,7 @@ def pair(
     neighbours: Int[np.ndarray, "element face"],
     basis: Basis,
     dissipation: float,
-    dtype: np.dtype,
+    most_stages: int,
 ) -> Pairing | None:
     """The cheapest pairing for these steps of the `fitted` scheme, unless that scheme itself costs little more."""
     if not 0 < WORTHWHILE * limits.min() < limits.max() < np.inf:
@@ -109,7 +109,7 @@ def pair(
     rates = RESERVE * np.maximum(rates, TAPER * rates[neighbours].max(axis=1))
 
     best, least = None, len(FITTED) / WORTHWHILE
-    for top in np.flatnonzero((EVALUATIONS > 4) & (MOST_STAGES[dtype.itemsize] >= EVALUATIONS)):
+    for top in np.flatnonzero((EVALUATIONS > 4) & (most_stages >= EVALUATIONS)):
         levels = np.searchsorted(reaches, rates * reaches[top]).clip(max=top)
         # An element beside a finer one is evaluated as often as that.
         cost = EVALUATIONS[np.maximum(levels, levels[neighbours].max(axis=1))].mean() / reaches[top]

@@ -37,8 +37,9 @@ FITTED: Tableau = (
 )
 """Ten stages and third order, fitted to this operator's spectrum by scripts/fit_time_scheme.py."""
 
-TABLEAUX = {"rk3": RK3, "ck45": CK45, "fitted": FITTED, "paired": FITTED}
-"""`paired` takes local steps on a graded mesh (see paired.py), and is `fitted` on any other."""
+TABLEAUX = {"rk3": RK3, "ck45": CK45, "fitted": FITTED, "paired": FITTED, "paired10": FITTED}
+MOST_PAIRED_STAGES = {"paired": 16, "paired10": 10}
+"""These take local steps on a graded mesh (see paired.py), and are `fitted` on any other."""
 
 
 def rk_step(

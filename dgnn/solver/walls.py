@@ -31,18 +31,18 @@ class Walls:
         table = boundaries.table
         touching = np.concatenate([boundaries.slots[name] for name in self.names]) // (2 * table.dim)
         self.elements = np.union1d(touching, table.neighbours()[touching])
-        self._geometry = geometry.part(self.elements, table.restricted(self.elements))
-        self._boundaries = Boundaries(self._geometry.mesh, boundaries.keys | {CUT: CUT})
-        self._index = FaceIndex(self._boundaries, geometry.basis.size)
+        self.geometry = geometry.part(self.elements, table.restricted(self.elements))
+        self.boundaries = Boundaries(self.geometry.mesh, boundaries.keys | {CUT: CUT})
+        self._index = FaceIndex(self.boundaries, geometry.basis.size)
 
     def forces(self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None) -> dict[str, jax.Array]:
         """`q` holds `elements` alone."""
         if not self.names:
             return {}
-        basis, dim, kept = self._geometry.basis, self._geometry.mesh.dim, self.elements
+        basis, dim, kept = self.geometry.basis, self.geometry.mesh.dim, self.elements
         problem = dataclasses.replace(problem, boundaries={**problem.conditions, CUT: Condition()})
         shape = moved and Shape(moved.x[:, kept], moved.metric[:, :, kept], moved.jacobian[kept])
-        rhs = RightHandSide(problem, self._geometry, self._scheme, None, (self._boundaries, self._index), shape)
+        rhs = RightHandSide(problem, self.geometry, self._scheme, None, (self.boundaries, self._index), shape)
         state, t = elements_last(q), jnp.asarray(t, q.dtype)
         faces = rhs.faces(state)
         assert isinstance(faces, TableFaces)

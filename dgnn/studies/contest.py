@@ -133,8 +133,8 @@ class Entrant:
 
     @cached_property
     def dt(self) -> float:
-        """For a plain solver, 90% of its largest stable step, rounded up to divide the snapshot interval."""
-        if self.model is not None:
+        """Unless a model has its own: 90% of its largest stable step, rounded up to divide the snapshot interval."""
+        if self.model is not None and not self.model.is_general:
             return self.model.dt
 
         def search() -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -11,44 +12,21 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dgnn.correction.base import Sample, Scalings
-from dgnn.correction.general.element import Answer, Element, Inputs, State
+from dgnn.correction.general.element import KINDS, Answer, Element, Inputs, State
 from dgnn.correction.general.network import General, Matrices
-from dgnn.correction.general.shapes import Shapes, face_kinds, shapes_of
+from dgnn.correction.general.site import Site, site_of
 from dgnn.correction.scaling import whitening
 from dgnn.mesh.faces import OPEN
 from dgnn.physics import Euler, Scalar
 from dgnn.solver import Solver
 from dgnn.solver.precision import full_precision
 from dgnn.solver.solver import PRECISIONS
-from dgnn.support.errors import choose, require, require_count
+from dgnn.support.errors import DgnnError, choose, require, require_count
 
 Params = dict[str, jax.Array]
+WHITENED_SIZE = 0.15
+"""Of each whitened feature, over the norm of all the raw ones."""
 element_of = cache(Element)
-
-
-class Site(NamedTuple):
-    """A mesh as the correction reads it. The arrays may be traced."""
-
-    shapes: Shapes
-    meeting: Int[np.ndarray, "face face_node element"]
-    """The face node that each meets, among all of them flattened. On a boundary, that is itself."""
-
-    def beyond(self, values: Float[jax.Array, "*row face face_node element"]) -> jax.Array:
-        def swap(values: jax.Array) -> jax.Array:
-            return jnp.take(values.reshape(*values.shape[:-3], -1), self.meeting, axis=-1, mode="clip")
-
-        # The swap is its own inverse and its own transpose. Told so, XLA needs no scatter.
-        return jax.lax.custom_linear_solve(swap, values, lambda _, b: swap(b), symmetric=True)
-
-
-def site_of(solver: Solver) -> Site:
-    table, size = solver.boundaries.table, solver.basis.size
-    shapes = shapes_of(solver.geometry, table, face_kinds(solver.problem, solver.boundaries))
-    slots = np.arange(len(table.beyond))
-    element, face = np.divmod(np.where(table.beyond == OPEN, slots, table.beyond)[:, None], 2 * table.dim)
-    meeting = (face * size ** (table.dim - 1) + table.meeting_nodes(slots, size)) * table.elements + element
-    meeting = meeting.reshape(table.elements, 2 * table.dim, -1).transpose(1, 2, 0).astype(np.int32)
-    return Site(jax.tree.map(lambda values: values.astype(solver.dtype), shapes), meeting)
 
 
 def by_node(q: jax.Array) -> State:
@@ -58,14 +36,14 @@ def by_node(q: jax.Array) -> State:
 @dataclass(frozen=True)
 class GeneralCorrection:
     module: General
-    floor: float = 0.03
+    floor: float = 0.01
     precision: str = "float32"
     hold: int = 1
 
     def __post_init__(self) -> None:
         choose("network.precision", self.precision, PRECISIONS)
         require(self.hold == 1, "The general network is called on every step. Drop network.hold.")
-        for name in ("latents", "sound", "diffusion", "convection"):
+        for name in ("latents", *KINDS):
             require_count(f"network.{name}", getattr(self.module, name))
 
     def element(self, solver: Solver) -> Element:
@@ -75,6 +53,9 @@ class GeneralCorrection:
         )
         require(solver.basis.degree > 1, "The general network needs an order of 2 or more. Raise poly_order.low.")
         return element_of(solver.basis, solver.mesh.dim)
+
+    def forcing(self, weights: Matrices, solver: Solver, q: jax.Array, t: Scalar) -> jax.Array:
+        raise DgnnError("The general correction depends on the step, and acts inside it. Use CorrectedSolver.step.")
 
     @full_precision
     def inputs(self, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Inputs:
@@ -101,8 +82,11 @@ class GeneralCorrection:
         """Every sample counts alike, whatever its size."""
         rows = element.features.to_classes @ (features / (np.linalg.norm(features, axis=0) + 1e-30))
         moments = rows @ rows.swapaxes(1, 2) / rows.shape[-1]
-        matrices = np.stack([whitening(moment, self.floor).T for moment in moments])
-        return {"whitening": (0.03 * matrices).astype(self.precision)}
+        # The pressure stays apart from the velocity, as some units may not read that.
+        matrices = np.zeros_like(moments)
+        for (parity, moment), slots in product(enumerate(moments), (element.pressure_slots, ~element.pressure_slots)):
+            matrices[parity][np.ix_(slots, slots)] = whitening(moment[np.ix_(slots, slots)], self.floor).T
+        return {"whitening": (WHITENED_SIZE * matrices).astype(self.precision)}
 
     def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
         site = site_of(solver)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.polynomial import Legendre
 
 from dgnn.basis import Basis
@@ -26,12 +26,13 @@ ROUGHNESS = (0.05, 0.15)
 STIFFNESS = (0.9, 1.3)
 """Between these values the correction fades out. Roughness is the mean square of the jumps over that of the speed,
 and stiffness the number of elements that a wave crosses in one step."""
-SMOOTHNESS = 1e-3
+SMOOTHNESS = 3e-4
 """The correction halves where the jumps' mean square is this share of the other features'."""
 FAINT = 1e-6
 """Of the speed of sound. Jumps below it may be round-off."""
 CONVECTION, DIFFUSION = 2.0, 30.0
 """They make the two rates about as large as the terms that they stand for."""
+KINDS = ("sound", "pressure", "diffusion", "convection")
 
 State = Float[jax.Array, "variable node element"]
 Traces = Float[jax.Array, "derivative field face face_node element"]
@@ -43,7 +44,7 @@ class Inputs(NamedTuple):
     gates: Float[jax.Array, "gate element"]
     """Pure numbers."""
     rates: Float[jax.Array, "kind axis element"]
-    """The factors on the units of sound, of diffusion and of convection, with all fading in them."""
+    """The factors on the units of each of KINDS, with all fading in them."""
     in_range: Float[jax.Array, " element"]
 
 
@@ -119,6 +120,10 @@ class Element:
         return Space.of(self._fields("own", "nodes"), *jumps)
 
     @cached_property
+    def pressure_slots(self) -> Bool[np.ndarray, " slot"]:
+        return np.array([not slot.is_vector for slot in self.features.slots])
+
+    @cached_property
     def gates(self) -> Space:
         return Space.of(
             self._places("direction", "nodes", vector=True),
@@ -183,7 +188,7 @@ class Element:
 
         # Only the jumps of the value and of the slope vanish at the scheme's own order on every mesh.
         sizes = [_mean_square(values[:-1]) for values in features]
-        jumps, others = sizes[1] + sizes[2], sum(sizes[3:], sizes[0])
+        jumps, others = sizes[1] + sizes[2], sum(sizes[3:], 0.01 * sizes[0])
         roughness, mach = jumps / square_speed, speed / sound
         inverse_widths = 1 / shapes.widths
         stiffness = dt * (sound + speed) * inverse_widths
@@ -192,7 +197,7 @@ class Element:
         strength = in_range * jumps / (jumps + SMOOTHNESS * others + floor)
 
         diffusion = DIFFUSION * getattr(gas, "viscosity", 0.0) / density * inverse_widths
-        rates = [jnp.ones_like(inverse_widths), diffusion * inverse_widths, CONVECTION * speed * inverse_widths]
+        rates = [jnp.ones_like(inverse_widths), *(each * inverse_widths for each in (sound, diffusion, CONVECTION * speed))]
         mean_diffusion = diffusion.sum(axis=0) * (1 / self.dim)
         gates = [
             nodal[:-1] * (1 / speed),
@@ -204,7 +209,7 @@ class Element:
             shapes.skews,
             2 * mach,
             mean_diffusion / (mean_diffusion + speed),
-            jumps / (jumps + 0.1 * others + floor),
+            jumps / (jumps + 0.3 * others + floor),
             roughness / (roughness + 0.003),
             jnp.ones_like(mach),
         ]

@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dgnn.correction.base import HEADERS
+from dgnn.correction.general.element import KINDS
 from dgnn.correction.general.network import Matrices, Wiring
 from dgnn.correction.general.shapes import Shapes, face_kinds, shapes_of
 from dgnn.mesh import Geometry, Mesh, UnstructuredMesh
@@ -65,7 +66,7 @@ def _tables(wiring: Wiring) -> str:
     element, counts = wiring.element, [math.prod(size) for size in _shape_sizes(wiring)]
     features, gates, acoustic = (len(space.labels) for space in (element.features, element.gates, element.acoustic_outputs))
     sizes = {
-        "INPUTS": features + gates + 3 * element.dim,
+        "INPUTS": features + gates + len(KINDS) * element.dim,
         "OUTPUTS": acoustic + len(element.slow_outputs.labels),
         "LATENTS": len(wiring.spaces["latent"][0].slots),
         "UNITS": len(wiring.units.slots),

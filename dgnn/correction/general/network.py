@@ -10,7 +10,7 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Float, Int
 
-from dgnn.correction.general.element import Element, Inputs
+from dgnn.correction.general.element import KINDS, Element, Inputs
 from dgnn.correction.general.symmetry import Space, symmetrised
 from dgnn.correction.networks import soft_bound
 
@@ -33,8 +33,8 @@ class Matrices(NamedTuple):
 class Wiring:
     element: Element
     latents: int
-    channels: tuple[int, int, int]
-    """Of sound, of diffusion and of convection."""
+    channels: tuple[int, ...]
+    """Of each of KINDS."""
 
     def _hidden(self, channels: int) -> Space:
         return Space.hidden(channels, self.element.dim)
@@ -58,8 +58,18 @@ class Wiring:
     @cached_property
     def rate_of(self) -> Int[np.ndarray, " slot"]:
         """Each unit's place among the rates (kind, axis)."""
-        kinds = np.repeat(np.arange(3), self.channels)
+        kinds = np.repeat(np.arange(len(KINDS)), self.channels)
         return np.array([kinds[int(slot.name)] * self.element.dim + slot.axes[0] for slot in self.units.slots])
+
+    @cached_property
+    def masks(self) -> dict[str, np.ndarray]:
+        """A quarter of the latents read the pressure alone, and the units of pressure read those alone.
+
+        These act inside the element at the rate of sound, which on a velocity would grow without bound as Mach falls.
+        """
+        of_pressure = np.array([int(slot.name) < self.latents // 4 for slot in self.spaces["latent"][0].slots])
+        is_pressure = self.rate_of // self.element.dim == KINDS.index("pressure")
+        return {"latent": ~of_pressure[:, None] | self.element.pressure_slots, "feature": ~is_pressure[:, None] | of_pressure}
 
     def outputs(self, matrices: Matrices, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
         """The acoustic and the slow column."""
@@ -82,13 +92,14 @@ class Wiring:
 class General(nn.Module):
     """Each channel is one unit and its copies under all symmetries: 8 in 2D."""
 
-    latents: int = 8
+    latents: int = 12
     sound: int = 6
+    pressure: int = 4
     diffusion: int = 4
-    convection: int = 22
+    convection: int = 20
 
     def wiring(self, element: Element) -> Wiring:
-        return _wiring(element, self.latents, (self.sound, self.diffusion, self.convection))
+        return _wiring(element, self.latents, tuple(getattr(self, kind) for kind in KINDS))
 
     @nn.compact
     def __call__(self, element: Element, whitening: Matrix) -> Matrices:
@@ -96,7 +107,7 @@ class General(nn.Module):
         for name, (rows, columns) in self.wiring(element).spaces.items():
             shape = (classes, len(rows.slots), len(columns.slots))
             start = nn.initializers.zeros if name in OUTPUT_GAINS else nn.initializers.normal(shape[-1] ** -0.5)
-            matrix = self.param(name, start, shape, whitening.dtype)
+            matrix = self.param(name, start, shape, whitening.dtype) * self.wiring(element).masks.get(name, 1)
             matrix = matrix @ whitening if name == "latent" else matrix * (OUTPUT_GAINS.get(name, 1.0) / classes)
             matrices[name] = symmetrised(matrix, rows, columns)
         return Matrices(**matrices)

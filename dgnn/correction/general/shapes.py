@@ -51,7 +51,7 @@ def face_kinds(problem: Problem, boundaries: Boundaries) -> np.ndarray:
     """By slot."""
     kinds = np.where(boundaries.table.beyond == OPEN, FREE, INNER)
     for name, slots in boundaries.slots.items():
-        condition = problem.conditions[boundaries.keys[name]]
+        condition = problem.conditions.get(boundaries.keys[name])
         if isinstance(condition, Wall) and isinstance(problem.equation, NavierStokes):
             at_rest = all(isinstance(part, int | float) and part == 0 for part in condition.velocity or ())
             kinds[slots] = NO_SLIP if at_rest else MOVING

@@ -18,10 +18,12 @@ from dgnn.correction.general.native import NativeGeneral, packed_shapes
 from dgnn.correction.general.network import Matrices
 from dgnn.learning.optimizers import scale_by_soap
 from dgnn.learning.synthetic.flows import random_flow
-from dgnn.learning.synthetic.references import HIGH, LOW, STRIDE, Reference, padded_arrays, solver_for
+from dgnn.learning.synthetic.references import HIGH, LOW, STRIDE, Reference, padded_arrays, solver_for, stepper
 from dgnn.solver import Solver
 from dgnn.solver.native.kernel import MeshArrays
 
+LOSS = jnp.sqrt
+SCALE_SNAPSHOTS = 15
 PRESSURE_WEIGHT = 0.25
 """In the square of the error, where a pressure counts as the momentum of a sound wave."""
 State = Float[np.ndarray, "variable element node node"]
@@ -36,19 +38,27 @@ class Setting(NamedTuple):
     dt: float
     volumes: Float[np.ndarray, "element node node"]
     sound: float
+    scale: float = 1.0
+    """The plain scheme's error after SCALE_SNAPSHOTS. Over it, all flows count alike."""
 
 
 def solver_of(reference: Reference) -> Solver:
     return solver_for(random_flow(reference.seed, Basis(HIGH), reference.wildness), LOW)
 
 
-def setting_of(reference: Reference) -> Setting:
+def setting_of(reference: Reference, whole: bool = False) -> Setting:
+    """With `whole`, errors count alike everywhere."""
     solver = solver_of(reference)
     assert solver.problem.free_stream is not None
     weights, sound = solver.geometry.weights, np.sqrt(1.4 * solver.problem.free_stream.pressure)
     values = np.asarray(solver.problem.parameters, np.float32)
     shares = (weights / weights.sum()).astype(np.float32)
-    return Setting(padded_arrays(solver), packed_shapes(solver), values, reference.dt, shares, np.float32(sound))
+    # Where a wake meets a far field, each order makes a layer of its own, which no correction can know.
+    shares[solver.boundaries.slots["far"] // 4] *= 1.0 if whole else 0.02
+    advance, states = stepper(solver), reference.states
+    misses = [advance(q, reference.dt, STRIDE * SCALE_SNAPSHOTS) - truth for q, truth in zip(states[::20], states[SCALE_SNAPSHOTS::20])]
+    scale = np.sqrt((np.array(misses)[:, 1:-1] ** 2 * shares).sum() / len(misses))
+    return Setting(padded_arrays(solver), packed_shapes(solver), values, reference.dt, shares, np.float32(sound), scale)
 
 
 class Learner(NamedTuple):
@@ -79,13 +89,12 @@ class Programs:
         return (errors[0] * setting.volumes).sum(), (errors[1] * setting.volumes).sum()
 
     def _loss(self, weights: Matrices, setting: Setting, q: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Logarithmic, so that all flows count alike."""
         native, total = self._native(setting), jnp.zeros(())
         for target in targets:
             for _ in range(STRIDE):
                 q = native.solver.advance(q, 0.0, setting.dt, 1, forcing=native.forcing(weights, q, setting.dt))
             momentum, pressure = self._squares(setting, q, target)
-            total += 0.5 * jnp.log(momentum + PRESSURE_WEIGHT * pressure + 1e-10)
+            total += LOSS((momentum + PRESSURE_WEIGHT * pressure) / setting.scale**2 + 1e-6)
         return total / len(targets), q
 
     @cached_property

@@ -1,0 +1,44 @@
+"""A mesh as the general correction reads it on XLA."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from dgnn.correction.general.shapes import Shapes, face_kinds, shapes_of
+from dgnn.mesh import Geometry
+from dgnn.mesh.faces import OPEN
+from dgnn.physics import Problem
+from dgnn.solver import Solver
+from dgnn.solver.boundaries import Boundaries
+
+
+class Site(NamedTuple):
+    """Its arrays may be traced."""
+
+    shapes: Shapes
+    meeting: Int[np.ndarray, "face face_node element"]
+    """The face node that each meets, among all of them flattened. On a boundary, that is itself."""
+
+    def beyond(self, values: Float[jax.Array, "*row face face_node element"]) -> jax.Array:
+        def swap(values: jax.Array) -> jax.Array:
+            return jnp.take(values.reshape(*values.shape[:-3], -1), self.meeting, axis=-1, mode="clip")
+
+        # The swap is its own inverse and its own transpose. Told so, XLA needs no scatter.
+        return jax.lax.custom_linear_solve(swap, values, lambda _, b: swap(b), symmetric=True)
+
+
+def site_on(problem: Problem, geometry: Geometry, boundaries: Boundaries, dtype: np.dtype) -> Site:
+    table, size = boundaries.table, geometry.basis.size
+    shapes = shapes_of(geometry, table, face_kinds(problem, boundaries))
+    slots = np.arange(len(table.beyond))
+    element, face = np.divmod(np.where(table.beyond == OPEN, slots, table.beyond)[:, None], 2 * table.dim)
+    meeting = (face * size ** (table.dim - 1) + table.meeting_nodes(slots, size)) * table.elements + element
+    meeting = meeting.reshape(table.elements, 2 * table.dim, -1).transpose(1, 2, 0).astype(np.int32)
+    return Site(jax.tree.map(lambda values: values.astype(dtype), shapes), meeting)
+
+
+def site_of(solver: Solver) -> Site:
+    return site_on(solver.problem, solver.geometry, solver.boundaries, solver.dtype)

@@ -1,0 +1,106 @@
+"""Steps with the general correction: in the kernel, on XLA, or on a split mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dgnn.correction.general.correction import GeneralCorrection, by_node
+from dgnn.correction.general.native import NativeGeneral, packed_shapes
+from dgnn.correction.general.network import Matrices
+from dgnn.correction.general.site import Site, site_of, site_on
+from dgnn.physics import Scalar
+from dgnn.solver import Solver
+from dgnn.solver.boundaries import Boundaries
+
+T = TypeVar("T")
+_made: WeakKeyDictionary[Boundaries, dict[object, object]] = WeakKeyDictionary()
+
+
+def _once(make: Callable[[Solver], T], solver: Solver) -> T:
+    """Copies of a solver with other parameters share its mesh, and so the result."""
+    kept = _made.setdefault(solver.boundaries, {})
+    key = (make, solver.basis, solver.dtype, solver.scheme.time)
+    if key not in kept:
+        kept[key] = make(solver)
+    return kept[key]  # type: ignore[return-value]
+
+
+def _near_walls(solver: Solver) -> Site:
+    return site_on(solver.problem, solver.walls.geometry, solver.walls.boundaries, solver.dtype)
+
+
+def prepare(correction: GeneralCorrection, solver: Solver) -> None:
+    """Reads the mesh while the conditions' numbers are not yet traced."""
+    correction.element(solver)
+    if solver.neighbours.shards == 1:
+        _once(packed_shapes, solver) if _is_native(correction, solver) else _once(site_of, solver)
+
+
+def _is_native(correction: GeneralCorrection, solver: Solver) -> bool:
+    return solver.kernel is not None and correction.precision == "float32"
+
+
+@dataclass(frozen=True)
+class GeneralStepper:
+    solver: Solver
+    correction: GeneralCorrection
+    weights: Matrices
+
+    @property
+    def _native(self) -> NativeGeneral | None:
+        if not _is_native(self.correction, self.solver):
+            return None
+        wiring = self.correction.module.wiring(self.correction.element(self.solver))
+        return NativeGeneral(self.solver, wiring, _once(packed_shapes, self.solver))
+
+    def forcing(self, q: jax.Array, dt: Scalar) -> jax.Array:
+        """What a step of `dt` from `q` adds to dq/dt."""
+        solver, q = self.solver, self.solver.as_state(q)
+        if solver.neighbours.shards > 1:
+            return self._forcing_in_parts(q, dt)
+        if native := self._native:
+            return native.forcing(self.weights, q, dt)
+        return self.correction.reference_forcing(self.weights, solver, _once(site_of, solver), q, dt)
+
+    def _forcing_in_parts(self, q: jax.Array, dt: Scalar) -> jax.Array:
+        """One exchange brings the neighbours' states, and a second what they give."""
+        nodes, faces = by_node(q).shape[1], 2 * self.solver.mesh.dim
+
+        def answer(part: Solver, q: jax.Array) -> jax.Array:
+            here = part.with_parameters(self.solver.problem.parameters)
+            own, given, _ = self.correction.answer(self.weights, here, _once(site_of, part), q, dt)
+            return jnp.concatenate([own, given.reshape(len(q), -1, q.shape[1])], axis=1).swapaxes(1, 2)
+
+        def assembled(part: Solver, gains: jax.Array) -> jax.Array:
+            own, given = jnp.split(gains.swapaxes(1, 2), [nodes], axis=1)
+            return self.correction.assembled(part, _once(site_of, part), own, given.reshape(len(q), faces, -1, own.shape[-1]))
+
+        return self.solver.split.applied(assembled, self.solver.split.applied(answer, q))
+
+    def step(self, q: jax.Array, t: Scalar, dt: Scalar) -> jax.Array:
+        return self.solver.advance(q, t, dt, 1, forcing=self.forcing(q, dt))
+
+    def advance(self, q: jax.Array, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar) -> jax.Array:
+        q = self.solver.as_state(q)
+        if native := self._native:
+            return native.advance(self.weights, q, t, dt, steps, first)
+        return jax.lax.fori_loop(0, steps, lambda index, state: self.step(state, t + (first + index) * dt, dt), q)
+
+    def wall_shares(self, q: jax.Array, dt: Scalar) -> dict[str, Float[jax.Array, " dim"]]:
+        """The model's part of the force on each wall, from the state on `solver.walls.elements`."""
+        solver, walls = self.solver, self.solver.walls
+        taken = self.correction.answer(self.weights, solver, _once(_near_walls, solver), q.astype(solver.dtype), dt).to_walls
+        by_slot = taken.sum(axis=2).swapaxes(1, 2).reshape(solver.mesh.dim, -1)
+        return {name: by_slot[:, walls.boundaries.slots[name]].sum(axis=1) for name in walls.names}
+
+    def faded_share(self, states: list[np.ndarray], dt: float) -> float:
+        """Of the elements, over these states: those in which less than half of the correction acts."""
+        site = site_of(self.solver)
+        in_range = jax.jit(lambda site, q: self.correction.inputs(self.solver, site, q, dt).in_range)
+        return float(np.mean([in_range(site, self.solver.as_state(q)) < 0.5 for q in states]))

@@ -1,0 +1,160 @@
+"""How the general model does on flows that it never saw.
+
+    study_general.py box|walls|random|tuning [overrides]
+
+`walls` takes +cone=FILE, the path of HOHQMesh's abaqus_ice_cream_cone.inp, and without it leaves that case out.
+"""
+
+import dataclasses
+import math
+import sys
+from pathlib import Path
+
+import hydra
+import numpy as np
+
+from dgnn import Store, load_model, problems
+from dgnn.analysis import fields
+from dgnn.analysis.forces import History
+from dgnn.cli.launch import CONFIGS, quote_paths
+from dgnn.correction import build_correction
+from dgnn.experiment.case import Case
+from dgnn.experiment.inference import Inference
+from dgnn.experiment.settings import resolve
+from dgnn.experiment.training import Plan, Training
+from dgnn.learning.synthetic.course import kept_reference
+from dgnn.learning.synthetic.pretraining import Programs, setting_of, solver_of
+from dgnn.physics.fourier import random_velocity
+from dgnn.report.figures import images
+from dgnn.support import console
+
+CONE = next((argument.partition("=")[2] for argument in sys.argv if argument.startswith("+cone=")), None)
+GIVEN = [quote_paths(argument, False) for argument in sys.argv[2:] if not argument.startswith("+cone=")]
+TURBULENCE = ["equation=dhit2d", "t_end=2"]
+VARIED = [*TURBULENCE, "equation._target_=__main__.turbulence"]
+SIDE = 2 * math.pi * 0.01
+BOXES = {
+    "as dhit2d": TURBULENCE,
+    "Mach 0.05": [*TURBULENCE, "equation.mach=0.05"],
+    "Mach 0.25": [*TURBULENCE, "equation.mach=0.25"],
+    "a wind of 2": [*VARIED, "+equation.wind=2"],
+    "SI units": [
+        *VARIED,
+        *("+equation.length=0.01", "+equation.speed=34", "+equation.density=1.2"),
+        *(f"mesh.bounds=[[0,{SIDE}],[0,{SIDE}]]", f"t_end={2 * 0.01 / 34}"),
+    ],
+    "a rough mesh": [
+        *TURBULENCE,
+        "+mesh.generator={_target_: dgnn.mesh.generators.rough_square}",
+        "+boundaries.default.type=periodic",
+    ],
+}
+TEST_SEEDS = (100, 101, 102)
+FIRST_RANDOM_SEED, RANDOM_CASES = 10_000, 200
+
+
+def turbulence(*, seed, mach, viscosity, peak_wavenumber, wind=0.0, length=1.0, speed=1.0, density=1.0, **gas):
+    """The flow of dhit2d, in a wind and in other units."""
+    velocity = random_velocity(seed, peak_wavenumber, problems.PERIODIC_SQUARE)
+    pressure = density * speed**2 / (gas["gamma"] * mach**2)
+    still = problems.flow(density=density, pressure=pressure, viscosity=viscosity * density * speed * length, **gas)
+    offset = np.reshape([wind, 0.0], (2, 1, 1, 1))
+    return dataclasses.replace(still, initial=lambda x: still.from_velocity(speed * (velocity(x / length) + offset)))
+
+
+def config(*overrides: str, command: str = "infer"):
+    chosen = ["model=flow2d-p3", "threads=1", *GIVEN, *overrides]
+    return resolve(hydra.compose("config", chosen), command, chosen)
+
+
+def stores(inference: Inference) -> list[Path]:
+    """Plain, corrected and reference."""
+    return [run.make() for run in (inference.plain(inference.low), inference.corrected, inference.plain(inference.high))]
+
+
+def errors(inference: Inference) -> list[float]:
+    return [inference.errors(path).at(inference.schedule.end) for path in stores(inference)[:2]]
+
+
+def box() -> None:
+    rows = []
+    for name, overrides in BOXES.items():
+        pairs = np.array([errors(Inference(config(*overrides, f"seed={seed}"))) for seed in TEST_SEEDS])
+        rows.append([name, *(f"{gain:.1f}" for gain in np.sort(pairs[:, 0] / pairs[:, 1]))])
+    console.table("Gains on the periodic box at t=2", ["case", "least", "median", "most"], rows)
+
+
+def force_errors(paths: list[Path]) -> list[float]:
+    """Of the plain and the corrected run: the root mean square over time of all walls' errors."""
+    histories = []
+    for path in paths:
+        with Store(path) as store:
+            histories.append(History.of(store))
+    times = np.linspace(histories[0].t[0], histories[0].t[-1], 400)[1:]
+    forces = [[np.interp(times, h.t, part) for force in h.forces.values() for part in force.T] for h in histories]
+    return [float(np.sqrt(((np.array(own) - forces[-1]) ** 2).sum(axis=0).mean())) for own in forces[:2]]
+
+
+def draw(inference: Inference, paths: list[Path], path: Path) -> None:
+    geometry, vorticity, errors = inference.case.solvers.at(inference.low).geometry, {}, {}
+    with Store(paths[-1]) as reference:
+        truth = reference[-1]
+    for name, own in zip(("Plain P3", "P3 with flow2d-p3", f"P{inference.high}, filtered"), paths):
+        with Store(own) as store:
+            q, title = store[-1], f"{name}: {store.attributes['wall_seconds']:.2f} s"
+        vorticity[title] = fields.picture(fields.vorticity(q, geometry)[0], geometry)
+        errors[name] = np.hypot(*(fields.picture(part, geometry) for part in (q - truth)[1:3]))
+    x = fields.picture(geometry.x, geometry)
+    groups = [("vorticity", vorticity), ("error of the momentum", errors)]
+    images(x[0], x[1], groups, scale=["signed", "linear"], size=3.3).savefig(path, dpi=100)
+    console.say(f"Wrote {path}")
+
+
+def walls() -> None:
+    cases = {"annulus": [], "cylinder": []} | ({"cone": [quote_paths(f"mesh.file={CONE}", False)]} if CONE else {})
+    rows = []
+    for name, overrides in cases.items():
+        inference = Inference(config(f"experiment=unseen_{name}", *overrides))
+        plain, corrected = errors(inference)
+        rows.append([name, plain, corrected, plain / corrected, *force_errors(stores(inference))])
+        draw(inference, stores(inference), inference.case.artifacts.output / f"unseen-{name}.png")
+    columns = ["case", "plain error", "corrected", "gain", "plain force error", "corrected"]
+    console.table("Unseen geometries", columns, rows)
+
+
+def random() -> None:
+    """Every other case is drawn from ranges 2.5 times as wide as those of training."""
+    settings = config()
+    model, folder = load_model(settings.model), Path(settings.output_dir) / "flow2d-p3" / "random"
+    folder.mkdir(parents=True, exist_ok=True)
+    gains, programs, seed = {1.0: [], 2.5: []}, None, FIRST_RANDOM_SEED
+    while sum(map(len, gains.values())) < RANDOM_CASES:
+        seed, wildness = seed + 1, 2.5 if seed % 2 else 1.0
+        if flow := kept_reference(folder, seed, wildness):
+            solver = solver_of(flow)
+            programs = programs or Programs(build_correction(model.settings["network"], solver), model.scalings, solver)
+            gain = programs.gains(model.params, [flow], [setting_of(flow, whole=True)])[0]
+            gains[wildness] += [gain] if np.isfinite(gain) else []
+    rows = [
+        [name, len(own), int((own == 0).sum()), int((own < 1 / 1.2).sum()), *np.quantile(own, [0, 0.1, 0.5])]
+        for name, own in zip(("as in training", "wider"), map(np.array, gains.values()))
+    ]
+    columns = ["ranges", "cases", "diverged", "over 1.2 times the error", "least gain", "tenth percentile", "median"]
+    console.table("Random cases in which the plain run holds", columns, rows)
+
+
+def tuning() -> None:
+    """Trained on the annulus up to t=3, and tested from t=4 to 7."""
+    settings = config("experiment=unseen_annulus", "training.duration=3", command="train")
+    training = Training(Case(settings), Plan.of(settings))
+    seconds = training.model().settings["training"]["seconds"]
+    later, rows = ["experiment=unseen_annulus", "t_start=4", "t_end=7"], []
+    for name, more in (("as shipped", []), (f"after {seconds:.0f} s", [quote_paths(f"model={training.folder}", False)])):
+        plain, corrected = errors(Inference(config(*later, *more)))
+        rows.append([name, corrected, plain / corrected])
+    console.table("Fine-tuning", ["model", "error at t=7", "gain"], rows)
+
+
+if __name__ == "__main__":
+    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        {"box": box, "walls": walls, "random": random, "tuning": tuning}[sys.argv[1]]()

@@ -1,0 +1,156 @@
+"""The general correction, with random weights: all that holds by construction."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import gas_solver, relative, rough_state, totals
+from meshes import jumbled, node_map, wavy
+from test_boundaries import gas
+
+from dgnn import CorrectedSolver, FarField, Periodic, Scheme, Solver, Wall, problems
+from dgnn.correction import General, GeneralCorrection
+from dgnn.physics.gas_conditions import Slip
+from dgnn.solver.halo import own_elements
+from dgnn.solver.sharding import over_slabs
+
+SCHEME = Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5, time="ck45")
+SMALL = General(latents=4, sound=1, pressure=1, diffusion=1, convection=2)
+WALLS = {"x_min": Wall(), "x_max": Wall(), "y_min": Slip(), "y_max": Wall()}
+DT = 4e-3
+
+
+def random_weights(solver, precision="float64"):
+    """The correction, its parameters, and the function that makes its weights of them."""
+    correction, random = GeneralCorrection(SMALL, precision=precision), np.random.default_rng(3)
+    slots = len(correction.element(solver).features.slots)
+    scalings = {"whitening": np.stack([np.eye(slots, dtype=precision)] * 2**solver.mesh.dim)}
+    shapes = jax.eval_shape(lambda: correction.init(jax.random.key(0), solver, scalings))
+    params = {name: random.standard_normal(leaf.shape).astype(precision) / 4 for name, leaf in shapes.items()}
+    return correction, params, lambda params: correction.weights(params, scalings, solver)
+
+
+def corrected(solver, precision="float64"):
+    correction, params, weights = random_weights(solver, precision)
+    return CorrectedSolver(solver, correction, jax.jit(weights)(params))
+
+
+def forcing(solver, q, dt=DT):
+    return np.asarray(jax.jit(corrected(solver).general.forcing)(q, dt))
+
+
+def walled(seed=0, bend=wavy, problem=None, **options):
+    mesh = jumbled((5, 3), order=2, bend=bend, seed=seed)[1]
+    return Solver(problem or gas(**WALLS), mesh, 3, SCHEME, **{"backend": "xla"} | options)
+
+
+def gentle_state(solver):
+    """Rough enough for the correction to act, and not so rough that it fades."""
+    noise = 0.02 * np.random.default_rng(0).standard_normal(solver.shape)
+    table, wind = solver.boundaries.table, np.full(solver.shape[1:], 0.3)
+    points = table.shared_nodes(solver.basis.size).ravel()
+    wind.ravel()[np.isin(points, points[table.nodes_of(np.flatnonzero(table.beyond < 0), solver.basis.size)])] = 0
+    return np.stack(solver.equation.state(1 + noise[0], [wind + part / 2 for part in noise[1:-1]], 3 + noise[-1]))
+
+
+@pytest.mark.parametrize("mirror", [1, -1])
+def test_it_does_not_depend_on_position_attitude_numbering_or_units(mirror):
+    length, speed, density, shift = 0.013, 47.0, 1.2, np.array([3.0, -8.0]).reshape(2, 1, 1, 1)
+    turn = np.array([[np.cos(0.7), -np.sin(0.7)], [np.sin(0.7), np.cos(0.7)]]) * [1, mirror]
+    problem = problems.flow(viscosity=0.02 * density * speed * length, boundaries=WALLS)
+    ours = walled()
+    theirs = walled(1, lambda x: length * (np.tensordot(turn, wavy(x), 1) + shift), problem)
+    places = node_map(ours.geometry.x, np.tensordot(turn.T, theirs.geometry.x / length - shift, 1))
+
+    def converted(field):
+        field = field.reshape(4, -1)[:, places]
+        return density * np.stack([field[0], *speed * np.tensordot(turn, field[1:3], 1), speed**2 * field[3]])
+
+    q = gentle_state(ours)
+    expected, found = converted(forcing(ours, q)) * speed / length, forcing(theirs, converted(q), DT * length / speed)
+    assert max(map(relative, found, expected)) < 1e-9
+
+
+def test_hexahedra_may_be_turned_in_every_way():
+    box, mesh = jumbled((3, 2, 2))
+    plain = Solver(gas(3), box, 2, SCHEME, backend="xla")
+    other = Solver(gas(3, default=Periodic()), mesh, 2, SCHEME, backend="xla")
+    q, places = gentle_state(plain), node_map(plain.geometry.x, other.geometry.x)
+    assert relative(forcing(other, q.reshape(5, -1)[:, places]), forcing(plain, q).reshape(5, -1)[:, places]) < 1e-10
+
+
+def test_a_uniform_flow_gets_no_correction():
+    solver = walled(problem=gas(default=FarField(1.0, (0.4, 0.1), 3.0)))
+    q = np.stack(solver.equation.state(np.ones(solver.shape[1:]), [0.4, 0.1], 3.0))
+    assert np.abs(forcing(solver, q)).max() < 1e-20
+
+
+def test_it_conserves_and_the_walls_feel_the_momentum_that_it_takes():
+    solver = walled()
+    q, model = gentle_state(solver), corrected(solver)
+    change = forcing(solver, q)
+    shares = sum(jax.jit(model.forces)(q, 0.0, DT).values()) - sum(jax.jit(solver.forces)(q).values())
+    assert np.abs(shares).max() > 1e-5
+    assert np.abs(totals(solver, change) + [0, *shares, 0]).max() < 1e-12 * totals(solver, np.abs(change)).max()
+
+
+def test_it_conserves_locally():
+    """A disturbance in one element changes the forcing no further than two faces away, and no total."""
+    solver = gas_solver((7, 7), backend="xla")
+    q = gentle_state(solver)
+    disturbed = q * (1 + 0.01 * (np.arange(49) == 24)[:, None, None])
+    change = forcing(solver, disturbed) - forcing(solver, q)
+    distance = np.abs(np.indices((7, 7)) - 3).sum(axis=0).ravel()
+    assert not change[:, distance > 2].any() and change[:, distance == 2].any()
+    assert np.abs(totals(solver, change)).max() < 1e-12 * totals(solver, np.abs(change)).max()
+
+
+def test_it_vanishes_faster_than_the_schemes_own_error_on_a_rough_mesh():
+    from dgnn.mesh.generators import rough_square
+
+    def size(count):
+        solver = Solver(gas(default=Periodic()), rough_square(count), 3, SCHEME, backend="xla")
+        x, y = solver.geometry.x
+        q = np.stack(solver.equation.state(1 + 0 * x, [0.3 * np.sin(y), 0.3 * np.cos(x + y)], 3 + 0 * x))
+        return np.sqrt(np.mean(forcing(solver, q, 0.1 / count) ** 2))
+
+    assert np.log2(size(32) / size(64)) > 3
+
+
+def test_it_fades_out_element_by_element():
+    solver = walled(problem=gas(**WALLS | {"y_max": Wall((1.0, 0.0))}))
+    model, q = corrected(solver).general, gentle_state(solver)
+    assert model.faded_share([q], DT) == pytest.approx(5 / 15)
+    supersonic = np.stack(solver.equation.state(q[0], [3 + q[1], q[2]], 3.0))
+    assert model.faded_share([supersonic], DT) == 1 and not forcing(solver, supersonic).any()
+
+
+@pytest.mark.parametrize("make", [walled, lambda **options: gas_solver((3, 5), **options)], ids=["walls", "box"])
+def test_the_kernel_and_its_adjoint_equal_xla(make):
+    def change_and_gradients(backend):
+        solver = make(backend=backend)
+        correction, params, weights = random_weights(solver, "float32")
+        q, seed = gentle_state(solver), rough_state(solver, 1)
+
+        def step(q, params):
+            return CorrectedSolver(solver, correction, weights(params)).step(q, 0.0, DT) - solver.step(q, 0.0, DT)
+
+        @jax.jit
+        def results(q, params):
+            change, pullback = jax.vjp(step, q, params)
+            fused = CorrectedSolver(solver, correction, weights(params)).advance(q, 0.0, DT, jnp.asarray(1))[0]
+            return change, fused - solver.step(q, 0.0, DT), pullback(seed)
+
+        return jax.tree.leaves(results(q, params))
+
+    assert max(map(relative, change_and_gradients("native"), change_and_gradients("xla"))) < 2e-4
+
+
+def test_a_split_mesh_gives_the_same_steps():
+    whole, split = walled(), walled(backend="native", shards=2)
+    q, model, partition = gentle_state(whole), corrected(whole), split.split.partition
+    steps = over_slabs(lambda q: dataclasses.replace(model, solver=split).advance(q, 0.0, DT, 2)[0], 2)
+    found = jax.jit(steps)(q[:, np.concatenate([own_elements(partition, part) for part in range(2)])])
+    assert relative(found[:, partition.place] - q, jax.jit(lambda q: model.advance(q, 0.0, DT, 2)[0])(q) - q) < 1e-10
