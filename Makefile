@@ -12,6 +12,7 @@ SEEDS ?= 0,1,2,3,4
 PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a verify
 
 .PHONY: run install develop test test-all lint bench validate cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
+.PHONY: model-2d general-box general-walls general-random general-tuning
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -102,6 +103,13 @@ verify: $(INSTALLED)
 # The shipped model, and the studies of it.
 model: $(INSTALLED)
 	$(DGNN) train experiment=dhit2d_general $(COMMON)
+
+# The general model, and the studies of it. CONE is the path of HOHQMesh's abaqus_ice_cream_cone.inp.
+model-2d: $(INSTALLED)
+	$(BIN)/python scripts/train_general.py "$(OUT)/flow2d-p3"
+
+general-box general-walls general-random general-tuning: $(INSTALLED)
+	$(BIN)/python scripts/study_general.py $(subst general-,,$@) $(if $(CONE),"+cone=$(CONE)") $(COMMON)
 
 pareto: $(INSTALLED)
 	$(DGNN) pareto model=dhit2d-p3 threads=1 $(COMMON)

@@ -6,3 +6,4 @@ pressure: 4
 diffusion: 4
 convection: 20
 precision: float32
+hold: 2

@@ -37,9 +37,11 @@ class AdaptiveMarch(March):
         devices: int,
         recorder: Recorder | None,
         spread: OnOneDevice,
+        hold: int = 1,
     ) -> None:
+        """One step of `advance` is `hold` steps of the solver."""
         super().__init__(advance, schedule, q, devices, recorder, spread)
-        self._limit = spread.least(solver.stability_limits)
+        self._limit = spread.least(lambda q: hold * solver.stability_limits(q))
         self._elapsed = 0.0
         self._leg = 1  # short at first, as a start can change the speeds at once
         self._caution = 1.0

@@ -12,7 +12,7 @@ from dgnn.learning.model import Model
 from dgnn.solver import Solver
 from dgnn.support import console
 
-LEAD_IN, WINDOW = 50, 150
+LEAD_IN, WINDOW = 48, 144
 """In steps of the low order. In the lead-in, the high order grows the fine scales that the state lacks."""
 SHARE_OF_LIMIT = 0.85
 WORTHWHILE = 1.5
@@ -55,6 +55,6 @@ def check(model: Model, solvers: Solvers, high: int, q: np.ndarray, t: float) ->
     start = t + LEAD_IN * dt
     first = carried(low.geometry.filtered(q, fine.geometry), t, LEAD_IN)
     begin, truth = (fine.geometry.filtered(state, low.geometry) for state in (first, carried(first, start, WINDOW)))
-    ends = jax.jit(low.advance)(begin, start, dt, WINDOW), jax.jit(model.corrected(low).advance)(begin, start, dt, WINDOW)[0]
+    ends = jax.jit(low.advance)(begin, start, dt, WINDOW), jax.jit(model.corrected(low).advance)(begin, start, model.hold * dt, WINDOW // model.hold)[0]
     errors = [float(headline(norms(np.asarray(end) - truth, low.geometry)[1], low.equation.variables)) for end in ends]
     return Check(start, start + WINDOW * dt, errors[0], errors[1] if math.isfinite(errors[1]) else math.inf)

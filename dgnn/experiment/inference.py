@@ -1,5 +1,6 @@
 """A corrected low-order run, and its error beside the plain solver's."""
 
+import dataclasses
 import math
 from functools import cached_property
 from pathlib import Path
@@ -47,7 +48,8 @@ class Inference:
         self._adaptive = False
         if self._general:
             plain = plain_run(case, self.low, config.t_end, config.dt or config.poly_order.dt_low, config.save_every)
-            self.schedule, self._adaptive = plain.schedule, plain.adaptive
+            self.schedule = dataclasses.replace(plain.schedule, dt=plain.schedule.dt * case.steps.hold)
+            self._adaptive = plain.adaptive
         else:
             self.schedule = self._on_models_steps(config.t_end, config.save_every)
         Run(case, self.low, self.schedule, self.high, self.low).require_space(
@@ -88,7 +90,7 @@ class Inference:
         """Stored at the low order, where all errors are measured."""
         case, times = self.case, self.schedule
         if self._general:
-            dt = times.dt if order == self.low else case.steps.fitted(order, times.save_every or 0)
+            dt = times.dt / case.steps.hold if order == self.low else case.steps.fitted(order, times.save_every or 0)
             schedule = Schedule(times.start, times.end, dt, times.save_every)
             return Run(case, order, schedule, self.high, min(order, self.low), adaptive=self._adaptive or order != self.low)
         if order in (self.low, self.high):

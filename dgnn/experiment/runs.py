@@ -199,7 +199,8 @@ class Run:
         spread = OnOneDevice() if devices == 1 else OnManyDevices(devices, solver.shape, solver)
         if not self.adaptive:
             return March(advance, self.schedule, first, devices, recorder, spread), backend
-        return AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread), backend
+        hold = self.model.hold if self.model else 1
+        return AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread, hold), backend
 
     def _compute(self, path: Path, key: str, devices: int) -> Path:
         case, schedule = self.case, self.schedule

@@ -52,7 +52,11 @@ class Model:
     @property
     def dt(self) -> float:
         """The corrected step: the solver's step times `network.hold`."""
-        return float(self.settings["poly_order"]["dt_low"] * self.settings["network"].get("hold", 1))
+        return float(self.settings["poly_order"]["dt_low"] * self.hold)
+
+    @property
+    def hold(self) -> int:
+        return int(self.settings["network"].get("hold", 1))
 
     @property
     def is_general(self) -> bool:

@@ -16,6 +16,7 @@ from dgnn.analysis import fields
 from dgnn.analysis.norms import headline, norms
 from dgnn.analysis.timing import step_timer
 from dgnn.analysis.transfer import transferred
+from dgnn.experiment.adaptive import SHARE_OF_LIMIT
 from dgnn.experiment.artifacts import exclusive
 from dgnn.experiment.case import Case
 from dgnn.experiment.runs import Run
@@ -144,6 +145,8 @@ class Entrant:
             guess = min(advective, 0.5 * diffusive) / solver.mesh.dim
             if follows_flow(solver):
                 guess = float(jax.jit(solver.stability_limits)(q).min())
+            if self.model is not None:
+                return self.model.hold * guess / STEP_SHARE * SHARE_OF_LIMIT  # the step of `dgnn infer`
 
             def is_stable(dt: float) -> bool:
                 state = q

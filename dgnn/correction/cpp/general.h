@@ -93,7 +93,7 @@ struct General {
   const Layout& mesh;
   const Vec* const all_shapes;
   const Matrices weights;
-  const Vec dt = splat(mesh.dt);
+  const Vec dt = splat(HOLD * mesh.dt);
   Faces *const traces = scratch<Faces, 3>(PARCELS * mesh.blocks), *const given = scratch<Faces, 4>(mesh.blocks);
 
   General(const Layout& mesh, const Call& call)

@@ -1,4 +1,4 @@
-// Many corrected steps in one call: the network, and then a step with its forcing in every stage.
+// Many corrected steps in one call: the network, and then HOLD steps with its forcing in every stage.
 #define DGNN_FORCED
 #include "general.h"
 
@@ -14,9 +14,9 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q);
       stepper.clear(mesh.grid.whole(row));
     });
-    for (int64_t step = 0; step < mesh.steps; step++) {
+    for (int64_t step = 0; step < mesh.steps; step += HOLD) {
       general.run(team, q, stepper.inside, true);
-      team.sweep(2 * STAGES, mesh.grid, [&](int64_t phase, Span span) {
+      team.sweep(2 * STAGES * HOLD, mesh.grid, [&](int64_t phase, Span span) {
         const int64_t stage = step * STAGES + phase / 2;
         phase % 2 ? stepper.update(stage, span, q, q) : stepper.fluxes(stage, span, q);
       });

@@ -38,11 +38,11 @@ class GeneralCorrection:
     module: General
     floor: float = 0.01
     precision: str = "float32"
-    hold: int = 1
+    hold: int = 2
 
     def __post_init__(self) -> None:
         choose("network.precision", self.precision, PRECISIONS)
-        require(self.hold == 1, "The general network is called on every step. Drop network.hold.")
+        require_count("network.hold", self.hold)
         for name in ("latents", *KINDS):
             require_count(f"network.{name}", getattr(self.module, name))
 

@@ -23,9 +23,9 @@ from dgnn.physics.gas_point import Gas
 
 MACH = (0.7, 1.0)
 ROUGHNESS = (0.05, 0.15)
-STIFFNESS = (0.9, 1.3)
+STIFFNESS = (1.8, 2.6)
 """Between these values the correction fades out. Roughness is the mean square of the jumps over that of the speed,
-and stiffness the number of elements that a wave crosses in one step."""
+and stiffness the number of elements that a wave crosses while one forcing is held."""
 SMOOTHNESS = 3e-4
 """The correction halves where the jumps' mean square is this share of the other features'."""
 FAINT = 1e-6
@@ -150,7 +150,7 @@ class Element:
         slopes = shapes.slopes * (1 / float(lost.deriv()(1)))
         by_axis = _times(self._faces @ self._derivatives[:, None], fields)
         traces = [_times(self._faces, fields), (by_axis * slopes).sum(axis=1)]
-        # Higher derivatives follow the element's own lines.
+        # Higher derivatives follow the element's own lines. True ones cost more, and trained no better.
         across = jnp.stack([shapes.slopes[face // 2, face] for face in faces])
         for order in range(2, self.basis.size):
             matrix = self._faces @ np.linalg.matrix_power(self._derivatives, order)[faces // 2]
@@ -204,7 +204,7 @@ class Element:
             shapes.size_ratios,
             1 - shapes.inner,
             shapes.no_slip,
-            2 * stiffness - 1,
+            stiffness - 1,
             shapes.widths * (self.dim / shapes.widths.sum(axis=0)) - 1,
             shapes.skews,
             2 * mach,

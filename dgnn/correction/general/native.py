@@ -149,6 +149,7 @@ class NativeGeneral:
     wiring: Wiring
     shapes: ArrayLike
     """From `packed_shapes`."""
+    hold: int
 
     def _call(self, entry: str, results: Results, weights: Matrices, q: jax.Array, clock: Sequence[Scalar], *more: Buffer) -> Sequence[jax.Array]:
         kernel, classes = self.solver.kernel, 2**self.solver.mesh.dim
@@ -158,10 +159,10 @@ class NativeGeneral:
             shape = (classes, len(rows.slots), len(columns.slots))
             buffers.append(Buffer(f"the network's {name} matrix", getattr(weights, name), shape, jnp.float32))
         terms = _Printed(self.solver, self.wiring).terms
-        return kernel.call(entry, results, q, clock, *buffers, *more, extra=_tables(self.wiring), headers=HEADERS, terms=terms)
+        return kernel.call(entry, results, q, clock, *buffers, *more, extra=f"{_tables(self.wiring)}\n{table('int', 'HOLD', self.hold)}", headers=HEADERS, terms=terms)
 
     def advance(self, weights: Matrices, q: jax.Array, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar) -> jax.Array:
-        return self._call("general_steps", [like(q)], weights, q, (t, dt, self.solver.parameter_vector(), first, steps))[0]
+        return self._call("general_steps", [like(q)], weights, q, (t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold))[0]
 
     def forcing(self, weights: Matrices, q: jax.Array, dt: Scalar) -> jax.Array:
         """Differentiable in the state and the weights."""
@@ -169,7 +170,7 @@ class NativeGeneral:
         def call(entry: str, results: Results, weights: Matrices, q: jax.Array, fixed: Fixed, *more: Buffer) -> Sequence[jax.Array]:
             mesh, shapes, dt, parameters = fixed
             here = dataclasses.replace(self, solver=self.solver.on(mesh), shapes=shapes)
-            return here._call(entry, results, weights, q, (0.0, dt, parameters, 0, 1), *more)
+            return here._call(entry, results, weights, q, (0.0, dt / self.hold, parameters, 0, 1), *more)
 
         def run(weights: Matrices, q: jax.Array, fixed: Fixed) -> jax.Array:
             return call("general_forcing", [like(q)], weights, q, fixed)[0]

@@ -57,7 +57,7 @@ class GeneralStepper:
         if not _is_native(self.correction, self.solver):
             return None
         wiring = self.correction.module.wiring(self.correction.element(self.solver))
-        return NativeGeneral(self.solver, wiring, _once(packed_shapes, self.solver))
+        return NativeGeneral(self.solver, wiring, _once(packed_shapes, self.solver), self.correction.hold)
 
     def forcing(self, q: jax.Array, dt: Scalar) -> jax.Array:
         """What a step of `dt` from `q` adds to dq/dt."""
@@ -84,7 +84,8 @@ class GeneralStepper:
         return self.solver.split.applied(assembled, self.solver.split.applied(answer, q))
 
     def step(self, q: jax.Array, t: Scalar, dt: Scalar) -> jax.Array:
-        return self.solver.advance(q, t, dt, 1, forcing=self.forcing(q, dt))
+        hold = self.correction.hold
+        return self.solver.advance(q, t, dt / hold, hold, forcing=self.forcing(q, dt))
 
     def advance(self, q: jax.Array, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar) -> jax.Array:
         q = self.solver.as_state(q)

@@ -2,21 +2,26 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from dgnn.correction import General, GeneralCorrection
+from dgnn.correction import GeneralCorrection
 from dgnn.learning.checkpoints import Checkpoints
-from dgnn.learning.synthetic.pretraining import Learner, Pool, Programs, fitted_scalings, setting_of, solver_of
-from dgnn.learning.synthetic.references import Reference, reference
+from dgnn.learning.model import Model, discretisation
+from dgnn.learning.synthetic.flows import generator
+from dgnn.learning.synthetic.meshes import random_domain
+from dgnn.learning.synthetic.pretraining import Learner, Pool, Programs, fitted_scalings, setting_of, solver_of, with_noise, Setting
+from dgnn.learning.synthetic.references import STRIDE, Reference, reference
 from dgnn.support import console
 from dgnn.support.errors import DgnnError
 from dgnn.support.files import atomic_path
 
 SNAPSHOTS = 80
+LOST = 2.7
+"""A window with a greater loss has blown up, and its trajectory is dropped."""
 
 
 @dataclass(frozen=True)
@@ -24,15 +29,15 @@ class Course:
     flows: int = 400
     """Their seeds count from 0, and the first of them validate. Test flows have seeds from 10,000."""
     validation: int = 40
-    rounds: int = 60
-    updates: int = 1000
+    rounds: int = 30
+    updates: int = 2000
     """In a round. Each round has a pool of its own, and ends with a checkpoint."""
-    horizons: tuple[int, ...] = (1, 2, 3)
+    horizons: tuple[int, ...] = (2, 3, 5)
     """In snapshots. They share the rounds evenly."""
     batch: int = 2
-    learning_rate: float = 0.007
+    learning_rate: float = 0.005
     pool: int = 32
-    restart: float = 0.1
+    restart: float = 0.08
 
 
 def kept_reference(folder: Path, seed: int, wildness: float = 1.0) -> Reference | None:
@@ -46,3 +51,68 @@ def kept_reference(folder: Path, seed: int, wildness: float = 1.0) -> Reference 
             np.savez(file, dt=made.dt if made else 0.0, states=made.states if made else np.zeros(0))
     with np.load(path) as saved:
         return Reference(seed, float(saved["dt"]), saved["states"], wildness) if saved["dt"] else None
+
+
+def _flows(course: Course, folder: Path) -> list[tuple[Reference, Setting]]:
+    folder.mkdir(parents=True, exist_ok=True)
+    flows = []
+    with console.progress("References", course.flows) as update:
+        for seed in range(course.flows):
+            update(seed, "")
+            if (flow := kept_reference(folder, seed)) and np.isfinite((setting := setting_of(flow)).scale):
+                flows.append((flow, jax.device_put(setting)))
+    return flows
+
+
+def _round(course: Course, number: int, programs: Programs, learner: Learner, flows: Sequence[tuple[Reference, Setting]]) -> Learner:
+    random, horizon = np.random.default_rng([number, 15]), course.horizons[number * len(course.horizons) // course.rounds]
+    pool = Pool([flow for flow, _ in flows], course.pool, course.restart, random)
+    for done in range(number * course.updates, (number + 1) * course.updates):
+        rate = course.learning_rate * min((done + 1) / 200, 1.002 - done / (course.rounds * course.updates))
+        picks = [pool.take(horizon) for _ in range(course.batch)]
+        windows = [
+            (flows[flow][1], with_noise(q, flows[flow][1], random), flows[flow][0].states[first + 1 : first + 1 + horizon])
+            for flow, first, q in picks
+        ]
+        learner, losses, ends = programs.update(learner, rate, windows)
+        for (flow, first, _), loss, end in zip(picks, np.asarray(losses), ends):
+            if loss < LOST:
+                pool.give_back(flow, first + horizon, np.asarray(end))
+    return learner
+
+
+def train_general(course: Course, correction: GeneralCorrection, settings: dict[str, object], folder: Path) -> Path:
+    """`settings` are the sections of the config that the model will carry. It keeps the round that validates best."""
+    flows = _flows(course, folder / "references")
+    validation, training = flows[: course.validation], flows[course.validation :]
+    template, scalings = solver_of(flows[0][0]), fitted_scalings(correction, [flow for flow, _ in training[:24]])
+    # Plain boxes are the commonest meshes of all, so they count twice.
+    training += [pair for pair in training if random_domain(generator(pair[0].seed)).family == "box"]
+    programs, params = Programs(correction, scalings, template), correction.init(jax.random.key(0), template, scalings)
+    checkpoints = Checkpoints(folder / "checkpoints")
+    fresh = {"learner": Learner(params, programs.optimizer.init(params)), "best": params, "losses": np.zeros(1), "seconds": np.zeros(())}
+    state = checkpoints.load("latest", fresh) or fresh
+
+    for number in range(len(state["losses"]) - 1, course.rounds):
+        began = time.perf_counter()
+        state["learner"] = _round(course, number, programs, state["learner"], training)
+        gains = programs.gains(state["learner"].params, *zip(*validation))
+        state["losses"] = np.append(state["losses"], -np.nanmean(np.log(gains.clip(0.01))))
+        if state["losses"].argmin() == number + 1:
+            state["best"] = state["learner"].params
+        state["seconds"] = np.asarray(state["seconds"] + time.perf_counter() - began)
+        checkpoints.save("latest", number + 1, state)
+        least, middle, most = np.nanquantile(gains, [0, 0.5, 0.9])
+        console.say(f"Round {number + 1}: the validation flows gain {middle:.2f}, a tenth of them {most:.2f}, and the worst {least:.2f}")
+
+    summary = {
+        "seconds": float(state["seconds"]),
+        "best_epoch": int(state["losses"].argmin()),
+        "validation_loss": float(np.exp(state["losses"].min())),
+        "uncorrected_validation_loss": 1.0,
+        "test_loss": None,
+        "reference_time": 0.0,
+    }
+    record = settings | {"discretisation": discretisation(template), "ranges": {}, "training": summary}
+    Model(record, jax.device_get(state["best"]), scalings).save(folder / "model.npz")
+    return folder / "model.npz"

@@ -18,6 +18,10 @@ from dgnn.solver.boundaries import Boundaries
 Field = Float[np.ndarray, "element node node"]
 
 
+def generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng([seed, 14])
+
+
 def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
@@ -82,9 +86,9 @@ class RandomFlow:
 
 def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     """A `wildness` above 1 widens the ranges of the scales, of the viscosity and of the Mach number by that factor."""
-    random = np.random.default_rng([seed, 14])
+    random = generator(seed)
     domain = random_domain(random)
-    geometry = Geometry(domain.mesh, basis)
+    geometry, has_body = Geometry(domain.mesh, basis), domain.family == "body"
     z, width = geometry.x[0] + 1j * geometry.x[1], np.sqrt(domain.mesh.volumes.mean())
     peak = log_uniform(random, 0.9 / wildness, 2.0 * wildness) / width
     make = (turbulence, shear_layers, vortex_pairs)[random.choice(3, p=[0.65, 0.12, 0.23])]
@@ -94,16 +98,16 @@ def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     velocity /= np.sqrt(np.quantile((velocity**2).sum(axis=0), 0.9) / 2.3)  # unit rms, were it Gaussian
 
     wind = np.zeros(2)
-    if domain.has_body:
+    if has_body:
         velocity, wind = velocity * log_uniform(random, 0.03, 0.4), np.array([1.0, 0.0])
     elif domain.ends == (None, None) and random.random() < 0.4:
         direction = random.normal(size=2)
         wind = random.uniform(0, 2.5) * direction / np.linalg.norm(direction)
     velocity += wind[:, None, None, None]
 
-    fastest = max(np.linalg.norm(velocity, axis=0).max(), 1.8 * domain.has_body)
-    mach = log_uniform(random, (0.2 if domain.has_body else 0.08) / wildness, 0.75 * wildness**0.3) / fastest
-    low, high = (15, 100) if "wall" in domain.ends or domain.has_body else (30, 300)
+    fastest = max(np.linalg.norm(velocity, axis=0).max(), 1.8 * has_body)
+    mach = log_uniform(random, (0.2 if has_body else 0.08) / wildness, 0.75 * wildness**0.3) / fastest
+    low, high = (15, 100) if "wall" in domain.ends or has_body else (30, 300)
     viscosity = width / log_uniform(random, low / wildness, high * wildness)
     conditions: dict[str, Condition] = {"wall": Wall(), "slip": Slip(), "far": FarField(1.0, (1.0, 0.0), 1 / (1.4 * mach**2))}
     problem = problems.flow(mach=mach, viscosity=viscosity, boundaries=conditions)

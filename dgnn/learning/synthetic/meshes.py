@@ -31,7 +31,8 @@ class Domain:
     """The sides of the parallelogram that it fills, before it is bent."""
     ends: Ends
     """The kind of boundary at both ends of each axis, or None where it is periodic."""
-    has_body: bool
+    family: str
+    """box, periodic, walls or body"""
 
 
 def _grid(columns: int, rows: int) -> tuple[Points, Quads]:
@@ -139,4 +140,4 @@ def random_domain(random: np.random.Generator) -> Domain:
         stretch += abs(stretch) * random.uniform(-0.5, 0.5) * (random.random() < 0.3)
     periods = (sides[0], sides[1] * stretch)
     mesh = _mesh(bent.real + stretch * bent.imag, quads, nodes, sides, periods, ends)
-    return Domain(mesh, periods, ends, family == "body")
+    return Domain(mesh, periods, ends, str(family))

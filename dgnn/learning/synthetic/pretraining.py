@@ -22,10 +22,13 @@ from dgnn.learning.synthetic.references import HIGH, LOW, STRIDE, Reference, pad
 from dgnn.solver import Solver
 from dgnn.solver.native.kernel import MeshArrays
 
-LOSS = jnp.sqrt
 SCALE_SNAPSHOTS = 15
-PRESSURE_WEIGHT = 0.25
+PRESSURE_WEIGHT = 2.0
 """In the square of the error, where a pressure counts as the momentum of a sound wave."""
+KNEE = 0.2
+"""The loss is quadratic below this share of a flow's scale, and logarithmic above it."""
+NOISE = 0.1
+"""Of a flow's scale: sound that is added to each window, so that a wave which the model would let grow shows at once."""
 State = Float[np.ndarray, "variable element node node"]
 
 
@@ -38,7 +41,7 @@ class Setting(NamedTuple):
     dt: float
     volumes: Float[np.ndarray, "element node node"]
     sound: float
-    scale: float = 1.0
+    scale: float
     """The plain scheme's error after SCALE_SNAPSHOTS. Over it, all flows count alike."""
 
 
@@ -80,7 +83,7 @@ class Programs:
 
     def _native(self, setting: Setting) -> NativeGeneral:
         solver = self.template.on(setting.mesh).with_parameters(list(setting.parameters))
-        return NativeGeneral(solver, self.correction.module.wiring(self.correction.element(solver)), setting.shapes)
+        return NativeGeneral(solver, self.correction.module.wiring(self.correction.element(solver)), setting.shapes, STRIDE)
 
     def _squares(self, setting: Setting, q: jax.Array, truth: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean square errors of the momentum, and of the pressure as a momentum."""
@@ -91,10 +94,9 @@ class Programs:
     def _loss(self, weights: Matrices, setting: Setting, q: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
         native, total = self._native(setting), jnp.zeros(())
         for target in targets:
-            for _ in range(STRIDE):
-                q = native.solver.advance(q, 0.0, setting.dt, 1, forcing=native.forcing(weights, q, setting.dt))
+            q = native.solver.advance(q, 0.0, setting.dt, STRIDE, forcing=native.forcing(weights, q, STRIDE * setting.dt))
             momentum, pressure = self._squares(setting, q, target)
-            total += LOSS((momentum + PRESSURE_WEIGHT * pressure) / setting.scale**2 + 1e-6)
+            total += 0.5 * jnp.log1p((momentum + PRESSURE_WEIGHT * pressure) / (KNEE * setting.scale) ** 2)
         return total / len(targets), q
 
     @cached_property
@@ -122,7 +124,7 @@ class Programs:
 
         def errors(params: Params, setting: Setting, q: jax.Array, truth: jax.Array, steps: int) -> jax.Array:
             native, weights = self._native(setting), self.correction.weights(params, self.scalings, self.template)
-            ends = native.solver.advance(q, 0.0, setting.dt, steps), native.advance(weights, q, 0.0, setting.dt, steps, 0)
+            ends = native.solver.advance(q, 0.0, setting.dt, steps), native.advance(weights, q, 0.0, STRIDE * setting.dt, steps // STRIDE, 0)
             return jnp.sqrt(jnp.stack([self._squares(setting, end, truth)[0] for end in ends]))
 
         return jax.jit(errors)
@@ -133,6 +135,13 @@ class Programs:
             [self.errors(params, setting, flow.states[0], flow.states[-1], STRIDE * (len(flow.states) - 1)) for flow, setting in zip(flows, settings)]
         )
         return errors[:, 0] / np.nan_to_num(errors[:, 1], nan=np.inf)
+
+
+def with_noise(q: State, setting: Setting, random: np.random.Generator) -> State:
+    """Isentropic, for a gas of unit density and a gamma of 1.4."""
+    sound = float(setting.sound)
+    direction = np.array([1 / sound, 0, 0, 2.5 * sound], np.float32).reshape(-1, 1, 1, 1)
+    return np.asarray(q) + NOISE * float(setting.scale) * direction * random.standard_normal(q.shape[1:], np.float32)
 
 
 def fitted_scalings(correction: GeneralCorrection, flows: Sequence[Reference]) -> Scalings:

@@ -17,7 +17,7 @@ from dgnn.solver.native.kernel import MeshArrays
 SCHEME = Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5, time="fitted")
 LOW, HIGH = 3, 7
 STRIDE = 2
-"""Steps from one snapshot to the next."""
+"""Steps from one snapshot to the next, and for which a forcing is held."""
 WAKE_TIME = 10.0
 """A wake first grows at the low order, for so long."""
 
@@ -65,7 +65,7 @@ def reference(seed: int, snapshots: int, wildness: float = 1.0) -> Reference | N
     assert isinstance(gas, Euler) and stream is not None
     q = np.stack(gas.state(np.ones_like(flow.velocity[0]), list(flow.velocity), stream.pressure))
     advance = stepper(high)
-    if flow.domain.has_body:
+    if flow.domain.family == "body":
         coarse = high.geometry.filtered(q, low.geometry)
         dt = 0.7 * _limit(low, coarse)
         q = low.geometry.filtered(stepper(low)(coarse, dt, min(1500, int(WAKE_TIME / dt))), high.geometry)
