@@ -69,7 +69,9 @@ def config(*overrides: str, command: str = "infer"):
 
 def stores(inference: Inference) -> list[Path]:
     """Plain, corrected and reference."""
-    return [run.make() for run in (inference.plain(inference.low), inference.corrected, inference.plain(inference.high))]
+    return [
+        run.make() for run in (inference.plain(inference.low), inference.corrected, inference.plain(inference.high))
+    ]
 
 
 def errors(inference: Inference) -> list[float]:
@@ -149,7 +151,10 @@ def tuning() -> None:
     training = Training(Case(settings), Plan.of(settings))
     seconds = training.model().settings["training"]["seconds"]
     later, rows = ["experiment=unseen_annulus", "t_start=4", "t_end=7"], []
-    for name, more in (("as shipped", []), (f"after {seconds:.0f} s", [quote_paths(f"model={training.folder}", False)])):
+    for name, more in (
+        ("as shipped", []),
+        (f"after {seconds:.0f} s", [quote_paths(f"model={training.folder}", False)]),
+    ):
         plain, corrected = errors(Inference(config(*later, *more)))
         rows.append([name, corrected, plain / corrected])
     console.table("Fine-tuning", ["model", "error at t=7", "gain"], rows)

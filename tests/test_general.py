@@ -1,6 +1,7 @@
 """The general correction, with random weights: all that holds by construction."""
 
 import dataclasses
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,14 @@ from helpers import gas_solver, relative, rough_state, totals
 from meshes import jumbled, node_map, wavy
 from test_boundaries import gas
 
-from dgnn import CorrectedSolver, FarField, Periodic, Scheme, Solver, Wall, problems
+from dgnn import Basis, CorrectedSolver, FarField, Periodic, Scheme, Solver, Wall, load_model, problems
 from dgnn.correction import General, GeneralCorrection
+from dgnn.correction.general.shapes import shapes_of
+from dgnn.learning.synthetic import course
+from dgnn.learning.synthetic.flows import generator
+from dgnn.learning.synthetic.meshes import random_domain
+from dgnn.mesh import Geometry
+from dgnn.mesh.generators import rough_square
 from dgnn.physics.gas_conditions import Slip
 from dgnn.solver.halo import own_elements
 from dgnn.solver.sharding import over_slabs
@@ -108,8 +115,6 @@ def test_it_conserves_locally():
 
 
 def test_it_vanishes_faster_than_the_schemes_own_error_on_a_rough_mesh():
-    from dgnn.mesh.generators import rough_square
-
     def size(count):
         solver = Solver(gas(default=Periodic()), rough_square(count), 3, SCHEME, backend="xla")
         x, y = solver.geometry.x
@@ -154,3 +159,38 @@ def test_a_split_mesh_gives_the_same_steps():
     steps = over_slabs(lambda q: dataclasses.replace(model, solver=split).advance(q, 0.0, DT, 2)[0], 2)
     found = jax.jit(steps)(q[:, np.concatenate([own_elements(partition, part) for part in range(2)])])
     assert relative(found[:, partition.place] - q, jax.jit(lambda q: model.advance(q, 0.0, DT, 2)[0])(q) - q) < 1e-10
+
+
+def test_random_meshes_have_one_size_and_faces_that_meet():
+    families = set()
+    for seed in range(24):
+        domain = random_domain(generator(seed))
+        geometry, table = Geometry(domain.mesh, Basis(3)), domain.mesh.faces
+        families.add(domain.family)
+        assert domain.mesh.size == 144 and geometry.jacobian.min() > 0
+        assert sum(map(len, table.groups.values())) == (table.beyond < 0).sum()
+        shapes = shapes_of(geometry, table, np.zeros(len(table.beyond)))
+        outward = (shapes.face_normals * shapes.areas).sum(axis=2).swapaxes(1, 2).reshape(2, -1)
+        inner = np.flatnonzero(table.beyond >= 0)
+        assert np.abs(outward[:, inner] + outward[:, table.beyond[inner]]).max() < 1e-10
+    assert len(families) == 4
+
+
+def test_the_course_resumes_and_repeats_an_unbroken_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(course, "SNAPSHOTS", 17)
+    short, correction = course.Course(2, 1, rounds=2, updates=3, horizons=(1,), batch=1), GeneralCorrection(SMALL)
+    settings, one_round = load_model("flow2d-p3").settings, course._round
+
+    def stopped(plan, number, *rest):
+        if number:
+            raise KeyboardInterrupt
+        return one_round(plan, number, *rest)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(course, "_round", stopped)
+        course.train_general(short, correction, settings, tmp_path / "broken")
+    shutil.copytree(tmp_path / "broken/references", tmp_path / "whole/references")
+    resumed, whole = (
+        load_model(course.train_general(short, correction, settings, tmp_path / name)) for name in ("broken", "whole")
+    )
+    assert resumed.digest == whole.digest and resumed.settings["training"]["best_epoch"] == 2

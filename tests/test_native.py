@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import gas_solver, relative, rough_state
+from meshes import jumbled, wavy
 
-from dgnn import DgnnError, Euler, Mesh, Problem, Scheme, Solver, problems
+from dgnn import DgnnError, Euler, Mesh, Problem, Scheme, Solver, Wall, problems
 from dgnn.mesh import warp
 from dgnn.solver.native import compiler
 
@@ -135,3 +136,15 @@ def test_physics_that_cannot_be_printed_falls_back(caplog):
 
     assert Solver(Problem(equation=Stacked()), gas_solver().mesh, 3).backend == "xla"
     assert "scalar arithmetic" in caplog.text
+
+
+def test_a_large_meshs_arrays_stay_out_of_the_program_and_wide_vectors_agree(monkeypatch):
+    """AVX-512's way of gathering runs here on any processor."""
+    mesh = jumbled((5, 7), order=2, bend=wavy)[1]
+    problem = problems.flow(viscosity=0.02, pressure=3.0, boundaries={"default": Wall()})
+    xla = Solver(problem, mesh, 1, backend="xla")
+    monkeypatch.setattr("dgnn.solver.native.foreign.RESIDENT_BYTES", 0)
+    monkeypatch.setenv("DGNN_CXXFLAGS", "-Og -DDGNN_VECTOR_BYTES=64")
+    native, q = Solver(problem, mesh, 1, backend="native"), rough_state(xla)
+    assert native.kernel.lanes == 8 and native.kernel.mesh_arrays.geometry.shape == (1,)
+    assert max(map(relative, change_and_gradient(native, q), change_and_gradient(xla, q))) < 1e-10

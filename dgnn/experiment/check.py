@@ -55,6 +55,9 @@ def check(model: Model, solvers: Solvers, high: int, q: np.ndarray, t: float) ->
     start = t + LEAD_IN * dt
     first = carried(low.geometry.filtered(q, fine.geometry), t, LEAD_IN)
     begin, truth = (fine.geometry.filtered(state, low.geometry) for state in (first, carried(first, start, WINDOW)))
-    ends = jax.jit(low.advance)(begin, start, dt, WINDOW), jax.jit(model.corrected(low).advance)(begin, start, model.hold * dt, WINDOW // model.hold)[0]
+    ends = (
+        jax.jit(low.advance)(begin, start, dt, WINDOW),
+        jax.jit(model.corrected(low).advance)(begin, start, model.hold * dt, WINDOW // model.hold)[0],
+    )
     errors = [float(headline(norms(np.asarray(end) - truth, low.geometry)[1], low.equation.variables)) for end in ends]
     return Check(start, start + WINDOW * dt, errors[0], errors[1] if math.isfinite(errors[1]) else math.inf)

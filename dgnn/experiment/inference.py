@@ -92,7 +92,9 @@ class Inference:
         if self._general:
             dt = times.dt / case.steps.hold if order == self.low else case.steps.fitted(order, times.save_every or 0)
             schedule = Schedule(times.start, times.end, dt, times.save_every)
-            return Run(case, order, schedule, self.high, min(order, self.low), adaptive=self._adaptive or order != self.low)
+            return Run(
+                case, order, schedule, self.high, min(order, self.low), adaptive=self._adaptive or order != self.low
+            )
         if order in (self.low, self.high):
             dt = case.steps.low if order == self.low else case.steps.high
         else:
@@ -147,10 +149,14 @@ class Inference:
         stepper = self.model.corrected(self.case.solvers.at(self.low)).general
         assert stepper is not None
         later = np.unique(np.linspace(0, len(store) - 1, 5).round().astype(int)[-4:]).clip(min(1, len(store) - 1))
-        share = stepper.faded_share([store[int(index)] for index in later], float(store.attributes.get("dt", self.schedule.dt)))
+        share = stepper.faded_share(
+            [store[int(index)] for index in later], float(store.attributes.get("dt", self.schedule.dt))
+        )
         console.say(f"{share:.1%} of the elements were outside the model's range, and ran the plain scheme.")
         if self._checks and store.diverged_at is None:
-            console.say(check(self.model, self.case.solvers, self.high, store[-1], float(store.times[-1])).verdict(self.high))
+            console.say(
+                check(self.model, self.case.solvers, self.high, store[-1], float(store.times[-1])).verdict(self.high)
+            )
 
     def run(self, out: Path | None, devices: int) -> None:
         """Make the corrected run, and say how it did."""

@@ -115,7 +115,9 @@ def with_model(config: Config, overridden: set[str]) -> Config:
         return _with_sections(config, parts, path, network=saved["network"])
     # A gentle recipe, for `dgnn train`.
     gentle = {key: value for key, value in FINE_TUNING.items() if not {"training", f"training.{key}"} & overridden}
-    more = {"training": dataclasses.replace(config.training, **gentle)} | ({} if "n_unroll" in overridden else {"n_unroll": 6})
+    more = {"training": dataclasses.replace(config.training, **gentle)} | (
+        {} if "n_unroll" in overridden else {"n_unroll": 6}
+    )
     return _with_sections(config, parts, path, network=saved["network"], **more)
 
 

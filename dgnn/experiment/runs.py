@@ -208,7 +208,11 @@ class Run:
         writer = StoreWriter(path, key)
         if not writer.saved_progress():
             self.require_space(path)
-        general = self.model.corrected(solver).general if self.model and self.model.is_general and solver.walls.names else None
+        general = (
+            self.model.corrected(solver).general
+            if self.model and self.model.is_general and solver.walls.names
+            else None
+        )
         recorder = Recorder(solver, case.recording, general.wall_shares if general else None)
         march, backend = self._march(devices, recorder if recorder.active else None)
 

@@ -211,7 +211,7 @@ class Training:
                 folder=self.folder,
                 devices=self.plan.devices,
                 substeps=self.substeps,
-                start=self.plan.start and (self.plan.start.params, self.plan.start.scalings),
+                start=(self.plan.start.params, self.plan.start.scalings) if self.plan.start else None,
                 on_epoch=stack.enter_context(self._reporter()),
             )
         if jobs.is_primary():
@@ -240,7 +240,9 @@ class Training:
         before = "before fine-tuning" if self.plan.start else "with no correction"
         console.say(f"Best validation loss {history[best, 3]:.3e} at epoch {best}; {before} {history[0, 3]:.3e}")
         if best == 0 and self.plan.start:
-            console.say("No epoch did better, so this model is the one that it started from. Lower training.learning_rate.")
+            console.say(
+                "No epoch did better, so this model is the one that it started from. Lower training.learning_rate."
+            )
         elif best == 0:
             console.say("No epoch beat the plain solver, so this model corrects nothing. Lower training.learning_rate.")
         for written in (self.folder / "checkpoints", self.folder / "losses.csv", path):

@@ -49,7 +49,13 @@ class Trainer:
     run repeats an unbroken one bit for bit."""
 
     def __init__(
-        self, correction: Correction, windows: Windows, horizons: Sequence[int], devices: int, substeps: int = 1, start: tuple[Any, Scalings] | None = None
+        self,
+        correction: Correction,
+        windows: Windows,
+        horizons: Sequence[int],
+        devices: int,
+        substeps: int = 1,
+        start: tuple[Any, Scalings] | None = None,
     ) -> None:
         self.substeps = substeps
         self.correction, self.windows, self.horizons, self.devices = correction, windows, horizons, devices

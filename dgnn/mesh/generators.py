@@ -25,7 +25,9 @@ def _with_nodes(ticks: np.ndarray, basis: Basis) -> np.ndarray:
     return ticks[:-1, None] + np.diff(ticks)[:, None] * (basis.nodes + 1) / 2
 
 
-def _assembled(name: str, points: np.ndarray, groups: Callable[[np.ndarray], dict[str, np.ndarray]]) -> UnstructuredMesh:
+def _assembled(
+    name: str, points: np.ndarray, groups: Callable[[np.ndarray], dict[str, np.ndarray]]
+) -> UnstructuredMesh:
     """From nodes x + iy as (element, node, node). groups(vertices) marks those of each boundary."""
     order = points.shape[-1] - 1
     places, corners = np.unique(points[:, ::order, ::order].reshape(-1, 4).round(9) + 0.0, return_inverse=True)
@@ -88,24 +90,43 @@ def cylinder(
     return _assembled("The cylinder's mesh", np.concatenate(blocks), groups)
 
 
-def annulus(around: int = 36, layers: int = 7, inner: float = 1.0, outer: float = 3.0, order: int = 4) -> UnstructuredMesh:
+def annulus(
+    around: int = 36, layers: int = 7, inner: float = 1.0, outer: float = 3.0, order: int = 4
+) -> UnstructuredMesh:
     """The ring between two circles about the origin. Its boundaries are `inner` and `outer`."""
     for name, count, least in (("around", around, 3), ("layers", layers, 1), ("order", order, 1)):
         require_count(f"mesh.generator.{name}", count, least)
     require_above("mesh.generator.inner", inner)
     require_above("mesh.generator.outer", outer, inner)
-    radii, angles = (_with_nodes(ticks, Basis(order)) for ticks in (np.linspace(inner, outer, layers + 1), np.linspace(0, 2 * np.pi, around + 1)))
+    radii, angles = (
+        _with_nodes(ticks, Basis(order))
+        for ticks in (np.linspace(inner, outer, layers + 1), np.linspace(0, 2 * np.pi, around + 1))
+    )
     points = (radii[:, None, :, None] * np.exp(1j * angles)[None, :, None, :]).reshape(-1, order + 1, order + 1)
     sides = {"inner": inner, "outer": outer}
-    return _assembled("The annulus", points, lambda places: {name: np.isclose(np.abs(places), radius) for name, radius in sides.items()})
+    return _assembled(
+        "The annulus",
+        points,
+        lambda places: {name: np.isclose(np.abs(places), radius) for name, radius in sides.items()},
+    )
 
 
-def rough_square(elements: int = 16, side: float = 2 * np.pi, roughness: float = 0.2, seed: int = 0) -> UnstructuredMesh:
-    """A square whose inner vertices are moved at random, by up to `roughness` of an element. Its boundary is `sides`."""
+def rough_square(
+    elements: int = 16, side: float = 2 * np.pi, roughness: float = 0.2, seed: int = 0
+) -> UnstructuredMesh:
+    """A square whose inner vertices are moved by up to `roughness` of an element. Its boundary is `sides`."""
     require_count("mesh.generator.elements", elements)
     require_above("mesh.generator.side", side)
     ticks = np.arange(elements + 1.0)
     vertices = ticks[:, None] + 1j * ticks
-    vertices[1:-1, 1:-1] += roughness * np.random.default_rng(seed).uniform(-1, 1, (elements - 1, elements - 1, 2)) @ [1, 1j]
+    vertices[1:-1, 1:-1] += (
+        roughness * np.random.default_rng(seed).uniform(-1, 1, (elements - 1, elements - 1, 2)) @ [1, 1j]
+    )
     points = sliding_window_view(vertices, (2, 2)).reshape(-1, 2, 2) * (side / elements)
-    return _assembled("The rough square", points, lambda places: {"sides": np.isclose(np.maximum(abs(places.real - side / 2), abs(places.imag - side / 2)), side / 2)})
+    return _assembled(
+        "The rough square",
+        points,
+        lambda places: {
+            "sides": np.isclose(np.maximum(abs(places.real - side / 2), abs(places.imag - side / 2)), side / 2)
+        },
+    )

@@ -169,7 +169,9 @@ class Split:
         *rest, steps = clock
         size, one_step = max(_kernel(part).packed_size for part in self.parts.values()), (*rest, 1)
 
-        def pack(part: Part, q: jax.Array, arrived: jax.Array, clock: Sequence[Any], forcing: jax.Array | None) -> Packed:
+        def pack(
+            part: Part, q: jax.Array, arrived: jax.Array, clock: Sequence[Any], forcing: jax.Array | None
+        ) -> Packed:
             push = None if forcing is None else self._extended(part, forcing, 0 * arrived)
             return _kernel(part).pack(self._extended(part, q, arrived), clock, size, push)
 

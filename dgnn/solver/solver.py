@@ -262,7 +262,9 @@ class Solver:
     def step(self, q: ArrayLike, t: Any, dt: Any) -> jax.Array:
         return self.advance(q, t, dt, 1)
 
-    def advance(self, q: ArrayLike, t: Any, dt: Any, steps: Any, first: Any = 0, forcing: ArrayLike | None = None) -> jax.Array:
+    def advance(
+        self, q: ArrayLike, t: Any, dt: Any, steps: Any, first: Any = 0, forcing: ArrayLike | None = None
+    ) -> jax.Array:
         """Take `steps` steps, of which the i-th starts at t + (first + i) dt.
 
         A traced `steps` compiles once for all run lengths. Reverse-mode gradients need a Python int.
@@ -333,7 +335,9 @@ class Solver:
         problem, connections = self.problem.with_parameters(list(parameters)), (self.boundaries, self._face_index)
         return RightHandSide(problem, self.geometry, self.scheme, self.neighbours, connections, self._moved)
 
-    def _advance_xla(self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any, forcing: jax.Array | None) -> jax.Array:
+    def _advance_xla(
+        self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any, forcing: jax.Array | None
+    ) -> jax.Array:
         plain, equation = self._rhs(parameters), self.problem.with_parameters(list(parameters)).equation
         rhs = plain if forcing is None else lambda state, time: plain(state, time) + elements_last(forcing)
         step = partial(rk_step, tableau=self.scheme.tableau)

@@ -28,9 +28,9 @@ _PROBLEMS = (
 )
 BUILT_IN = {
     *(f"dgnn.physics.problems.{name}" for name in _PROBLEMS),
-    *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise")),
+    *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise", "General")),
     "dgnn.mesh.warp",
-    "dgnn.mesh.generators.cylinder",
+    *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "cylinder", "rough_square")),
 }
 """What a model file may name without being trusted."""
 

@@ -1,22 +1,20 @@
 """The general correction: a forcing that is found once a step, and acts in all its stages."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from dgnn.correction.base import Sample, Scalings
 from dgnn.correction.general.element import KINDS, Answer, Element, Inputs, State
 from dgnn.correction.general.network import General, Matrices
 from dgnn.correction.general.site import Site, site_of
 from dgnn.correction.scaling import whitening
-from dgnn.mesh.faces import OPEN
 from dgnn.physics import Euler, Scalar
 from dgnn.solver import Solver
 from dgnn.solver.precision import full_precision

@@ -184,7 +184,10 @@ class Element:
 
         nodal = in_frame(jnp.concatenate([velocity, point.pressure[None] - point.pressure[:1]]))
         to_linear, from_linear = self._linear_modes
-        features = [nodal - _times(from_linear, _times(to_linear, nodal)), *map(in_frame, self._jumps(own, beyond, shapes))]
+        features = [
+            nodal - _times(from_linear, _times(to_linear, nodal)),
+            *map(in_frame, self._jumps(own, beyond, shapes)),
+        ]
 
         # Only the jumps of the value and of the slope vanish at the scheme's own order on every mesh.
         sizes = [_mean_square(values[:-1]) for values in features]
@@ -197,9 +200,12 @@ class Element:
         strength = in_range * jumps / (jumps + SMOOTHNESS * others + floor)
 
         diffusion = DIFFUSION * getattr(gas, "viscosity", 0.0) / density * inverse_widths
-        rates = [jnp.ones_like(inverse_widths), *(each * inverse_widths for each in (sound, diffusion, CONVECTION * speed))]
+        rates = [
+            jnp.ones_like(inverse_widths),
+            *(each * inverse_widths for each in (sound, diffusion, CONVECTION * speed)),
+        ]
         mean_diffusion = diffusion.sum(axis=0) * (1 / self.dim)
-        gates = [
+        gates: list[Scalar] = [
             nodal[:-1] * (1 / speed),
             shapes.size_ratios,
             1 - shapes.inner,
@@ -235,7 +241,9 @@ class Element:
         on_face = _times(self._faces, jnp.concatenate([velocity, point.enthalpy[None]]))
         outflow, push = acoustic.reshape(2, *shapes.areas.shape) * (density * shapes.areas)
         lengths = jnp.stack([0.1 * density * shapes.widths[face // 2] for face in range(2 * dim)])
-        traction = _along(duals, slow[nodal_values:].reshape(dim, *shapes.areas.shape)) * (lengths[:, None] * shapes.areas)
+        traction = _along(duals, slow[nodal_values:].reshape(dim, *shapes.areas.shape)) * (
+            lengths[:, None] * shapes.areas
+        )
         push = push * sound * shapes.face_normals
         force = push + traction
         energy = outflow * on_face[-1] + (force * on_face[:-1]).sum(axis=0)

@@ -53,7 +53,9 @@ def packed_shapes(solver: Solver) -> np.ndarray:
 def _shape_sizes(wiring: Wiring) -> list[tuple[int, ...]]:
     element = wiring.element
     box = Mesh([1] * element.dim, [[0, 1]] * element.dim)
-    return [values.shape for values in shapes_of(Geometry(box, element.basis), box.face_table(), np.zeros(2 * element.dim))]
+    return [
+        values.shape for values in shapes_of(Geometry(box, element.basis), box.face_table(), np.zeros(2 * element.dim))
+    ]
 
 
 def _parcels(wiring: Wiring) -> int:
@@ -64,7 +66,9 @@ def _parcels(wiring: Wiring) -> int:
 @cache
 def _tables(wiring: Wiring) -> str:
     element, counts = wiring.element, [math.prod(size) for size in _shape_sizes(wiring)]
-    features, gates, acoustic = (len(space.labels) for space in (element.features, element.gates, element.acoustic_outputs))
+    features, gates, acoustic = (
+        len(space.labels) for space in (element.features, element.gates, element.acoustic_outputs)
+    )
     sizes = {
         "INPUTS": features + gates + len(KINDS) * element.dim,
         "OUTPUTS": acoustic + len(element.slow_outputs.labels),
@@ -117,12 +121,24 @@ class _Printed:
 
     def traces(self, parameters: Values, q: jax.Array, shapes: jax.Array) -> jax.Array:
         traces = self.wiring.element.traces(self._gas(parameters), self._state(q), self._shapes(shapes))
-        rows, (parcels, variables) = traces.reshape(math.prod(traces.shape[:2]), -1), (_parcels(self.wiring), self.solver.shape[0])
-        return jnp.pad(rows, ((0, parcels * variables - len(rows)), (0, 0))).reshape(parcels, variables, -1).swapaxes(1, 2).ravel()
+        rows, (parcels, variables) = (
+            traces.reshape(math.prod(traces.shape[:2]), -1),
+            (_parcels(self.wiring), self.solver.shape[0]),
+        )
+        return (
+            jnp.pad(rows, ((0, parcels * variables - len(rows)), (0, 0)))
+            .reshape(parcels, variables, -1)
+            .swapaxes(1, 2)
+            .ravel()
+        )
 
-    def inputs(self, parameters: Values, q: jax.Array, own: jax.Array, beyond: jax.Array, shapes: jax.Array, dt: jax.Array) -> jax.Array:
+    def inputs(
+        self, parameters: Values, q: jax.Array, own: jax.Array, beyond: jax.Array, shapes: jax.Array, dt: jax.Array
+    ) -> jax.Array:
         arguments = self._state(q), self._traces(own), self._traces(beyond), self._shapes(shapes), dt
-        return jnp.concatenate([part.ravel() for part in self.wiring.element.inputs(self._gas(parameters), *arguments)[:3]])
+        return jnp.concatenate(
+            [part.ravel() for part in self.wiring.element.inputs(self._gas(parameters), *arguments)[:3]]
+        )
 
     def answer(self, parameters: Values, q: jax.Array, outputs: jax.Array, shapes: jax.Array) -> jax.Array:
         element = self.wiring.element
@@ -151,7 +167,9 @@ class NativeGeneral:
     """From `packed_shapes`."""
     hold: int
 
-    def _call(self, entry: str, results: Results, weights: Matrices, q: jax.Array, clock: Sequence[Scalar], *more: Buffer) -> Sequence[jax.Array]:
+    def _call(
+        self, entry: str, results: Results, weights: Matrices, q: jax.Array, clock: Sequence[Scalar], *more: Buffer
+    ) -> Sequence[jax.Array]:
         kernel, classes = self.solver.kernel, 2**self.solver.mesh.dim
         assert kernel is not None
         buffers = [Buffer("the shapes", self.shapes, jnp.shape(self.shapes), jnp.result_type(self.shapes))]
@@ -159,15 +177,35 @@ class NativeGeneral:
             shape = (classes, len(rows.slots), len(columns.slots))
             buffers.append(Buffer(f"the network's {name} matrix", getattr(weights, name), shape, jnp.float32))
         terms = _Printed(self.solver, self.wiring).terms
-        return kernel.call(entry, results, q, clock, *buffers, *more, extra=f"{_tables(self.wiring)}\n{table('int', 'HOLD', self.hold)}", headers=HEADERS, terms=terms)
+        return kernel.call(
+            entry,
+            results,
+            q,
+            clock,
+            *buffers,
+            *more,
+            extra=f"{_tables(self.wiring)}\n{table('int', 'HOLD', self.hold)}",
+            headers=HEADERS,
+            terms=terms,
+        )
 
-    def advance(self, weights: Matrices, q: jax.Array, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar) -> jax.Array:
-        return self._call("general_steps", [like(q)], weights, q, (t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold))[0]
+    def advance(
+        self, weights: Matrices, q: jax.Array, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar
+    ) -> jax.Array:
+        return self._call(
+            "general_steps",
+            [like(q)],
+            weights,
+            q,
+            (t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold),
+        )[0]
 
     def forcing(self, weights: Matrices, q: jax.Array, dt: Scalar) -> jax.Array:
         """Differentiable in the state and the weights."""
 
-        def call(entry: str, results: Results, weights: Matrices, q: jax.Array, fixed: Fixed, *more: Buffer) -> Sequence[jax.Array]:
+        def call(
+            entry: str, results: Results, weights: Matrices, q: jax.Array, fixed: Fixed, *more: Buffer
+        ) -> Sequence[jax.Array]:
             mesh, shapes, dt, parameters = fixed
             here = dataclasses.replace(self, solver=self.solver.on(mesh), shapes=shapes)
             return here._call(entry, results, weights, q, (0.0, dt / self.hold, parameters, 0, 1), *more)
@@ -183,7 +221,9 @@ class NativeGeneral:
             values = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
             return run(*values), values
 
-        def backward(saved: tuple[Matrices, jax.Array, Fixed], cotangent: jax.Array) -> tuple[Matrices | None, jax.Array | None, None]:
+        def backward(
+            saved: tuple[Matrices, jax.Array, Fixed], cotangent: jax.Array
+        ) -> tuple[Matrices | None, jax.Array | None, None]:
             if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
                 return None, None, None
             seed = Buffer("the cotangent", cotangent, q.shape, q.dtype)
@@ -193,4 +233,6 @@ class NativeGeneral:
         assert self.solver.kernel is not None
         differentiable = jax.custom_vjp(run)
         differentiable.defvjp(forward, backward, symbolic_zeros=True)
-        return differentiable(weights, q, (self.solver.kernel.mesh_arrays, self.shapes, dt, self.solver.parameter_vector()))
+        return differentiable(
+            weights, q, (self.solver.kernel.mesh_arrays, self.shapes, dt, self.solver.parameter_vector())
+        )

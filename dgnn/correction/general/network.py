@@ -69,7 +69,10 @@ class Wiring:
         """
         of_pressure = np.array([int(slot.name) < self.latents // 4 for slot in self.spaces["latent"][0].slots])
         is_pressure = self.rate_of // self.element.dim == KINDS.index("pressure")
-        return {"latent": ~of_pressure[:, None] | self.element.pressure_slots, "feature": ~is_pressure[:, None] | of_pressure}
+        return {
+            "latent": ~of_pressure[:, None] | self.element.pressure_slots,
+            "feature": ~is_pressure[:, None] | of_pressure,
+        }
 
     def outputs(self, matrices: Matrices, inputs: Inputs) -> tuple[jax.Array, jax.Array]:
         """The acoustic and the slow column."""

@@ -79,7 +79,9 @@ class GeneralStepper:
 
         def assembled(part: Solver, gains: jax.Array) -> jax.Array:
             own, given = jnp.split(gains.swapaxes(1, 2), [nodes], axis=1)
-            return self.correction.assembled(part, _once(site_of, part), own, given.reshape(len(q), faces, -1, own.shape[-1]))
+            return self.correction.assembled(
+                part, _once(site_of, part), own, given.reshape(len(q), faces, -1, own.shape[-1])
+            )
 
         return self.solver.split.applied(assembled, self.solver.split.applied(answer, q))
 
@@ -96,7 +98,9 @@ class GeneralStepper:
     def wall_shares(self, q: jax.Array, dt: Scalar) -> dict[str, Float[jax.Array, " dim"]]:
         """The model's part of the force on each wall, from the state on `solver.walls.elements`."""
         solver, walls = self.solver, self.solver.walls
-        taken = self.correction.answer(self.weights, solver, _once(_near_walls, solver), q.astype(solver.dtype), dt).to_walls
+        taken = self.correction.answer(
+            self.weights, solver, _once(_near_walls, solver), q.astype(solver.dtype), dt
+        ).to_walls
         by_slot = taken.sum(axis=2).swapaxes(1, 2).reshape(solver.mesh.dim, -1)
         return {name: by_slot[:, walls.boundaries.slots[name]].sum(axis=1) for name in walls.names}
 

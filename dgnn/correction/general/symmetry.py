@@ -77,7 +77,7 @@ class Space:
         """Where each slot's images lie in the column, and their signs."""
         row = {label: index for index, label in enumerate(self.labels)}
         images = [[slot.mirrored(signs) for signs in mirrors(self.dim)] for slot in self.slots]
-        rows, signs = np.moveaxis([[(row[label], sign) for label, sign in each] for each in images], -1, 0)
+        rows, signs = np.array([[(row[label], sign) for label, sign in each] for each in images]).transpose(2, 0, 1)
         return rows, signs
 
     @cached_property

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,8 +14,17 @@ from dgnn.learning.checkpoints import Checkpoints
 from dgnn.learning.model import Model, discretisation
 from dgnn.learning.synthetic.flows import generator
 from dgnn.learning.synthetic.meshes import random_domain
-from dgnn.learning.synthetic.pretraining import Learner, Pool, Programs, fitted_scalings, setting_of, solver_of, with_noise, Setting
-from dgnn.learning.synthetic.references import STRIDE, Reference, reference
+from dgnn.learning.synthetic.pretraining import (
+    Learner,
+    Pool,
+    Programs,
+    Setting,
+    fitted_scalings,
+    setting_of,
+    solver_of,
+    with_noise,
+)
+from dgnn.learning.synthetic.references import Reference, reference
 from dgnn.support import console
 from dgnn.support.errors import DgnnError
 from dgnn.support.files import atomic_path
@@ -64,14 +74,23 @@ def _flows(course: Course, folder: Path) -> list[tuple[Reference, Setting]]:
     return flows
 
 
-def _round(course: Course, number: int, programs: Programs, learner: Learner, flows: Sequence[tuple[Reference, Setting]]) -> Learner:
-    random, horizon = np.random.default_rng([number, 15]), course.horizons[number * len(course.horizons) // course.rounds]
+def _round(
+    course: Course, number: int, programs: Programs, learner: Learner, flows: Sequence[tuple[Reference, Setting]]
+) -> Learner:
+    random, horizon = (
+        np.random.default_rng([number, 15]),
+        course.horizons[number * len(course.horizons) // course.rounds],
+    )
     pool = Pool([flow for flow, _ in flows], course.pool, course.restart, random)
     for done in range(number * course.updates, (number + 1) * course.updates):
         rate = course.learning_rate * min((done + 1) / 200, 1.002 - done / (course.rounds * course.updates))
         picks = [pool.take(horizon) for _ in range(course.batch)]
         windows = [
-            (flows[flow][1], with_noise(q, flows[flow][1], random), flows[flow][0].states[first + 1 : first + 1 + horizon])
+            (
+                flows[flow][1],
+                with_noise(q, flows[flow][1], random),
+                flows[flow][0].states[first + 1 : first + 1 + horizon],
+            )
             for flow, first, q in picks
         ]
         learner, losses, ends = programs.update(learner, rate, windows)
@@ -90,8 +109,13 @@ def train_general(course: Course, correction: GeneralCorrection, settings: dict[
     training += [pair for pair in training if random_domain(generator(pair[0].seed)).family == "box"]
     programs, params = Programs(correction, scalings, template), correction.init(jax.random.key(0), template, scalings)
     checkpoints = Checkpoints(folder / "checkpoints")
-    fresh = {"learner": Learner(params, programs.optimizer.init(params)), "best": params, "losses": np.zeros(1), "seconds": np.zeros(())}
-    state = checkpoints.load("latest", fresh) or fresh
+    fresh = {
+        "learner": Learner(params, programs.optimizer.init(params)),
+        "best": params,
+        "losses": np.zeros(1),
+        "seconds": np.zeros(()),
+    }
+    state: dict[str, Any] = checkpoints.load("latest", fresh) or fresh
 
     for number in range(len(state["losses"]) - 1, course.rounds):
         began = time.perf_counter()
@@ -102,8 +126,8 @@ def train_general(course: Course, correction: GeneralCorrection, settings: dict[
             state["best"] = state["learner"].params
         state["seconds"] = np.asarray(state["seconds"] + time.perf_counter() - began)
         checkpoints.save("latest", number + 1, state)
-        least, middle, most = np.nanquantile(gains, [0, 0.5, 0.9])
-        console.say(f"Round {number + 1}: the validation flows gain {middle:.2f}, a tenth of them {most:.2f}, and the worst {least:.2f}")
+        least, middle = np.nanquantile(gains, [0, 0.5])
+        console.say(f"Round {number + 1}: validation gains of {least:.2f} at least, {middle:.2f} in the median")
 
     summary = {
         "seconds": float(state["seconds"]),

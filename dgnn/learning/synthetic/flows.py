@@ -28,7 +28,12 @@ def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
 
 def _dual(domain: Domain) -> Points:
     """The two shortest wave vectors that are periodic."""
-    return 2 * np.pi * np.linalg.inv([[side.real for side in domain.periods], [side.imag for side in domain.periods]]) @ [1, 1j]
+    return (
+        2
+        * np.pi
+        * np.linalg.inv([[side.real for side in domain.periods], [side.imag for side in domain.periods]])
+        @ [1, 1j]
+    )
 
 
 def turbulence(z: Points, domain: Domain, peak: float, random: np.random.Generator) -> Field:
@@ -54,7 +59,7 @@ def vortex_pairs(z: Points, domain: Domain, peak: float, random: np.random.Gener
     total = np.zeros(z.shape)
     for _ in range(random.integers(3, 10)):
         offsets = (z[..., None] - random.uniform(0.1, 0.9, 2) @ periods - images) * peak / random.uniform(1.2, 2.5)
-        total += ((offsets * np.exp(7j * random.random())).imag * np.exp(-np.abs(offsets) ** 2)).sum(axis=-1)
+        total += ((offsets * np.exp(7j * random.random())).imag * np.exp(-(np.abs(offsets) ** 2))).sum(axis=-1)
     return total
 
 
@@ -109,7 +114,11 @@ def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     mach = log_uniform(random, (0.2 if has_body else 0.08) / wildness, 0.75 * wildness**0.3) / fastest
     low, high = (15, 100) if "wall" in domain.ends or has_body else (30, 300)
     viscosity = width / log_uniform(random, low / wildness, high * wildness)
-    conditions: dict[str, Condition] = {"wall": Wall(), "slip": Slip(), "far": FarField(1.0, (1.0, 0.0), 1 / (1.4 * mach**2))}
+    conditions: dict[str, Condition] = {
+        "wall": Wall(),
+        "slip": Slip(),
+        "far": FarField(1.0, (1.0, 0.0), 1 / (1.4 * mach**2)),
+    }
     problem = problems.flow(mach=mach, viscosity=viscosity, boundaries=conditions)
     share = random.uniform(0.35, 0.9) if random.random() < 0.3 else random.uniform(0.85, 0.95)
     return RandomFlow(seed, domain, problem, velocity, share)

@@ -80,7 +80,9 @@ def _round_a_body(points: Points, quads: Quads, random: np.random.Generator) -> 
     points = points + np.clip((4 - square) / 3, 0, 1) * (0.7 * (rounded - offsets) + 0.4 * rounded / square)
 
     angles = (np.arange(8)[:, None] + (1 + SHAPE.nodes) / 2) * np.pi / 4
-    lumps = sum(random.uniform(0, size) * np.cos(k * angles + random.uniform(0, 7)) for k, size in ((2, 0.2), (3, 0.07)))
+    lumps = sum(
+        random.uniform(0, size) * np.cos(k * angles + random.uniform(0, 7)) for k, size in ((2, 0.2), (3, 0.07))
+    )
     body = centre + random.uniform(0.55, 0.85) * (1 + lumps) * np.exp(1j * angles)
     ring = np.stack([inner, np.roll(inner, -1), outer, np.roll(outer, -1)], axis=1)
     nodes = _bilinear(np.r_[points, body[:, 0]][ring])
@@ -96,12 +98,18 @@ def _bend(sides: tuple[int, int], ends: Ends, random: np.random.Generator) -> Ca
 
     def bend(points: Points) -> Points:
         x, y = (at - size * np.sin(k * at) / k for at, size, k in zip((points.real, points.imag), grading, waves))
-        return x + waviness[0] * np.sin(waves[1] * y + phases[0]) + 1j * (y + waviness[1] * np.sin(waves[0] * x + phases[1]))
+        return (
+            x
+            + waviness[0] * np.sin(waves[1] * y + phases[0])
+            + 1j * (y + waviness[1] * np.sin(waves[0] * x + phases[1]))
+        )
 
     return bend
 
 
-def _mesh(nodes: Points, quads: Quads, plain: Points, sides: tuple[int, int], periods: Periods, ends: Ends) -> UnstructuredMesh:
+def _mesh(
+    nodes: Points, quads: Quads, plain: Points, sides: tuple[int, int], periods: Periods, ends: Ends
+) -> UnstructuredMesh:
     """`plain` are the nodes before they were bent, which show the side that each face lies on."""
     mesh = UnstructuredMesh(np.stack([nodes.real, nodes.imag]), connect(quads, 2), np.arange(ELEMENTS))
     slots = np.flatnonzero(mesh.faces.beyond == OPEN)

@@ -28,7 +28,7 @@ PRESSURE_WEIGHT = 2.0
 KNEE = 0.2
 """The loss is quadratic below this share of a flow's scale, and logarithmic above it."""
 NOISE = 0.1
-"""Of a flow's scale: sound that is added to each window, so that a wave which the model would let grow shows at once."""
+"""Of a flow's scale: sound added to each window, so that a wave which the model lets grow shows at once."""
 State = Float[np.ndarray, "variable element node node"]
 
 
@@ -40,7 +40,7 @@ class Setting(NamedTuple):
     parameters: np.ndarray
     dt: float
     volumes: Float[np.ndarray, "element node node"]
-    sound: float
+    sound: np.floating
     scale: float
     """The plain scheme's error after SCALE_SNAPSHOTS. Over it, all flows count alike."""
 
@@ -59,7 +59,10 @@ def setting_of(reference: Reference, whole: bool = False) -> Setting:
     # Where a wake meets a far field, each order makes a layer of its own, which no correction can know.
     shares[solver.boundaries.slots["far"] // 4] *= 1.0 if whole else 0.02
     advance, states = stepper(solver), reference.states
-    misses = [advance(q, reference.dt, STRIDE * SCALE_SNAPSHOTS) - truth for q, truth in zip(states[::20], states[SCALE_SNAPSHOTS::20])]
+    misses = [
+        advance(q, reference.dt, STRIDE * SCALE_SNAPSHOTS) - truth
+        for q, truth in zip(states[::20], states[SCALE_SNAPSHOTS::20])
+    ]
     scale = np.sqrt((np.array(misses)[:, 1:-1] ** 2 * shares).sum() / len(misses))
     return Setting(padded_arrays(solver), packed_shapes(solver), values, reference.dt, shares, np.float32(sound), scale)
 
@@ -83,7 +86,9 @@ class Programs:
 
     def _native(self, setting: Setting) -> NativeGeneral:
         solver = self.template.on(setting.mesh).with_parameters(list(setting.parameters))
-        return NativeGeneral(solver, self.correction.module.wiring(self.correction.element(solver)), setting.shapes, STRIDE)
+        return NativeGeneral(
+            solver, self.correction.module.wiring(self.correction.element(solver)), setting.shapes, STRIDE
+        )
 
     def _squares(self, setting: Setting, q: jax.Array, truth: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean square errors of the momentum, and of the pressure as a momentum."""
@@ -91,20 +96,28 @@ class Programs:
         errors = ((q - truth)[1:-1] ** 2).sum(axis=0), ((pressure - true_pressure) / setting.sound) ** 2
         return (errors[0] * setting.volumes).sum(), (errors[1] * setting.volumes).sum()
 
-    def _loss(self, weights: Matrices, setting: Setting, q: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _loss(
+        self, weights: Matrices, setting: Setting, q: jax.Array, targets: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         native, total = self._native(setting), jnp.zeros(())
         for target in targets:
-            q = native.solver.advance(q, 0.0, setting.dt, STRIDE, forcing=native.forcing(weights, q, STRIDE * setting.dt))
+            q = native.solver.advance(
+                q, 0.0, setting.dt, STRIDE, forcing=native.forcing(weights, q, STRIDE * setting.dt)
+            )
             momentum, pressure = self._squares(setting, q, target)
             total += 0.5 * jnp.log1p((momentum + PRESSURE_WEIGHT * pressure) / (KNEE * setting.scale) ** 2)
         return total / len(targets), q
 
     @cached_property
     def update(self) -> Callable[..., tuple[Learner, jax.Array, list[jax.Array]]]:
-        """update(learner, rate, windows) gives the losses and the end states too. A window that blows up is left out."""
+        """update(learner, rate, windows) also gives the losses and end states. It skips windows that blow up."""
 
-        def update(learner: Learner, rate: float, windows: Sequence[tuple[Setting, State, State]]) -> tuple[Learner, jax.Array, list[jax.Array]]:
-            weights, pullback = jax.vjp(lambda params: self.correction.weights(params, self.scalings, self.template), learner.params)
+        def update(
+            learner: Learner, rate: float, windows: Sequence[tuple[Setting, State, State]]
+        ) -> tuple[Learner, jax.Array, list[jax.Array]]:
+            weights, pullback = jax.vjp(
+                lambda params: self.correction.weights(params, self.scalings, self.template), learner.params
+            )
             total, losses, ends = jax.tree.map(jnp.zeros_like, weights), [], []
             for window in windows:
                 (loss, end), gradient = jax.value_and_grad(self._loss, has_aux=True)(weights, *window)
@@ -124,15 +137,23 @@ class Programs:
 
         def errors(params: Params, setting: Setting, q: jax.Array, truth: jax.Array, steps: int) -> jax.Array:
             native, weights = self._native(setting), self.correction.weights(params, self.scalings, self.template)
-            ends = native.solver.advance(q, 0.0, setting.dt, steps), native.advance(weights, q, 0.0, STRIDE * setting.dt, steps // STRIDE, 0)
+            ends = (
+                native.solver.advance(q, 0.0, setting.dt, steps),
+                native.advance(weights, q, 0.0, STRIDE * setting.dt, steps // STRIDE, 0),
+            )
             return jnp.sqrt(jnp.stack([self._squares(setting, end, truth)[0] for end in ends]))
 
         return jax.jit(errors)
 
-    def gains(self, params: Params, flows: Sequence[Reference], settings: Sequence[Setting]) -> Float[np.ndarray, " flow"]:
+    def gains(
+        self, params: Params, flows: Sequence[Reference], settings: Sequence[Setting]
+    ) -> Float[np.ndarray, " flow"]:
         """At each flow's end. Zero where only the corrected run diverges, and NaN where the plain one does."""
         errors = np.array(
-            [self.errors(params, setting, flow.states[0], flow.states[-1], STRIDE * (len(flow.states) - 1)) for flow, setting in zip(flows, settings)]
+            [
+                self.errors(params, setting, flow.states[0], flow.states[-1], STRIDE * (len(flow.states) - 1))
+                for flow, setting in zip(flows, settings)
+            ]
         )
         return errors[:, 0] / np.nan_to_num(errors[:, 1], nan=np.inf)
 
@@ -153,7 +174,7 @@ def fitted_scalings(correction: GeneralCorrection, flows: Sequence[Reference]) -
 
 
 class Pool:
-    """Running trajectories. A window starts from the state in which the model left one, so it learns from its own errors."""
+    """Running trajectories. A window starts where the model left one, so that it learns from its own errors."""
 
     def __init__(self, flows: Sequence[Reference], size: int, restart: float, random: np.random.Generator) -> None:
         self._flows, self._restart, self._random = flows, restart, random

@@ -30,7 +30,16 @@ class Reference(NamedTuple):
 
 
 def solver_for(flow: RandomFlow, order: int) -> Solver:
-    return Solver(flow.problem, flow.domain.mesh, order, SCHEME, backend="native", precision="float32", threads=1, boundaries=flow.boundaries)
+    return Solver(
+        flow.problem,
+        flow.domain.mesh,
+        order,
+        SCHEME,
+        backend="native",
+        precision="float32",
+        threads=1,
+        boundaries=flow.boundaries,
+    )
 
 
 def padded_arrays(solver: Solver) -> MeshArrays:
@@ -44,13 +53,17 @@ def padded_arrays(solver: Solver) -> MeshArrays:
 @cache
 def _program(order: int) -> Callable[..., jax.Array]:
     template = solver_for(random_flow(0, Basis(LOW)), order)
-    return jax.jit(lambda mesh, values, q, dt, steps: template.on(mesh).with_parameters(list(values)).advance(q, 0.0, dt, steps))
+    return jax.jit(
+        lambda mesh, values, q, dt, steps: template.on(mesh).with_parameters(list(values)).advance(q, 0.0, dt, steps)
+    )
 
 
 def stepper(solver: Solver) -> Callable[[np.ndarray, float, int], np.ndarray]:
     """advance(q, dt, steps) for the solver of any random flow, with no compiling."""
     arrays = jax.device_put((padded_arrays(solver), solver.parameter_vector()))
-    return lambda q, dt, steps: np.asarray(_program(solver.basis.degree)(*arrays, np.asarray(q, solver.dtype), dt, steps))
+    return lambda q, dt, steps: np.asarray(
+        _program(solver.basis.degree)(*arrays, np.asarray(q, solver.dtype), dt, steps)
+    )
 
 
 def _limit(solver: Solver, q: np.ndarray) -> float:

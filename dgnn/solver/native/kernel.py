@@ -17,7 +17,7 @@ from dgnn.mesh import Geometry
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
-from dgnn.solver.native.foreign import Buffer, call_checked, constant, share_constants, like, require_64_bit_mode
+from dgnn.solver.native.foreign import Buffer, call_checked, constant, like, require_64_bit_mode, share_constants
 from dgnn.solver.native.gathers import by_lane, by_shuffle
 from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource, Term
@@ -67,7 +67,9 @@ class Kernel:
             tables = partial(gathers, size=geometry.basis.size, lanes=self.lanes)
             packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing, tables)
         sizes = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
-        self.mesh_arrays = MeshArrays(sizes, constant(packing.tables), constant(packing.geometry.astype(dtype, copy=False)))
+        self.mesh_arrays = MeshArrays(
+            sizes, constant(packing.tables), constant(packing.geometry.astype(dtype, copy=False))
+        )
         self.packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
         self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
         self._state_shape = (self._source.variables, geometry.mesh.size, *[geometry.basis.size] * geometry.mesh.dim)
@@ -104,7 +106,10 @@ class Kernel:
         share_constants(library)
         buffers = [
             Buffer("the state", q, state_shape or self._state_shape, dtype),
-            *(Buffer(f"the mesh's {name}", values, jnp.shape(values), jnp.result_type(values)) for name, values in self.mesh_arrays._asdict().items()),
+            *(
+                Buffer(f"the mesh's {name}", values, jnp.shape(values), jnp.result_type(values))
+                for name, values in self.mesh_arrays._asdict().items()
+            ),
             Buffer("the parameters", parameters, (len(self._source.problem.parameters),), dtype),
             Buffer("the time", jnp.asarray(t, float), (), np.float64),
             Buffer("the step", jnp.asarray(dt, float), (), np.float64),
@@ -178,7 +183,9 @@ class Kernel:
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
             state, push, mesh, *clock = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
             if any(argument.perturbed for argument in arguments[3:6]):
-                result, pullback = jax.vjp(lambda q, f, *x: reference(q, *x, clock[3], steps, f), state, push, *clock[:3])
+                result, pullback = jax.vjp(
+                    lambda q, f, *x: reference(q, *x, clock[3], steps, f), state, push, *clock[:3]
+                )
                 return result, (pullback, None)
             result, stages = run((like(state), tape), state, push, mesh, *clock)
             return result, (None, (mesh, clock, stages))
@@ -191,7 +198,10 @@ class Kernel:
                 by_state, by_forcing, *by_clock = pullback(cotangent)
                 return (by_state, by_forcing, None, *by_clock, None)
             mesh, clock, stages = taped
-            kept, results = Buffer("the stages", stages, tape.shape, tape.dtype), [like(cotangent)] * (2 if extra else 1)
+            kept, results = (
+                Buffer("the stages", stages, tape.shape, tape.dtype),
+                [like(cotangent)] * (2 if extra else 1),
+            )
             bars = self.on(mesh).call("adjoint", results, cotangent, (*clock, steps), kept, extra=extra)
             return (*bars, *[None] * (7 - len(bars)))
 

@@ -100,7 +100,9 @@ class Printer:
             results = iter(self._evaluate(traced, [*self._parameters, *inputs]))
         outputs = [[next(results) for _ in range(len(group))] for group in shapes]
         self.operations[name] = len(self._body)
-        definitions = {value.code: f"const auto {value.code} = {expression};" for expression, value in self._body.items()}
+        definitions = {
+            value.code: f"const auto {value.code} = {expression};" for expression, value in self._body.items()
+        }
         stores = [
             f"out{group}[{index}] {'+=' if accumulate else '='} {value.code};"
             for group, values in enumerate(outputs)
@@ -113,7 +115,12 @@ class Printer:
         signature, head = f"({', '.join(arguments)})", ""
         if "<" in name:  # one specialisation of a template over the axis
             head = f"template <int> INLINE void {name.partition('<')[0]}{signature};\ntemplate <> "
-        self._functions.append("\n  ".join([f"{head}{'__attribute__((noinline))' if arrays else 'INLINE'} void {name}{signature} {{", *lines]) + "\n}")
+        self._functions.append(
+            "\n  ".join(
+                [f"{head}{'__attribute__((noinline))' if arrays else 'INLINE'} void {name}{signature} {{", *lines]
+            )
+            + "\n}"
+        )
         return [[value.constant != 0 for value in values] for values in outputs]
 
     def text(self) -> str:

@@ -31,7 +31,7 @@ def table(kind: str, name: str, values: Any) -> str:
 class Term:
     """A pointwise function of (parameters, *groups). Its adjoint is by the first `varying` groups."""
 
-    function: Callable[..., Values]
+    function: Callable[..., Any]
     sizes: Sequence[int]
     varying: int
     arrays: bool = False

@@ -20,8 +20,13 @@ def _slice(x: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
 
 
 def _pad(x: np.ndarray, filler: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
-    places = [slice(low, low + (n - 1) * (gap + 1) + 1, gap + 1) for n, (low, _, gap) in zip(x.shape, options["padding_config"])]
-    result = np.full([place.stop + high for place, (_, high, _) in zip(places, options["padding_config"])], filler.item())
+    places = [
+        slice(low, low + (n - 1) * (gap + 1) + 1, gap + 1)
+        for n, (low, _, gap) in zip(x.shape, options["padding_config"])
+    ]
+    result = np.full(
+        [place.stop + high for place, (_, high, _) in zip(places, options["padding_config"])], filler.item()
+    )
     result[tuple(places)] = x
     return result
 
@@ -58,7 +63,10 @@ def contracted(
     """`dot_general`"""
     inner, batch = options["dimension_numbers"]
     count, shared = len(inner[0]), len(batch[0])
-    a, b = (np.moveaxis(x, [*front, *back], [*range(shared), *range(-count, 0)]) for x, front, back in zip((a, b), batch, inner))
+    a, b = (
+        np.moveaxis(x, [*front, *back], [*range(shared), *range(-count, 0)])
+        for x, front, back in zip((a, b), batch, inner)
+    )
     free_a, free_b = a.ndim - shared - count, b.ndim - shared - count
     a = np.expand_dims(a, tuple(range(shared + free_a, shared + free_a + free_b)))
     b = np.expand_dims(b, tuple(range(shared, shared + free_a)))
