@@ -147,7 +147,10 @@ class ParetoConfig:
 @dataclass
 class BenchConfig:
     parts: list[str] = field(
-        default_factory=lambda: ["step", "step_3d", "meshes", "adjoint", "network", "training", "memory", "startup"]
+        default_factory=lambda: [
+            *("step", "step_3d", "meshes", "one_step", "adjoint"),
+            *("network", "general", "training", "memory", "startup"),
+        ]
     )
     orders: list[int] = field(default_factory=lambda: [2, 3, 4, 5, 6, 7])
     elements: list[int] = field(default_factory=lambda: [16, 64, 256])

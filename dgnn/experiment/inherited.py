@@ -88,7 +88,7 @@ def with_model(config: Config, overridden: set[str]) -> Config:
     if is_general(saved["network"]):
         # Only a bare command runs the model's own flow, and even that chooses its step.
         own_flow = own_flow or "equation" in overridden
-        saved["poly_order"]["dt_low"] = None
+        saved["poly_order"] |= {"dt_low": None, "high": max(saved["poly_order"]["high"], config.poly_order.high)}
     saved["poly_order"] |= {"dt_high": None, "steps": {}}
     parts = {
         section: current[section]

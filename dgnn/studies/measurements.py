@@ -20,6 +20,7 @@ from dgnn.correction import CorrectedSolver, Correction, ResNet, StencilCorrecti
 from dgnn.correction.guard import Guard
 from dgnn.experiment.config import BenchConfig
 from dgnn.learning.loss import Loss, Window
+from dgnn.learning.model import load_model
 from dgnn.learning.optimizers import direction
 from dgnn.learning.recipe import Recipe
 from dgnn.learning.updates import Batches, Learner, make_updates
@@ -113,7 +114,7 @@ def meshes(settings: BenchConfig) -> Rows:
     kinds: dict[str, tuple[Problem, AnyMesh]] = {
         "box": (problems.taylor_green(), Mesh([26, 16], problems.PERIODIC_SQUARE)),
         "unstructured": _around_a_cylinder(),
-        "3D box": (problems.tgv3d(), Mesh([4, 4, 8], [[0, 2 * np.pi]] * 3)),
+        "3D box": (problems.tgv3d(), Mesh([8] * 3, [[0, 2 * np.pi]] * 3)),
     }
     rows = []
     for order in _two_orders(settings):
@@ -201,6 +202,32 @@ def network(settings: BenchConfig) -> Rows:
                 "guard_adds": guarded / both - 1,
             }
         )
+    return rows
+
+
+def general(settings: BenchConfig) -> Rows:
+    """What flow2d-p3 adds to the steps of its own scheme."""
+    rows, model = [], load_model("flow2d-p3")
+    kinds = {"box": (problems.dhit2d(), Mesh([16, 16], problems.PERIODIC_SQUARE)), "unstructured": _around_a_cylinder()}
+    for precision, (kind, case) in product(settings.precisions, kinds.items()):
+        solver = Solver(*case, 3, Scheme(**model.settings["scheme"]), precision=precision)
+        timers = [step_timer(stepper.advance, solver.initial_state(), DT) for stepper in (solver, model.corrected(solver))]
+        plain, corrected = interleaved(timers, 4 * settings.repeats)
+        adds = corrected / model.hold / plain - 1
+        rows.append({"precision": precision, "mesh": kind, "step_ms": 1e3 * plain, "model_adds": adds})
+    return rows
+
+
+def one_step(settings: BenchConfig) -> Rows:
+    """Each call changes the layout twice."""
+    rows = []
+    for time_scheme in ("rk3", "fitted"):
+        solver = _solver(3, max(settings.elements), scheme=Scheme(time=time_scheme))
+        run = jax.jit(lambda q, steps, solver=solver: solver.advance(q, 0.0, DT, steps))
+        call = partial(seconds, run, jax.device_put(solver.initial_state()))
+        call(1)
+        one, five = interleaved([partial(call, 1), partial(call, 5)], settings.repeats)
+        rows.append({"time": time_scheme, "call_ms": 1e3 * one, "in_further_steps": 4 * one / (five - one)})
     return rows
 
 
