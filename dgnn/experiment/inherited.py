@@ -40,6 +40,7 @@ FINE_TUNING: Section = {
     "restart": 0.1,
     "weights": [1.0, 1.0, 1.0, 0.0],
 }
+FINE_TUNING_STEPS = 4
 _FLOW = ("equation", "mesh", "boundaries", "initial", "sponge", "reference")
 
 
@@ -75,6 +76,13 @@ def _names_another_flow(saved: Section, current: Section, overridden: set[str]) 
     return other or "experiment" in overridden
 
 
+def _for_fine_tuning(config: Config, overridden: set[str]) -> Config:
+    """A gentle recipe, under the keys that the user set."""
+    gentle = {key: value for key, value in FINE_TUNING.items() if not {"training", f"training.{key}"} & overridden}
+    n_unroll = config.n_unroll if "n_unroll" in overridden else FINE_TUNING_STEPS
+    return dataclasses.replace(config, training=dataclasses.replace(config.training, **gentle), n_unroll=n_unroll)
+
+
 def with_model(config: Config, overridden: set[str]) -> Config:
     """The model's settings replace the defaults, and keys that the user set replace the model's."""
     path, saved, _ = read_model(str(config.model))
@@ -85,7 +93,9 @@ def with_model(config: Config, overridden: set[str]) -> Config:
     if "poly_order" in overridden:
         overridden = overridden | {"poly_order.low", "poly_order.high"}
     own_flow = _names_another_flow(saved, current, overridden)
-    if is_general(saved["network"]):
+    general = is_general(saved["network"])
+    if general:
+        config = _for_fine_tuning(config, overridden)
         # Only a bare command runs the model's own flow, and even that chooses its step.
         own_flow = own_flow or "equation" in overridden
         saved["poly_order"] |= {"dt_low": None, "high": max(saved["poly_order"]["high"], config.poly_order.high)}
@@ -96,7 +106,6 @@ def with_model(config: Config, overridden: set[str]) -> Config:
         else _overlay(saved.get(section, {}), current[section], section, overridden)
         for section in _TYPES
     }
-    general = is_general(saved["network"])
     for key in ("low",) if general else ("low", "dt_low"):
         trained, asked = saved["poly_order"][key], parts["poly_order"][key]
         require(
@@ -111,14 +120,7 @@ def with_model(config: Config, overridden: set[str]) -> Config:
         f"{path} is for the {dims[0]}D equation {saved['equation'].get('name')}, and this run's equation and mesh are "
         f"{dims[1]}D. Drop them, or train a model for them.",
     )
-    if not general:
-        return _with_sections(config, parts, path, network=saved["network"])
-    # A gentle recipe, for `dgnn train`.
-    gentle = {key: value for key, value in FINE_TUNING.items() if not {"training", f"training.{key}"} & overridden}
-    more = {"training": dataclasses.replace(config.training, **gentle)} | (
-        {} if "n_unroll" in overridden else {"n_unroll": 6}
-    )
-    return _with_sections(config, parts, path, network=saved["network"], **more)
+    return _with_sections(config, parts, path, network=saved["network"])
 
 
 def case_in_store(name: str) -> Section | None:

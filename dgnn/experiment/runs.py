@@ -15,7 +15,7 @@ from dgnn.experiment.adaptive import AdaptiveMarch
 from dgnn.experiment.artifacts import digest, exclusive, exists, tell
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
-from dgnn.experiment.history import Recorder, Recording, write_csv
+from dgnn.experiment.history import Recorder, Recording, Shares, write_csv
 from dgnn.experiment.march import March
 from dgnn.experiment.spread import OnManyDevices, OnOneDevice
 from dgnn.experiment.steps import FIXED_SHARE, follows_flow
@@ -188,6 +188,11 @@ class Run:
 
         return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None).advance
 
+    def _wall_shares(self) -> Shares | None:
+        solver = self.case.solvers.at(self.order)
+        general = self.model.corrected(solver).general if self.model and solver.walls.names else None
+        return general.wall_shares if general else None
+
     def _march(self, devices: int, recorder: Recorder | None) -> tuple[March, str]:
         """And the name of its back end."""
         if self.spin_up:  # made now, by all the devices
@@ -208,12 +213,7 @@ class Run:
         writer = StoreWriter(path, key)
         if not writer.saved_progress():
             self.require_space(path)
-        general = (
-            self.model.corrected(solver).general
-            if self.model and self.model.is_general and solver.walls.names
-            else None
-        )
-        recorder = Recorder(solver, case.recording, general.wall_shares if general else None)
+        recorder = Recorder(solver, case.recording, self._wall_shares())
         march, backend = self._march(devices, recorder if recorder.active else None)
 
         def create() -> None:

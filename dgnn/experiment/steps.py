@@ -11,8 +11,9 @@ from dgnn.experiment.config import Orders
 from dgnn.experiment.solvers import Solvers
 from dgnn.experiment.start import Start
 from dgnn.experiment.user_data import UserData
-from dgnn.mesh.partition import Elements, chunks_of
+from dgnn.mesh.partition import Elements
 from dgnn.solver import Solver, whole_steps
+from dgnn.solver.step_size import estimated_limits
 from dgnn.support.errors import require
 
 FIXED_SHARE = 0.75
@@ -39,8 +40,8 @@ def follows_flow(solver: Solver) -> bool:
 
 def _estimated_step(solver: Solver, state_on: Callable[[Elements], np.ndarray]) -> float:
     """To six digits, so that round-off does not change an artifact's key."""
-    limits = [solver.fitted_limits(solver.geometry.part(chunk), state_on(chunk)) for chunk in chunks_of(solver.shape)]
-    limit = (np.concatenate(limits) * solver.reaches).min()
+    limits = estimated_limits(solver.equation, solver.geometry, solver.scheme, lambda elements, _: state_on(elements))
+    limit = (limits * solver.reaches).min()
     require(limit < 1e100, "Nothing moves in the initial state, so it gives no stable step. Set dt.")
     return float(f"{FIXED_SHARE * limit:.6g}")
 

@@ -15,10 +15,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dgnn.basis import Basis
-from dgnn.physics import Scalar
+from dgnn.mesh import Geometry
+from dgnn.mesh.faces import FaceTable
+from dgnn.physics import Problem, Scalar
 from dgnn.solver.paired_polynomials import POLYNOMIALS
-from dgnn.solver.step_size import spectra, stable_multiple
-from dgnn.solver.time import FITTED, Tableau
+from dgnn.solver.pointwise import Scheme
+from dgnn.solver.step_size import estimated_limits, spectra, stable_multiple
+from dgnn.solver.time import FITTED, MOST_PAIRED_STAGES, Tableau
 
 EVALUATIONS = np.array(list(POLYNOMIALS))
 """Per step, of each level."""
@@ -95,7 +98,7 @@ def _reaches(basis: Basis, dissipation: float, dim: int) -> Float[np.ndarray, " 
     return np.minimum.accumulate(ratios[::-1])[::-1]
 
 
-def pair(
+def _cheapest(
     limits: Float[np.ndarray, " element"],
     neighbours: Int[np.ndarray, "element face"],
     basis: Basis,
@@ -116,3 +119,15 @@ def pair(
         if cost < least:
             best, least = Pairing(int(EVALUATIONS[top]), levels, reaches), cost
     return best
+
+
+def pairing_of(
+    problem: Problem, geometry: Geometry, table: FaceTable, scheme: Scheme, dtype: np.dtype
+) -> Pairing | None:
+    """From the problem's own start. Without one, or with traced parameters, all elements take one step."""
+    initial, is_traced = problem.initial, any(isinstance(value, jax.core.Tracer) for value in problem.parameters)
+    if scheme.time not in MOST_PAIRED_STAGES or initial is None or is_traced:
+        return None
+    limits = estimated_limits(problem.equation, geometry, scheme, lambda _, part: initial(part.x))
+    most_stages = MOST_IN_FLOAT32 if dtype == np.float32 else MOST_PAIRED_STAGES[scheme.time]
+    return _cheapest(limits, table.neighbours(), geometry.basis, scheme.sound_damping, most_stages)

@@ -18,7 +18,6 @@ from jaxtyping import Float
 from dgnn.basis import MAX_DEGREE, Basis
 from dgnn.mesh import AnyMesh, Geometry, Mesh, Neighbours
 from dgnn.mesh.metrics import determinant, metric_terms
-from dgnn.mesh.partition import chunks_of
 from dgnn.physics import Equation, Problem
 from dgnn.physics.parameters import form_of
 from dgnn.solver.boundaries import Boundaries, Conditions, connect_boundaries
@@ -27,10 +26,10 @@ from dgnn.solver.faces import FaceIndex
 from dgnn.solver.halo import Split, own_elements, split
 from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.native.kernel import MeshArrays
-from dgnn.solver.paired import MOST_IN_FLOAT32, Pairing, pair, paired_step
+from dgnn.solver.paired import Pairing, paired_step, pairing_of
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.step_size import StepLimit
-from dgnn.solver.time import MOST_PAIRED_STAGES, rk_step
+from dgnn.solver.time import rk_step
 from dgnn.solver.walls import Walls
 from dgnn.support.errors import DgnnError, choose, require
 
@@ -136,19 +135,10 @@ class Solver:
     @cached_property
     def pairing(self) -> Pairing | None:
         """With scheme.time=paired, the local steps that suit the problem's own start, where they save enough."""
-        initial = self.problem.initial
-        graded = self.geometry.curved and not self.boundaries.is_periodic_box
-        if self.scheme.time not in MOST_PAIRED_STAGES or initial is None or not graded:
+        if self.boundaries.is_periodic_box or not self.geometry.curved:
             return None
-        parts = (self.geometry.part(elements) for elements in chunks_of(self.shape))
         with jax.ensure_compile_time_eval():
-            limits = np.concatenate([self.fitted_limits(part, initial(part.x)) for part in parts])
-        most = MOST_IN_FLOAT32 if self.dtype == np.float32 else MOST_PAIRED_STAGES[self.scheme.time]
-        return pair(limits, self.boundaries.table.neighbours(), self.basis, self.scheme.sound_damping, most)
-
-    def fitted_limits(self, part: Geometry, q: np.ndarray) -> np.ndarray:
-        """As `stability_limits`, on some elements alone, and with no local steps."""
-        return np.asarray(StepLimit(part, self.scheme.tableau, self.scheme.sound_damping).compiled(self.equation, q))
+            return pairing_of(self.problem, self.geometry, self.boundaries.table, self.scheme, self.dtype)
 
     @property
     def reaches(self) -> Float[np.ndarray, " element"]:

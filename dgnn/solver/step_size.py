@@ -1,6 +1,7 @@
 """The longest stable step, from the spectrum of the one-dimensional operator and each node's own speeds."""
 
 from bisect import bisect_left
+from collections.abc import Callable
 from functools import cache, partial, reduce
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
@@ -13,8 +14,9 @@ from numpy.polynomial.polynomial import Polynomial, polyval
 
 from dgnn.basis import Basis
 from dgnn.mesh import Geometry
-from dgnn.mesh.partition import chunks_of
+from dgnn.mesh.partition import Elements, chunks_of
 from dgnn.physics import Equation, Scalar
+from dgnn.solver.pointwise import Scheme
 from dgnn.solver.time import Tableau
 
 
@@ -149,6 +151,19 @@ class StepLimit:
 
     def compiled(self, equation: Equation, q: np.ndarray) -> jax.Array:
         return jax.jit(partial(_limits, equation, self._blend))(q, self._rates)
+
+
+def estimated_limits(
+    equation: Equation, geometry: Geometry, scheme: Scheme, state_on: Callable[[Elements, Geometry], np.ndarray]
+) -> Float[np.ndarray, " element"]:
+    """With no local steps. state_on(elements, their geometry) is asked for a few elements at a time."""
+    limits = []
+    for elements in chunks_of((len(equation.variables), geometry.mesh.size, geometry.basis.size**geometry.mesh.dim)):
+        part = geometry.part(elements)
+        limits.append(
+            StepLimit(part, scheme.tableau, scheme.sound_damping).compiled(equation, state_on(elements, part))
+        )
+    return np.concatenate(limits)
 
 
 def _limits(equation: Equation, blend: float, q: jax.Array, rates: Rates) -> jax.Array:

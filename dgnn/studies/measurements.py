@@ -211,7 +211,9 @@ def general(settings: BenchConfig) -> Rows:
     kinds = {"box": (problems.dhit2d(), Mesh([16, 16], problems.PERIODIC_SQUARE)), "unstructured": _around_a_cylinder()}
     for precision, (kind, case) in product(settings.precisions, kinds.items()):
         solver = Solver(*case, 3, Scheme(**model.settings["scheme"]), precision=precision)
-        timers = [step_timer(stepper.advance, solver.initial_state(), DT) for stepper in (solver, model.corrected(solver))]
+        timers = [
+            step_timer(stepper.advance, solver.initial_state(), DT) for stepper in (solver, model.corrected(solver))
+        ]
         plain, corrected = interleaved(timers, 4 * settings.repeats)
         adds = corrected / model.hold / plain - 1
         rows.append({"precision": precision, "mesh": kind, "step_ms": 1e3 * plain, "model_adds": adds})

@@ -198,10 +198,8 @@ class Kernel:
                 by_state, by_forcing, *by_clock = pullback(cotangent)
                 return (by_state, by_forcing, None, *by_clock, None)
             mesh, clock, stages = taped
-            kept, results = (
-                Buffer("the stages", stages, tape.shape, tape.dtype),
-                [like(cotangent)] * (2 if extra else 1),
-            )
+            kept = Buffer("the stages", stages, tape.shape, tape.dtype)
+            results = [like(cotangent)] * (2 if extra else 1)  # by the state, and by any forcing
             bars = self.on(mesh).call("adjoint", results, cotangent, (*clock, steps), kept, extra=extra)
             return (*bars, *[None] * (7 - len(bars)))
 
