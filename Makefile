@@ -12,7 +12,7 @@ SEEDS ?= 0,1,2,3,4
 PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a verify
 
 .PHONY: run install develop test test-all lint bench validate cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
-.PHONY: model-2d general-box general-walls general-random general-tuning
+.PHONY: model-2d general-box general-walls general-random general-tuning general-pareto
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -110,6 +110,15 @@ model-2d: $(INSTALLED)
 
 general-box general-walls general-random general-tuning: $(INSTALLED)
 	$(BIN)/python scripts/study_general.py $(subst general-,,$@) $(if $(CONE),"+cone=$(CONE)") $(COMMON)
+
+GENERAL_PARETO = $(DGNN) pareto model=flow2d-p3 threads=1 precision=float32 "pareto.backends=[native]" \
+	"pareto.fluxes=[]" pareto.fast_scheme=false "pareto.refine=[0,1]" "pareto.orders=[2,3,4,5,6]" $(COMMON)
+
+general-pareto: $(INSTALLED)
+	$(GENERAL_PARETO) equation=dhit2d pareto.flows=3 "pareto.times=[2]" "pareto.elements=[16,24]" report.name=$@-box
+	$(GENERAL_PARETO) experiment=unseen_annulus "pareto.times=[3]" report.name=$@-annulus
+	$(GENERAL_PARETO) experiment=unseen_cylinder "pareto.times=[5]" report.name=$@-cylinder
+	$(if $(CONE),$(GENERAL_PARETO) experiment=unseen_cone "mesh.file=$(CONE)" "pareto.times=[8]" report.name=$@-cone)
 
 pareto: $(INSTALLED)
 	$(DGNN) pareto model=dhit2d-p3 threads=1 $(COMMON)
