@@ -118,7 +118,8 @@ general-pareto: $(INSTALLED)
 	$(GENERAL_PARETO) equation=dhit2d pareto.flows=3 "pareto.times=[2]" "pareto.elements=[16,24]" report.name=$@-box
 	$(GENERAL_PARETO) experiment=unseen_annulus "pareto.times=[3]" report.name=$@-annulus
 	$(GENERAL_PARETO) experiment=unseen_cylinder "pareto.times=[5]" report.name=$@-cylinder
-	$(if $(CONE),$(GENERAL_PARETO) experiment=unseen_cone "mesh.file=$(CONE)" "pareto.times=[8]" report.name=$@-cone)
+	$(if $(CONE),$(GENERAL_PARETO) experiment=unseen_cone "mesh.file=$(CONE)" +boundaries.OuterCircle.type=farfield \
+		"pareto.times=[8]" report.name=$@-cone)
 
 pareto: $(INSTALLED)
 	$(DGNN) pareto model=dhit2d-p3 threads=1 $(COMMON)

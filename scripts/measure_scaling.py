@@ -19,7 +19,7 @@ from dgnn import Store
 from dgnn.support import console
 from dgnn.support.machine import CORES
 
-REFINE, STEPS = 5, 5
+REFINE, STEPS, ROUNDS = 5, 5, 1
 
 
 def measure(*commands: list[str]) -> tuple[float, float]:
@@ -77,7 +77,7 @@ def processes() -> None:
             return 1e3 * saved.attributes["wall_seconds"] / STEPS, peak
 
     with tempfile.TemporaryDirectory() as folder:
-        rounds = [[run(count, Path(folder) / "run.h5") for count in (1, 2)] for _ in range(2)]
+        rounds = [[run(count, Path(folder) / "run.h5") for count in (1, 2)] for _ in range(ROUNDS)]
     costs = np.median(rounds, axis=0)
     rows = [[count, *cost, costs[0, 0] / cost[0], cost[1] / costs[0, 1]] for count, cost in zip((1, 2), costs)]
     console.table("P3, one core each", ["processes", "ms per step", "peak GB", "speed-up", "share of memory"], rows)

@@ -113,7 +113,9 @@ def draw(inference: Inference, paths: list[Path], path: Path) -> None:
 
 
 def walls() -> None:
-    cases = {"annulus": [], "cylinder": []} | ({"cone": [quote_paths(f"mesh.file={CONE}", False)]} if CONE else {})
+    cases = {"annulus": [], "cylinder": []}
+    if CONE:
+        cases["cone"] = [quote_paths(f"mesh.file={CONE}", False), "+boundaries.OuterCircle.type=farfield"]
     rows = []
     for name, overrides in cases.items():
         inference = Inference(config(f"experiment=unseen_{name}", *overrides))

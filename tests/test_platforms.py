@@ -57,7 +57,7 @@ def test_limits_of_enclosing_cgroups_count(tmp_path, monkeypatch, membership, li
         files.write_text(tmp_path / name, text)
     monkeypatch.setattr(machine, "CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
-    assert (machine.core_quota(), machine.free_memory(), gas_solver().kernel._counts[0]) == (3, 5000, 3)
+    assert (machine.core_quota(), machine.free_memory(), gas_solver().kernel.mesh_arrays.sizes[0]) == (3, 5000, 3)
 
 
 def test_the_kernels_scratch_is_not_kept_per_thread(tmp_path):

@@ -1,5 +1,6 @@
 # @package _global_
-# A test of the general model: the wake of a cone. Give mesh.file as HOHQMesh's benchmark abaqus_ice_cream_cone.inp.
+# A test of the general model: the wake of a cone. Give mesh.file as HOHQMesh's benchmark abaqus_ice_cream_cone.inp,
+# and +boundaries.OuterCircle.type=farfield.
 defaults:
   - override /equation: flow
 
@@ -8,7 +9,6 @@ equation:
   mach: 0.2
   viscosity: 0.02
 boundaries:
-  OuterCircle: {type: farfield}
   default: {type: wall}
 sponge:
   rate: "where(x^2 + y^2 > 36, 0.2 * (x^2 + y^2 - 36), 0)"

@@ -182,7 +182,6 @@ class Config:
     model: str | None = None
     trust_model: bool = False
     compare: bool | None = None
-    check: bool = False
 
     output_dir: str = "outputs"
     out: str | None = None
@@ -208,6 +207,7 @@ class Config:
     probes: list[Any] = field(default_factory=list)
     record_every: float | None = None
     reference: ReferenceConfig = field(default_factory=ReferenceConfig)
+    check: bool = False
 
     def horizons(self) -> list[int]:
         given = self.n_unroll

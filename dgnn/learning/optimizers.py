@@ -27,6 +27,12 @@ class _Preconditioner(NamedTuple):
     bases: tuple[jax.Array, jax.Array]
 
 
+def _eigenvectors(matrices: jax.Array) -> jax.Array:
+    """One matrix at a time. A batch waits on XLA's thread pool from inside it, and two batches can deadlock."""
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    return jax.lax.map(lambda matrix: jnp.linalg.eigh(matrix)[1], flat).reshape(matrices.shape)
+
+
 def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> optax.GradientTransformation:
     """Adam in the eigenbasis of each matrix's gradient covariances: SOAP, by Vyas et al. Optax has none."""
 
@@ -41,7 +47,7 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> opta
         return _Preconditioner(zeros, zeros, (0 * left, 0 * right), (left, right))
 
     def rebase(old: _Preconditioner) -> _Preconditioner:
-        left, right = (jnp.linalg.eigh(moment)[1] for moment in old.moments)
+        left, right = (_eigenvectors(moment) for moment in old.moments)
         square = (left.mT @ old.bases[0]) ** 2 @ old.square @ (old.bases[1].mT @ right) ** 2
         return old._replace(square=square, bases=(left, right))
 
