@@ -135,3 +135,10 @@ def test_training_with_a_growing_horizon_recovers_a_missing_viscosity():
         trained.corrected(solver).advance(states[0], 0.0, dt, 29)[0],
     )
     assert relative(corrected, states[-1]) < 0.1 * relative(plain, states[-1])
+
+
+def test_soap_decomposes_no_batch_of_matrices():
+    """Two such batches at once deadlock XLA's pool on a machine with two cores."""
+    params, soap = {"matrices": np.ones((4, 6, 5))}, scale_by_soap()
+    calls = [line for line in str(jax.make_jaxpr(soap.update)(params, soap.init(params))).splitlines() if "= eigh[" in line]
+    assert calls and not any("[4," in line for line in calls)
