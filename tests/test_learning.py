@@ -140,5 +140,7 @@ def test_training_with_a_growing_horizon_recovers_a_missing_viscosity():
 def test_soap_decomposes_no_batch_of_matrices():
     """Two such batches at once deadlock XLA's pool on a machine with two cores."""
     params, soap = {"matrices": np.ones((4, 6, 5))}, scale_by_soap()
-    calls = [line for line in str(jax.make_jaxpr(soap.update)(params, soap.init(params))).splitlines() if "= eigh[" in line]
+    calls = [
+        line for line in str(jax.make_jaxpr(soap.update)(params, soap.init(params))).splitlines() if "= eigh[" in line
+    ]
     assert calls and not any("[4," in line for line in calls)
