@@ -8,12 +8,20 @@ import jax
 import numpy as np
 
 from dgnn.solver import Solver
+from dgnn.solver.solver import PRECISIONS
+from dgnn.support.errors import choose, require_above, require_count
 
 HEADERS = Path(__file__).parent / "cpp"
 """The networks' own C++."""
 Scalings = dict[str, np.ndarray]
 Sample = tuple[np.ndarray, float, np.ndarray]
 """A state, its time, and the forcing that would have kept one step on the reference."""
+
+
+def check_options(floor: float, precision: str, hold: int) -> None:
+    choose("network.precision", precision, PRECISIONS)
+    require_above("network.floor", floor)
+    require_count("network.hold", hold)
 
 
 class Correction(Protocol):

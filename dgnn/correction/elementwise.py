@@ -12,12 +12,11 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Float
 
-from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.base import Sample, Scalings, check_options
 from dgnn.correction.networks import soft_bound
 from dgnn.solver import Solver
 from dgnn.solver.precision import full_precision
-from dgnn.solver.solver import PRECISIONS
-from dgnn.support.errors import choose, require, require_above, require_count
+from dgnn.support.errors import require, require_count
 
 REACH = 3.0
 """In standard deviations."""
@@ -66,11 +65,9 @@ class ElementwiseCorrection:
     hold: int = 1
 
     def __post_init__(self) -> None:
-        choose("network.precision", self.precision, PRECISIONS)
-        require_above("network.floor", self.floor)
+        check_options(self.floor, self.precision, self.hold)
         for name in ("components", "modes", "units"):
             require_count(f"network.{name}", getattr(self.module, name))
-        require_count("network.hold", self.hold)
 
     def check(self, solver: Solver) -> None:
         require(

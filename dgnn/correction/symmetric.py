@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
 
-from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.base import Sample, Scalings, check_options
 from dgnn.correction.fused import NativeNetwork
 from dgnn.correction.networks import soft_bound
 from dgnn.correction.parity import OWN, ParityStencil
@@ -20,8 +20,7 @@ from dgnn.physics import Euler
 from dgnn.solver import Solver
 from dgnn.solver.dgsem import elements_first, elements_last
 from dgnn.solver.precision import full_precision
-from dgnn.solver.solver import PRECISIONS
-from dgnn.support.errors import choose, require, require_above, require_count
+from dgnn.support.errors import choose, require, require_count
 
 _stencil = cache(ParityStencil)
 
@@ -97,9 +96,7 @@ class SymmetricCorrection:
     hold: int = 1
 
     def __post_init__(self) -> None:
-        choose("network.precision", self.precision, PRECISIONS)
-        require_above("network.floor", self.floor)
-        require_count("network.hold", self.hold)
+        check_options(self.floor, self.precision, self.hold)
         require_count("network.depth", self.module.depth)
 
     def stencil(self, solver: Solver) -> ParityStencil:

@@ -1,4 +1,4 @@
-"""The general correction: a forcing that is found once a step, and acts in all its stages."""
+"""The general correction: a forcing that is found once in `hold` steps, and acts in all their stages."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.base import Sample, Scalings, check_options
 from dgnn.correction.general.element import KINDS, Answer, Element, Inputs, State
 from dgnn.correction.general.network import General, Matrices
 from dgnn.correction.general.site import Site, site_of
@@ -18,8 +18,7 @@ from dgnn.correction.scaling import whitening
 from dgnn.physics import Euler, Scalar
 from dgnn.solver import Solver
 from dgnn.solver.precision import full_precision
-from dgnn.solver.solver import PRECISIONS
-from dgnn.support.errors import DgnnError, choose, require, require_count
+from dgnn.support.errors import DgnnError, require, require_count
 
 Params = dict[str, jax.Array]
 WHITENED_SIZE = 0.15
@@ -39,8 +38,7 @@ class GeneralCorrection:
     hold: int = 2
 
     def __post_init__(self) -> None:
-        choose("network.precision", self.precision, PRECISIONS)
-        require_count("network.hold", self.hold)
+        check_options(self.floor, self.precision, self.hold)
         for name in ("latents", *KINDS):
             require_count(f"network.{name}", getattr(self.module, name))
 

@@ -76,7 +76,6 @@ def _near_walls(z: Points, geometry: Geometry, thickness: float) -> Field:
 
 @dataclass(frozen=True)
 class RandomFlow:
-    seed: int
     domain: Domain
     problem: Problem
     velocity: Float[np.ndarray, "dim element node node"]
@@ -121,4 +120,4 @@ def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     }
     problem = problems.flow(mach=mach, viscosity=viscosity, boundaries=conditions)
     share = random.uniform(0.35, 0.9) if random.random() < 0.3 else random.uniform(0.85, 0.95)
-    return RandomFlow(seed, domain, problem, velocity, share)
+    return RandomFlow(domain, problem, velocity, share)

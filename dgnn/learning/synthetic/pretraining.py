@@ -13,9 +13,10 @@ from jaxtyping import Float
 
 from dgnn.basis import Basis
 from dgnn.correction.base import Scalings
-from dgnn.correction.general.correction import GeneralCorrection, Params, site_of
+from dgnn.correction.general.correction import GeneralCorrection, Params
 from dgnn.correction.general.native import NativeGeneral, packed_shapes
 from dgnn.correction.general.network import Matrices
+from dgnn.correction.general.site import site_of
 from dgnn.learning.optimizers import scale_by_soap
 from dgnn.learning.synthetic.flows import random_flow
 from dgnn.learning.synthetic.references import HIGH, LOW, STRIDE, Reference, padded_arrays, solver_for, stepper
