@@ -50,6 +50,11 @@ class Course:
     restart: float = 0.08
 
 
+def wildness_of(seed: int) -> float:
+    """One flow in three has wider ranges, so that the model learns where to hold back."""
+    return 2.0 if seed % 3 == 2 else 1.0
+
+
 def kept_reference(folder: Path, seed: int, wildness: float = 1.0) -> Reference | None:
     path = folder / f"{seed}.npz"
     if not path.exists():
@@ -69,7 +74,7 @@ def _flows(course: Course, folder: Path) -> list[tuple[Reference, Setting]]:
     with console.progress("References", course.flows) as update:
         for seed in range(course.flows):
             update(seed, "")
-            if (flow := kept_reference(folder, seed)) and np.isfinite((setting := setting_of(flow)).scale):
+            if (flow := kept_reference(folder, seed, wildness_of(seed))) and np.isfinite((setting := setting_of(flow)).scale):
                 flows.append((flow, jax.device_put(setting)))
     return flows
 

@@ -66,8 +66,24 @@ def _bilinear(corners: Points) -> Points:
     return np.einsum("eab,ai,bj->eij", corners.reshape(-1, 2, 2), ends, ends)
 
 
+def _outline(random: np.random.Generator) -> Complex[np.ndarray, "edge node"]:
+    """Of a body about the origin, in eight edges: a lumpy oval, some of whose vertices may be drawn out to corners."""
+    along = (1 + SHAPE.nodes) / 2
+    angles = (np.arange(8)[:, None] + along) * np.pi / 4
+    lumps = sum(
+        random.uniform(0, size) * np.cos(k * angles + random.uniform(0, 7)) for k, size in ((2, 0.2), (3, 0.07))
+    )
+    outline = random.uniform(0.55, 0.85) * (1 + lumps) * np.exp(1j * angles)
+    if random.random() < 0.5:
+        is_corner = random.random(8) < 0.35
+        vertices = np.where(is_corner, random.uniform(0.85, 1.1) / np.abs(outline[:, 0]), 0.8) * outline[:, 0]
+        straight = vertices[:, None] * (1 - along) + np.roll(vertices, -1)[:, None] * along
+        outline = np.where((is_corner | np.roll(is_corner, -1))[:, None], straight, 0.8 * outline)
+    return outline
+
+
 def _round_a_body(points: Points, quads: Quads, random: np.random.Generator) -> tuple[Points, Quads]:
-    """Four elements make way for a ring of eight, about a body that is a lumpy oval."""
+    """Four elements make way for a ring of eight about a body."""
     centre = 4 + 5j
     offsets = points[quads].mean(axis=1) - centre
     kept = quads[np.maximum(np.abs(offsets.real), np.abs(offsets.imag)) > 1]
@@ -79,11 +95,7 @@ def _round_a_body(points: Points, quads: Quads, random: np.random.Generator) -> 
     rounded = offsets / np.abs(offsets).clip(1e-9) * square
     points = points + np.clip((4 - square) / 3, 0, 1) * (0.7 * (rounded - offsets) + 0.4 * rounded / square)
 
-    angles = (np.arange(8)[:, None] + (1 + SHAPE.nodes) / 2) * np.pi / 4
-    lumps = sum(
-        random.uniform(0, size) * np.cos(k * angles + random.uniform(0, 7)) for k, size in ((2, 0.2), (3, 0.07))
-    )
-    body = centre + random.uniform(0.55, 0.85) * (1 + lumps) * np.exp(1j * angles)
+    body = centre + _outline(random)
     ring = np.stack([inner, np.roll(inner, -1), outer, np.roll(outer, -1)], axis=1)
     nodes = _bilinear(np.r_[points, body[:, 0]][ring])
     nodes += (body - nodes[:, 0])[:, None] * (1 - SHAPE.nodes[:, None]) / 2

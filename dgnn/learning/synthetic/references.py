@@ -29,7 +29,7 @@ class Reference(NamedTuple):
     wildness: float = 1.0
 
 
-def solver_for(flow: RandomFlow, order: int) -> Solver:
+def _solver(flow: RandomFlow, order: int) -> Solver:
     return Solver(
         flow.problem,
         flow.domain.mesh,
@@ -42,6 +42,18 @@ def solver_for(flow: RandomFlow, order: int) -> Solver:
     )
 
 
+@cache
+def _template(order: int) -> Solver:
+    return _solver(random_flow(0, Basis(LOW)), order)
+
+
+def solver_for(flow: RandomFlow, order: int) -> Solver:
+    solver, kernel = _solver(flow, order), _template(order).kernel
+    assert kernel is not None
+    solver.kernel = kernel.for_mesh(solver.geometry, solver.boundaries)
+    return solver
+
+
 def padded_arrays(solver: Solver) -> MeshArrays:
     """Of one length for all meshes."""
     assert solver.kernel is not None
@@ -52,7 +64,7 @@ def padded_arrays(solver: Solver) -> MeshArrays:
 
 @cache
 def _program(order: int) -> Callable[..., jax.Array]:
-    template = solver_for(random_flow(0, Basis(LOW)), order)
+    template = _template(order)
     return jax.jit(
         lambda mesh, values, q, dt, steps: template.on(mesh).with_parameters(list(values)).advance(q, 0.0, dt, steps)
     )

@@ -52,28 +52,35 @@ class Kernel:
     ) -> None:
         require_64_bit_mode()
         self._source = KernelSource(problem, geometry, scheme, dtype, boundaries, pairing)
-        boundaries = self._source.boundaries
         self._loaded: dict[tuple[str, str], tuple[str, ctypes.CDLL]] = {}
         self._loaded["forward", ""] = _, library = load(self._source.text("forward"))
         self.lanes: int = library.dgnn_lanes()
         self.operations_per_node = self._source.operations_per_node
-        with_positions = problem.source is not None
+        self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
+        self._threads, self._gathers_by_lane = threads, self._source.by_table and library.dgnn_gathers_by_lane()
+        self._lay_out(geometry, self._source.boundaries)
+
+    def _lay_out(self, geometry: Geometry, boundaries: Boundaries) -> None:
+        source, with_positions = self._source, self._source.problem.source is not None
         if boundaries.is_periodic_box:
             packing = pack_box(geometry, self.lanes, with_positions)
         else:
-            gathers = (
-                partial(by_lane, variables=self._source.variables) if library.dgnn_gathers_by_lane() else by_shuffle
-            )
+            gathers = partial(by_lane, variables=source.variables) if self._gathers_by_lane else by_shuffle
             tables = partial(gathers, size=geometry.basis.size, lanes=self.lanes)
-            packing = pack_table(geometry, boundaries, self.lanes, with_positions, pairing, tables)
-        sizes = np.array([threads or core_quota() or 0, *packing.sizes], np.int64)
+            packing = pack_table(geometry, boundaries, self.lanes, with_positions, source.pairing, tables)
+        sizes = np.array([self._threads or core_quota() or 0, *packing.sizes], np.int64)
         self.mesh_arrays = MeshArrays(
-            sizes, constant(packing.tables), constant(packing.geometry.astype(dtype, copy=False))
+            sizes, constant(packing.tables), constant(packing.geometry.astype(source.dtype, copy=False))
         )
         self.packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
-        self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
-        self._state_shape = (self._source.variables, geometry.mesh.size, *[geometry.basis.size] * geometry.mesh.dim)
-        self.packed_size = packing.blocks * self.lanes * self._source.variables * geometry.basis.size**geometry.mesh.dim
+        self._state_shape = (source.variables, geometry.mesh.size, *[geometry.basis.size] * geometry.mesh.dim)
+        self.packed_size = packing.blocks * self.lanes * source.variables * geometry.basis.size**geometry.mesh.dim
+
+    def for_mesh(self, geometry: Geometry, boundaries: Boundaries) -> "Kernel":
+        """This kernel on a mesh that would print the same source. It saves the printing."""
+        other = copy.copy(self)
+        other._lay_out(geometry, boundaries)
+        return other
 
     def on(self, mesh: MeshArrays) -> "Kernel":
         """This kernel with the arrays, traced or not, of another of the same source and number of elements."""
