@@ -15,10 +15,10 @@ equation:
   prandtl: 0.71
   gamma: 1.4
   body_force: null
-scheme:
-  surface_flux: damped_roe
-  acoustic_dissipation: 0.5
-  time: paired
+scheme: # shocks need a sturdier flux, and shorter steps
+  surface_flux: ${dgnn.if:${scheme.shock_capturing},llf,damped_roe}
+  acoustic_dissipation: ${dgnn.if:${scheme.shock_capturing},1.0,0.5}
+  time: ${dgnn.if:${scheme.shock_capturing},ck45,paired}
 poly_order:
   high: 5
 n_unroll: 4

@@ -24,6 +24,13 @@ def vorticity(q: np.ndarray, geometry: Geometry) -> np.ndarray:
     return np.stack([g[j, i] - g[i, j] for i, j in ([(0, 1)] if len(g) == 2 else [(1, 2), (2, 0), (0, 1)])])
 
 
+def schlieren(q: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """One where the density is even, and near zero in the steepest hundredth of the nodes."""
+    steepness = np.linalg.norm(geometry.gradient(np.log(q[0])), axis=0)
+    faint = 1e-3 / np.ptp(geometry.x[0])  # below it lies round-off
+    return np.exp(-5 * steepness / max(np.percentile(steepness, 99), faint))
+
+
 def mean(field: np.ndarray, geometry: Geometry) -> float:
     return float((field * geometry.weights).sum() / geometry.weights.sum())
 

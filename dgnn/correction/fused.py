@@ -15,7 +15,7 @@ from dgnn.physics import Values
 from dgnn.solver import Solver
 from dgnn.solver.native import Kernel
 from dgnn.solver.native.foreign import Buffer, like
-from dgnn.solver.native.source import Term, table
+from dgnn.solver.native.terms import Term, table
 from dgnn.support.errors import require
 
 

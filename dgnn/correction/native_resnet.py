@@ -14,7 +14,7 @@ from dgnn.correction.base import HEADERS
 from dgnn.correction.networks import ResNet
 from dgnn.solver.native.compiler import load
 from dgnn.solver.native.foreign import Buffer, Results, call_checked, like
-from dgnn.solver.native.source import table
+from dgnn.solver.native.terms import table
 from dgnn.support.errors import require
 from dgnn.support.machine import core_quota
 

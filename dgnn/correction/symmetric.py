@@ -194,7 +194,7 @@ class SymmetricCorrection:
 
     def native(self, solver: Solver) -> NativeNetwork | None:
         """The network as part of the native kernel, where there is one. It computes in float32."""
-        if solver.kernel is None or self.precision != "float32":
+        if solver.kernel is None or solver.mesh.dim == 1 or self.precision != "float32":
             return None
         return NativeNetwork(solver, solver.kernel, self.stencil(solver), self.hold)
 

@@ -16,6 +16,8 @@ from dgnn.solver.sharding import collect
 SHARE_OF_LIMIT = 0.95
 LONGEST_LEG = 16
 LEAST_CAUTION = 0.05
+LEAST_CAUTION_WITH_SHOCKS = 1e-6
+"""A blast, or a jet into still gas, can raise the speeds a thousand times in the first step."""
 SHARE_OF_MEASURED = 0.9
 STEPS_THAT_REPAY_MEASURING = 1500
 STEPS_BETWEEN_MEASURINGS = (400, 4000)
@@ -49,6 +51,7 @@ class AdaptiveMarch(March):
         self._gain = 1.0  # over the estimate, as last measured
         self._measured_at = (0, 0.0)  # the count of steps, and the estimate then
         self._shape, self._precision = solver.shape, solver.dtype
+        self._has_shocks = solver.scheme.handles_shocks
 
     @property
     def time(self) -> float:
@@ -60,6 +63,8 @@ class AdaptiveMarch(March):
 
     def _review_gain(self, allowed: float) -> None:
         """A gain holds while the flow stays much as it was when it was measured."""
+        if self._has_shocks:  # a limiter would hide the growth that is to be measured
+            return
         step, then = self._measured_at
         if not 0.85 * then < allowed < then / 0.85:
             self._gain, then = 1.0, 0.0
@@ -80,13 +85,18 @@ class AdaptiveMarch(March):
         q, _ = self._advance(self.q, self.time, dt, count, 0)
         next_allowed = self._allowed(q)
         # Speeds that rose by much made the leg's last steps too long, even if they did not fail yet.
-        if not self._gain * next_allowed > (0.8 * dt if count > 1 else 0):
+        # A limiter can keep even a single step positive that was far too long.
+        least = 0.8 if count > 1 else 0.5 if self._has_shocks else 0.0
+        if not self._gain * next_allowed > least * dt:
             self._caution *= 0.5 if self._leg == 1 else 1.0
             self._leg, self._gain = 1, 1.0
-            self.diverged_at = self.time + dt if self._caution < LEAST_CAUTION else None
+            gives_up = self._caution < (LEAST_CAUTION_WITH_SHOCKS if self._has_shocks else LEAST_CAUTION)
+            self.diverged_at = self.time + dt if gives_up else None
             return False
         steady = abs(next_allowed / allowed - 1) < 0.03
         self._leg = min(2 * self._leg, LONGEST_LEG) if steady else max(1, self._leg // 2)
+        if self._has_shocks:  # a fall in the limit takes the place of the caution that foresaw it
+            self._caution *= max(1.0, allowed / next_allowed)
         self.q, self._dt, self._caution = q, next_allowed, min(1.0, 1.05 * self._caution)
         self.dt, self.step, self._elapsed = dt, self.step + count, self._elapsed + count * dt
         arrived = count == needed

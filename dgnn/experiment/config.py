@@ -33,6 +33,9 @@ class SchemeConfig:
     surface_flux: Any = "llf"
     time: str = "rk3"
     acoustic_dissipation: float = 1.0
+    shock_capturing: bool = False
+    alpha_max: float = 0.5
+    positivity: float | None = None
 
 
 @dataclass

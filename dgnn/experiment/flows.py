@@ -103,7 +103,7 @@ def _without_a_gas(key: str, kind: str, values: dict[str, Any], problem: Problem
     return Dirichlet(values.get("velocity", (0.0,)))
 
 
-def _with_initial(problem: Problem, config: InitialConfig) -> Problem:
+def _with_initial(problem: Problem, config: InitialConfig, has_jumps: bool) -> Problem:
     given = {name: value for name, value in vars(config).items() if value is not None}
     if not given:
         return problem
@@ -118,8 +118,11 @@ def _with_initial(problem: Problem, config: InitialConfig) -> Problem:
     )
 
     def initial(x: np.ndarray) -> np.ndarray:
+        # Sampled a hair inside each element, a jump that lies on a face stays there.
+        places = x + 1e-9 * (x.mean(axis=tuple(range(2, x.ndim)), keepdims=True) - x) if has_jumps else x
+
         def sampled(value: Value) -> np.ndarray:
-            return np.broadcast_to(at(value, list(x), 0.0), x[0].shape)
+            return np.broadcast_to(at(value, list(places), 0.0), x[0].shape)
 
         fields: dict[str, Any] = {
             name: list(map(sampled, v)) if name == "velocity" else sampled(v) for name, v in values.items()
@@ -193,4 +196,4 @@ def build_problem(config: Config, mesh: AnyMesh) -> Problem:
     }
     if conditions:
         problem = dataclasses.replace(problem, boundaries={**problem.boundaries, **conditions}, boundary=None)
-    return _with_sponge(_with_initial(problem, config.initial), mesh, config.sponge)
+    return _with_sponge(_with_initial(problem, config.initial, config.scheme.shock_capturing), mesh, config.sponge)

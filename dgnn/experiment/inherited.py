@@ -41,6 +41,7 @@ FINE_TUNING: Section = {
     "weights": [1.0, 1.0, 1.0, 0.0],
 }
 FINE_TUNING_STEPS = 4
+_SHOCK_KEYS = ("shock_capturing", "alpha_max", "positivity")
 _FLOW = ("equation", "mesh", "boundaries", "initial", "sponge", "reference")
 
 
@@ -99,6 +100,8 @@ def with_model(config: Config, overridden: set[str]) -> Config:
         # Only a bare command runs the model's own flow, and even that chooses its step.
         own_flow = own_flow or "equation" in overridden
         saved["poly_order"] |= {"dt_low": None, "high": max(saved["poly_order"]["high"], config.poly_order.high)}
+        # Whether a flow has shocks is the flow's to say.
+        overridden = overridden | {f"scheme.{key}" for key in _SHOCK_KEYS if own_flow}
     saved["poly_order"] |= {"dt_high": None, "steps": {}}
     parts = {
         section: current[section]

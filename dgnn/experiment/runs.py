@@ -13,13 +13,15 @@ from numpy.typing import DTypeLike
 from dgnn.analysis.forces import History
 from dgnn.experiment.adaptive import AdaptiveMarch
 from dgnn.experiment.artifacts import digest, exclusive, exists, tell
+from dgnn.experiment.blends import blends_of
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
 from dgnn.experiment.history import Recorder, Recording, Shares, write_csv
 from dgnn.experiment.march import March
 from dgnn.experiment.spread import OnManyDevices, OnOneDevice
 from dgnn.experiment.steps import FIXED_SHARE, follows_flow
-from dgnn.solver import Schedule
+from dgnn.physics import Euler
+from dgnn.solver import Schedule, Solver
 from dgnn.solver.gauge import GaugedSolver, can_gauge
 from dgnn.storage import Store, StoreWriter
 from dgnn.storage.writer import require_space
@@ -51,6 +53,16 @@ def _has_diverged(path: Path) -> bool:
     with suppress(ValueError), Store(path) as store:
         return store.diverged_at is not None
     return False
+
+
+def _advice_on_shocks(solver: Solver) -> str:
+    scheme = solver.scheme
+    if not scheme.shock_capturing:
+        nodes = " and scheme.nodes=lobatto" * (scheme.nodes != "lobatto")
+        return f" If the flow has shocks or jumps, set scheme.shock_capturing=true{nodes}."
+    if scheme.positivity is None and isinstance(solver.equation, Euler):
+        return " If its shocks are strong, set scheme.positivity to a millionth of the lowest density and pressure."
+    return ""
 
 
 @dataclass(frozen=True)
@@ -158,6 +170,7 @@ class Run:
         remedy = f"Use a step below {self.schedule.dt:.3g} (dt, or poly_order.dt_low and dt_high), or a finer mesh."
         if self.adaptive:
             remedy = "Shorter steps did not help, so refine the mesh, or try scheme.volume_flux=ranocha."
+        remedy += _advice_on_shocks(self.case.solvers.at(self.order))
         if self.model is not None and self.model.is_general:
             remedy += " If `dgnn simulate` holds on this case, run it without the model."
         elif self.model is not None:
@@ -237,6 +250,8 @@ class Run:
                 history = recorder.history(np.array(march.rows))
                 datasets = history.datasets(np.array([schedule.time(index) for index in range(march.snapshot)]))
                 tell("Wrote", write_csv(path, history))
+            if solver.scheme.shock_capturing and self.stored_order == self.order:
+                datasets["blend"] = blends_of(solver, writer.written, march.snapshot)
             attributes |= {"dt": march.dt} if self.adaptive else {}
             attributes |= {"wall_seconds": march.seconds, "steps": march.step}
             writer.finish(march.snapshot, path, datasets=datasets, **attributes)

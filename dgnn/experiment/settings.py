@@ -11,6 +11,7 @@ from dgnn.learning.model_file import is_general, read_model
 from dgnn.support.errors import require
 
 OmegaConf.register_new_resolver("dgnn.path", os.path.expanduser, replace=True)
+OmegaConf.register_new_resolver("dgnn.if", lambda holds, yes, no: yes if holds else no, replace=True)
 
 
 def equation_of_model(name: str, implied: str | None = None) -> str:

@@ -14,6 +14,7 @@ from dgnn.experiment.artifacts import Settings, file_digest, say_once
 from dgnn.experiment.restart import snapshot_at, state_from
 from dgnn.experiment.solvers import Solvers
 from dgnn.physics import Equation
+from dgnn.solver import Solver
 from dgnn.storage import Store
 from dgnn.storage.grids import Frame, InputOptions, is_store, open_grid
 from dgnn.support.errors import require
@@ -30,6 +31,18 @@ def require_physical(equation: Equation, q: np.ndarray, origin: str) -> None:
                 f"{origin} is not physical: its {name} falls to {np.nanmin(values):.3g}, and must be positive. "
                 f"Check its fields; a store holds the conserved variables {', '.join(equation.variables)}.",
             )
+
+
+def _require_above_floor(solver: Solver, q: np.ndarray) -> None:
+    """The limiter would flatten such elements for ever, and leave a first-order scheme."""
+    floor = solver.scheme.positivity
+    for name, values in solver.equation.positive(tuple(q)).items() if floor else ():
+        highest = values.reshape(len(values), -1).max(axis=1).min()
+        require(
+            highest > 0.99 * floor,
+            f"scheme.positivity={floor:g} is above the initial state's {name}, which is {highest:.3g} in places. "
+            "It is a floor in the case's own units, so lower it.",
+        )
 
 
 @dataclass(frozen=True)
@@ -111,4 +124,5 @@ class Start:
         shape = (solver.shape[0], geometry.mesh.size, *solver.shape[2:])
         require(q.shape == shape, f"The initial state has shape {q.shape}. The equation must give {shape}.")
         require_physical(solver.equation, q, f"The initial state {self.file or ''}".strip() + f" at P{order}")
+        _require_above_floor(solver, q)
         return np.asarray(q, dtype or solver.dtype)

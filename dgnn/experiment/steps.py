@@ -33,7 +33,9 @@ def dividing(dt: float, interval: float) -> float:
 
 def follows_flow(solver: Solver) -> bool:
     """Whether its step comes from the scheme's spectrum. The paper's periodic cases keep the paper's rule."""
-    papers_scheme = solver.scheme.time == "rk3" and solver.scheme.sound_damping == 1
+    papers_scheme = (
+        solver.scheme.time == "rk3" and solver.scheme.sound_damping == 1 and not solver.scheme.handles_shocks
+    )
     papers_mesh = solver.boundaries.is_periodic_box or solver.problem.boundary is not None
     return not (papers_scheme and papers_mesh)
 

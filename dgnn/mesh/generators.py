@@ -130,3 +130,29 @@ def rough_square(
             "sides": np.isclose(np.maximum(abs(places.real - side / 2), abs(places.imag - side / 2)), side / 2)
         },
     )
+
+
+def forward_step(elements: int = 40) -> UnstructuredMesh:
+    """Woodward and Colella's channel, 3 by 1, with `elements` across its height. A step of 0.2 begins at x = 0.6.
+
+    Its boundaries are `inflow`, `outflow`, `top`, `floor` and `step`.
+    """
+    require(
+        isinstance(elements, int) and elements > 0 and elements % 5 == 0,
+        f"mesh.generator.elements={elements} must be a multiple of 5, so that the step lies on faces.",
+    )
+    vertices = (np.arange(3 * elements + 1)[:, None] + 1j * np.arange(elements + 1)) / elements
+    points = sliding_window_view(vertices, (2, 2)).reshape(-1, 2, 2)
+    centres = points.mean(axis=(1, 2))
+
+    def groups(places: np.ndarray) -> dict[str, np.ndarray]:
+        x, y = places.real, places.imag
+        return {
+            "inflow": np.isclose(x, 0),
+            "outflow": np.isclose(x, 3),
+            "top": np.isclose(y, 1),
+            "floor": np.isclose(y, 0),
+            "step": (x > 0.6 - 1e-6) & (y < 0.2 + 1e-6),
+        }
+
+    return _assembled("The forward step", points[(centres.real < 0.6) | (centres.imag > 0.2)], groups)

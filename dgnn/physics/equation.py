@@ -101,6 +101,10 @@ class Equation:
             q = [jnp.where(value > 0, q[0], jnp.nan), *q[1:]]
         return q
 
+    def shock_sensor(self, point: Any) -> Scalar:
+        """A field that jumps at every shock."""
+        return self.conserved(point)[0]
+
     def observables(self, q: Values) -> Values:
         """What a network reads in place of the conserved variables."""
         return q

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from dgnn.physics import gas_fluxes
-from dgnn.physics.equation import Equation, Flux, Values, add_along, central, dot, llf
+from dgnn.physics.equation import Equation, Flux, Scalar, Values, add_along, central, dot, llf
 from dgnn.physics.gas_point import Gas
 from dgnn.support.errors import require_above
 
@@ -57,6 +57,9 @@ class Euler(Equation):
     def positive(self, q: Values) -> dict[str, Any]:
         return {"density": q[0], "pressure": self.primitives(q).pressure}
 
+    def shock_sensor(self, point: Gas) -> Scalar:
+        return point.density * point.pressure
+
     def observables(self, q: Values) -> Values:
         return [*q[:-1], self.primitives(q).pressure]
 
@@ -65,6 +68,7 @@ class Euler(Equation):
             "pirozzoli": gas_fluxes.pirozzoli,
             "kennedy_gruber": gas_fluxes.kennedy_gruber,
             "ranocha": gas_fluxes.ranocha,
+            "shima": gas_fluxes.shima,
             "central": central,
         }
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 
 from dgnn.physics.condition import Condition, Face, Riemann
@@ -25,6 +26,10 @@ def wall_pressure(gas: Euler, inner: Gas, normal: Values) -> Scalar:
 
 def _vector(values: tuple[Value, ...], face: Face) -> list[Scalar]:
     return [at(value, face.x, face.t) for value in values]
+
+
+def _leaves_supersonically(gas: Euler, inner: Gas, face: Face) -> Scalar:
+    return dot(face.normal, inner.velocity) > gas.sound_speed(inner)
 
 
 def _point(gas: Euler, density: Scalar, velocity: Values, pressure: Scalar) -> Gas:
@@ -71,15 +76,22 @@ class Wall(Slip):
 
 @dataclass(frozen=True)
 class FarField(Condition):
-    """The face flux against a given state. Roe's flux takes from it only the characteristics that enter."""
+    """The face flux against a given state. Roe's flux takes from it only the characteristics that enter.
+
+    Where the flow leaves supersonically, no flux takes anything from it.
+    """
 
     density: Value
     velocity: tuple[Value, ...]
     pressure: Value
 
-    def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
+    def _given(self, equation: Euler, face: Face) -> Gas:
         density, pressure = _vector((self.density, self.pressure), face)
         return _point(equation, density, _vector(self.velocity, face), pressure)
+
+    def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
+        leaves = _leaves_supersonically(equation, inner, face)
+        return jax.tree.map(lambda own, given: jnp.where(leaves, own, given), inner, self._given(equation, face))
 
 
 @dataclass(frozen=True)
@@ -87,7 +99,7 @@ class Inflow(FarField):
     """The density and velocity are given. The pressure comes from inside, unless the flow enters supersonically."""
 
     def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
-        given = super().outside(equation, inner, face)
+        given = self._given(equation, face)
         supersonic = -dot(face.normal, given.velocity) > equation.sound_speed(given)
         return _point(equation, given.density, given.velocity, jnp.where(supersonic, given.pressure, inner.pressure))
 
@@ -99,7 +111,7 @@ class Outflow(Condition):
     pressure: Value
 
     def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
-        supersonic = dot(face.normal, inner.velocity) > equation.sound_speed(inner)
+        supersonic = _leaves_supersonically(equation, inner, face)
         pressure = jnp.where(supersonic, inner.pressure, at(self.pressure, face.x, face.t))
         return _point(equation, inner.density, inner.velocity, pressure)
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dgnn.physics.equation import Values, add_along, central, dot
+from dgnn.physics.equation import Scalar, Values, add_along, central, dot
 from dgnn.physics.gas_point import Gas, GasLaw
 
 
@@ -34,6 +34,19 @@ def kennedy_gruber(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> V
     return [half_mass + half_mass, *momentum, half_mass * energy + work]
 
 
+def _crossed_work(left: Gas, right: Gas, normal: Values) -> Scalar:
+    return 0.5 * (left.pressure * dot(normal, right.velocity) + right.pressure * dot(normal, left.velocity))
+
+
+def shima(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
+    """Preserves kinetic energy, and a uniform pressure across a contact. Shima et al. (2021)."""
+    half_mass, momentum = _transport(left.density + right.density, left, right, normal)
+    twice_speed = dot(normal, left.velocity) + dot(normal, right.velocity)
+    internal = 0.25 / (equation.gamma - 1) * (left.pressure + right.pressure) * twice_speed
+    energy = internal + half_mass * dot(left.velocity, right.velocity) + _crossed_work(left, right, normal)
+    return [half_mass + half_mass, *momentum, energy]
+
+
 def log_mean(a: Any, b: Any) -> Any:
     """(b - a) / ln(b / a), by its series where the two are close. Ismail and Roe (2009)."""
     square = ((b - a) / (b + a)) ** 2
@@ -49,8 +62,7 @@ def ranocha(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
     half_mass, momentum = _transport(2 * log_mean(left.density, right.density), left, right, normal)
     temperature = left.temperature * right.temperature / log_mean(left.temperature, right.temperature)
     energy = dot(left.velocity, right.velocity) + 2 / (equation.gamma - 1) * temperature
-    work = left.pressure * dot(normal, right.velocity) + right.pressure * dot(normal, left.velocity)
-    return [half_mass + half_mass, *momentum, half_mass * energy + 0.5 * work]
+    return [half_mass + half_mass, *momentum, half_mass * energy + _crossed_work(left, right, normal)]
 
 
 def roe(equation: GasLaw, left: Gas, right: Gas, normal: Values, acoustic: float = 1.0, floor: float = 0.0) -> Values:

@@ -18,7 +18,7 @@ from dgnn.experiment.config import MeshConfig
 from dgnn.experiment.meshes import build_mesh
 from dgnn.mesh import Geometry, Mesh
 from dgnn.report.figures import Panel, Series, curves, images
-from dgnn.report.pictures import quantities, view_of
+from dgnn.report.pictures import SCALES, quantities, view_of
 from dgnn.solver import Solver
 from dgnn.storage import Store, vtk
 from dgnn.storage.writer import require_space
@@ -70,7 +70,12 @@ def _animate(path: Path, geometry: Geometry, name: str, frames: dict[float, np.n
     else:
         view = view_of(geometry.mesh)
         figure = images(
-            x[0], x[1], [(name, {"t": np.abs(pictures).max(axis=0)})], view=view, size=4.1 if view else 2.75
+            x[0],
+            x[1],
+            [(name, {"t": np.abs(pictures).max(axis=0)})],
+            scale=SCALES.get(name, "signed"),
+            view=view,
+            size=4.1 if view else 2.75,
         )
         show = figure.axes[0].collections[0].set_array
         frames = {time: picture.ravel() if picture.ndim == 3 else picture for time, picture in frames.items()}
@@ -112,7 +117,7 @@ def export(store: Store, layout: Layout, folder: Path, overwrite: bool) -> None:
     with _claimed(folder, [SERIES, ANIMATION, *files], overwrite):
         with console.progress(f"Exporting {store.path}", len(store)) as update:
             for index, (file, time) in enumerate(files.items()):
-                shown = quantities(store[index], geometry, names, gamma)
+                shown = quantities(store[index], geometry, names, gamma, store.blend(index))
                 vtk.write_cells(folder / file, x, {k: along_nodes(even, v, store.dim) for k, v in shown.items()})
                 animated = list(shown)[-1]
                 if index % math.ceil(len(store) / MOST_FRAMES) == 0:

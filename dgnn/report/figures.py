@@ -103,6 +103,8 @@ def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, norm: No
 def _colour_scale(scale: str, lead: np.ndarray, is_patches: bool) -> tuple[Normalize, str]:
     # At a wall or a corner, a field can be many times what it is in the rest of the picture.
     size = max(float(np.nanpercentile(np.abs(lead), 93 if is_patches and scale == "signed" else 100)), 1e-300)
+    if scale == "grey":
+        return Normalize(0, 1), "gray"
     if scale == "linear":
         return Normalize(np.nanmin(lead), np.nanmax(lead)), "viridis"
     return (Normalize(-size, size), "RdBu_r") if scale == "signed" else (LogNorm(size / 1e3, size), "magma_r")
@@ -118,7 +120,7 @@ def images(
     view: View | None = None,
     size: float = 2.75,
 ) -> Figure:
-    """Each group is a quantity's name and its panels, which share a colour scale: signed, linear or log."""
+    """Each group is a quantity's name and its panels, which share a colour scale: signed, linear, log or grey."""
     (left, right), (bottom, top) = view or ((x.min(), x.max()), (y.min(), y.max()))
     wide = 1.0 if "t" in axis_names else float(np.clip((right - left) / (top - bottom), 1, 3))
     if wide < 1.5 and size > 4:  # large square pictures go side by side

@@ -12,16 +12,24 @@ from dgnn.physics import Euler
 from dgnn.report.figures import COLOURS, Panel, Series, View, curves, images, literal
 
 MOST_EDGES = 200_000
+SCALES = {"vorticity": "signed", "schlieren": "grey"}
 
 
-def quantities(q: np.ndarray, geometry: Geometry, names: tuple[str, ...], gamma: float) -> dict[str, np.ndarray]:
-    """Each as (component, element, node...). The last one is the most telling."""
+def quantities(
+    q: np.ndarray, geometry: Geometry, names: tuple[str, ...], gamma: float, blend: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """Each as (component, element, node...). The last one is the most telling. `blend` has one value per element."""
     gas = Euler(dim=geometry.mesh.dim, gamma=gamma)
+    shown = {} if blend is None else {"blend": np.broadcast_to(blend.reshape(-1, *[1] * gas.dim), q[:1].shape)}
     if names != gas.variables:
-        return {name: values[None] for name, values in zip(names, q)}
+        return shown | {name: values[None] for name, values in zip(names, q)}
     point = gas.primitives(tuple(q))
-    primitive = {"density": q[:1], "velocity": np.array(point.velocity), "pressure": point.pressure[None]}
-    return primitive | ({"vorticity": fields.vorticity(q, geometry)} if gas.dim > 1 else {})
+    shown |= {"density": q[:1], "velocity": np.array(point.velocity), "pressure": point.pressure[None]}
+    if gas.dim > 1:
+        shown["vorticity"] = fields.vorticity(q, geometry)
+    if gas.dim > 1 and blend is not None:
+        shown["schlieren"] = fields.schlieren(q, geometry)[None]
+    return shown
 
 
 def _face_table(mesh: AnyMesh) -> FaceTable:
@@ -53,12 +61,12 @@ def flow_figure(shown: dict[str, np.ndarray], geometry: Geometry) -> Figure:
         lines = {name: Series("solution", x[0], fields.picture(values[0], geometry)) for name, values in shown.items()}
         return curves([Panel("x", name, [line], log_y=False) for name, line in lines.items()])
     scalars = {name: values[-1] for name, values in shown.items()}
-    if "velocity" in shown:
-        scalars = {name: scalars[name] for name in list(shown)[3:]} | {
-            "speed": np.linalg.norm(shown["velocity"], axis=0)
-        }
+    if "schlieren" in shown:
+        scalars = {name: scalars[name] for name in ("schlieren", "density", "pressure", "blend")}
+    elif "velocity" in shown:
+        scalars = {"vorticity": scalars["vorticity"], "speed": np.linalg.norm(shown["velocity"], axis=0)}
     groups = [(name, {"": fields.picture(values, geometry)}) for name, values in scalars.items()]
-    scales = ["signed" if name == "vorticity" else "linear" for name in scalars]
+    scales = [SCALES.get(name, "linear") for name in scalars]
     return images(x[0], x[1], groups, scale=scales, view=view_of(geometry.mesh), size=7.0)
 
 

@@ -45,7 +45,7 @@ def wall_time(store: Store) -> str:
 def add_picture(page: Page, store: Store, layout: Layout, whose: str = "The flow") -> None:
     geometry, names, gamma = layout
     plane = " on one plane of z" if store.dim == 3 else ""
-    figure = flow_figure(quantities(store[-1], geometry, names, gamma), geometry)
+    figure = flow_figure(quantities(store[-1], geometry, names, gamma, store.blend(-1)), geometry)
     page.figure("flow", f"{whose} at t={store.times[-1]:g}{plane}.", figure)
 
 

@@ -13,9 +13,11 @@ import numpy as np
 from dgnn.basis import Basis
 from dgnn.mesh import Geometry, Neighbours
 from dgnn.physics import Problem
+from dgnn.physics.condition import Point
+from dgnn.solver.blending import smoothed, subcell_divergence, subcell_normals
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.faces import FaceIndex, Faces, Pair, PeriodicFaces, TableFaces, stack
-from dgnn.solver.pointwise import Pointwise, Scheme
+from dgnn.solver.pointwise import Metric, Pointwise, Scheme
 from dgnn.solver.precision import full_precision
 
 
@@ -101,9 +103,13 @@ class RightHandSide:
         t, metric = jnp.asarray(t, q.dtype), self._metric(q)
         point, faces = self.equation.primitives(tuple(q)), self.faces(q)
         viscous = self.viscous_fluxes(q, t, faces)
+        blend = self.blend(point) if self.terms.scheme.shock_capturing else None
         total: Any = 0.0
         for axis, on_faces in enumerate(faces.fluxes(q, t, viscous)):
             operator, inner = self._volume(point, metric, axis)
+            if blend is not None:
+                operator = np.hstack([operator, subcell_divergence(self.geometry.basis)])
+                inner = jnp.concatenate([(1 - blend) * inner, blend * self._subcells(point, metric, axis)], 1 + axis)
             if viscous is not None:
                 operator = np.hstack([operator, -self.weak])
                 inner = jnp.concatenate([inner, viscous[axis]], axis=1 + axis)
@@ -113,6 +119,14 @@ class RightHandSide:
         if self.problem.source is not None:
             total += stack(self.problem.source(tuple(q), [self._field(x, q) for x in self.shape.x], t), q[0])
         return total
+
+    def blend(self, point: Point) -> jax.Array:
+        """Each element's share of finite volumes."""
+        own = self.terms.own_blend(point, self.geometry.basis)
+        if self.boundaries.is_periodic_box and self.neighbours is not None:
+            axes = range(self.equation.dim)
+            return smoothed(own, [self.neighbours.across(own, axis, side) for axis in axes for side in (-1, 1)])
+        return smoothed(own, list(own[self.boundaries.table.neighbours().T]))
 
     def faces(self, q: jax.Array) -> Faces:
         basis = self.geometry.basis
@@ -154,6 +168,18 @@ class RightHandSide:
             for nodes in self.pairs
         )
         return self.scatter, stack(self.terms.volume(axis, left, right, left_metric, right_metric))
+
+    def _subcells(self, point: Point, metric: Metric, axis: int) -> jax.Array:
+        """The fluxes between neighbouring nodes."""
+        left, right = (
+            jax.tree.map(partial(jax.lax.slice_in_dim, start_index=start, limit_index=end, axis=axis), point)
+            for start, end in ((0, -1), (1, None))
+        )
+        if metric is None:
+            return stack(self.terms.subcell(axis, left, right, None))
+        matrix = subcell_normals(self.geometry.basis).astype(metric[axis][0].dtype)
+        normal = [jnp.moveaxis(jnp.tensordot(matrix, part, (1, axis)), 0, axis) for part in metric[axis]]
+        return stack(self.terms.subcell(axis, left, right, normal))
 
     def _derivative(self, operator: np.ndarray, inner: jax.Array, faces: Pair, axis: int) -> jax.Array:
         """The weak derivative: `operator` on the inner values, plus the lifted face values."""

@@ -17,7 +17,7 @@ SURFACE_FLUXES = ("roe", "damped_roe")
 def can_gauge(solver: Solver) -> bool:
     scheme = solver.scheme
     known = scheme.volume_flux in VOLUME_FLUXES and scheme.surface_flux in SURFACE_FLUXES
-    return solver.dtype == np.float32 and type(solver.equation) in GAUGED and known
+    return solver.dtype == np.float32 and type(solver.equation) in GAUGED and known and not scheme.handles_shocks
 
 
 class GaugedSolver:

@@ -124,9 +124,12 @@ def _cheapest(
 def pairing_of(
     problem: Problem, geometry: Geometry, table: FaceTable, scheme: Scheme, dtype: np.dtype
 ) -> Pairing | None:
-    """From the problem's own start. Without one, or with traced parameters, all elements take one step."""
+    """From the problem's own start. Without one, or with traced parameters, all elements take one step.
+
+    They do with shocks too, as no start foretells the speeds behind them.
+    """
     initial, is_traced = problem.initial, any(isinstance(value, jax.core.Tracer) for value in problem.parameters)
-    if scheme.time not in MOST_PAIRED_STAGES or initial is None or is_traced:
+    if scheme.time not in MOST_PAIRED_STAGES or initial is None or is_traced or scheme.handles_shocks:
         return None
     limits = estimated_limits(problem.equation, geometry, scheme, lambda _, part: initial(part.x))
     most_stages = MOST_IN_FLOAT32 if dtype == np.float32 else MOST_PAIRED_STAGES[scheme.time]

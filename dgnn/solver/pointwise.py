@@ -11,11 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dgnn.basis import Basis
 from dgnn.physics import Equation, Flux, Scalar, Values
 from dgnn.physics.condition import Condition, Face, Point
 from dgnn.physics.equation import dot
+from dgnn.solver.blending import Indicator, ModalIndicator, Shells, rounded, shells_of
+from dgnn.solver.positivity import positive_names
+from dgnn.solver.precision import full_precision
 from dgnn.solver.time import TABLEAUX, Tableau
-from dgnn.support.errors import choose, require_above
+from dgnn.support.errors import choose, require, require_above
 
 Metric = Sequence[Values] | None
 Vector = Values | jax.Array
@@ -36,6 +40,30 @@ class Scheme:
     surface_flux: str | Flux = "llf"
     time: str = "rk3"
     acoustic_dissipation: float = 1.0
+    shock_capturing: bool = False
+    alpha_max: float = 0.5
+    """The largest blend."""
+    positivity: float | None = None
+    """The floor of the density and the pressure, if they are limited."""
+    indicator: Indicator = ModalIndicator()
+    subcell_flux: str | Flux = "llf"
+
+    @property
+    def handles_shocks(self) -> bool:
+        return self.shock_capturing or self.positivity is not None
+
+    def check_shock_keys(self, equation: Equation) -> None:
+        require(0 <= self.alpha_max <= 1, f"scheme.alpha_max={self.alpha_max} is out of range. Give 0 to 1.")
+        require(
+            self.nodes == "lobatto" or not self.handles_shocks,
+            "scheme.shock_capturing and scheme.positivity need nodes on the faces. Set scheme.nodes=lobatto.",
+        )
+        if self.positivity is not None:
+            require_above("scheme.positivity", self.positivity)
+            require(
+                positive_names(equation),
+                "This equation has nothing that must stay positive. Set scheme.positivity=null.",
+            )
 
     @property
     def sound_damping(self) -> float:
@@ -52,9 +80,10 @@ class Pointwise:
         def resolve(key: str, flux: str | Flux, choices: dict[str, Flux]) -> Flux:
             return flux if callable(flux) else choose(f"scheme.{key}", flux, choices)
 
-        self.equation = equation
+        self.equation, self.scheme = equation, scheme
         self._volume = resolve("volume_flux", scheme.volume_flux, equation.volume_fluxes())
         self._surface = resolve("surface_flux", scheme.surface_flux, equation.surface_fluxes())
+        self._subcell = resolve("subcell_flux", scheme.subcell_flux, equation.surface_fluxes())
         # A far field keeps the whole dissipation, with which no wave is reflected.
         self._at_boundaries = self._surface
         require_above("scheme.acoustic_dissipation", scheme.acoustic_dissipation, or_equal=True)
@@ -77,8 +106,26 @@ class Pointwise:
 
     def across(self, left: Point, right: Point, normal: Values) -> Values:
         """The face flux along a normal whose length is the face's area."""
+        return self._through(self._surface, left, right, normal)
+
+    def _through(self, flux: Flux, left: Point, right: Point, normal: Values) -> Values:
         area, unit = _split(normal)
-        return [area * f for f in self._surface(self.equation, left, right, unit)]
+        return [area * f for f in flux(self.equation, left, right, unit)]
+
+    def subcell(self, axis: int, left: Point, right: Point, normal: Values | None) -> Values:
+        """The flux between two neighbouring nodes. `normal` is None on a box."""
+        if normal is None:
+            return self._subcell(self.equation, left, right, self.unit_normal(axis))
+        return self._through(self._subcell, left, right, normal)
+
+    def blend(self, shells: Sequence[Shells], degree: int) -> Scalar:
+        return rounded(self.scheme.indicator(shells, degree), self.scheme.alpha_max)
+
+    @full_precision
+    def own_blend(self, point: Point, basis: Basis) -> jax.Array:
+        """Of each element, before its neighbours are heard. The fields are (node_x, ..., element)."""
+        sensors = self.scheme.indicator.sensors(self.equation, point)
+        return self.blend([shells_of(field, basis) for field in sensors], basis.degree)
 
     def boundary_values(self, condition: Condition, inner: Point, normal: Vector, x: Vector, t: Scalar) -> Values:
         """The gradient variables on a boundary. Here and below, `normal` points out, and its length is the area."""

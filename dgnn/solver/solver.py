@@ -28,6 +28,7 @@ from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.native.kernel import MeshArrays
 from dgnn.solver.paired import Pairing, paired_step, pairing_of
 from dgnn.solver.pointwise import Pointwise, Scheme
+from dgnn.solver.positivity import limited
 from dgnn.solver.step_size import StepLimit
 from dgnn.solver.time import rk_step
 from dgnn.solver.walls import Walls
@@ -74,6 +75,7 @@ class Solver:
     def _check(self) -> None:
         mesh, shards = self.mesh, self.neighbours.shards
         Pointwise(self.equation, self.scheme)
+        self.scheme.check_shock_keys(self.equation)
         self.scheme.tableau  # noqa: B018 (checks its name)
         require(self.basis.degree <= MAX_DEGREE, f"order={self.basis.degree} is too high. Use 1 to {MAX_DEGREE}.")
         require(
@@ -114,10 +116,12 @@ class Solver:
             return None
         limits = {
             "runs on CPUs only": jax.default_backend() != "cpu",
-            "covers 2D and 3D on Lobatto nodes": self.mesh.dim == 1 or self.basis.family != "lobatto",
+            "needs Lobatto nodes": self.basis.family != "lobatto",
         }
         limit = next((text for text, applies in limits.items() if applies), None)
-        if self._requested == "xla" or (limit and self._requested == "auto"):
+        # A smooth 1D run is over before a kernel could be compiled.
+        is_brief = self.mesh.dim == 1 and not self.scheme.handles_shocks
+        if self._requested == "xla" or ((limit or is_brief) and self._requested == "auto"):
             return None
         try:
             if limit:
@@ -178,15 +182,20 @@ class Solver:
         """This solver for another problem, whose conditions have the same keys."""
         return self._like(problem, self.boundaries, self.neighbours.shards, self.pairing)
 
+    @property
+    def _is_in_parts(self) -> bool:
+        """Whether XLA too goes by `split`. A periodic box needs only its `neighbours`."""
+        return self.neighbours.shards > 1 and not self.boundaries.is_periodic_box
+
     def local_weights(self) -> jax.Array:
         """The quadrature weights of this device's elements."""
-        if self.neighbours.shards == 1 or self.boundaries.is_periodic_box:
+        if not self._is_in_parts:
             return self.neighbours.local(jnp.asarray(self.geometry.weights), axis=0)
         return self.split.weights()
 
     def local(self, values: np.ndarray) -> jax.Array:
         """Of an array that has a row for each element, the rows of this device's."""
-        if self.neighbours.shards == 1 or self.boundaries.is_periodic_box:
+        if not self._is_in_parts:
             return self.neighbours.local(jnp.asarray(values), axis=0)
         return self.split.each(lambda part: jnp.asarray(values[own_elements(self.split.partition, part.number)]))
 
@@ -288,12 +297,35 @@ class Solver:
         """The longest stable step of each element, as estimated from the scheme's spectrum and the state."""
         if self.neighbours.shards > 1:
             return self.split.stability_limits(self.as_state(q))
-        limits = self._step_limit(self.equation, jnp.asarray(q))
+        blend = self.own_blend(q) if self.scheme.shock_capturing else None
+        limits = self._step_limit(self.equation, jnp.asarray(q), blend)
         return limits * self.reaches if self.pairing else limits
 
     @cached_property
     def _step_limit(self) -> StepLimit:
         return StepLimit(self.geometry, self.scheme.tableau, self.scheme.sound_damping)
+
+    def own_blend(self, q: ArrayLike) -> jax.Array:
+        """The blend that each element asks for by itself. `q` may hold any of the elements."""
+        point = self.equation.primitives(tuple(elements_last(jnp.asarray(q))))
+        return Pointwise(self.equation, self.scheme).own_blend(point, self.basis)
+
+    def blend(self, q: ArrayLike) -> jax.Array:
+        """Each element's share of finite volumes, with `scheme.shock_capturing`."""
+        q = self.as_state(q)
+        if self._is_in_parts:
+            return self.split.applied(lambda part, state: part.blend(state)[None], q)[0]
+        return self._whole_rhs(self.problem).blend(self.equation.primitives(tuple(elements_last(q))))
+
+    def limited(self, q: ArrayLike) -> jax.Array:
+        """The state after the limiter of `scheme.positivity`, if there is one."""
+        return elements_first(self._limiter(self.equation)(elements_last(self.as_state(q))))
+
+    def _limiter(self, equation: Equation) -> Callable[[jax.Array], jax.Array]:
+        if self.scheme.positivity is None:
+            return lambda q: q
+        weights = self.weights if self.neighbours.shards == 1 else self.local_weights()
+        return partial(limited, equation, self.scheme.positivity, jnp.moveaxis(weights, 0, -1))
 
     def forces(self, q: ArrayLike, t: Any = 0.0) -> dict[str, jax.Array]:
         """The force of the fluid on each wall, from the scheme's own face flux, less the free stream's pressure."""
@@ -320,9 +352,12 @@ class Solver:
 
     def _rhs(self, parameters: jax.Array) -> Callable[[jax.Array, Any], jax.Array]:
         """On states whose elements come last."""
-        if self.neighbours.shards > 1 and not self.boundaries.is_periodic_box:
+        if self._is_in_parts:
             return lambda q, t: elements_last(self.split.rhs(elements_first(q), t, parameters))
-        problem, connections = self.problem.with_parameters(list(parameters)), (self.boundaries, self._face_index)
+        return self._whole_rhs(self.problem.with_parameters(list(parameters)))
+
+    def _whole_rhs(self, problem: Problem) -> RightHandSide:
+        connections = self.boundaries, self._face_index
         return RightHandSide(problem, self.geometry, self.scheme, self.neighbours, connections, self._moved)
 
     def _advance_xla(
@@ -330,7 +365,7 @@ class Solver:
     ) -> jax.Array:
         plain, equation = self._rhs(parameters), self.problem.with_parameters(list(parameters)).equation
         rhs = plain if forcing is None else lambda state, time: plain(state, time) + elements_last(forcing)
-        step = partial(rk_step, tableau=self.scheme.tableau)
+        step = partial(rk_step, tableau=self.scheme.tableau, limit=self._limiter(equation))
         if self.pairing:
             levels = self.pairing.levels
             step = partial(paired_step, pairing=self.pairing, levels=self.local(levels))

@@ -16,6 +16,7 @@ from dgnn.basis import Basis
 from dgnn.mesh import Geometry
 from dgnn.mesh.partition import Elements, chunks_of
 from dgnn.physics import Equation, Scalar
+from dgnn.solver.blending import subcell_spectrum
 from dgnn.solver.pointwise import Scheme
 from dgnn.solver.time import Tableau
 
@@ -97,6 +98,7 @@ class Courant(NamedTuple):
     diffusion: float
     norm: float
     """The axes' rates of sound combine as this norm, which makes the step right on squares or cubes too."""
+    subcells: float
 
 
 @cache
@@ -108,6 +110,7 @@ def courant_numbers(basis: Basis, tableau: Tableau, dissipation: float, dim: int
         flow=min(line, flow),
         diffusion=diffusion,
         norm=float(np.log(max(dim, 2)) / np.log(max(line / whole, 1.2))),
+        subcells=stable_multiple(tableau, subcell_spectrum(basis)),
     )
 
 
@@ -118,6 +121,7 @@ class Rates(NamedTuple):
     flow: Float[np.ndarray, "axis element"]
     sound: Float[np.ndarray, " element"]
     diffusion: Float[np.ndarray, " element"]
+    subcells: Float[np.ndarray, "axis element"]
 
 
 def _rates(geometry: Geometry, courant: Courant) -> Rates:
@@ -132,6 +136,7 @@ def _rates(geometry: Geometry, courant: Courant) -> Rates:
         flow=stretches.max(axis=-1) / courant.flow,
         sound=np.sqrt(np.linalg.norm(stretches, courant.norm, axis=0) ** 2 + skew).max(axis=-1) / courant.sound,
         diffusion=((stretches**2).sum(axis=0) + skew).max(axis=-1) / courant.diffusion,
+        subcells=stretches.max(axis=-1) / courant.subcells,
     )
 
 
@@ -144,29 +149,30 @@ class StepLimit:
         parts = [_rates(part, courant) for part in (map(geometry.part, chunks) if geometry.curved else [geometry])]
         self._rates = Rates(*(np.concatenate(values, axis=-1) for values in zip(*parts)))
         # Lightly damped sound lies near the imaginary axis and diffusion on the real one, so they add only in part.
-        self._blend = 1.5 if dissipation <= 0.6 else 1.0
+        self._power = 1.5 if dissipation <= 0.6 else 1.0
 
-    def __call__(self, equation: Equation, q: jax.Array) -> jax.Array:
-        return _limits(equation, self._blend, q, self._rates)
+    def __call__(self, equation: Equation, q: jax.Array, blend: Scalar | None) -> jax.Array:
+        """`blend` is each element's share of finite volumes, if it has any."""
+        return _limits(equation, self._power, q, self._rates, blend)
 
-    def compiled(self, equation: Equation, q: np.ndarray) -> jax.Array:
-        return jax.jit(partial(_limits, equation, self._blend))(q, self._rates)
+    def compiled(self, equation: Equation, q: np.ndarray, blend: float | None) -> jax.Array:
+        return jax.jit(partial(_limits, equation, self._power))(q, self._rates, blend)
 
 
 def estimated_limits(
     equation: Equation, geometry: Geometry, scheme: Scheme, state_on: Callable[[Elements, Geometry], np.ndarray]
 ) -> Float[np.ndarray, " element"]:
     """With no local steps. state_on(elements, their geometry) is asked for a few elements at a time."""
-    limits = []
+    limits, blend = [], scheme.alpha_max if scheme.shock_capturing else None
     for elements in chunks_of((len(equation.variables), geometry.mesh.size, geometry.basis.size**geometry.mesh.dim)):
         part = geometry.part(elements)
         limits.append(
-            StepLimit(part, scheme.tableau, scheme.sound_damping).compiled(equation, state_on(elements, part))
+            StepLimit(part, scheme.tableau, scheme.sound_damping).compiled(equation, state_on(elements, part), blend)
         )
     return np.concatenate(limits)
 
 
-def _limits(equation: Equation, blend: float, q: jax.Array, rates: Rates) -> jax.Array:
+def _limits(equation: Equation, power: float, q: jax.Array, rates: Rates, blend: Scalar | None) -> jax.Array:
     q = q.reshape(*q.shape[:2], -1)
 
     def largest(values: Scalar) -> jax.Array:
@@ -177,6 +183,11 @@ def _limits(equation: Equation, blend: float, q: jax.Array, rates: Rates) -> jax
     carried = sum(flow[:, None] * equation.flow_speed(point, normal) for flow, normal in zip(rates.flow, normals))
     # A sound wave spans its element, so it is the flow's mean that shifts its frequency.
     waves = jnp.maximum(rates.sound * largest(speed) + jnp.mean(carried, axis=1), largest(carried))
-    rate = (waves**blend + (rates.diffusion * largest(equation.diffusivity(point))) ** blend) ** (1 / blend)
+    if blend is not None:
+        subcells = sum(
+            own * largest(equation.wave_speed(point, normal)) for own, normal in zip(rates.subcells, normals)
+        )
+        waves += blend * jnp.maximum(subcells - waves, 0)
+    rate = (waves**power + (rates.diffusion * largest(equation.diffusivity(point))) ** power) ** (1 / power)
     # XLA's vectorised extrema can drop a NaN, so a state that has diverged gets a limit of zero.
     return jnp.where(jnp.isfinite(rate + (q.sum(axis=0) + speed).sum(axis=1)), 1 / rate, 0)

@@ -43,14 +43,19 @@ MOST_PAIRED_STAGES = {"paired": 16, "paired10": 10}
 
 
 def rk_step(
-    rhs: Callable[[jax.Array, Any], jax.Array], q: jax.Array, t: Any, dt: Any, tableau: Tableau = RK3
+    rhs: Callable[[jax.Array, Any], jax.Array],
+    q: jax.Array,
+    t: Any,
+    dt: Any,
+    tableau: Tableau = RK3,
+    limit: Callable[[jax.Array], jax.Array] = lambda q: q,
 ) -> jax.Array:
-    """A loop over the stages compiles in a third of the time of three copies."""
+    """A loop over the stages compiles in a third of the time of three copies. Each ends with `limit`."""
 
     def stage(carry: tuple[jax.Array, jax.Array], row: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
         (state, slope), (a, b, c) = carry, row
         slope = a.astype(q.dtype) * slope + rhs(state, t + c * dt)
-        return (state + (b * dt).astype(q.dtype) * slope, slope), None
+        return (limit(state + (b * dt).astype(q.dtype) * slope), slope), None
 
     return jax.lax.scan(stage, (q, jnp.zeros_like(q)), jnp.array(tableau))[0][0]
 

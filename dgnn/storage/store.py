@@ -111,6 +111,15 @@ class Store:
     def x(self) -> np.ndarray | None:
         return np.asarray(self._file["x"], float) if "x" in self._file else None
 
+    def blend(self, index: int) -> np.ndarray | None:
+        """Each element's share of finite volumes in a snapshot, if the run captured shocks."""
+        saved = self._file.get("blend")
+        fits = isinstance(saved, h5py.Dataset) and saved.shape == (len(self), self.shape[2]) and saved.dtype.kind == "f"
+        try:
+            return np.asarray(saved[index], float) if fits else None
+        except OSError as error:
+            raise self._damaged(error) from None
+
     def group(self, name: str) -> dict[str, np.ndarray]:
         """All datasets under a group, such as `forces`, by their paths in it."""
         found: dict[str, np.ndarray] = {}

@@ -162,6 +162,10 @@ class StoreWriter:
                 file.seek(self._offsets[index * self._parts + part] + (within * self._shape[1] + first) * element_bytes)
                 file.write(values.data)
 
+    def written(self, index: int, elements: slice) -> np.ndarray:
+        with h5py.File(self._partial, "r", locking=False) as file:
+            return np.asarray(file["q"][index, :, elements])
+
     def save_progress(self, pieces: Iterable[np.ndarray] = (), **progress: Any) -> None:
         """`pieces` are the running state, some elements at a time."""
         flush_to_disk(self._partial)

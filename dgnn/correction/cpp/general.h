@@ -7,11 +7,11 @@
 #include "parity.h"
 
 constexpr int SLOW_UNITS = UNITS - SOUND_UNITS;
-// After the solver's own come the shapes, the five matrices, and then whatever one entry needs.
-constexpr int SHAPE_VALUES = FURTHER, MATRICES = FURTHER + 1, LAST_ARGUMENT = FURTHER + 6;
+// After the solver's own come the shapes, the six matrices, and then whatever one entry needs.
+constexpr int SHAPE_VALUES = FURTHER, MATRICES = FURTHER + 1, LAST_ARGUMENT = FURTHER + 7;
 
 struct Matrices {
-  const float *latent, *feature, *gate, *acoustic, *slow;
+  const float *latent, *modulation, *feature, *gate, *acoustic, *slow;
 };
 
 // classes[c][slot], from a column in which `rows` and `signs` say where each slot's images are.
@@ -41,7 +41,8 @@ INLINE void from_classes(const int (&rows)[SLOTS][CLASSES], const float (&signs)
 // One tile's way through the network.
 struct Pass {
   Row inputs[INPUTS], outputs[OUTPUTS];
-  Row x[CLASSES][FEATURE_SLOTS], y[CLASSES][GATE_SLOTS], latent[CLASSES][LATENTS];
+  Row x[CLASSES][FEATURE_SLOTS], y[CLASSES][GATE_SLOTS];
+  Row raw[CLASSES][LATENTS], modulation[CLASSES][LATENTS], latent[CLASSES][LATENTS];
   Row feature[CLASSES][UNITS], gate[CLASSES][UNITS], unit[CLASSES][UNITS];
   Row acoustic[CLASSES][ACOUSTIC_SLOTS], slow[CLASSES][SLOW_SLOTS];
 
@@ -49,7 +50,17 @@ struct Pass {
     to_classes(FEATURE_ROWS, FEATURE_SIGNS, inputs, x);
     to_classes(GATE_ROWS, GATE_SIGNS, inputs, y);
     for (int c = 0; c < CLASSES; c++) {
-      apply<LATENTS, FEATURE_SLOTS>(w.latent + c * LATENTS * FEATURE_SLOTS, x[c], latent[c]);
+      apply<LATENTS, FEATURE_SLOTS>(w.latent + c * LATENTS * FEATURE_SLOTS, x[c], raw[c]);
+      apply<LATENTS, GATE_SLOTS>(w.modulation + c * LATENTS * GATE_SLOTS, y[c], modulation[c]);
+    }
+    for (int l = 0; l < LATENTS; l++)
+      UNROLLED_FOR (int h = 0; h < 2; h++) {
+        Floats r[CLASSES], g[CLASSES];
+        load_mixed(raw, l, h, r), load_mixed(modulation, l, h, g);
+        UNROLLED_FOR (int m = 0; m < CLASSES; m++) r[m] *= (1 + g[m] * gate_scale(g[m])) * (1.f / CLASSES);
+        store_mixed(r, latent, l, h);
+      }
+    for (int c = 0; c < CLASSES; c++) {
       apply<UNITS, LATENTS>(w.feature + c * UNITS * LATENTS, latent[c], feature[c]);
       apply<UNITS, GATE_SLOTS>(w.gate + c * UNITS * GATE_SLOTS, y[c], gate[c]);
     }
@@ -100,7 +111,7 @@ struct General {
       : mesh(mesh),
         all_shapes(constant_input<Vec>(call, SHAPE_VALUES)),
         weights{call.input<float>(MATRICES), call.input<float>(MATRICES + 1), call.input<float>(MATRICES + 2),
-                call.input<float>(MATRICES + 3), call.input<float>(MATRICES + 4)} {}
+                call.input<float>(MATRICES + 3), call.input<float>(MATRICES + 4), call.input<float>(MATRICES + 5)} {}
 
   INLINE const Vec* shapes(int64_t block) const { return all_shapes + block * SHAPES; }
   INLINE Vec volume(int64_t block, int n) const { return shapes(block)[FIRST_VOLUME + n]; }

@@ -7,11 +7,12 @@ struct ByClass {
   Gradient<M, K> sums[CLASSES];
   Columns<K> columns;
 
-  // Also gives the cotangent of `in`. `counts` is zero in the lanes that are copies.
+  // Also gives the cotangent of `in`, or adds to it. `counts` is zero in the lanes that are copies.
+  template <bool ADD = false>
   void pull_back(const float* matrix, int c, const Row* in, const Row* out_bar, const Row& counts, Row* in_bar) {
     columns.fill(in, counts);
     sums[c].add_outer(out_bar, columns);
-    apply_transposed<M, K>(matrix + c * M * K, out_bar, in_bar);
+    apply_transposed<M, K, ADD>(matrix + c * M * K, out_bar, in_bar);
   }
   void add_to(float* matrix, bool is_first) const {
     if (is_first) std::fill_n(matrix, CLASSES * M * K, 0.f);
@@ -22,6 +23,7 @@ struct ByClass {
 struct Backward {
   Pass pass, bar;
   ByClass<LATENTS, FEATURE_SLOTS> latent;
+  ByClass<LATENTS, GATE_SLOTS> modulation;
   ByClass<UNITS, LATENTS> feature;
   ByClass<UNITS, GATE_SLOTS> gate;
   ByClass<ACOUSTIC_SLOTS, SOUND_UNITS> acoustic;
@@ -52,7 +54,22 @@ struct Backward {
     for (int c = 0; c < CLASSES; c++) {
       gate.pull_back(w.gate, c, pass.y[c], bar.gate[c], counts, bar.y[c]);
       feature.pull_back(w.feature, c, pass.latent[c], bar.feature[c], counts, bar.latent[c]);
-      latent.pull_back(w.latent, c, pass.x[c], bar.latent[c], counts, bar.x[c]);
+    }
+    for (int l = 0; l < LATENTS; l++)
+      UNROLLED_FOR (int h = 0; h < 2; h++) {
+        Floats r[CLASSES], g[CLASSES], r_bar[CLASSES], g_bar[CLASSES];
+        load_mixed(pass.raw, l, h, r), load_mixed(pass.modulation, l, h, g);
+        load_mixed(bar.latent, l, h, r_bar);
+        UNROLLED_FOR (int m = 0; m < CLASSES; m++) {
+          const Floats scale = gate_scale(g[m]), latent_bar = r_bar[m] * (1.f / CLASSES);
+          g_bar[m] = latent_bar * r[m] * scale * scale * scale;
+          r_bar[m] = latent_bar * (1 + g[m] * scale);
+        }
+        store_mixed(r_bar, bar.raw, l, h), store_mixed(g_bar, bar.modulation, l, h);
+      }
+    for (int c = 0; c < CLASSES; c++) {
+      modulation.pull_back<true>(w.modulation, c, pass.y[c], bar.modulation[c], counts, bar.y[c]);
+      latent.pull_back(w.latent, c, pass.x[c], bar.raw[c], counts, bar.x[c]);
     }
     from_classes(FEATURE_ROWS, FEATURE_SIGNS, bar.x, bar.inputs);
     from_classes(GATE_ROWS, GATE_SIGNS, bar.y, bar.inputs);
@@ -122,10 +139,11 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), q_bar, call.output<Real>(0)); });
     for (int part = 0; part < team.size; part++) {
       work[part].latent.add_to(call.output<float>(1), part == 0);
-      work[part].feature.add_to(call.output<float>(2), part == 0);
-      work[part].gate.add_to(call.output<float>(3), part == 0);
-      work[part].acoustic.add_to(call.output<float>(4), part == 0);
-      work[part].slow.add_to(call.output<float>(5), part == 0);
+      work[part].modulation.add_to(call.output<float>(2), part == 0);
+      work[part].feature.add_to(call.output<float>(3), part == 0);
+      work[part].gate.add_to(call.output<float>(4), part == 0);
+      work[part].acoustic.add_to(call.output<float>(5), part == 0);
+      work[part].slow.add_to(call.output<float>(6), part == 0);
     }
   });
 }

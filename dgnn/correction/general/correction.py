@@ -17,6 +17,7 @@ from dgnn.correction.general.site import Site, site_of
 from dgnn.correction.scaling import whitening
 from dgnn.physics import Euler, Scalar
 from dgnn.solver import Solver
+from dgnn.solver.blending import smoothed
 from dgnn.solver.precision import full_precision
 from dgnn.support.errors import DgnnError, require, require_count
 
@@ -30,12 +31,21 @@ def by_node(q: jax.Array) -> State:
     return q.reshape(*q.shape[:2], -1).swapaxes(1, 2)
 
 
+def blended(solver: Solver, site: Site, q: jax.Array) -> Float[jax.Array, " element"]:
+    """One where shock capturing acts, and the correction stands aside. Else zero."""
+    if not solver.scheme.shock_capturing:
+        return jnp.zeros(q.shape[1], q.dtype)
+    own = solver.own_blend(jax.lax.stop_gradient(q))
+    beside = site.beyond(jnp.broadcast_to(own, site.meeting.shape))[:, 0]
+    return (smoothed(own, list(beside)) > 0).astype(q.dtype)
+
+
 @dataclass(frozen=True)
 class GeneralCorrection:
     module: General
     floor: float = 0.01
     precision: str = "float32"
-    hold: int = 2
+    hold: int = 4
 
     def __post_init__(self) -> None:
         check_options(self.floor, self.precision, self.hold)
@@ -57,7 +67,8 @@ class GeneralCorrection:
     def inputs(self, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Inputs:
         element, gas, state = self.element(solver), _gas(solver), by_node(q)
         traces = element.traces(gas, state, site.shapes)
-        return element.inputs(gas, state, traces, site.beyond(traces), site.shapes, jnp.asarray(dt, q.dtype))
+        shapes = site.shapes._replace(trust=site.shapes.trust * (1 - blended(solver, site, q)))
+        return element.inputs(gas, state, traces, site.beyond(traces), shapes, jnp.asarray(dt, q.dtype))
 
     @full_precision
     def answer(self, weights: Matrices, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Answer:
@@ -66,13 +77,17 @@ class GeneralCorrection:
         return element.answer(_gas(solver), by_node(q), acoustic.astype(q.dtype), slow.astype(q.dtype), site.shapes)
 
     @full_precision
-    def assembled(self, solver: Solver, site: Site, own: State, given: jax.Array) -> jax.Array:
-        gains = own + self.element(solver).onto_nodes(site.beyond(given))
+    def assembled(self, solver: Solver, site: Site, own: State, given: jax.Array, refuses: Scalar) -> jax.Array:
+        """`refuses` is 1 for an element that takes nothing. What it is given goes back."""
+        received = site.beyond(given)
+        if solver.scheme.shock_capturing:
+            received = received * (1 - refuses) + given * site.beyond(jnp.broadcast_to(refuses, site.meeting.shape))
+        gains = own + self.element(solver).onto_nodes(received)
         return (gains / site.shapes.volumes).swapaxes(1, 2).reshape(len(own), -1, *solver.shape[2:])
 
     def reference_forcing(self, weights: Matrices, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> jax.Array:
         """The definition, on XLA."""
-        return self.assembled(solver, site, *self.answer(weights, solver, site, q, dt)[:2])
+        return self.assembled(solver, site, *self.answer(weights, solver, site, q, dt)[:2], blended(solver, site, q))
 
     def whitening(self, element: Element, features: Float[np.ndarray, "feature sample"]) -> Scalings:
         """Every sample counts alike, whatever its size."""

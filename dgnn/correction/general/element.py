@@ -21,11 +21,15 @@ from dgnn.mesh.faces import face_nodes
 from dgnn.physics import Euler, Scalar
 from dgnn.physics.gas_point import Gas
 
-MACH = (0.7, 1.0)
+MACH = (0.6, 0.85)
 ROUGHNESS = (0.05, 0.15)
-STIFFNESS = (1.8, 2.6)
-"""Between these values the correction fades out. Roughness is the mean square of the jumps over that of the speed,
-and stiffness the number of elements that a wave crosses while one forcing is held."""
+STEEPNESS = (0.015**2, 0.04**2)
+LOUDNESS = (0.7, 2.0)
+STIFFNESS = (3.6, 5.2)
+"""Between these values the correction fades out. Roughness is the mean square of the jumps over that of the speed.
+Steepness is that of the pressure's jumps over rho c^2, which shows where a shock is forming.
+Loudness is that of the pressure's jumps over the velocity's. It stops any sound wave that the model lets grow.
+Stiffness is the number of elements that a wave crosses while one forcing is held."""
 SMOOTHNESS = 3e-4
 """The correction halves where the jumps' mean square is this share of the other features'."""
 FAINT = 1e-6
@@ -128,9 +132,12 @@ class Element:
         return Space.of(
             self._places("direction", "nodes", vector=True),
             *(self._places(name, "faces") for name in ("size ratio", "boundary", "no slip")),
-            *(self._places(name, "axes") for name in ("stiffness", "aspect")),
+            *(self._places(name, "axes") for name in ("stiffness", "diffusion", "aspect")),
             self._places("skew", "corners"),
-            *(self._places(name, "centre") for name in ("mach", "viscosity", "unresolved", "roughness", "one")),
+            *(
+                self._places(name, "centre")
+                for name in ("mach", "viscosity", "unresolved", "roughness", "noise", "one")
+            ),
         )
 
     @cached_property
@@ -192,17 +199,22 @@ class Element:
         # Only the jumps of the value and of the slope vanish at the scheme's own order on every mesh.
         sizes = [_mean_square(values[:-1]) for values in features]
         jumps, others = sizes[1] + sizes[2], sum(sizes[3:], 0.01 * sizes[0])
+        noise = _mean_square(features[1][-1:]) + _mean_square(features[2][-1:])
         roughness, mach = jumps / square_speed, speed / sound
         inverse_widths = 1 / shapes.widths
         stiffness = dt * (sound + speed) * inverse_widths
         in_range = shapes.trust * fade(mach, *MACH) * fade(roughness, *ROUGHNESS)
-        in_range *= fade(reduce(jnp.maximum, stiffness), *STIFFNESS)
-        strength = in_range * jumps / (jumps + SMOOTHNESS * others + floor)
+        in_range *= fade(reduce(jnp.maximum, stiffness), *STIFFNESS) * fade(noise / sound**2, *STEEPNESS)
+        strength = in_range * fade(noise / (jumps + floor), *LOUDNESS) * jumps / (jumps + SMOOTHNESS * others + floor)
 
         diffusion = DIFFUSION * getattr(gas, "viscosity", 0.0) / density * inverse_widths
+        # A held forcing that acted much faster than once in a hold would overshoot.
+        viscous_rate = diffusion * inverse_widths / (1 + diffusion * inverse_widths * dt)
         rates = [
             jnp.ones_like(inverse_widths),
-            *(each * inverse_widths for each in (sound, diffusion, CONVECTION * speed)),
+            sound * inverse_widths,
+            viscous_rate,
+            CONVECTION * speed * inverse_widths,
         ]
         mean_diffusion = diffusion.sum(axis=0) * (1 / self.dim)
         gates: list[Scalar] = [
@@ -210,13 +222,15 @@ class Element:
             shapes.size_ratios,
             1 - shapes.inner,
             shapes.no_slip,
-            stiffness - 1,
+            stiffness - 2,
+            viscous_rate * dt,
             shapes.widths * (self.dim / shapes.widths.sum(axis=0)) - 1,
             shapes.skews,
             2 * mach,
             mean_diffusion / (mean_diffusion + speed),
             jumps / (jumps + 0.3 * others + floor),
             roughness / (roughness + 0.003),
+            3 * noise / (3 * noise + jumps + floor),
             jnp.ones_like(mach),
         ]
         columns = (jnp.concatenate([part.reshape(-1, q.shape[-1]) for part in parts]) for parts in (features, gates))

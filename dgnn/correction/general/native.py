@@ -23,7 +23,7 @@ from dgnn.physics import Euler, Scalar, Values
 from dgnn.solver import Solver
 from dgnn.solver.native.foreign import Buffer, Results, constant, like
 from dgnn.solver.native.kernel import MeshArrays
-from dgnn.solver.native.source import Term, table
+from dgnn.solver.native.terms import Term, table
 from dgnn.support.errors import require
 
 Fixed = tuple[MeshArrays, ArrayLike, Scalar, jax.Array]

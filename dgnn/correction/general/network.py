@@ -23,6 +23,8 @@ class Matrices(NamedTuple):
 
     latent: Matrix
     """From the features to a few numbers, which stand for the scales that the element cannot hold."""
+    modulation: Matrix
+    """From the gates to a factor on each latent. What a jump means depends on the shapes, the walls and the wind."""
     feature: Matrix
     gate: Matrix
     acoustic: Matrix
@@ -49,6 +51,7 @@ class Wiring:
         element, latents = self.element, self._hidden(self.latents)
         return {
             "latent": (latents, element.features),
+            "modulation": (latents, element.gates),
             "feature": (self.units, latents),
             "gate": (self.units, element.gates),
             "acoustic": (element.acoustic_outputs, self._hidden(self.channels[0])),
@@ -85,7 +88,8 @@ class Wiring:
             return matrix / classes if name == "latent" else matrix
 
         features, gates, rates = (values.astype(dtype) for values in inputs[:3])
-        units = (dense("feature") @ (dense("latent") @ features)) * soft_bound(dense("gate") @ gates)
+        latents = (dense("latent") @ features) * (1 + soft_bound(dense("modulation") @ gates))
+        units = (dense("feature") @ latents) * soft_bound(dense("gate") @ gates)
         count = units.shape[-1]
         units = units.reshape(classes, -1, count) * rates.reshape(-1, count)[self.rate_of]
         acoustic, slow = (part.reshape(-1, count) for part in jnp.split(units, [matrices.acoustic.shape[-1]], axis=1))
@@ -95,11 +99,11 @@ class Wiring:
 class General(nn.Module):
     """Each channel is one unit and its copies under all symmetries: 8 in 2D."""
 
-    latents: int = 12
-    sound: int = 6
+    latents: int = 16
+    sound: int = 5
     pressure: int = 4
-    diffusion: int = 4
-    convection: int = 20
+    diffusion: int = 5
+    convection: int = 22
 
     def wiring(self, element: Element) -> Wiring:
         return _wiring(element, self.latents, tuple(getattr(self, kind) for kind in KINDS))

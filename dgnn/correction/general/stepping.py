@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from dgnn.correction.general.correction import GeneralCorrection, by_node
+from dgnn.correction.general.correction import GeneralCorrection, blended, by_node
 from dgnn.correction.general.native import NativeGeneral, packed_shapes
 from dgnn.correction.general.network import Matrices
 from dgnn.correction.general.site import Site, site_of, site_on
@@ -43,7 +43,7 @@ def prepare(correction: GeneralCorrection, solver: Solver) -> None:
 
 
 def _is_native(correction: GeneralCorrection, solver: Solver) -> bool:
-    return solver.kernel is not None and correction.precision == "float32"
+    return solver.kernel is not None and correction.precision == "float32" and not solver.scheme.shock_capturing
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,15 @@ class GeneralStepper:
 
         def answer(part: Solver, q: jax.Array) -> jax.Array:
             here = part.with_parameters(self.solver.problem.parameters)
-            own, given, _ = self.correction.answer(self.weights, here, _once(site_of, part), q, dt)
-            return jnp.concatenate([own, given.reshape(len(q), -1, q.shape[1])], axis=1).swapaxes(1, 2)
+            site = _once(site_of, part)
+            own, given, _ = self.correction.answer(self.weights, here, site, q, dt)
+            refuses = jnp.broadcast_to(blended(here, site, q), own[:, :1].shape)
+            return jnp.concatenate([refuses, own, given.reshape(len(q), -1, q.shape[1])], axis=1).swapaxes(1, 2)
 
         def assembled(part: Solver, gains: jax.Array) -> jax.Array:
-            own, given = jnp.split(gains.swapaxes(1, 2), [nodes], axis=1)
-            return self.correction.assembled(
-                part, _once(site_of, part), own, given.reshape(len(q), faces, -1, own.shape[-1])
-            )
+            refuses, own, given = jnp.split(gains.swapaxes(1, 2), [1, 1 + nodes], axis=1)
+            given = given.reshape(len(q), faces, -1, own.shape[-1])
+            return self.correction.assembled(part, _once(site_of, part), own, given, refuses[0, 0])
 
         return self.solver.split.applied(assembled, self.solver.split.applied(answer, q))
 

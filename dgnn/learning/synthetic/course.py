@@ -32,6 +32,8 @@ from dgnn.support.files import atomic_path
 SNAPSHOTS = 80
 LOST = 2.7
 """A window with a greater loss has blown up, and its trajectory is dropped."""
+RETRY = 0.8
+"""The chance that its flow is taken up again, so that training dwells where the model is unstable."""
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,13 @@ class Course:
     flows: int = 400
     """Their seeds count from 0, and the first of them validate. Test flows have seeds from 10,000."""
     validation: int = 40
-    rounds: int = 30
+    rounds: int = 52
     updates: int = 2000
     """In a round. Each round has a pool of its own, and ends with a checkpoint."""
-    horizons: tuple[int, ...] = (2, 3, 5)
-    """In snapshots. They share the rounds evenly."""
+    horizons: tuple[int, ...] = (1, 2, 2, 3)
+    """In holds. They share the rounds evenly."""
     batch: int = 2
-    learning_rate: float = 0.005
+    learning_rate: float = 0.004
     pool: int = 32
     restart: float = 0.08
 
@@ -74,7 +76,9 @@ def _flows(course: Course, folder: Path) -> list[tuple[Reference, Setting]]:
     with console.progress("References", course.flows) as update:
         for seed in range(course.flows):
             update(seed, "")
-            if (flow := kept_reference(folder, seed, wildness_of(seed))) and np.isfinite((setting := setting_of(flow)).scale):
+            if (flow := kept_reference(folder, seed, wildness_of(seed))) and np.isfinite(
+                (setting := setting_of(flow)).scale
+            ):
                 flows.append((flow, jax.device_put(setting)))
     return flows
 
@@ -86,22 +90,26 @@ def _round(
         np.random.default_rng([number, 15]),
         course.horizons[number * len(course.horizons) // course.rounds],
     )
+    skip, span = programs.skip, programs.skip * horizon
     pool = Pool([flow for flow, _ in flows], course.pool, course.restart, random)
     for done in range(number * course.updates, (number + 1) * course.updates):
         rate = course.learning_rate * min((done + 1) / 200, 1.002 - done / (course.rounds * course.updates))
-        picks = [pool.take(horizon) for _ in range(course.batch)]
+        picks = [pool.take(span) for _ in range(course.batch)]
         windows = [
             (
                 flows[flow][1],
                 with_noise(q, flows[flow][1], random),
-                flows[flow][0].states[first + 1 : first + 1 + horizon],
+                flows[flow][0].states[first + skip : first + span + 1 : skip],
             )
             for flow, first, q in picks
         ]
         learner, losses, ends = programs.update(learner, rate, windows)
         for (flow, first, _), loss, end in zip(picks, np.asarray(losses), ends):
             if loss < LOST:
-                pool.give_back(flow, first + horizon, np.asarray(end))
+                pool.give_back(flow, first + span, np.asarray(end))
+            elif random.random() < RETRY:
+                earlier = max(0, first - 10)
+                pool.give_back(flow, earlier, flows[flow][0].states[earlier])
     return learner
 
 

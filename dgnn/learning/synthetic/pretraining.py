@@ -81,6 +81,11 @@ class Programs:
     scalings: Scalings
     template: Solver
 
+    @property
+    def skip(self) -> int:
+        """The snapshots in one hold."""
+        return self.correction.hold // STRIDE
+
     @cached_property
     def optimizer(self) -> optax.GradientTransformation:
         return optax.chain(optax.clip_by_global_norm(1.0), scale_by_soap(b2=0.995))
@@ -88,7 +93,7 @@ class Programs:
     def _native(self, setting: Setting) -> NativeGeneral:
         solver = self.template.on(setting.mesh).with_parameters(list(setting.parameters))
         return NativeGeneral(
-            solver, self.correction.module.wiring(self.correction.element(solver)), setting.shapes, STRIDE
+            solver, self.correction.module.wiring(self.correction.element(solver)), setting.shapes, self.correction.hold
         )
 
     def _squares(self, setting: Setting, q: jax.Array, truth: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -102,9 +107,8 @@ class Programs:
     ) -> tuple[jax.Array, jax.Array]:
         native, total = self._native(setting), jnp.zeros(())
         for target in targets:
-            q = native.solver.advance(
-                q, 0.0, setting.dt, STRIDE, forcing=native.forcing(weights, q, STRIDE * setting.dt)
-            )
+            forcing = native.forcing(weights, q, native.hold * setting.dt)
+            q = native.solver.advance(q, 0.0, setting.dt, native.hold, forcing=forcing)
             momentum, pressure = self._squares(setting, q, target)
             total += 0.5 * jnp.log1p((momentum + PRESSURE_WEIGHT * pressure) / (KNEE * setting.scale) ** 2)
         return total / len(targets), q
@@ -140,7 +144,7 @@ class Programs:
             native, weights = self._native(setting), self.correction.weights(params, self.scalings, self.template)
             ends = (
                 native.solver.advance(q, 0.0, setting.dt, steps),
-                native.advance(weights, q, 0.0, STRIDE * setting.dt, steps // STRIDE, 0),
+                native.advance(weights, q, 0.0, native.hold * setting.dt, steps // native.hold, 0),
             )
             return jnp.sqrt(jnp.stack([self._squares(setting, end, truth)[0] for end in ends]))
 
@@ -150,9 +154,10 @@ class Programs:
         self, params: Params, flows: Sequence[Reference], settings: Sequence[Setting]
     ) -> Float[np.ndarray, " flow"]:
         """At each flow's end. Zero where only the corrected run diverges, and NaN where the plain one does."""
+        last = (len(flows[0].states) - 1) // self.skip * self.skip
         errors = np.array(
             [
-                self.errors(params, setting, flow.states[0], flow.states[-1], STRIDE * (len(flow.states) - 1))
+                self.errors(params, setting, flow.states[0], flow.states[last], STRIDE * last)
                 for flow, setting in zip(flows, settings)
             ]
         )
@@ -182,14 +187,14 @@ class Pool:
         self._slots: list[tuple[int, int, State] | None] = [None] * size
         self._turn = 0
 
-    def take(self, horizon: int) -> tuple[int, int, State]:
-        """A flow, a snapshot, and the state to start from."""
+    def take(self, span: int) -> tuple[int, int, State]:
+        """A flow, a snapshot that has `span` more behind it, and the state to start from."""
         self._turn = (self._turn + 1) % len(self._slots)
         slot, self._slots[self._turn] = self._slots[self._turn], None
-        if slot and slot[1] + horizon < len(self._flows[slot[0]].states) and self._random.random() > self._restart:
+        if slot and slot[1] + span < len(self._flows[slot[0]].states) and self._random.random() > self._restart:
             return slot
         flow = int(self._random.integers(len(self._flows)))
-        first = max(0, int(self._random.integers(-5, len(self._flows[flow].states) - horizon)))
+        first = max(0, int(self._random.integers(-5, len(self._flows[flow].states) - span)))
         return flow, first, self._flows[flow].states[first]
 
     def give_back(self, flow: int, snapshot: int, q: State) -> None:

@@ -17,7 +17,7 @@ from dgnn.solver.native.kernel import MeshArrays
 SCHEME = Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5, time="fitted")
 LOW, HIGH = 3, 7
 STRIDE = 2
-"""Steps from one snapshot to the next, and for which a forcing is held."""
+"""Steps from one snapshot to the next."""
 WAKE_TIME = 10.0
 """A wake first grows at the low order, for so long."""
 

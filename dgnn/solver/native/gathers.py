@@ -20,6 +20,10 @@ def _beyond(table: FaceTable, lanes: int) -> tuple[ByLane, ByLane]:
     return np.where(is_open, slots, table.beyond[slots]), table.turn[slots] * ~is_open
 
 
+def neighbour_places(table: FaceTable, lanes: int) -> ByLane:
+    return _beyond(table, lanes)[0] // (2 * table.dim)
+
+
 def by_lane(table: FaceTable, size: int, variables: int, lanes: int) -> list[np.ndarray]:
     dim, (beyond, turn) = table.dim, _beyond(table, lanes)
     element, face = np.divmod(beyond, 2 * dim)

@@ -14,13 +14,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dgnn.mesh import Geometry
+from dgnn.mesh.faces import FaceTable
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native.compiler import NativeUnavailable, load
 from dgnn.solver.native.foreign import Buffer, call_checked, constant, like, require_64_bit_mode, share_constants
-from dgnn.solver.native.gathers import by_lane, by_shuffle
+from dgnn.solver.native.gathers import by_lane, by_shuffle, neighbour_places
 from dgnn.solver.native.packing import pack_box, pack_table
-from dgnn.solver.native.source import KernelSource, Term
+from dgnn.solver.native.source import KernelSource
+from dgnn.solver.native.terms import Term
 from dgnn.solver.paired import Pairing
 from dgnn.solver.pointwise import Scheme
 from dgnn.support.errors import DgnnError, require
@@ -62,11 +64,15 @@ class Kernel:
 
     def _lay_out(self, geometry: Geometry, boundaries: Boundaries) -> None:
         source, with_positions = self._source, self._source.problem.source is not None
-        if boundaries.is_periodic_box:
+        if not source.by_table:
             packing = pack_box(geometry, self.lanes, with_positions)
         else:
             gathers = partial(by_lane, variables=source.variables) if self._gathers_by_lane else by_shuffle
-            tables = partial(gathers, size=geometry.basis.size, lanes=self.lanes)
+
+            def tables(table: FaceTable) -> list[np.ndarray]:
+                neighbours = [neighbour_places(table, self.lanes)] if source.scheme.shock_capturing else []
+                return [*neighbours, *gathers(table, size=geometry.basis.size, lanes=self.lanes)]
+
             packing = pack_table(geometry, boundaries, self.lanes, with_positions, source.pairing, tables)
         sizes = np.array([self._threads or core_quota() or 0, *packing.sizes], np.int64)
         self.mesh_arrays = MeshArrays(
@@ -185,7 +191,8 @@ class Kernel:
         if not isinstance(steps, int):
             return run(like(q), q, forcing, mesh, t, dt, parameters, first)
 
-        tape = jax.ShapeDtypeStruct((self.stages * max(steps, 0), self.packed_size), q.dtype)
+        per_stage = 1 if self._source.scheme.positivity is None else 2  # the state, before the limiter too
+        tape = jax.ShapeDtypeStruct((per_stage * self.stages * max(steps, 0), self.packed_size), q.dtype)
 
         def forward(*arguments: Any) -> tuple[jax.Array, Any]:
             state, push, mesh, *clock = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)

@@ -1,12 +1,10 @@
 """Assembles a kernel's source: its sizes, the printed physics, and the hand-written sweeps."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from dgnn.mesh import Geometry
@@ -16,36 +14,10 @@ from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.dgsem import central_derivative
 from dgnn.solver.native.packing import is_affine
 from dgnn.solver.native.printer import Printer
+from dgnn.solver.native.shock_source import Addition, blend_source, limiter_source
+from dgnn.solver.native.terms import Term, table
 from dgnn.solver.paired import Pairing
 from dgnn.solver.pointwise import Pointwise, Scheme
-
-
-def table(kind: str, name: str, values: Any) -> str:
-    """A constexpr C++ scalar or array."""
-    array = np.asarray(values)
-    body = repr(array.tolist()).lower().replace("[", "{").replace("]", "}")
-    return f"constexpr {kind} {name}{''.join(f'[{size}]' for size in array.shape)} = {body};"
-
-
-@dataclass(frozen=True)
-class Term:
-    """A pointwise function of (parameters, *groups). Its adjoint is by the first `varying` groups."""
-
-    function: Callable[..., Any]
-    sizes: Sequence[int]
-    varying: int
-    arrays: bool = False
-    """Whether each group, and the result, is one flat array."""
-
-    def forward(self, *arguments: Values) -> list[Values]:
-        result = self.function(*arguments)
-        return [result if self.arrays else [jnp.asarray(value, float) for value in result]]
-
-    def adjoint(self, parameters: Values, *groups: Values) -> Sequence[Values]:
-        *inputs, cotangent = groups
-        fixed = inputs[self.varying :]
-        _, pullback = jax.vjp(lambda *x: self.forward(parameters, *x, *fixed)[0], *inputs[: self.varying])
-        return pullback(cotangent if self.arrays else list(cotangent))
 
 
 class KernelSource:
@@ -62,7 +34,8 @@ class KernelSource:
     ) -> None:
         self.boundaries = boundaries = boundaries or connect_boundaries(geometry.mesh, problem.conditions)
         self.pairing, self.tableau = pairing, (pairing or scheme).tableau
-        self.by_table, self.condition_keys = not boundaries.is_periodic_box, boundaries.condition_keys
+        self.by_table = not boundaries.is_periodic_box or geometry.mesh.dim == 1
+        self.condition_keys = boundaries.condition_keys
         basis, curved = geometry.basis, geometry.curved or self.by_table
         self.affine = self.by_table and is_affine(geometry)
         # Eight float32 elements fill half an AVX-512 vector. Smaller meshes are not worth a kernel of their own.
@@ -78,8 +51,10 @@ class KernelSource:
     def text(self, entry: str, extra: str = "", more_terms: Mapping[str, Term] | None = None) -> str:
         """The source whose handler is in `entry`.h."""
         printer = Printer(len(self.problem.parameters))
-        nonzero = {}
-        for name, term in {**self._terms(), **(more_terms or {})}.items():
+        nonzero, terms, lines = {}, {**self._terms(), **(more_terms or {})}, []
+        for own_lines, own_terms in self._additions():
+            lines, terms = lines + own_lines, terms | own_terms
+        for name, term in terms.items():
             nonzero[name] = printer.function(name, term.forward, term.sizes, arrays=term.arrays)[0]
             if entry.endswith("adjoint"):
                 printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True, term.arrays)
@@ -110,11 +85,18 @@ class KernelSource:
                 table("double", "RK", self.tableau),
                 table("Real", "COUPLING", self.pairing.coupling) if self.pairing else "",
                 table("bool", "DIFFUSES", np.reshape(nonzero["viscous_flux"], (self.dim, -1)).any(axis=0)),
+                *lines,
                 printer.text(),
                 extra,
                 f'#include "{entry}.h"\n',
             ]
         )
+
+    def _additions(self) -> Iterator[Addition]:
+        if self.scheme.shock_capturing:
+            yield blend_source(self.problem, self.scheme, self.basis, self.curved)
+        if self.scheme.positivity is not None:
+            yield limiter_source(self.problem, self.scheme.positivity, self.basis, self.dtype)
 
     @property
     def operations_per_node(self) -> float:

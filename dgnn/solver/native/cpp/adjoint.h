@@ -1,6 +1,7 @@
 // The transpose of step.h, run backwards over the taped stages. A name ending in _bar is a cotangent.
 //
 // It too only ever reads from neighbours: cotangents of their face nodes go to them as mail.
+#include "blend_adjoint.h"
 #include "step.h"
 
 // What the stage derived from the state, formed again, and the cotangents of it.
@@ -118,11 +119,16 @@ INLINE void line_adjoint(const Layout& __restrict mesh, int64_t block, int line,
 
 struct Reverser {
   const Layout& mesh;
+  const State* const tape;
+  const BlendReverser blend{mesh};
   State *const q_bar = scratch<State, 0>(mesh.blocks), *const k_bar = scratch<State, 1>(REGISTERS * mesh.blocks);
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
   State* const forcing_bar = FORCED ? scratch<State, 9>(mesh.blocks) : nullptr;
 
-  __attribute__((noinline)) void fluxes(int64_t stage, Span span, const State* q) const {
+  INLINE const State* taped(int64_t stage) const { return tape + stage * mesh.blocks; }
+
+  __attribute__((noinline)) void fluxes(int64_t stage, Span span) const {
+    const State* const q = taped(stage);
     const Vec *c = mesh.constants, time = mesh.time(stage);
     mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
@@ -144,6 +150,7 @@ struct Reverser {
       });
       for (int n = 0; n < NODES; n++)
         UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) local.point_bar[n][p] = Vec{};
+      blend.trade(here, local.point, k_bar[block], local.point_bar);
       each<DIM>([&](auto axis) LAMBDA {
         for (int line = 0; line < LINES; line++) local.boundary_flux_adjoint<axis>(mesh, block, line, time, k_bar[block]);
       });
@@ -172,16 +179,23 @@ struct Reverser {
   __attribute__((noinline)) void update(int64_t stage, Span span) const {
     const bool newest = stage == STAGES * mesh.steps - 1;
     const Integrator integrator{mesh, k_bar};
-    mesh.each_block(span, [&](const Place& here) LAMBDA { integrator.reverse(stage, here, newest ? nullptr : mail, q_bar); });
+    mesh.each_block(span, [&](const Place& here) LAMBDA {
+      const int64_t block = here.block;
+      if (!newest) blend.hear(here, taped(stage + 1)[block], q_bar[block]);
+      if (stage >= 0) blend.sense(block, taped(stage)[block]);
+      // The limiter needs the whole cotangent, so with one the mail is taken in first.
+      if (LIMITS && !newest) mesh.receive(here, mail, q_bar[block]);
+      if (LIMITS && stage >= 0) limit_adjoint(mesh, block, taped(STAGES * mesh.steps + stage)[block], q_bar[block]);
+      integrator.reverse(stage, here, newest || LIMITS ? nullptr : mail, q_bar);
+    });
   }
 };
 
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
-    const Reverser reverser{mesh};
+    const Reverser reverser{mesh, call.input<State>(FURTHER)};
     const int64_t stages = STAGES * mesh.steps;
-    const State* tape = call.input<State>(FURTHER);
 
     Team team(call, mesh.threads);
     team.for_each(mesh.grid.rows, [&](int row) {
@@ -191,7 +205,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     });
     team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {
       const int64_t stage = stages - 1 - phase / 2;
-      phase % 2 ? reverser.update(stage - 1, span) : reverser.fluxes(stage, span, tape + stage * mesh.blocks);
+      phase % 2 ? reverser.update(stage - 1, span) : reverser.fluxes(stage, span);
     });
     team.for_each(mesh.grid.rows, [&](int row) {
       const Span span = mesh.grid.whole(row);

@@ -134,6 +134,13 @@ struct Layout : Sweep {
     });
   }
 
+  // Of one value for each element, those beyond this block's faces.
+  INLINE void beside(const Place& here, const Vec* values, Vec* out) const {
+    each<2 * DIM>([&](auto face) LAMBDA {
+      gather<face / 2, face % 2, 1>(here.next[face / 2][face % 2], out + face, [&](int64_t block, int) LAMBDA { return values[block]; });
+    });
+  }
+
   // Adds what the neighbours left for this block's face nodes.
   INLINE void receive(const Place& here, const Faces* mail, State& sum) const {
     each<2 * DIM>([&](auto face) LAMBDA { receive_face<face / 2, face % 2>(here, mail, sum); });

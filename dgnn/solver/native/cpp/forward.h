@@ -1,4 +1,5 @@
 // Many steps in one call. Given a second output, it keeps each stage's state there for the adjoint.
+// Behind those come the stages' results before the limiter, if there is one.
 #include "step.h"
 
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
@@ -8,6 +9,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     const int64_t stages = STAGES * mesh.steps;
     State *const last = scratch<State, 0>(mesh.blocks), *const tape = call.output<State>(1);
     const auto state = [&](int64_t stage) { return tape && stage < stages ? tape + stage * mesh.blocks : last; };
+    const auto unlimited = [&](int64_t stage) { return tape && LIMITS ? tape + (stages + stage) * mesh.blocks : nullptr; };
 
     const Real* const start = call.input<Real>(STATE);
     Real* const end = call.output<Real>(0);
@@ -23,7 +25,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       } else if (phase % 2)
         stepper.fluxes(stage, span, state(stage));
       else
-        stepper.update(stage, span, state(stage), state(stage + 1));
+        stepper.update(stage, span, state(stage), state(stage + 1), nullptr, unlimited(stage));
       if (phase == 2 * stages) mesh.unpack(span, last, end);
     });
   });

@@ -2,7 +2,8 @@
 #pragma once
 #include "blocks.h"
 
-constexpr int TURNS = DIM == 2 ? 2 : 8;
+constexpr int TURNS = DIM == 1 ? 1 : DIM == 2 ? 2 : 8;
+constexpr int LINES_IN_A_ROW = DIM == 1 ? 1 : N;
 
 // Points `table` at the next `count` entries.
 struct Tables {
@@ -29,7 +30,7 @@ struct ByLane {
   // write(line, values), for each line of a face.
   template <Field FIELD, class Write>
   INLINE void gather(int64_t block, int face, const void* field, Write write) const {
-    UNROLLED_FOR (int line = 0; line < N; line++)
+    UNROLLED_FOR (int line = 0; line < LINES_IN_A_ROW; line++)
       for (int layer = 0; layer < LINES; layer += N) {
         Vec values[VARIABLES];
         load((const Real*)field, offsets[block][FIELD][face][layer + line], values, std::make_integer_sequence<int, LANES>{});
@@ -87,7 +88,7 @@ struct ByShuffle {
     const Source *const first = sources + first_source[block * 2 * DIM + face],
                  *const end = sources + first_source[block * 2 * DIM + face + 1];
     // As many lines at a time as fit the registers.
-    constexpr int FIT = 25 / VARIABLES, BATCH = N <= FIT ? N : N % 3 == 0 && FIT >= 3 ? 3 : N % 2 == 0 && FIT >= 2 ? 2 : 1;
+    constexpr int FIT = 25 / VARIABLES, BATCH = LINES_IN_A_ROW <= FIT ? LINES_IN_A_ROW : N % 3 == 0 && FIT >= 3 ? 3 : N % 2 == 0 && FIT >= 2 ? 2 : 1;
     for (int line = 0; line < LINES; line += BATCH) {
       Vec values[BATCH][VARIABLES];
       const auto fetch = [&](const Source& source, bool is_first) LAMBDA {

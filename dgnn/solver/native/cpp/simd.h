@@ -45,6 +45,8 @@ INLINE Vec vmin(Vec a, Vec b) { return a != a ? a : (a < b ? a : b); }
 INLINE Vec vabs(Vec a) { return (Vec)((Mask)a & std::numeric_limits<Bits>::max()); }
 INLINE Vec vsign(Vec a) { return a > 0 ? splat(1) : (a < 0 ? splat(-1) : a); }
 
+INLINE Vec ones_where(Mask lanes) { return lanes ? splat(1) : splat(0); }
+
 INLINE bool any(Mask lanes) {
   Bits all = 0;
   UNROLLED_FOR (int l = 0; l < LANES; l++) all |= lanes[l];
@@ -56,9 +58,6 @@ INLINE Vec by_lane(F f) {
   Real lanes[LANES];
   for (int l = 0; l < LANES; l++) lanes[l] = f(l);
   return *(Vec*)lanes;
-}
-INLINE Vec vexp(Vec a) {
-  return by_lane([&](int l) { return std::exp(a[l]); });
 }
 INLINE Vec vtanh(Vec a) {
   return by_lane([&](int l) { return std::tanh(a[l]); });
@@ -104,6 +103,18 @@ INLINE Vec vlog(Vec x) {
   const Vec power = (Vec)((Mask)splat(ROUNDER) + exponent) - ROUNDER;
   const Vec at_the_ends = x == 0 ? splat(-INFINITY) : (x > 0 ? x : splat(NAN));
   return (x > 0) & (x < splat(INFINITY)) ? power * Real(M_LN2) + z * series : at_the_ends;
+}
+
+// x = k ln 2 + r with a small r, and e^r by its series. 2^k comes in two factors, so that neither overflows alone.
+INLINE Vec vexp(Vec x) {
+  constexpr int BIAS = std::numeric_limits<Real>::max_exponent - 1;
+  const Vec bounded = vmax(vmin(x, splat(BIAS)), splat(-BIAS));
+  const Vec rounded = bounded * Real(M_LOG2E) + ROUNDER, k = rounded - ROUNDER;
+  const Vec r = bounded - k * Real(0.693359375) + k * Real(2.121944400546905828e-4);
+  Vec series = splat(1);
+  UNROLLED_FOR (int n = sizeof(Real) == 8 ? 13 : 7; n > 0; n--) series = 1 + series * (r * Real(1.0 / n));
+  const Mask power = (Mask)rounded - (Mask)splat(ROUNDER), half = power >> 1;
+  return series * (Vec)((half + BIAS) << MANTISSA) * (Vec)((power - half + BIAS) << MANTISSA);
 }
 
 // sin(x + shift pi), from the Taylor series about the nearest multiple of pi.

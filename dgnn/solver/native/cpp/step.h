@@ -5,7 +5,9 @@
 // So each two-point flux and each Riemann problem is evaluated once, and no gradient is ever stored.
 // The slope k is J dq/dt.
 #pragma once
+#include "blend.h"
 #include "boundary.h"
+#include "limiter.h"
 #ifdef DGNN_PAIRED
 #include "paired.h"
 #else
@@ -51,7 +53,7 @@ INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* po
 // so the other axes' slopes, and then their viscous fluxes, are all that waits in the first-level cache.
 // In 3D the last two axes go slab by slab, so that only the first axis waits for the whole block.
 struct Block {
-  static constexpr int SLAB = N * N, OUTER = DIM - 2;
+  static constexpr int SLAB = N * N, OUTER = DIM == 3;
   Vec time;
   const State* forcing;
   Point point[NODES], beyond[OUTER * LINES + N];
@@ -164,6 +166,7 @@ struct Stepper {
   State* const k = scratch<State, 1>(REGISTERS * mesh.blocks);
   State* const inside = FORCED ? scratch<State, 9>(mesh.blocks) : nullptr;  // a forcing of every stage, times J
   Faces* const mail = scratch<Faces, 2>(mesh.blocks);
+  const Blender blender{mesh};
 
   void set_forcing(Span span, const Real* forcing) const {
     mesh.pack(span, forcing, inside);
@@ -186,17 +189,20 @@ struct Stepper {
       work.time = time, work.forcing = inside + block;
       const Around around{mesh, here, q};
       for (int n = 0; n < NODES; n++) primitives(mesh.constants, q[block].at[n], work.point[n]);
+      blender.sense(block, work.point);
       const int position = visited++;
       int part = 0;
       const auto fetch = [&]() LAMBDA { mesh.prefetch_for(span, position, here, q, k, mail, part++); };
       if constexpr (DIM == 3)
         for (int line = 0; line < LINES; line++) work.prepare<0>(mesh, block, around, line);
-      for (int slab = 0; slab < LINES; slab += N) {
-        for (int line = slab; line < slab + N; line++) work.prepare<LAST - 1>(mesh, block, around, line);
+      if constexpr (DIM == 1) work.last_axis(mesh, block, around, 0, keep, k[block], mail[block]);
+      constexpr int MIDDLE = DIM == 3;
+      for (int slab = 0; DIM > 1 && slab < LINES; slab += N) {
+        for (int line = slab; line < slab + N; line++) work.prepare<MIDDLE>(mesh, block, around, line);
         for (int line = slab; line < slab + N; line++)
           fetch(), work.last_axis(mesh, block, around, line, keep, k[block], mail[block]);
         for (int line = slab; line < slab + N; line++)
-          fetch(), work.other_axis<LAST - 1>(mesh, block, line, k[block], mail[block]);
+          fetch(), work.other_axis<MIDDLE>(mesh, block, line, k[block], mail[block]);
       }
       if constexpr (DIM == 3)
         for (int line = 0; line < LINES; line++) fetch(), work.other_axis<0>(mesh, block, line, k[block], mail[block]);
@@ -209,19 +215,29 @@ struct Stepper {
     });
   }
 
-  // `from` may be `to`. A `forcing`, if given, is added as the step ends.
+  // `from` may be `to`. A `forcing`, if given, is added as the step ends. `unlimited` keeps what the limiter was given.
   __attribute__((noinline)) void update(int64_t stage, Span span, const State* from, State* to,
-                                        const State* forcing = nullptr) const {
+                                        const State* forcing = nullptr, State* unlimited = nullptr) const {
     const Integrator integrator{mesh, k};
     const bool ends_step = stage % STAGES == STAGES - 1;
     mesh.each_block(span, [&](const Place& here) LAMBDA {
+      blender.trade(here, from[here.block], k[here.block]);
       integrator.update(stage, here, mail, from, to, [&](int64_t block, int n, Vec* value) LAMBDA {
         if (!ends_step) return;
         if (forcing) UNROLLED_FOR (int v = 0; v < VARIABLES; v++) value[v] += forcing[block].at[n][v];
-        Vec unchecked[VARIABLES];
-        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) unchecked[v] = value[v];
-        checked(mesh.constants, unchecked, value);
+        if (!LIMITS) check(value);
       });
+      if constexpr (LIMITS) {
+        if (unlimited) unlimited[here.block] = to[here.block];
+        limit(mesh, here.block, to[here.block]);
+        for (int n = 0; ends_step && n < NODES; n++) check(to[here.block].at[n]);
+      }
     });
+  }
+
+  INLINE void check(Vec* value) const {
+    Vec unchecked[VARIABLES];
+    UNROLLED_FOR (int v = 0; v < VARIABLES; v++) unchecked[v] = value[v];
+    checked(mesh.constants, unchecked, value);
   }
 };

@@ -1,11 +1,11 @@
-// The layout of any mesh but a periodic box. packing.py makes its tables.
+// The layout of any mesh but a periodic box in 2D or 3D. packing.py makes its tables.
 //
 // Elements are numbered front by front, and turned so that every upper face meets a lower one, as in a box.
 // Across an open face an element is its own neighbour, and boundary.h adds what the condition changes.
 #pragma once
 #include "gather.h"
 
-constexpr int SYMMETRIES = DIM == 2 ? 8 : 48;
+constexpr int SYMMETRIES = DIM == 1 ? 2 : DIM == 2 ? 8 : 48;
 
 // The face of a block in which some lane is on a boundary.
 struct OpenFace {
@@ -22,6 +22,7 @@ struct Layout : Sweep {
   const int32_t *element_of, *symmetry_of, *level_of, *open_index;
   const Waking* wakings;
   const int32_t (*turned_node)[NODES];
+  const int32_t (*neighbour_place)[2 * DIM][LANES];  // with shock capturing alone
   Gatherer beyond;
   int64_t reach;  // the blocks in a row
   const OpenFace* open_faces;
@@ -42,6 +43,9 @@ struct Layout : Sweep {
     tables.take(wakings, PAIRED * blocks * 3);
     tables.take(open_index, blocks * 2 * DIM);
     tables.take(turned_node, SYMMETRIES * NODES);
+#ifdef DGNN_BLENDS
+    tables.take(neighbour_place, blocks * 2 * DIM * LANES);
+#endif
     beyond.read(tables, blocks);
   }
 
@@ -89,6 +93,12 @@ struct Layout : Sweep {
       beyond.gather<MAIL>(here.block, face, mail, [&](int line, const Vec* values) LAMBDA {
         UNROLLED_FOR (int v = 0; v < VARIABLES; v++) out.at[face / 2][face % 2].at[line][v] = values[v];
       });
+  }
+
+  // Of one value for each element, those beyond this block's faces.
+  INLINE void beside(const Place& here, const Vec* values, Vec* out) const {
+    for (int face = 0; face < 2 * DIM; face++)
+      out[face] = by_lane([&](int l) { return ((const Real*)values)[neighbour_place[here.block][face][l]]; });
   }
 
   // Adds what the neighbours left for this block's face nodes.
