@@ -177,7 +177,7 @@ def test_random_meshes_have_one_size_and_faces_that_meet():
 
 
 def test_the_course_resumes_and_repeats_an_unbroken_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(course, "SNAPSHOTS", 17)
+    monkeypatch.setattr(course, "SNAPSHOTS", {2: 17})
     short, correction = course.Course(2, 1, rounds=2, updates=3, horizons=(1,), batch=1), GeneralCorrection(SMALL)
     settings, one_round = load_model("flow2d-p3").settings, course._round
 

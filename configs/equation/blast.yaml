@@ -18,3 +18,4 @@ scheme:
   shock_capturing: true
   positivity: 1e-6
 t_end: 0.05
+record_every: 0.001

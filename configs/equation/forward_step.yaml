@@ -21,3 +21,4 @@ scheme:
   shock_capturing: true
   positivity: 1e-6
 t_end: 4.0
+record_every: 0.02

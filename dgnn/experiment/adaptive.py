@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgnn.experiment.averaging import Averager
 from dgnn.experiment.headroom import headroom, noise
 from dgnn.experiment.history import Recorder
 from dgnn.experiment.march import Advance, March
@@ -40,9 +41,10 @@ class AdaptiveMarch(March):
         recorder: Recorder | None,
         spread: OnOneDevice,
         hold: int = 1,
+        averager: Averager | None = None,
     ) -> None:
         """One step of `advance` is `hold` steps of the solver."""
-        super().__init__(advance, schedule, q, devices, recorder, spread)
+        super().__init__(advance, schedule, q, devices, recorder, spread, averager)
         self._limit = spread.least(lambda q: hold * solver.stability_limits(q))
         self._elapsed = 0.0
         self._leg = 1  # short at first, as a start can change the speeds at once

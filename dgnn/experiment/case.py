@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dgnn.experiment.artifacts import Artifacts, Settings, slug
+from dgnn.experiment.averaging import Averaging
 from dgnn.experiment.boundary_checks import check_boundary_values
 from dgnn.experiment.config import Config, without_defaults
 from dgnn.experiment.flows import build_problem
@@ -51,6 +52,8 @@ class Case:
         solver = self.solvers.at(config.order or orders.low)  # checks that the parts fit each other
         check_boundary_values(solver, config.t_start or 0.0)
         self.recording = Recording(config.probes, config.record_every, config.reference.length, config.reference.area)
+        sampling = config.statistics
+        self.averaging = None if sampling.start is None else Averaging(sampling.start, sampling.every)
         self.start = Start(self.solvers, path_of(config.initial_state), options, config.t_start)
         self.data = UserData(config.training.references, options, self.solvers, orders, config.equation)
         self.steps = Steps(self.solvers, self.start, orders, config.network.get("hold", 1), self.data)

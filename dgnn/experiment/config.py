@@ -36,6 +36,8 @@ class SchemeConfig:
     shock_capturing: bool = False
     alpha_max: float = 0.5
     positivity: float | None = None
+    closure: str | None = None
+    closure_constant: float = 0.1
 
 
 @dataclass
@@ -56,6 +58,12 @@ class SpongeConfig:
 class ReferenceConfig:
     length: float = 1.0
     area: float | None = None
+
+
+@dataclass
+class StatisticsConfig:
+    start: float | None = None
+    every: float | None = None
 
 
 _ALWAYS_KEPT = ("elements", "bounds", "mapping", "nodes", "volume_flux", "surface_flux")
@@ -152,7 +160,7 @@ class BenchConfig:
     parts: list[str] = field(
         default_factory=lambda: [
             *("step", "step_3d", "meshes", "one_step", "adjoint"),
-            *("network", "general", "training", "memory", "startup"),
+            *("shocks", "network", "general", "training", "memory", "startup"),
         ]
     )
     orders: list[int] = field(default_factory=lambda: [2, 3, 4, 5, 6, 7])
@@ -211,6 +219,7 @@ class Config:
     record_every: float | None = None
     reference: ReferenceConfig = field(default_factory=ReferenceConfig)
     check: bool = False
+    statistics: StatisticsConfig = field(default_factory=StatisticsConfig)
 
     def horizons(self) -> list[int]:
         given = self.n_unroll
@@ -262,6 +271,7 @@ def check(config: Config, command: str) -> None:
     positive = [("dt", config.dt), ("save_every", config.save_every), ("training.duration", training.duration)]
     positive += [("poly_order.dt_low", orders.dt_low), ("poly_order.dt_high", orders.dt_high)]
     positive += [("mesh.scale", config.mesh.scale), ("record_every", config.record_every)]
+    positive += [("statistics.every", config.statistics.every)]
     positive += [(f"reference.{key}", value) for key, value in vars(config.reference).items()]
     positive += [("input.dt", config.input.dt), ("input.samples", config.input.samples)]
     positive += [("training.flows.validation_duration", flows.validation_duration)]
@@ -272,6 +282,11 @@ def check(config: Config, command: str) -> None:
             require_above(key, value)
     for key in ("t_start", "t_end"):
         require_above(key, getattr(config, key) or 0.0, or_equal=True)
+    require_above("statistics.start", config.statistics.start or 0.0, or_equal=True)
+    require(
+        config.statistics.every is None or config.statistics.start is not None,
+        "statistics.every needs the time from which to average. Give statistics.start too.",
+    )
     counts = [("seed", config.seed, 0), ("threads", config.threads, 0), ("devices", config.devices, 1)]
     counts += [(f"training.flows.{key}", getattr(flows, key), 0) for key in ("train", "validation", "first_seed")]
     counts += [("mesh.refine", config.mesh.refine, 0), *(("pareto.refine", times, 0) for times in config.pareto.refine)]

@@ -14,6 +14,7 @@ from dgnn.experiment.config import (
     ReferenceConfig,
     SchemeConfig,
     SpongeConfig,
+    StatisticsConfig,
 )
 from dgnn.learning.model_file import is_general, read_model
 from dgnn.support import targets
@@ -166,6 +167,8 @@ def with_store(config: Config, overridden: set[str], command: str) -> Config:
     # What the user named is theirs to trust.
     targets.require_trusted(parts, config.trust_model or set(targets.foreign_targets(current)), path)
     more = {key: saved[key] for key in ("probes", "precision") if key not in overridden}
+    if "statistics" in saved and not any(key.startswith("statistics") for key in overridden):
+        more["statistics"] = StatisticsConfig(*(saved["statistics"].get(key) for key in ("start", "every")))
     if command == "simulate" and config.order is None and "poly_order.low" not in overridden:
         more["order"] = saved.get("order")
     return _with_sections(config, parts, path, **more)

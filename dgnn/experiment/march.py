@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dgnn.experiment.averaging import Averager
 from dgnn.experiment.history import Recorder
 from dgnn.experiment.spread import OnManyDevices, OnOneDevice, Reader
 from dgnn.solver import Schedule
@@ -34,8 +35,12 @@ class March:
         devices: int,
         recorder: Recorder | None = None,
         spread: OnOneDevice | None = None,
+        averager: Averager | None = None,
     ) -> None:
-        """A `q` that is a reader is only asked if the run does not resume. It needs a `spread`."""
+        """A `q` that is a reader is only asked if the run does not resume. It needs a `spread`.
+
+        An `averager` takes its samples at some of the `recorder`'s times.
+        """
         self.schedule, self.devices = schedule, devices
         self._first = q if callable(q) else lambda elements: q if elements is None else q[:, elements]
         self._spread = spread or (OnOneDevice() if devices == 1 or callable(q) else OnManyDevices(devices, q.shape))
@@ -49,6 +54,9 @@ class March:
         """What the recorder gave, if there is one."""
         self._row = self._spread.picking(recorder.row, recorder.elements) if recorder else None
         self._record_every = recorder.interval(schedule) if recorder else math.inf
+        self.averager = averager
+        if averager:
+            self._record_every = min(self._record_every, averager.every)
         self._stride = 1
         if not callable(q):
             self.q = self._spread.place(self._first)
@@ -63,6 +71,8 @@ class March:
     def _record(self) -> None:
         if self._row:
             self.rows.append(self._row(self.q, self.time, self.dt))
+        if self.averager and self.averager.is_due(self.time):
+            self.averager.sample(self.time, self._spread.pieces(self.q))
 
     def _steps_per_record(self, dt: float) -> int:
         return max(1, int(min(self._record_every / dt, 1e15) + 1e-6))
@@ -96,11 +106,14 @@ class March:
         jax.block_until_ready(self._advance(self.q, self.time, self.schedule.dt, 0, 0))
 
     def _progress(self) -> dict[str, Any]:
-        return {"position": [self.snapshot, self.step, self.guarded], "rows": self.rows, "seconds": self.seconds}
+        progress = {"position": [self.snapshot, self.step, self.guarded], "rows": self.rows, "seconds": self.seconds}
+        return progress | (self.averager.datasets() if self.averager else {})
 
     def _resume(self, saved: dict[str, np.ndarray]) -> None:
         self.snapshot, self.step, self.guarded = saved["position"].tolist()
         self.rows, self.seconds = list(saved["rows"]), float(saved["seconds"])
+        if self.averager:
+            self.averager.resume(saved)
 
     def run(self, writer: StoreWriter, create: Callable[[], None], keep: Callable[..., np.ndarray], label: str) -> None:
         """`create` lays the store out, and keep(q) or keep(piece, elements) turns a state into what is stored."""

@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from dgnn.analysis.forces import History
 from dgnn.experiment.adaptive import AdaptiveMarch
 from dgnn.experiment.artifacts import digest, exclusive, exists, tell
+from dgnn.experiment.averaging import Averager, Averaging
 from dgnn.experiment.blends import blends_of
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
@@ -111,9 +112,16 @@ class Run:
             settings["adaptive"] = True
         if self.case.recording != Recording([]):
             settings["recording"] = dataclasses.asdict(self.case.recording)
+        if self._averaging:
+            settings["statistics"] = dataclasses.asdict(self._averaging)
         if self.model is not None:
             settings |= {"model": self.model.digest, "guard": self.guard is not None and dataclasses.asdict(self.guard)}
         return settings
+
+    @property
+    def _averaging(self) -> Averaging | None:
+        """A run that is stored at another order has no nodes for its means."""
+        return self.case.averaging if self.stored_order == self.order else None
 
     @property
     def label(self) -> str:
@@ -206,7 +214,7 @@ class Run:
         general = self.model.corrected(solver).general if self.model and solver.walls.names else None
         return general.wall_shares if general else None
 
-    def _march(self, devices: int, recorder: Recorder | None) -> tuple[March, str]:
+    def _march(self, devices: int, recorder: Recorder | None, averager: Averager | None) -> tuple[March, str]:
         """And the name of its back end."""
         if self.spin_up:  # made now, by all the devices
             self.spin_up.finished(devices=devices)
@@ -216,9 +224,9 @@ class Run:
         first = partial(self.first_state, dtype=float if gauged else None)
         spread = OnOneDevice() if devices == 1 else OnManyDevices(devices, solver.shape, solver)
         if not self.adaptive:
-            return March(advance, self.schedule, first, devices, recorder, spread), backend
+            return March(advance, self.schedule, first, devices, recorder, spread, averager), backend
         hold = self.model.hold if self.model else 1
-        return AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread, hold), backend
+        return AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread, hold, averager), backend
 
     def _compute(self, path: Path, key: str, devices: int) -> Path:
         case, schedule = self.case, self.schedule
@@ -227,7 +235,8 @@ class Run:
         if not writer.saved_progress():
             self.require_space(path)
         recorder = Recorder(solver, case.recording, self._wall_shares())
-        march, backend = self._march(devices, recorder if recorder.active else None)
+        averager = Averager(solver, self._averaging, schedule, case.start) if self._averaging else None
+        march, backend = self._march(devices, recorder if recorder.active or averager else None, averager)
 
         def create() -> None:
             times = np.array([schedule.time(index) for index in range(schedule.snapshots)])
@@ -245,10 +254,10 @@ class Run:
             if exists(path):  # a failed run never replaces an earlier result
                 path = spare_name(path.with_name(f"{path.stem}.diverged{path.suffix}"), _has_diverged)
         if jobs.is_primary():
-            datasets = {}
-            if march.rows:
+            datasets = averager.datasets() if averager else {}
+            if recorder.active:
                 history = recorder.history(np.array(march.rows))
-                datasets = history.datasets(np.array([schedule.time(index) for index in range(march.snapshot)]))
+                datasets |= history.datasets(np.array([schedule.time(index) for index in range(march.snapshot)]))
                 tell("Wrote", write_csv(path, history))
             if solver.scheme.shock_capturing and self.stored_order == self.order:
                 datasets["blend"] = blends_of(solver, writer.written, march.snapshot)

@@ -45,4 +45,8 @@ def resolve(raw: DictConfig, command: str, overrides: list[str]) -> Config:
         or config.scheme.surface_flux in ("roe", "damped_roe"),
         "scheme.acoustic_dissipation scales Roe's flux. Set scheme.surface_flux=roe, or leave it at 1.",
     )
+    require(
+        "scheme.closure_constant" not in overridden or config.scheme.closure is not None,
+        "scheme.closure_constant needs a closure. Set scheme.closure to smagorinsky or vreman.",
+    )
     return config

@@ -36,7 +36,9 @@ def require_physical(equation: Equation, q: np.ndarray, origin: str) -> None:
 def _require_above_floor(solver: Solver, q: np.ndarray) -> None:
     """The limiter would flatten such elements for ever, and leave a first-order scheme."""
     floor = solver.scheme.positivity
-    for name, values in solver.equation.positive(tuple(q)).items() if floor else ():
+    if floor is None:
+        return
+    for name, values in solver.equation.positive(tuple(q)).items():
         highest = values.reshape(len(values), -1).max(axis=1).min()
         require(
             highest > 0.99 * floor,

@@ -88,6 +88,11 @@ class Model:
                 "Use equation=flow on a mesh of that dimension, or train a model for it.",
             )
             ours = {key: value for key, value in ours.items() if key not in ("equation", "ends", "mesh", "scheme.time")}
+        require(
+            solver.scheme.closure == self.settings["scheme"].get("closure"),
+            f"The model was trained with scheme.closure={self.settings['scheme'].get('closure') or 'null'}. "
+            "Drop that setting, or train a model for it.",
+        )
         for key, value in ours.items():
             require(
                 value == trained[key],

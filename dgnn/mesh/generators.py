@@ -1,13 +1,15 @@
 """Meshes that need no outside tool."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dgnn.basis import Basis
 from dgnn.mesh.assemble import Cells, assemble
-from dgnn.mesh.unstructured import UnstructuredMesh
+from dgnn.mesh.box import Mesh
+from dgnn.mesh.unstructured import UnstructuredMesh, require_size
 from dgnn.support.errors import require, require_above, require_count
 
 
@@ -156,3 +158,27 @@ def forward_step(elements: int = 40) -> UnstructuredMesh:
         }
 
     return _assembled("The forward step", points[(centres.real < 0.6) | (centres.imag > 0.2)], groups)
+
+
+def channel(
+    elements: Sequence[int] = (6, 10, 4), length: float = np.pi, width: float = 0.34 * np.pi, stretch: float = 1.5
+) -> UnstructuredMesh:
+    """Hexahedra between planes at y = -1 and 1, crowded towards both as tanh(stretch y).
+
+    Its boundaries are `walls`, and `x_min`, `x_max`, `z_min` and `z_max`.
+    """
+    require(
+        isinstance(elements, Sequence) and len(elements) == 3,
+        f"mesh.generator.elements={elements} needs a count along each of x, y and z, as in [6,10,4].",
+    )
+    for count in elements:
+        require_count("mesh.generator.elements", count)
+    for name, value in (("length", length), ("width", width), ("stretch", stretch)):
+        require_above(f"mesh.generator.{name}", value)
+    box = Mesh(elements, [[0, length], [-1, 1], [0, width]])
+    require_size(box.size, 24, "The channel's mesh", "Lower mesh.generator.elements.")
+    nodes, table = box.points(np.array([-1.0, 1.0])), box.face_table()
+    nodes[1] = np.tanh(stretch * nodes[1]) / np.tanh(stretch)
+    groups = dict(table.groups)
+    groups["walls"] = np.concatenate([groups.pop("y_min"), groups.pop("y_max")])
+    return UnstructuredMesh(nodes, replace(table, groups=groups), np.arange(1, box.size + 1))

@@ -18,6 +18,7 @@ from dgnn.report.figures import Panel, Series, curves, images
 from dgnn.report.page import Page
 from dgnn.report.pictures import view_of
 from dgnn.report.run_page import add_histories, add_picture, case_line, wall_time
+from dgnn.report.turbulence import add_statistics
 from dgnn.solver import Schedule
 from dgnn.storage import Store
 
@@ -215,7 +216,9 @@ def add_opening(page: Page, first: Inference) -> None:
             f"At t={end:g}, {outcomes[0]} after {wall_time(corrected)} of wall time, and {outcomes[1]} after "
             f"{wall_time(plain)}; the P{first.high} reference took {wall_time(reference)}."
         )
-        add_picture(page, corrected, layout_by(first.case.solvers.at(first.low), corrected), "The corrected flow")
+        layout = layout_by(first.case.solvers.at(first.low), corrected)
+        add_picture(page, corrected, layout, "The corrected flow")
+        add_statistics(page, corrected, layout.geometry)
 
 
 def add(page: Page, models: dict[str, Inference], report: ReportConfig) -> None:

@@ -13,6 +13,7 @@ from dgnn.report.export import Layout
 from dgnn.report.figures import Panel, Series, curves
 from dgnn.report.page import Page
 from dgnn.report.pictures import flow_figure, mesh_figure, quantities
+from dgnn.report.turbulence import add_statistics
 from dgnn.storage import Store
 
 
@@ -97,6 +98,7 @@ def write_run_report(store: Store, layout: Layout, folder: Path) -> None:
         add_picture(page, store, layout)
         if history:
             add_histories(page, {f"P{store.basis.degree}": history})
+        add_statistics(page, store, layout.geometry)
         if not isinstance(layout.geometry.mesh, Mesh):
             page.figure("mesh", "The mesh and its boundaries.", mesh_figure(layout.geometry.mesh))
         tell("Wrote", page.write())

@@ -1,7 +1,7 @@
 """Subcell finite volumes, blended into the elements that hold a shock: Hennemann et al. (2021).
 
-An element's right-hand side is (1 - blend) DG + blend FV. Both take the same fluxes on its faces, so any blend conserves.
-A field here is (node_x, ..., element).
+An element's right-hand side is (1 - blend) DG + blend FV. Both take the same fluxes on its faces,
+so any blend conserves. A field here is (node_x, ..., element).
 """
 
 import math

@@ -39,6 +39,11 @@ def axis_scales(geometry: Geometry) -> np.ndarray:
     return np.ones(geometry.mesh.dim) if geometry.curved else 2 / geometry.mesh.spacing
 
 
+def node_gaps(scales: np.ndarray, basis: Basis) -> list[float]:
+    """The mean distance between nodes along each axis, for operators that carry these scales."""
+    return [float(2 / (scale * basis.size)) for scale in scales]
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _pick(field: jax.Array, nodes: tuple[int, ...], axis: int) -> jax.Array:
     return jnp.take(field, np.array(nodes), axis=axis, mode="clip")
@@ -148,7 +153,8 @@ class RightHandSide:
         ]
         metric = self._metric(q)
         inverse_jacobian = None if metric is None else self._field(1 / self.shape.jacobian, q)
-        return [stack(flux) for flux in self.terms.viscous(point, slopes, metric, inverse_jacobian)]
+        gaps = node_gaps(self.scales, self.geometry.basis)
+        return [stack(flux) for flux in self.terms.viscous(point, slopes, metric, inverse_jacobian, gaps)]
 
     def _metric(self, like: jax.Array) -> Any:
         return None if self.shape.metric is None else [[self._field(m, like) for m in row] for row in self.shape.metric]

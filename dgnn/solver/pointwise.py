@@ -3,6 +3,7 @@
 `metric` is J grad(xi_a) as [a][dimension]. It is None on a box, where the operators carry the spacing.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from dgnn.basis import Basis
-from dgnn.physics import Equation, Flux, Scalar, Values
+from dgnn.physics import Equation, Flux, NavierStokes, Scalar, Values
+from dgnn.physics.closures import CLOSURES, with_eddy_viscosity
 from dgnn.physics.condition import Condition, Face, Point
 from dgnn.physics.equation import dot
 from dgnn.solver.blending import Indicator, ModalIndicator, Shells, rounded, shells_of
@@ -47,12 +49,23 @@ class Scheme:
     """The floor of the density and the pressure, if they are limited."""
     indicator: Indicator = ModalIndicator()
     subcell_flux: str | Flux = "llf"
+    closure: str | None = None
+    """An eddy viscosity: smagorinsky or vreman."""
+    closure_constant: float = 0.1
 
     @property
     def handles_shocks(self) -> bool:
         return self.shock_capturing or self.positivity is not None
 
-    def check_shock_keys(self, equation: Equation) -> None:
+    def check(self, equation: Equation) -> None:
+        self.tableau  # noqa: B018 (checks its name)
+        if self.closure is not None:
+            choose("scheme.closure", self.closure, CLOSURES)
+            require_above("scheme.closure_constant", self.closure_constant)
+            require(
+                isinstance(equation, NavierStokes) and equation.dim > 1,
+                "scheme.closure is for a viscous gas in 2D or 3D. Give equation.viscosity, or set scheme.closure=null.",
+            )
         require(0 <= self.alpha_max <= 1, f"scheme.alpha_max={self.alpha_max} is out of range. Give 0 to 1.")
         require(
             self.nodes == "lobatto" or not self.handles_shocks,
@@ -143,10 +156,24 @@ class Pointwise:
             flux = [f - g for f, g in zip(flux, given, strict=True)]
         return [area * f for f in flux]
 
-    def viscous(self, point: Any, slopes: Sequence[Values], metric: Metric, inverse_jacobian: Any) -> Any:
-        """Contravariant flux[axis][variable] from slopes[axis][variable] along the reference axes."""
-        if metric is None:
-            return self.equation.viscous_flux(point, slopes)
-        gradient = [[inverse_jacobian * dot(column, w) for w in zip(*slopes)] for column in zip(*metric)]
-        flux = self.equation.viscous_flux(point, gradient)
-        return [[dot(normal, f) for f in zip(*flux)] for normal in metric]
+    def viscous(
+        self, point: Any, slopes: Sequence[Values], metric: Metric, inverse_jacobian: Any, gaps: Sequence[float] = ()
+    ) -> Any:
+        """Contravariant flux[axis][variable] from slopes[axis][variable] along the reference axes.
+
+        A closure needs `gaps`, the mean distances between nodes, in the lengths by which the slopes are taken.
+        """
+        gradient = slopes
+        if metric is not None:
+            gradient = [[inverse_jacobian * dot(column, w) for w in zip(*slopes)] for column in zip(*metric)]
+        equation = self.equation
+        if self.scheme.closure is not None:
+            assert isinstance(equation, NavierStokes)
+            dim, width = equation.dim, math.prod(gaps) ** (1 / equation.dim)
+            if metric is not None:
+                width = width * jnp.exp(jnp.log(inverse_jacobian) * (-1 / dim))
+            differences = [[gap * slope for slope in row[:dim]] for gap, row in zip(gaps, slopes, strict=True)]
+            eddy = CLOSURES[self.scheme.closure]([row[:dim] for row in gradient], differences, width)
+            equation = with_eddy_viscosity(equation, self.scheme.closure_constant**2 * point.density * eddy)
+        flux = equation.viscous_flux(point, gradient)
+        return flux if metric is None else [[dot(normal, f) for f in zip(*flux)] for normal in metric]

@@ -75,8 +75,7 @@ class Solver:
     def _check(self) -> None:
         mesh, shards = self.mesh, self.neighbours.shards
         Pointwise(self.equation, self.scheme)
-        self.scheme.check_shock_keys(self.equation)
-        self.scheme.tableau  # noqa: B018 (checks its name)
+        self.scheme.check(self.equation)
         require(self.basis.degree <= MAX_DEGREE, f"order={self.basis.degree} is too high. Use 1 to {MAX_DEGREE}.")
         require(
             mesh.dim == self.equation.dim,

@@ -20,6 +20,9 @@ from dgnn.solver.blending import subcell_spectrum
 from dgnn.solver.pointwise import Scheme
 from dgnn.solver.time import Tableau
 
+SHOCK_MARGIN = 1.6
+"""On the rate of a blended element. At the linear limit, a strong blast magnifies round-off until it shows."""
+
 
 def _bloch_derivatives(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """For waves of each phase per element: the derivative with central faces, and the penalty on jumps."""
@@ -187,7 +190,7 @@ def _limits(equation: Equation, power: float, q: jax.Array, rates: Rates, blend:
         subcells = sum(
             own * largest(equation.wave_speed(point, normal)) for own, normal in zip(rates.subcells, normals)
         )
-        waves += blend * jnp.maximum(subcells - waves, 0)
+        waves = jnp.where(blend > 0, SHOCK_MARGIN * (waves + blend * jnp.maximum(subcells - waves, 0)), waves)
     rate = (waves**power + (rates.diffusion * largest(equation.diffusivity(point))) ** power) ** (1 / power)
     # XLA's vectorised extrema can drop a NaN, so a state that has diverged gets a limit of zero.
     return jnp.where(jnp.isfinite(rate + (q.sum(axis=0) + speed).sum(axis=1)), 1 / rate, 0)

@@ -27,6 +27,7 @@ PARTS = {
     "meshes": "The step on each kind of mesh, with Roe's flux, on one thread",
     "one_step": "A call of one P3 step on the largest mesh, one thread",
     "adjoint": "A step with its adjoint, one thread",
+    "shocks": "What shock capturing and the limiter add to a P3 step, one thread",
     "network": "A network call, P3, one thread",
     "general": "The general model, one thread",
     "training": "A training update of case 2a, one thread",

@@ -30,6 +30,7 @@ from dgnn.physics import Problem, problems
 from dgnn.physics.condition import Condition
 from dgnn.physics.gas_conditions import FarField, Wall
 from dgnn.solver import Scheme, Solver
+from dgnn.solver.blending import ModalIndicator
 from dgnn.solver.native.compiler import load
 from dgnn.solver.time import RK3
 from dgnn.support.machine import peak_memory
@@ -166,6 +167,28 @@ def adjoint(settings: BenchConfig) -> Rows:
                 "ratio": together / alone,
             }
         )
+    return rows
+
+
+def shocks(settings: BenchConfig) -> Rows:
+    """On a smooth flow no element is blended, unless the indicator's threshold is next to nothing."""
+    on = Scheme(shock_capturing=True, positivity=1e-6)
+    schemes = [Scheme(), on, replace(on, indicator=ModalIndicator(threshold=1e-30))]
+    kinds: dict[str, tuple[Problem, AnyMesh]] = {
+        "box": (problems.taylor_green(), Mesh([32, 32], problems.PERIODIC_SQUARE)),
+        "box, inviscid": (problems.euler2d(), Mesh([32, 32], [[-10, 10]] * 2)),
+        "unstructured": _around_a_cylinder(),
+        "3D box": (problems.tgv3d(), Mesh([8] * 3, [[0, 2 * np.pi]] * 3)),
+    }
+    rows = []
+    for kind, case in kinds.items():
+        solvers = [Solver(*case, 3, scheme, backend=settings.backends[0]) for scheme in schemes]
+        q = solvers[0].initial_state() * (1 + 1e-9 * np.random.default_rng(0).standard_normal(solvers[0].shape))
+        timers = [step_timer(solver.advance, q, DT, 0.1) for solver in solvers]
+        plain, smooth, blended = interleaved(timers, 4 * settings.repeats)
+        shares = "{:.0%}, {:.0%}".format(*(np.mean(jax.jit(solver.blend)(q) > 0) for solver in solvers[1:]))
+        adds = {"smooth_adds": smooth / plain - 1, "all_blended_adds": blended / plain - 1}
+        rows.append({"mesh": kind, "step_ms": 1e3 * plain, "elements_blended": shares} | adds)
     return rows
 
 

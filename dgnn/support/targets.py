@@ -30,7 +30,7 @@ BUILT_IN = {
     *(f"dgnn.physics.problems.{name}" for name in _PROBLEMS),
     *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise", "General")),
     "dgnn.mesh.warp",
-    *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "cylinder", "forward_step", "rough_square")),
+    *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "channel", "cylinder", "forward_step", "rough_square")),
 }
 """What a model file may name without being trusted."""
 

@@ -12,8 +12,6 @@ import numpy as np
 from dgnn.correction import GeneralCorrection
 from dgnn.learning.checkpoints import Checkpoints
 from dgnn.learning.model import Model, discretisation
-from dgnn.learning.synthetic.flows import generator
-from dgnn.learning.synthetic.meshes import random_domain
 from dgnn.learning.synthetic.pretraining import (
     Learner,
     Pool,
@@ -29,7 +27,7 @@ from dgnn.support import console
 from dgnn.support.errors import DgnnError
 from dgnn.support.files import atomic_path
 
-SNAPSHOTS = 80
+SNAPSHOTS = {2: 80, 3: 37}
 LOST = 2.7
 """A window with a greater loss has blown up, and its trajectory is dropped."""
 RETRY = 0.8
@@ -50,6 +48,7 @@ class Course:
     learning_rate: float = 0.004
     pool: int = 32
     restart: float = 0.08
+    dim: int = 2
 
 
 def wildness_of(seed: int) -> float:
@@ -57,11 +56,11 @@ def wildness_of(seed: int) -> float:
     return 2.0 if seed % 3 == 2 else 1.0
 
 
-def kept_reference(folder: Path, seed: int, wildness: float = 1.0) -> Reference | None:
+def kept_reference(folder: Path, seed: int, wildness: float = 1.0, dim: int = 2) -> Reference | None:
     path = folder / f"{seed}.npz"
     if not path.exists():
         try:
-            made = reference(seed, SNAPSHOTS, wildness)
+            made = reference(seed, SNAPSHOTS[dim], wildness, dim)
         except DgnnError:  # the mesh folds over
             made = None
         with atomic_path(path) as scratch, open(scratch, "wb") as file:
@@ -76,7 +75,7 @@ def _flows(course: Course, folder: Path) -> list[tuple[Reference, Setting]]:
     with console.progress("References", course.flows) as update:
         for seed in range(course.flows):
             update(seed, "")
-            if (flow := kept_reference(folder, seed, wildness_of(seed))) and np.isfinite(
+            if (flow := kept_reference(folder, seed, wildness_of(seed), course.dim)) and np.isfinite(
                 (setting := setting_of(flow)).scale
             ):
                 flows.append((flow, jax.device_put(setting)))
@@ -119,7 +118,7 @@ def train_general(course: Course, correction: GeneralCorrection, settings: dict[
     validation, training = flows[: course.validation], flows[course.validation :]
     template, scalings = solver_of(flows[0][0]), fitted_scalings(correction, [flow for flow, _ in training[:24]])
     # Plain boxes are the commonest meshes of all, so they count twice.
-    training += [pair for pair in training if random_domain(generator(pair[0].seed)).family == "box"]
+    training += [pair for pair in training if pair[0].flow.family == "box"]
     programs, params = Programs(correction, scalings, template), correction.init(jax.random.key(0), template, scalings)
     checkpoints = Checkpoints(folder / "checkpoints")
     fresh = {

@@ -7,8 +7,8 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from dgnn.basis import Basis
-from dgnn.learning.synthetic.meshes import KINDS, Domain, Points, random_domain
-from dgnn.mesh import Geometry, Mesh
+from dgnn.learning.synthetic.meshes import Domain, Points, random_domain
+from dgnn.mesh import Geometry, Mesh, UnstructuredMesh
 from dgnn.physics import Problem, problems
 from dgnn.physics.condition import Condition
 from dgnn.physics.fourier import energy_spectrum
@@ -24,6 +24,10 @@ def generator(seed: int) -> np.random.Generator:
 
 def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+
+def step_share(random: np.random.Generator) -> float:
+    return random.uniform(0.35, 0.9) if random.random() < 0.3 else random.uniform(0.85, 0.95)
 
 
 def _dual(domain: Domain) -> Points:
@@ -76,16 +80,17 @@ def _near_walls(z: Points, geometry: Geometry, thickness: float) -> Field:
 
 @dataclass(frozen=True)
 class RandomFlow:
-    domain: Domain
+    mesh: UnstructuredMesh
+    family: str
     problem: Problem
-    velocity: Float[np.ndarray, "dim element node node"]
+    velocity: Float[np.ndarray, "dim element *node"]
     """At the start, on the nodes that it was drawn for."""
     step_share: float
     """Of the longest stable step."""
 
     @property
     def boundaries(self) -> Boundaries:
-        return Boundaries(self.domain.mesh, {kind: kind for kind in KINDS})
+        return Boundaries(self.mesh, {kind: kind for kind in self.mesh.faces.groups})
 
 
 def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
@@ -119,5 +124,4 @@ def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
         "far": FarField(1.0, (1.0, 0.0), 1 / (1.4 * mach**2)),
     }
     problem = problems.flow(mach=mach, viscosity=viscosity, boundaries=conditions)
-    share = random.uniform(0.35, 0.9) if random.random() < 0.3 else random.uniform(0.85, 0.95)
-    return RandomFlow(domain, problem, velocity, share)
+    return RandomFlow(domain.mesh, domain.family, problem, velocity, step_share(random))

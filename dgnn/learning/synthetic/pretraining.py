@@ -11,15 +11,13 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from dgnn.basis import Basis
 from dgnn.correction.base import Scalings
 from dgnn.correction.general.correction import GeneralCorrection, Params
 from dgnn.correction.general.native import NativeGeneral, packed_shapes
 from dgnn.correction.general.network import Matrices
 from dgnn.correction.general.site import site_of
 from dgnn.learning.optimizers import scale_by_soap
-from dgnn.learning.synthetic.flows import random_flow
-from dgnn.learning.synthetic.references import HIGH, LOW, STRIDE, Reference, padded_arrays, solver_for, stepper
+from dgnn.learning.synthetic.references import LOW, STRIDE, Reference, padded_arrays, solver_for, stepper
 from dgnn.solver import Solver
 from dgnn.solver.native.kernel import MeshArrays
 
@@ -30,7 +28,7 @@ KNEE = 0.2
 """The loss is quadratic below this share of a flow's scale, and logarithmic above it."""
 NOISE = 0.1
 """Of a flow's scale: sound added to each window, so that a wave which the model lets grow shows at once."""
-State = Float[np.ndarray, "variable element node node"]
+State = Float[np.ndarray, "variable element *node"]
 
 
 class Setting(NamedTuple):
@@ -40,14 +38,14 @@ class Setting(NamedTuple):
     shapes: np.ndarray
     parameters: np.ndarray
     dt: float
-    volumes: Float[np.ndarray, "element node node"]
+    volumes: Float[np.ndarray, " element *node"]
     sound: np.floating
     scale: float
     """The plain scheme's error after SCALE_SNAPSHOTS. Over it, all flows count alike."""
 
 
 def solver_of(reference: Reference) -> Solver:
-    return solver_for(random_flow(reference.seed, Basis(HIGH), reference.wildness), LOW)
+    return solver_for(reference.flow, LOW)
 
 
 def setting_of(reference: Reference, whole: bool = False) -> Setting:
@@ -58,7 +56,8 @@ def setting_of(reference: Reference, whole: bool = False) -> Setting:
     values = np.asarray(solver.problem.parameters, np.float32)
     shares = (weights / weights.sum()).astype(np.float32)
     # Where a wake meets a far field, each order makes a layer of its own, which no correction can know.
-    shares[solver.boundaries.slots["far"] // 4] *= 1.0 if whole else 0.02
+    if not whole and "far" in solver.boundaries.slots:
+        shares[solver.boundaries.slots["far"] // (2 * solver.mesh.dim)] *= 0.02
     advance, states = stepper(solver), reference.states
     misses = [
         advance(q, reference.dt, STRIDE * SCALE_SNAPSHOTS) - truth
@@ -167,7 +166,7 @@ class Programs:
 def with_noise(q: State, setting: Setting, random: np.random.Generator) -> State:
     """Isentropic, for a gas of unit density and a gamma of 1.4."""
     sound = float(setting.sound)
-    direction = np.array([1 / sound, 0, 0, 2.5 * sound], np.float32).reshape(-1, 1, 1, 1)
+    direction = np.array([1 / sound, *[0] * (len(q) - 2), 2.5 * sound], np.float32).reshape(-1, *[1] * (q.ndim - 1))
     return np.asarray(q) + NOISE * float(setting.scale) * direction * random.standard_normal(q.shape[1:], np.float32)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.basis import Basis
-from dgnn.learning.synthetic.flows import RandomFlow, random_flow
+from dgnn.learning.synthetic import flows, solid
+from dgnn.learning.synthetic.flows import RandomFlow
 from dgnn.physics import Euler
 from dgnn.solver import Scheme, Solver
 from dgnn.solver.native.kernel import MeshArrays
@@ -20,19 +21,29 @@ STRIDE = 2
 """Steps from one snapshot to the next."""
 WAKE_TIME = 10.0
 """A wake first grows at the low order, for so long."""
+LEAD_IN = 120
+"""Steps of the high order before the first snapshot, between walls or in 3D.
+
+The first sheets of vorticity on walls are thinner than any order holds, and a cascade needs time to form.
+"""
+RANDOM_FLOWS = {2: flows.random_flow, 3: solid.random_flow}
 
 
 class Reference(NamedTuple):
     seed: int
     dt: float
-    states: Float[np.ndarray, "snapshot variable element node node"]
+    states: Float[np.ndarray, "snapshot variable element *node"]
     wildness: float = 1.0
+
+    @property
+    def flow(self) -> RandomFlow:
+        return RANDOM_FLOWS[self.states.ndim - 3](self.seed, Basis(HIGH), self.wildness)
 
 
 def _solver(flow: RandomFlow, order: int) -> Solver:
     return Solver(
         flow.problem,
-        flow.domain.mesh,
+        flow.mesh,
         order,
         SCHEME,
         backend="native",
@@ -43,12 +54,12 @@ def _solver(flow: RandomFlow, order: int) -> Solver:
 
 
 @cache
-def _template(order: int) -> Solver:
-    return _solver(random_flow(0, Basis(LOW)), order)
+def _template(dim: int, order: int) -> Solver:
+    return _solver(RANDOM_FLOWS[dim](0, Basis(LOW)), order)
 
 
 def solver_for(flow: RandomFlow, order: int) -> Solver:
-    solver, kernel = _solver(flow, order), _template(order).kernel
+    solver, kernel = _solver(flow, order), _template(flow.mesh.dim, order).kernel
     assert kernel is not None
     solver.kernel = kernel.for_mesh(solver.geometry, solver.boundaries)
     return solver
@@ -58,13 +69,13 @@ def padded_arrays(solver: Solver) -> MeshArrays:
     """Of one length for all meshes."""
     assert solver.kernel is not None
     sizes, *arrays = solver.kernel.mesh_arrays
-    room = 16 * solver.mesh.size * solver.basis.size**2
+    room = 16 * solver.mesh.size * solver.basis.size**solver.mesh.dim
     return MeshArrays(sizes, *(np.pad(np.asarray(values), (0, room - np.size(values))) for values in arrays))
 
 
 @cache
-def _program(order: int) -> Callable[..., jax.Array]:
-    template = _template(order)
+def _program(dim: int, order: int) -> Callable[..., jax.Array]:
+    template = _template(dim, order)
     return jax.jit(
         lambda mesh, values, q, dt, steps: template.on(mesh).with_parameters(list(values)).advance(q, 0.0, dt, steps)
     )
@@ -74,7 +85,7 @@ def stepper(solver: Solver) -> Callable[[np.ndarray, float, int], np.ndarray]:
     """advance(q, dt, steps) for the solver of any random flow, with no compiling."""
     arrays = jax.device_put((padded_arrays(solver), solver.parameter_vector()))
     return lambda q, dt, steps: np.asarray(
-        _program(solver.basis.degree)(*arrays, np.asarray(q, solver.dtype), dt, steps)
+        _program(solver.mesh.dim, solver.basis.degree)(*arrays, np.asarray(q, solver.dtype), dt, steps)
     )
 
 
@@ -82,22 +93,22 @@ def _limit(solver: Solver, q: np.ndarray) -> float:
     return float(solver.stability_limits(np.asarray(q, solver.dtype)).min())
 
 
-def reference(seed: int, snapshots: int, wildness: float = 1.0) -> Reference | None:
+def reference(seed: int, snapshots: int, wildness: float = 1.0, dim: int = 2) -> Reference | None:
     """None if the mesh folds over, or the high order itself does not hold."""
-    flow = random_flow(seed, Basis(HIGH), wildness)
+    flow = RANDOM_FLOWS[dim](seed, Basis(HIGH), wildness)
     low, high = solver_for(flow, LOW), solver_for(flow, HIGH)
     gas, stream = flow.problem.equation, flow.problem.free_stream
     assert isinstance(gas, Euler) and stream is not None
     q = np.stack(gas.state(np.ones_like(flow.velocity[0]), list(flow.velocity), stream.pressure))
     advance = stepper(high)
-    if flow.domain.family == "body":
+    if flow.family == "body":
         coarse = high.geometry.filtered(q, low.geometry)
         dt = 0.7 * _limit(low, coarse)
         q = low.geometry.filtered(stepper(low)(coarse, dt, min(1500, int(WAKE_TIME / dt))), high.geometry)
     if not np.isfinite(q).all():
         return None
-    if any(flow.domain.ends):  # the first sheets of vorticity on the walls are thinner than any order holds
-        q = advance(q, 0.7 * _limit(high, q), 120)
+    if dim == 3 or flow.family in ("walls", "body"):
+        q = advance(q, 0.7 * _limit(high, q), LEAD_IN)
 
     states = [high.geometry.filtered(q, low.geometry)]
     dt = flow.step_share * _limit(low, states[0])

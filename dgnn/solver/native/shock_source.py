@@ -31,9 +31,9 @@ def blend_source(problem: Problem, scheme: Scheme, basis: Basis, curved: bool) -
     def sensed(c: Values, a: Values) -> Values:
         return scheme.indicator.sensors(terms(c).equation, point(a))
 
-    def blend(c: Values, energies: Values) -> Values:
-        by_sensor = [Shells(*energies[first : first + shells]) for first in range(0, len(energies), shells)]
-        return [terms(c).blend(by_sensor, basis.degree)]
+    def blend(c: Values, energies: jax.Array) -> jax.Array:
+        by_sensor = [Shells(*own) for own in energies.reshape(sensors, shells, 1)]
+        return terms(c).blend(by_sensor, basis.degree)
 
     def subcell(axis: int, c: Values, a: Values, b: Values, normal: Values) -> Values:
         return terms(c).subcell(axis, point(a), point(b), normal if curved else None)
@@ -47,12 +47,15 @@ def blend_source(problem: Problem, scheme: Scheme, basis: Basis, curved: bool) -
         table("Real", "SUBCELL_NORMALS", subcell_normals(basis)),
         table("Real", "NEIGHBOURS_SHARE", NEIGHBOURS_SHARE),
     ]
-    size = structure.num_leaves
+    size = len(jax.tree.leaves(example))
     fluxes = {
         f"subcell_flux<{axis}>": Term(partial(subcell, axis), [size, size, equation.dim], 2)
         for axis in range(equation.dim)
     }
-    return lines, fluxes | {"sensors": Term(sensed, [size], 1), "own_blend": Term(blend, [sensors * shells], 1)}
+    return lines, fluxes | {
+        "sensors": Term(sensed, [size], 1),
+        "own_blend": Term(blend, [sensors * shells], 1, arrays=True),
+    }
 
 
 def limiter_source(problem: Problem, floor: float, basis: Basis, dtype: np.dtype) -> Addition:

@@ -11,7 +11,7 @@ from dgnn.mesh import Geometry
 from dgnn.physics import Problem, Values
 from dgnn.physics.condition import Condition
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
-from dgnn.solver.dgsem import central_derivative
+from dgnn.solver.dgsem import axis_scales, central_derivative, node_gaps
 from dgnn.solver.native.packing import is_affine
 from dgnn.solver.native.printer import Printer
 from dgnn.solver.native.shock_source import Addition, blend_source, limiter_source
@@ -46,12 +46,14 @@ class KernelSource:
         state = [1.0] * self.variables
         self.point: Any = jax.tree.structure(jax.eval_shape(equation.primitives, tuple(state)))
         self.gradients = len(jax.eval_shape(lambda q: equation.gradient_variables(equation.primitives(q)), state))
+        self._gaps = node_gaps(np.ones(self.dim) if curved else axis_scales(geometry), basis)
         self.geometry = curved * (self.dim**2 + 1)
 
     def text(self, entry: str, extra: str = "", more_terms: Mapping[str, Term] | None = None) -> str:
         """The source whose handler is in `entry`.h."""
         printer = Printer(len(self.problem.parameters))
-        nonzero, terms, lines = {}, {**self._terms(), **(more_terms or {})}, []
+        nonzero, terms = {}, {**self._terms(), **(more_terms or {})}
+        lines: list[str] = []
         for own_lines, own_terms in self._additions():
             lines, terms = lines + own_lines, terms | own_terms
         for name, term in terms.items():
@@ -128,7 +130,7 @@ class KernelSource:
                 return [0.0] * (dim * self.variables)
             by_axis = [slopes[axis * self.gradients : (axis + 1) * self.gradients] for axis in range(dim)]
             inverse_jacobian = node[dim**2] if self.curved else None
-            flux = Pointwise(law(c), self.scheme).viscous(point(a), by_axis, metric(node), inverse_jacobian)
+            flux = Pointwise(law(c), self.scheme).viscous(point(a), by_axis, metric(node), inverse_jacobian, self._gaps)
             return [value for row in flux for value in row]
 
         def source(c: Values, q: Values, node: Values, x: Values, t: Values) -> Values:

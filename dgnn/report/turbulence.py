@@ -1,0 +1,85 @@
+"""The statistics of a run: its dissipation, spectrum, mean flow and wall profiles."""
+
+import numpy as np
+
+from dgnn.analysis import fields
+from dgnn.analysis.forces import History
+from dgnn.analysis.profiles import WallProfiles, wall_profiles
+from dgnn.analysis.statistics import Statistics
+from dgnn.mesh import Geometry, Mesh
+from dgnn.report.figures import Panel, Series, curves, images
+from dgnn.report.page import Page
+from dgnn.report.pictures import view_of
+from dgnn.storage import Store
+
+MOST_SPECTRA = 20
+
+
+def _add_energy(page: Page, statistics: Statistics) -> None:
+    t, energy = statistics.t, statistics.kinetic_energy
+    rates = [Series("-dE/dt", t, statistics.decay), Series("by the gas's viscosity", t, statistics.dissipation)]
+    panels = [
+        Panel("t", "kinetic energy", [Series("E", t, energy, colour="black")], log_y=False),
+        Panel("t", "dissipation", rates, log_y=False),
+    ]
+    page.figure("dissipation", "The kinetic energy per unit volume, and its loss.", curves(panels))
+    columns = {"t": t, "kinetic_energy": energy, "decay": statistics.decay, "dissipation": statistics.dissipation}
+    page.csv("dissipation", list(columns), np.column_stack(list(columns.values())).tolist())
+
+
+def _add_spectrum(page: Page, store: Store, geometry: Geometry, start: float) -> None:
+    later = np.flatnonzero(store.times > start)
+    later = later[::-1][:: 1 + len(later) // MOST_SPECTRA]
+    k, *_ = spectra = np.mean([fields.energy_spectrum(store[int(index)], geometry) for index in later], axis=0)
+    caption = f"The energy spectrum, over {len(later)} of the snapshots after t={start:g}."
+    page.figure("spectrum", caption, curves([Panel("k", "E(k)", [Series("mean", k, spectra[1])], log_x=True)]))
+    page.csv("spectrum", ["k", "E"], spectra.T.tolist())
+
+
+def _add_means(page: Page, statistics: Statistics, geometry: Geometry) -> None:
+    shown = {
+        "mean speed": np.linalg.norm(statistics.velocity, axis=0),
+        "turbulent kinetic energy": 0.5 * np.trace(statistics.reynolds_stress),
+    }
+    x = fields.picture(geometry.x, geometry)
+    groups = [(name, {"": fields.picture(values, geometry)}) for name, values in shown.items()]
+    caption = f"Means over the last {float(statistics.duration):.4g} units of time."
+    page.figure("means", caption, images(x[0], x[1], groups, scale="linear", view=view_of(geometry.mesh), size=7.0))
+
+
+def _add_profiles(page: Page, profiles: WallProfiles) -> None:
+    away, label = profiles.distance, "distance from the wall"
+    stresses = {"viscous": profiles.viscous_stress, "turbulent": profiles.turbulent_stress}
+    stresses["total"] = profiles.viscous_stress + profiles.turbulent_stress
+    sizes = [Series("u'", away, profiles.u_rms, colour="C3"), Series("v'", away, profiles.v_rms, colour="C4")]
+    mean = Series("mean u", away[1:], profiles.velocity[1:], ".", colour="black")
+    panels = [
+        Panel(label, "velocity", [mean], log_x=True, log_y=False),
+        Panel(label, "rms", sizes, log_y=False),
+        Panel(label, "shear stress", [Series(name, away, values) for name, values in stresses.items()], log_y=False),
+    ]
+    page.figure("profiles", "Means by the distance from the nearest wall; u is along the mean flow.", curves(panels))
+    page.csv("profiles", WallProfiles._fields, np.column_stack(profiles).tolist())
+
+
+def walls_of(store: Store, geometry: Geometry) -> list[str]:
+    """A store writes a slash in a name as an underscore."""
+    mesh, history = geometry.mesh, History.of(store)
+    names = (mesh.face_table() if isinstance(mesh, Mesh) else mesh.faces).groups
+    return [name for name in names if history and name.replace("/", "_") in history.forces]
+
+
+def add_statistics(page: Page, store: Store, geometry: Geometry) -> None:
+    statistics = Statistics.of(store)
+    if statistics is None or len(statistics.t) < 2:
+        return
+    _add_energy(page, statistics)
+    if not statistics.duration:
+        page.text(f"The means begin at statistics.start={float(statistics.start):g}, which the run has not passed.")
+        return
+    if not geometry.curved and not store.config.get("boundaries") and store.times[-1] > statistics.start:
+        _add_spectrum(page, store, geometry, float(statistics.start))
+    if store.dim > 1:
+        _add_means(page, statistics, geometry)
+    if store.dim > 1 and (walls := walls_of(store, geometry)):
+        _add_profiles(page, wall_profiles(statistics, geometry, walls))
