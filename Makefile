@@ -13,6 +13,7 @@ PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tune
 
 .PHONY: run install develop test test-all lint bench validate cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .PHONY: model-2d general-box general-walls general-random general-tuning general-pareto
+.PHONY: model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -104,9 +105,9 @@ verify: $(INSTALLED)
 model: $(INSTALLED)
 	$(DGNN) train experiment=dhit2d_general $(COMMON)
 
-# The general model, and the studies of it. CONE is the path of HOHQMesh's abaqus_ice_cream_cone.inp.
-model-2d: $(INSTALLED)
-	$(BIN)/python scripts/train_general.py "$(OUT)/flow2d-p3"
+# The general models, and the studies of them. CONE is the path of HOHQMesh's abaqus_ice_cream_cone.inp.
+model-2d model-3d: model-%: $(INSTALLED)
+	$(BIN)/python scripts/train_general.py flow$*-p3 "$(OUT)/flow$*-p3"
 
 general-box general-walls general-random general-tuning: $(INSTALLED)
 	$(BIN)/python scripts/study_general.py $(subst general-,,$@) $(if $(CONE),"+cone=$(CONE)") $(COMMON)
@@ -120,6 +121,15 @@ general-pareto: $(INSTALLED)
 	$(GENERAL_PARETO) experiment=unseen_cylinder "pareto.times=[5]" report.name=$@-cylinder
 	$(if $(CONE),$(GENERAL_PARETO) experiment=unseen_cone "mesh.file=$(CONE)" +boundaries.OuterCircle.type=farfield \
 		"pareto.times=[8]" report.name=$@-cone)
+
+3d-flows 3d-long: 3d-%: $(INSTALLED)
+	$(BIN)/python scripts/study_random_3d.py $*
+
+3d-vortex 3d-channel: 3d-%: $(INSTALLED)
+	$(BIN)/python scripts/study_turbulence.py $* $(if $(DNS),"+dns=$(DNS)") $(COMMON)
+
+trained-blend: $(INSTALLED)
+	$(BIN)/python scripts/study_blend.py "$(OUT)/$@"
 
 pareto: $(INSTALLED)
 	$(DGNN) pareto model=dhit2d-p3 threads=1 $(COMMON)

@@ -90,7 +90,7 @@ def main(folder):
     trained, errors = NetworkIndicator(**np.load(path)), jax.jit(tube_errors())
     some = Trial(*(values[:64] for values in training))
     tuned = best_of_grid(lambda indicator: jnp.log(errors(indicator, some)).mean())
-    ratio = np.exp(np.log(errors(tuned, some) / errors(trained, some)).mean())
+    ratio = np.exp(np.nanmean(np.log(errors(tuned, some) / errors(trained, some))))
     console.say(f"On the training tubes {tuned} is best, and has {ratio:.2f} times the trained blend's error.")
     columns = ["problem", "default", "tuned", "best", "trained", "best's knobs", "cost", "gain on tuned", "on best"]
     console.table("L1 errors of the density", columns, [compared(name, trained, tuned) for name in UNSEEN])

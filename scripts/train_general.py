@@ -1,6 +1,6 @@
-"""Train flow2d-p3 from nothing: train_general.py FOLDER
+"""Train a general model from nothing: train_general.py flow2d-p3|flow3d-p3 FOLDER
 
-It writes FOLDER/model.npz, which ships as dgnn/models/flow2d-p3.npz. Run again, it resumes.
+It writes FOLDER/model.npz, which ships in dgnn/models. Run again, it resumes.
 """
 
 import sys
@@ -14,12 +14,19 @@ from dgnn.experiment.case import Case
 from dgnn.experiment.settings import resolve
 from dgnn.learning.synthetic.course import Course, train_general
 
-# The turbulence case is only what a bare `dgnn infer model=flow2d-p3` runs. The model never sees it.
-KEYS = ["equation=dhit2d", "network=general", "scheme.surface_flux=damped_roe", "scheme.acoustic_dissipation=0.5"]
-KEYS += ["scheme.time=paired10"]
+SCHEME = ["scheme.surface_flux=damped_roe", "scheme.acoustic_dissipation=0.5", "scheme.time=paired10"]
+# The equation is only what a bare `dgnn infer model=NAME` runs. The model never sees it.
+MODELS = {
+    "flow2d-p3": (["equation=dhit2d", "network=general"], Course()),
+    "flow3d-p3": (
+        ["equation=tgv3d", "network=general_3d"],
+        Course(dim=3, flows=100, validation=10, rounds=24, updates=1000, horizons=(1, 1, 2, 3)),
+    ),
+}
 
+keys, course = MODELS[sys.argv[1]]
 with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-    case = Case(resolve(hydra.compose("config", KEYS), "train", KEYS))
+    case = Case(resolve(hydra.compose("config", keys + SCHEME), "train", keys + SCHEME))
 settings = case.flow_record | {key: case.record[key] for key in ("poly_order", "network")}
 correction = build_correction(settings["network"], case.solvers.at(3))
-print("Wrote", train_general(Course(), correction, settings, Path(sys.argv[1])))
+print("Wrote", train_general(course, correction, settings, Path(sys.argv[2])))

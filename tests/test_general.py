@@ -94,8 +94,9 @@ def test_a_uniform_flow_gets_no_correction():
     assert np.abs(forcing(solver, q)).max() < 1e-20
 
 
-def test_it_conserves_and_the_walls_feel_the_momentum_that_it_takes():
-    solver = walled()
+@pytest.mark.parametrize("dim", [2, 3])
+def test_it_conserves_and_the_walls_feel_the_momentum_that_it_takes(dim):
+    solver = walled() if dim == 2 else hexahedra()
     q, model = gentle_state(solver), corrected(solver)
     change = forcing(solver, q)
     shares = sum(jax.jit(model.forces)(q, 0.0, DT).values()) - sum(jax.jit(solver.forces)(q).values())
@@ -132,7 +133,16 @@ def test_it_fades_out_element_by_element():
     assert model.faded_share([supersonic], DT) == 1 and not forcing(solver, supersonic).any()
 
 
-@pytest.mark.parametrize("make", [walled, lambda **options: gas_solver((3, 5), **options)], ids=["walls", "box"])
+def hexahedra(**options):
+    sides = {"x_min": Wall(), "y_max": Slip(), "default": Wall()}
+    return Solver(gas(3, **sides), jumbled((2, 2, 2), order=2, bend=wavy)[1], 2, SCHEME, **{"backend": "xla"} | options)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [walled, lambda **options: gas_solver((3, 5), **options), pytest.param(hexahedra, marks=pytest.mark.slow)],
+    ids=["walls", "box", "hexahedra"],
+)
 def test_the_kernel_and_its_adjoint_equal_xla(make):
     def change_and_gradients(backend):
         solver = make(backend=backend)

@@ -78,11 +78,14 @@ def test_the_forward_step_has_its_bow_shock_and_its_pictures(dgnn, tmp_path):
     assert only(tmp_path, "outputs/reports/*/flow.png").stat().st_size > 20_000
 
 
-def test_turbulence_at_mach_08_needs_the_key_that_its_failure_names(dgnn):
-    command = ["simulate", "equation=dhit2d", "equation.mach=0.8", "t_end=5"]
-    assert "scheme.shock_capturing=true" in dgnn(*command, fails=True).err
-    dgnn(*command, "scheme.shock_capturing=true", "out=a.h5")
+def test_turbulence_runs_at_mach_08(dgnn):
+    dgnn("simulate", "equation=dhit2d", "equation.mach=0.8", "t_end=5", "scheme.shock_capturing=true", "out=a.h5")
     assert read("a.h5", "t")[-1] == 5 and read("a.h5", "blend").shape == (2, 256)
+
+
+def test_a_run_that_loses_positivity_names_the_key_that_helps(dgnn):
+    command = ["simulate", "equation=dhit2d", "equation.mach=2", "t_end=5"]
+    assert "scheme.shock_capturing=true" in dgnn(*command, fails=True).err
 
 
 def test_the_general_model_leaves_a_flow_its_shock_capturing(dgnn):

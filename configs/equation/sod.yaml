@@ -9,7 +9,7 @@ equation:
   velocity: [0]
   pressure: 1.0
 mesh:
-  elements: [64]
+  elements: [128]
   bounds: [[0, 1]]
 initial:
   density: where(x < 0.5, 1, 0.125)

@@ -39,7 +39,6 @@ FINE_TUNING: Section = {
     "updates_per_epoch": 200,
     "pool": 16,
     "restart": 0.1,
-    "weights": [1.0, 1.0, 1.0, 0.0],
 }
 FINE_TUNING_STEPS = 4
 _SHOCK_KEYS = ("shock_capturing", "alpha_max", "positivity")
@@ -78,9 +77,10 @@ def _names_another_flow(saved: Section, current: Section, overridden: set[str]) 
     return other or "experiment" in overridden
 
 
-def _for_fine_tuning(config: Config, overridden: set[str]) -> Config:
+def _for_fine_tuning(config: Config, overridden: set[str], dim: int) -> Config:
     """A gentle recipe, under the keys that the user set."""
-    gentle = {key: value for key, value in FINE_TUNING.items() if not {"training", f"training.{key}"} & overridden}
+    recipe = FINE_TUNING | {"weights": [1.0] * (dim + 1) + [0.0]}
+    gentle = {key: value for key, value in recipe.items() if not {"training", f"training.{key}"} & overridden}
     n_unroll = config.n_unroll if "n_unroll" in overridden else FINE_TUNING_STEPS
     return dataclasses.replace(config, training=dataclasses.replace(config.training, **gentle), n_unroll=n_unroll)
 
@@ -97,7 +97,7 @@ def with_model(config: Config, overridden: set[str]) -> Config:
     own_flow = _names_another_flow(saved, current, overridden)
     general = is_general(saved["network"])
     if general:
-        config = _for_fine_tuning(config, overridden)
+        config = _for_fine_tuning(config, overridden, len(saved["mesh"]["elements"]))
         # Only a bare command runs the model's own flow, and even that chooses its step.
         own_flow = own_flow or "equation" in overridden
         saved["poly_order"] |= {"dt_low": None, "high": max(saved["poly_order"]["high"], config.poly_order.high)}

@@ -27,11 +27,11 @@ class NetworkIndicator(NamedTuple):
     offset: Float[jax.Array, ""]
 
     def sensors(self, equation: Equation, point: Gas) -> Values:
-        require(isinstance(equation, Euler), "The trained blend is for a gas. Set scheme.indicator=modal.")
+        require(isinstance(equation, Euler), "The trained blend is for a gas. Use a ModalIndicator.")
         return [point.density, point.pressure]
 
     def __call__(self, shells: Sequence[Shells], degree: int) -> Scalar:
-        require(degree == DEGREE, f"The trained blend is for P{DEGREE}, not P{degree}. Set scheme.indicator=modal.")
+        require(degree == DEGREE, f"The trained blend is for P{DEGREE}, not P{degree}. Use a ModalIndicator.")
         shares = jnp.stack([energy * (1 / sum(own)) for own in shells for energy in own[1:]])
         hidden, biases, output, offset = (weights.astype(shares.dtype) for weights in self)
         units = hidden @ (0.25 * jnp.log(shares + SMOOTH) + 2) + biases[:, None]

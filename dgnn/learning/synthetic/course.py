@@ -39,7 +39,7 @@ class Course:
     flows: int = 400
     """Their seeds count from 0, and the first of them validate. Test flows have seeds from 10,000."""
     validation: int = 40
-    rounds: int = 52
+    rounds: int = 40
     updates: int = 2000
     """In a round. Each round has a pool of its own, and ends with a checkpoint."""
     horizons: tuple[int, ...] = (1, 2, 2, 3)

@@ -48,23 +48,31 @@ def solver_of(reference: Reference) -> Solver:
     return solver_for(reference.flow, LOW)
 
 
-def setting_of(reference: Reference, whole: bool = False) -> Setting:
-    """With `whole`, errors count alike everywhere."""
-    solver = solver_of(reference)
+def setting_for(solver: Solver) -> Setting:
+    """Enough to run it, with no step or scale."""
     assert solver.problem.free_stream is not None
     weights, sound = solver.geometry.weights, np.sqrt(1.4 * solver.problem.free_stream.pressure)
     values = np.asarray(solver.problem.parameters, np.float32)
     shares = (weights / weights.sum()).astype(np.float32)
+    return Setting(
+        *jax.device_put((padded_arrays(solver), packed_shapes(solver))), values, 0.0, shares, np.float32(sound), 0.0
+    )
+
+
+def setting_of(reference: Reference, whole: bool = False) -> Setting:
+    """With `whole`, errors count alike everywhere."""
+    solver = solver_of(reference)
+    setting = setting_for(solver)
     # Where a wake meets a far field, each order makes a layer of its own, which no correction can know.
     if not whole and "far" in solver.boundaries.slots:
-        shares[solver.boundaries.slots["far"] // (2 * solver.mesh.dim)] *= 0.02
+        setting.volumes[solver.boundaries.slots["far"] // (2 * solver.mesh.dim)] *= 0.02
     advance, states = stepper(solver), reference.states
     misses = [
         advance(q, reference.dt, STRIDE * SCALE_SNAPSHOTS) - truth
         for q, truth in zip(states[::20], states[SCALE_SNAPSHOTS::20])
     ]
-    scale = np.sqrt((np.array(misses)[:, 1:-1] ** 2 * shares).sum() / len(misses))
-    return Setting(padded_arrays(solver), packed_shapes(solver), values, reference.dt, shares, np.float32(sound), scale)
+    scale = np.sqrt((np.array(misses)[:, 1:-1] ** 2 * setting.volumes).sum() / len(misses))
+    return setting._replace(dt=reference.dt, scale=scale)
 
 
 class Learner(NamedTuple):
@@ -136,14 +144,24 @@ class Programs:
         return jax.jit(update)
 
     @cached_property
+    def advance(self) -> Callable[..., jax.Array]:
+        """advance(weights, setting, q, dt, steps) of the corrected run."""
+
+        def advance(weights: Matrices, setting: Setting, q: jax.Array, dt: float, steps: int) -> jax.Array:
+            native = self._native(setting)
+            return native.advance(weights, q, 0.0, native.hold * dt, steps // native.hold, 0)
+
+        return jax.jit(advance)
+
+    @cached_property
     def errors(self) -> Callable[..., jax.Array]:
         """errors(params, setting, first state, last state, steps) of the plain and of the corrected run."""
 
         def errors(params: Params, setting: Setting, q: jax.Array, truth: jax.Array, steps: int) -> jax.Array:
-            native, weights = self._native(setting), self.correction.weights(params, self.scalings, self.template)
+            weights = self.correction.weights(params, self.scalings, self.template)
             ends = (
-                native.solver.advance(q, 0.0, setting.dt, steps),
-                native.advance(weights, q, 0.0, native.hold * setting.dt, steps // native.hold, 0),
+                self._native(setting).solver.advance(q, 0.0, setting.dt, steps),
+                self.advance(weights, setting, q, setting.dt, steps),
             )
             return jnp.sqrt(jnp.stack([self._squares(setting, end, truth)[0] for end in ends]))
 

@@ -40,12 +40,12 @@ class Reference(NamedTuple):
         return RANDOM_FLOWS[self.states.ndim - 3](self.seed, Basis(HIGH), self.wildness)
 
 
-def _solver(flow: RandomFlow, order: int) -> Solver:
+def _solver(flow: RandomFlow, order: int, scheme: Scheme) -> Solver:
     return Solver(
         flow.problem,
         flow.mesh,
         order,
-        SCHEME,
+        scheme,
         backend="native",
         precision="float32",
         threads=1,
@@ -54,12 +54,12 @@ def _solver(flow: RandomFlow, order: int) -> Solver:
 
 
 @cache
-def _template(dim: int, order: int) -> Solver:
-    return _solver(RANDOM_FLOWS[dim](0, Basis(LOW)), order)
+def _template(dim: int, order: int, scheme: Scheme) -> Solver:
+    return _solver(RANDOM_FLOWS[dim](0, Basis(LOW)), order, scheme)
 
 
-def solver_for(flow: RandomFlow, order: int) -> Solver:
-    solver, kernel = _solver(flow, order), _template(flow.mesh.dim, order).kernel
+def solver_for(flow: RandomFlow, order: int, scheme: Scheme = SCHEME) -> Solver:
+    solver, kernel = _solver(flow, order, scheme), _template(flow.mesh.dim, order, scheme).kernel
     assert kernel is not None
     solver.kernel = kernel.for_mesh(solver.geometry, solver.boundaries)
     return solver
@@ -74,8 +74,8 @@ def padded_arrays(solver: Solver) -> MeshArrays:
 
 
 @cache
-def _program(dim: int, order: int) -> Callable[..., jax.Array]:
-    template = _template(dim, order)
+def _program(dim: int, order: int, scheme: Scheme) -> Callable[..., jax.Array]:
+    template = _template(dim, order, scheme)
     return jax.jit(
         lambda mesh, values, q, dt, steps: template.on(mesh).with_parameters(list(values)).advance(q, 0.0, dt, steps)
     )
@@ -84,37 +84,41 @@ def _program(dim: int, order: int) -> Callable[..., jax.Array]:
 def stepper(solver: Solver) -> Callable[[np.ndarray, float, int], np.ndarray]:
     """advance(q, dt, steps) for the solver of any random flow, with no compiling."""
     arrays = jax.device_put((padded_arrays(solver), solver.parameter_vector()))
-    return lambda q, dt, steps: np.asarray(
-        _program(solver.mesh.dim, solver.basis.degree)(*arrays, np.asarray(q, solver.dtype), dt, steps)
-    )
+    program = _program(solver.mesh.dim, solver.basis.degree, solver.scheme)
+    return lambda q, dt, steps: np.asarray(program(*arrays, np.asarray(q, solver.dtype), dt, steps))
 
 
-def _limit(solver: Solver, q: np.ndarray) -> float:
+def step_limit(solver: Solver, q: np.ndarray) -> float:
     return float(solver.stability_limits(np.asarray(q, solver.dtype)).min())
+
+
+def developed(flow: RandomFlow, low: Solver, high: Solver) -> Float[np.ndarray, "variable element *node"]:
+    """The high order's state when a reference begins. It may have diverged."""
+    gas, stream = flow.problem.equation, flow.problem.free_stream
+    assert isinstance(gas, Euler) and stream is not None
+    q = np.stack(gas.state(np.ones_like(flow.velocity[0]), list(flow.velocity), stream.pressure))
+    if flow.family == "body":
+        coarse = high.geometry.filtered(q, low.geometry)
+        dt = 0.7 * step_limit(low, coarse)
+        q = low.geometry.filtered(stepper(low)(coarse, dt, min(1500, int(WAKE_TIME / dt))), high.geometry)
+    if np.isfinite(q).all() and (flow.mesh.dim == 3 or flow.family in ("walls", "body")):
+        q = stepper(high)(q, 0.7 * step_limit(high, q), LEAD_IN)
+    return q
 
 
 def reference(seed: int, snapshots: int, wildness: float = 1.0, dim: int = 2) -> Reference | None:
     """None if the mesh folds over, or the high order itself does not hold."""
     flow = RANDOM_FLOWS[dim](seed, Basis(HIGH), wildness)
     low, high = solver_for(flow, LOW), solver_for(flow, HIGH)
-    gas, stream = flow.problem.equation, flow.problem.free_stream
-    assert isinstance(gas, Euler) and stream is not None
-    q = np.stack(gas.state(np.ones_like(flow.velocity[0]), list(flow.velocity), stream.pressure))
-    advance = stepper(high)
-    if flow.family == "body":
-        coarse = high.geometry.filtered(q, low.geometry)
-        dt = 0.7 * _limit(low, coarse)
-        q = low.geometry.filtered(stepper(low)(coarse, dt, min(1500, int(WAKE_TIME / dt))), high.geometry)
+    advance, q = stepper(high), developed(flow, low, high)
     if not np.isfinite(q).all():
         return None
-    if dim == 3 or flow.family in ("walls", "body"):
-        q = advance(q, 0.7 * _limit(high, q), LEAD_IN)
 
     states = [high.geometry.filtered(q, low.geometry)]
-    dt = flow.step_share * _limit(low, states[0])
+    dt = flow.step_share * step_limit(low, states[0])
     if not dt > 0:
         return None
-    steps = int(np.ceil(STRIDE * dt / (0.92 * _limit(high, q))))
+    steps = int(np.ceil(STRIDE * dt / (0.92 * step_limit(high, q))))
     for _ in range(snapshots - 1):
         q = advance(q, STRIDE * dt / steps, steps)
         states.append(high.geometry.filtered(q.astype(float), low.geometry))

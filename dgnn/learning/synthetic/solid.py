@@ -83,8 +83,8 @@ def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     if not has_walls and random.random() < 0.6:
         velocity += random.uniform(0, 1.2) * random.standard_normal((3, 1, 1, 1, 1))
 
-    mach = log_uniform(random, 0.12 / wildness, 0.6 * wildness**0.3) / np.linalg.norm(velocity, axis=0).max()
-    low, high = (15, 80) if has_walls else (25, 160)
+    mach = log_uniform(random, 0.1 / wildness, 0.6 * wildness**0.3) / np.linalg.norm(velocity, axis=0).max()
+    low, high = (15, 100) if has_walls else (25, 220)
     viscosity = np.cbrt(solid.mesh.volumes.mean()) / log_uniform(random, low / wildness, high * wildness)
     conditions: dict[str, Condition] = {"wall": Wall()}
     problem = problems.flow(dim=3, mach=mach, viscosity=viscosity, boundaries=conditions)

@@ -1,7 +1,6 @@
 """Prints the jaxpr of a scalar function as C++ over the kernel's vector type."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from dgnn.solver.native.compiler import NativeUnavailable
+from dgnn.solver.native.pieces import as_needed, in_pieces
 from dgnn.solver.native.unrolling import contracted, moved, summed
 
 _INFIX = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|"}
@@ -42,23 +42,16 @@ def _literal(value: Any) -> _Value:
     return _Value(f"splat({text})", True, number)
 
 
+_ZERO = _literal(0.0)
+
+
 def _literals(values: Any) -> np.ndarray:
     """Round-off in a constant matrix would cost an operation, so it is taken for zero."""
     array = np.asarray(values)
     if array.ndim and array.dtype.kind == "f":
         array = np.where(np.abs(array) < 1e-14 * np.abs(array).max(), 0.0, array)
-    return np.array(np.frompyfunc(_literal, 1, 1)(array), object)
-
-
-def _as_needed(statements: Sequence[str], definitions: dict[str, str]) -> list[str]:
-    """Each definition just before its first use, so that few values are alive at once. It empties `definitions`."""
-    lines = []
-    for statement in statements:
-        for name in re.findall(r"\bv\d+\b", statement):
-            if name in definitions:
-                lines += _as_needed([definitions.pop(name)], definitions)
-        lines.append(statement)
-    return lines
+    distinct, places = np.unique(array, return_inverse=True)
+    return np.array(np.array([_literal(value) for value in distinct])[places.reshape(array.shape)], object)
 
 
 class Printer:
@@ -109,7 +102,7 @@ class Printer:
             for index, value in enumerate(values)
             if not (accumulate and value.constant == 0)
         ]
-        lines = _as_needed(stores, definitions) if arrays else [*definitions.values(), *stores]
+        lines = in_pieces(as_needed(stores, definitions)) if arrays else [*definitions.values(), *stores]
         arguments = ["const Vec* c", *(f"const Vec* in{group}" for group in range(len(sizes)))]
         arguments += [f"Vec* out{group}" for group in range(len(outputs))]
         signature, head = f"({', '.join(arguments)})", ""
@@ -176,7 +169,7 @@ class Printer:
     def _arithmetic(self, name: str, *inputs: _Value, power: int = 0, is_mask: bool = False) -> _Value:
         constants = [value.constant for value in inputs]
         if name in ("mul", "neg") and 0 in constants:
-            return _literal(0.0)
+            return _ZERO
         neutral = {"mul": 1, "add": 0, "add_any": 0}.get(name, math.nan)
         if neutral in constants:
             return inputs[1 - constants.index(neutral)]
@@ -186,6 +179,8 @@ class Printer:
             expression = f"splat(1) / ({product})" if power < 0 else product
         else:
             expression = _TEMPLATES[name].format(*codes, all=", ".join(codes))
+        if is_mask and self._arrays:  # unnamed, as only numbers pass between a function's pieces
+            return _Value(f"({expression})")
         return self._emit(expression, not is_mask and all(value.uniform for value in inputs))
 
     def _emit(self, expression: str, uniform: bool) -> _Value:

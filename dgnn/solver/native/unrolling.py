@@ -20,15 +20,14 @@ def _slice(x: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
 
 
 def _pad(x: np.ndarray, filler: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
-    places = [
-        slice(low, low + (n - 1) * (gap + 1) + 1, gap + 1)
-        for n, (low, _, gap) in zip(x.shape, options["padding_config"])
-    ]
-    result = np.full(
-        [place.stop + high for place, (_, high, _) in zip(places, options["padding_config"])], filler.item()
-    )
-    result[tuple(places)] = x
-    return result
+    """A negative width crops."""
+    for axis, (low, high, gap) in enumerate(options["padding_config"]):
+        places = low + (gap + 1) * np.arange(x.shape[axis])
+        result = np.full([places[-1] + 1 + high, *np.delete(x.shape, axis)], filler.item())
+        fits = (places >= 0) & (places < len(result))
+        result[places[fits]] = np.moveaxis(x, axis, 0)[fits]
+        x = np.moveaxis(result, 0, axis)
+    return x
 
 
 def moved(name: str, inputs: Sequence[np.ndarray], options: Mapping[str, Any]) -> list[np.ndarray] | None:
