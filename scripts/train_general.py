@@ -19,7 +19,7 @@ SCHEME = ["scheme.surface_flux=damped_roe", "scheme.acoustic_dissipation=0.5", "
 MODELS = {
     "flow2d-p3": (["equation=dhit2d", "network=general"], Course()),
     "flow3d-p3": (
-        ["equation=tgv3d", "network=general_3d"],
+        ["equation=tgv3d", "network=general_3d", "~network.channels", "~network.depth"],
         Course(dim=3, flows=100, validation=10, rounds=24, updates=1000, horizons=(1, 1, 2, 3)),
     ),
 }

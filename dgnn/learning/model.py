@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from flax import traverse_util
+from flax.errors import ScopeParamNotFoundError, ScopeParamShapeError
 
 from dgnn.correction import CorrectedSolver, Guard, build_correction
 from dgnn.correction.base import Scalings
@@ -20,7 +21,7 @@ from dgnn.mesh import Mesh
 from dgnn.physics import Euler
 from dgnn.solver import Solver
 from dgnn.support import targets
-from dgnn.support.errors import require
+from dgnn.support.errors import DgnnError, require
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +109,12 @@ class Model:
                     f"The model was trained with scheme.{key}={spec}. Drop that setting, or train a model for it.",
                 )
         correction = build_correction(self.settings["network"], solver, check=False)
-        weights = jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params)
+        try:
+            weights = jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params)
+        except (ScopeParamNotFoundError, ScopeParamShapeError):
+            raise DgnnError(
+                "The model's weights do not fit its network. Drop any network.* settings, or train it again."
+            ) from None
         return CorrectedSolver(solver, correction, weights, guard)
 
     def warn_outside_range(self, solver: Solver, q: np.ndarray) -> None:
