@@ -19,6 +19,7 @@ from dgnn.studies.front import cost_at_error
 from dgnn.support import console
 
 FIRST_SEED, FLOWS, LONG_RUNS, LONG_STEPS = 10_000, 5, 20, 2000
+TIMED_STEPS = 16
 STEP_SHARE = 0.92
 """Of each solver's own limit."""
 CONSTANTS = (0.02, 0.05, 0.1)
@@ -88,6 +89,12 @@ def trials(first_seed: int, wildness: float):
     return (trial for trial in every if np.isfinite(trial.start).all())
 
 
+def seconds_of(run: partial) -> float:
+    """Of the whole run, from the time of its first steps."""
+    q, dt, steps = run.args[-3:]
+    return seconds(run.func, *run.args[:-3], q, dt, TIMED_STEPS) * steps / TIMED_STEPS
+
+
 def compared(trial: Trial, corrector: Corrector) -> list[object]:
     runs = {name: trial.plain(*choice, trial.turnover) for name, choice in PLAIN.items()}
     runs["model"] = trial.low, corrector.run(trial, trial.turnover)
@@ -98,7 +105,7 @@ def compared(trial: Trial, corrector: Corrector) -> list[object]:
         return np.nan_to_num(np.sqrt(fields.mean(squares, trial.low.geometry)), nan=np.inf)
 
     errors = {name: error(*run) for name, run in runs.items()}
-    costs = dict(zip(runs, interleaved([partial(seconds, call) for _, call in runs.values()], 3)))
+    costs = dict(zip(runs, interleaved([partial(seconds_of, call) for _, call in runs.values()], 3)))
     own, cost = errors.pop("model"), costs.pop("model")
     rival = cost_at_error(list(costs.values()), list(errors.values()), own)
     kinds = ("P4", "P5", "Roe", "smagorinsky", "vreman")

@@ -59,11 +59,11 @@ def seconds_of(runs: list[Run]) -> list[float]:
 def vortex() -> None:
     if DNS is None:
         sys.exit("Give the file of the DNS: make 3d-vortex DNS=FILE")
-    entrants = {"flow3d-p3": (12, [MODEL]), "P3, same mesh": (12, []), "P3": (16, [])}
-    entrants |= {"P4": (12, ["order=4"]), "P5": (8, ["order=5"]), "P6": (8, ["order=6"])}
-    entrants["Roe"] = 16, ["scheme.surface_flux=roe", "scheme.acoustic_dissipation=1"]
+    entrants = {"flow3d-p3": (8, [MODEL]), "P3, same mesh": (8, []), "P3": (10, [])}
+    entrants |= {"P4": (8, ["order=4"]), "P5": (6, ["order=5"])}
+    entrants["Roe"] = 10, ["scheme.surface_flux=roe", "scheme.acoustic_dissipation=1"]
     for name in ("smagorinsky", "vreman"):
-        entrants |= {f"{name} {constant}": (16, closure(name, constant)) for constant in (0.02, 0.05)}
+        entrants |= {f"{name} {constant}": (10, closure(name, constant)) for constant in (0.02, 0.05)}
     runs = [run_of(*VORTEX, f"mesh.elements={[count] * 3}", *keys) for count, keys in entrants.values()]
     published = np.genfromtxt(DNS, delimiter=",", usecols=(0, 1))
     times = np.arange(0, 15.1, 0.2)
@@ -107,7 +107,7 @@ def with_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def channel() -> None:
-    entrants = {"flow3d-p3": [MODEL], "P3": [], "Vreman 0.05": closure("vreman", 0.05), "P5": ["order=5"]}
+    entrants = {"flow3d-p3": [MODEL], "P3": [], "Vreman 0.05": closure("vreman", 0.05), "P4": ["order=4"]}
     runs, rows, means, stresses = [run_of(*CHANNEL, *keys) for keys in entrants.values()], [], [], []
     for name, run in zip(entrants, runs):
         profiles = batch_profiles(run)
@@ -120,8 +120,8 @@ def channel() -> None:
         mean, error = with_error(profiles.velocity)
         means.append(Series(name, in_wall_units[1:], [(mean + sign * error)[1:] for sign in (-1, 0, 1)]))
         stresses.append(Series(name, y, total.mean(axis=0)))
-    columns = ["run", "U at y+ 15", "30", "60", "peak u'", "peak -u'v'", "stress off its line", "s"]
-    console.table("The channel", columns, [[*row, cost] for row, cost in zip(rows, seconds_of(runs))])
+    columns = ["run", "U at y+ 15", "30", "60", "peak u'", "peak -u'v'", "stress off its line"]
+    console.table("The channel", columns, rows)
     stresses.append(Series("1 - y", [0, 1], [1, 0], line="--", colour="black"))
     panels = [Panel("y+", "U+", means, log_x=True, log_y=False), Panel("y", "total stress", stresses, log_y=False)]
     save(panels, runs[0].case.artifacts.output / "channel.png")

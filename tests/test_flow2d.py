@@ -1,12 +1,14 @@
 """The shipped general model, from the command line."""
 
+import dataclasses
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import only, read
 
-from dgnn import Store
+from dgnn import Store, load_model
 from dgnn.learning.model_file import find_model
 
 RING = ["model=flow2d-p3", "experiment=unseen_annulus", "poly_order.high=6"]
@@ -30,6 +32,19 @@ def test_it_says_when_a_case_is_outside_its_range(dgnn):
     assert "100.0% of the elements" in dgnn("infer", "model=flow2d-p3", *wave, "t_end=0.1").out
 
 
+def test_a_shorter_hold_calls_it_more_often(dgnn):
+    wave = ["equation=flow", "mesh.elements=[4,4]", "initial.velocity=[1,0.05*sin(pi*x)]", "dt=0.001", "t_end=0.008"]
+    dgnn("infer", "model=flow2d-p3", *wave, "network.hold=2", "out=a.h5")
+    with Store("a.h5") as store:
+        assert store.attributes["steps"] == 4
+
+
+def test_weights_that_do_not_fit_their_network_are_refused(dgnn):
+    model = load_model("flow2d-p3")
+    dataclasses.replace(model, params={"latent": model.params["latent"]}).save(Path("part.npz"))
+    assert "do not fit its network" in dgnn("infer", "model=part.npz", "t_end=0.1", fails=True).err
+
+
 def test_fine_tuning_starts_from_it(dgnn, tmp_path):
     short = ["training.duration=0.1", "training.epochs=1", "training.updates_per_epoch=4", "n_unroll=1"]
     said = dgnn("train", *RING, *short, "training.learning_rate=1e-9").out
@@ -47,7 +62,7 @@ def test_fine_tuning_starts_from_it(dgnn, tmp_path):
         (["infer", "model=flow2d-p3", "equation=tgv3d"], "for a gas (NavierStokes in 2D)"),
         (["infer", "model=flow2d-p3", "order=4"], "Drop order"),
         (["infer", "model=flow2d-p3", "guard.enabled=true"], "Drop guard.enabled"),
-        (["infer", "model=flow2d-p3", "+network.latents=8"], "do not fit its network"),
+        (["infer", "model=flow2d-p3", "+network.latents=8"], "The model has network.latents=16"),
         (["infer", "model=dhit2d-p3", "check=true"], "compare=true"),
         (["train", "model=dhit2d-p3"], "flow2d-p3"),
     ],

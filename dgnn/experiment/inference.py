@@ -76,7 +76,8 @@ class Inference:
     @cached_property
     def model(self) -> Model:
         name, trust = self._saved
-        return self.training.model() if self.training else load_model(str(name), trust=trust)
+        model = self.training.model() if self.training else load_model(str(name), trust=trust)
+        return model.with_hold(self.case.steps.hold) if self._general else model
 
     @cached_property
     def corrected(self) -> Run:

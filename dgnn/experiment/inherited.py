@@ -40,7 +40,7 @@ FINE_TUNING: Section = {
     "pool": 16,
     "restart": 0.1,
 }
-FINE_TUNING_STEPS = 4
+FINE_TUNING_STEPS = 2
 _SHOCK_KEYS = ("shock_capturing", "alpha_max", "positivity")
 _FLOW = ("equation", "mesh", "boundaries", "initial", "sponge", "reference")
 
@@ -85,6 +85,17 @@ def _for_fine_tuning(config: Config, overridden: set[str], dim: int) -> Config:
     return dataclasses.replace(config, training=dataclasses.replace(config.training, **gentle), n_unroll=n_unroll)
 
 
+def _general_network(saved: Section, current: Section, overridden: set[str]) -> Section:
+    """The time that a forcing is held is one of its inputs, so `hold` alone may change."""
+    network = _overlay(saved, current, "network", overridden)
+    for key, value in network.items():
+        require(
+            key == "hold" or value == saved.get(key),
+            f"The model has network.{key}={saved.get(key)}. Drop that setting, or train a model for it.",
+        )
+    return network
+
+
 def with_model(config: Config, overridden: set[str]) -> Config:
     """The model's settings replace the defaults, and keys that the user set replace the model's."""
     path, saved, _ = read_model(str(config.model))
@@ -124,7 +135,8 @@ def with_model(config: Config, overridden: set[str]) -> Config:
         f"{path} is for the {dims[0]}D equation {saved['equation'].get('name')}, and this run's equation and mesh are "
         f"{dims[1]}D. Drop them, or train a model for them.",
     )
-    return _with_sections(config, parts, path, network=saved["network"])
+    network = _general_network(saved["network"], current["network"], overridden) if general else saved["network"]
+    return _with_sections(config, parts, path, network=network)
 
 
 def case_in_store(name: str) -> Section | None:

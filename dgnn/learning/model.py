@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -76,6 +76,11 @@ class Model:
             b"".join([text, *(np.asarray(a).tobytes() for _, a in sorted(self._arrays.items()))])
         ).hexdigest()
 
+    def with_hold(self, hold: int) -> "Model":
+        """A general model that is called once in so many steps."""
+        require(self.is_general or hold == self.hold, f"The model was trained with network.hold={self.hold}.")
+        return replace(self, settings=self.settings | {"network": self.settings["network"] | {"hold": hold}})
+
     def save(self, path: Path) -> None:
         write_model(path, self.settings, self._arrays)
 
@@ -113,7 +118,7 @@ class Model:
             weights = jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params)
         except (ScopeParamNotFoundError, ScopeParamShapeError):
             raise DgnnError(
-                "The model's weights do not fit its network. Drop any network.* settings, or train it again."
+                "The model's weights do not fit its network. Train it again, with this dgnn."
             ) from None
         return CorrectedSolver(solver, correction, weights, guard)
 

@@ -64,6 +64,8 @@ class Pareto:
         models = {
             name: load_model(name, trust=config.trust_model) for name in filter(None, [config.model, *settings.models])
         }
+        if config.model and models[config.model].is_general:
+            models[config.model] = models[config.model].with_hold(case.steps.hold)
         if not config.model:
             models = {"corrected": Training(case, Plan.of(config)).model()} | models
         elements = tuple(mesh.elements) if isinstance(mesh, Mesh) else ()
