@@ -61,6 +61,7 @@ def vortex() -> None:
         sys.exit("Give the file of the DNS: make 3d-vortex DNS=FILE")
     entrants = {"flow3d-p3": (8, [MODEL]), "P3, same mesh": (8, []), "P3": (10, [])}
     entrants |= {"P4": (8, ["order=4"]), "P5": (6, ["order=5"])}
+    entrants |= {f"P{order}, coarser": (count, [f"order={order}"]) for order, count in ((4, 7), (5, 5), (7, 4))}
     entrants["Roe"] = 10, ["scheme.surface_flux=roe", "scheme.acoustic_dissipation=1"]
     for name in ("smagorinsky", "vreman"):
         entrants |= {f"{name} {constant}": (10, closure(name, constant)) for constant in (0.02, 0.05)}

@@ -117,9 +117,7 @@ class Model:
         try:
             weights = jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params)
         except (ScopeParamNotFoundError, ScopeParamShapeError):
-            raise DgnnError(
-                "The model's weights do not fit its network. Train it again, with this dgnn."
-            ) from None
+            raise DgnnError("The model's weights do not fit its network. Train it again, with this dgnn.") from None
         return CorrectedSolver(solver, correction, weights, guard)
 
     def warn_outside_range(self, solver: Solver, q: np.ndarray) -> None:
