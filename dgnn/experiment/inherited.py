@@ -79,7 +79,7 @@ def _names_another_flow(saved: Section, current: Section, overridden: set[str]) 
 
 def _for_fine_tuning(config: Config, overridden: set[str], dim: int) -> Config:
     """A gentle recipe, under the keys that the user set."""
-    recipe = FINE_TUNING | {"weights": [1.0] * (dim + 1) + [0.0]}
+    recipe: Section = FINE_TUNING | {"weights": [1.0] * (dim + 1) + [0.0]}
     gentle = {key: value for key, value in recipe.items() if not {"training", f"training.{key}"} & overridden}
     n_unroll = config.n_unroll if "n_unroll" in overridden else FINE_TUNING_STEPS
     return dataclasses.replace(config, training=dataclasses.replace(config.training, **gentle), n_unroll=n_unroll)

@@ -54,9 +54,8 @@ def setting_for(solver: Solver) -> Setting:
     weights, sound = solver.geometry.weights, np.sqrt(1.4 * solver.problem.free_stream.pressure)
     values = np.asarray(solver.problem.parameters, np.float32)
     shares = (weights / weights.sum()).astype(np.float32)
-    return Setting(
-        *jax.device_put((padded_arrays(solver), packed_shapes(solver))), values, 0.0, shares, np.float32(sound), 0.0
-    )
+    mesh, shapes = jax.device_put((padded_arrays(solver), packed_shapes(solver)))
+    return Setting(mesh, shapes, values, 0.0, shares, np.float32(sound), 0.0)
 
 
 def setting_of(reference: Reference, whole: bool = False) -> Setting:
