@@ -39,6 +39,12 @@ def test_a_shorter_hold_calls_it_more_often(dgnn):
         assert store.attributes["steps"] == 4
 
 
+def test_a_plain_run_counts_its_fixed_steps_and_the_short_ones(dgnn):
+    dgnn("simulate", "equation=flow", "mesh.elements=[4,4]", "dt=0.001", "save_every=0.003", "t_end=0.0075", "out=a.h5")
+    with Store("a.h5") as store:
+        assert store.attributes["steps"] == 3 + 3 + 2
+
+
 def test_weights_that_do_not_fit_their_network_are_refused(dgnn):
     model = load_model("flow2d-p3")
     dataclasses.replace(model, params={"latent": model.params["latent"]}).save(Path("part.npz"))

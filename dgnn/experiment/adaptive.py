@@ -59,6 +59,10 @@ class AdaptiveMarch(March):
     def time(self) -> float:
         return self.schedule.time(self.snapshot - 1) + self._elapsed
 
+    @property
+    def steps_made(self) -> int:
+        return self.step
+
     def _allowed(self, q: jax.Array) -> float:
         """Zero for a state that has diverged."""
         return SHARE_OF_LIMIT * float(collect(self._limit(q)))

@@ -65,6 +65,11 @@ class March:
     def time(self) -> float:
         return self.schedule.time(self.snapshot - 1) + self.step * self.schedule.dt
 
+    @property
+    def steps_made(self) -> int:
+        intervals = map(self.schedule.steps, range(1, self.snapshot))
+        return self.step + sum(full + bool(short) for full, short in intervals)
+
     def _finite(self, q: jax.Array) -> bool:
         return not jobs.largest(not all(np.isfinite(shard.data).all() for shard in q.addressable_shards))
 

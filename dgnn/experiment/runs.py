@@ -262,7 +262,7 @@ class Run:
             if solver.scheme.shock_capturing and self.stored_order == self.order:
                 datasets["blend"] = blends_of(solver, writer.written, march.snapshot)
             attributes |= {"dt": march.dt} if self.adaptive else {}
-            attributes |= {"wall_seconds": march.seconds, "steps": march.step}
+            attributes |= {"wall_seconds": march.seconds, "steps": march.steps_made}
             writer.finish(march.snapshot, path, datasets=datasets, **attributes)
         return path
 
