@@ -5,6 +5,7 @@ Runs are kept, so a second call only measures the steps' times again.
 """
 
 import sys
+from itertools import product
 from pathlib import Path
 
 import hydra
@@ -61,10 +62,12 @@ def vortex() -> None:
         sys.exit("Give the file of the DNS: make 3d-vortex DNS=FILE")
     entrants = {"flow3d-p3": (8, [MODEL]), "P3, same mesh": (8, []), "P3": (10, [])}
     entrants |= {"P4": (8, ["order=4"]), "P5": (6, ["order=5"])}
-    entrants |= {f"P{order}, coarser": (count, [f"order={order}"]) for order, count in ((4, 7), (5, 5), (7, 4))}
-    entrants["Roe"] = 10, ["scheme.surface_flux=roe", "scheme.acoustic_dissipation=1"]
-    for name in ("smagorinsky", "vreman"):
-        entrants |= {f"{name} {constant}": (10, closure(name, constant)) for constant in (0.02, 0.05)}
+    for order, count in ((4, 7), (4, 6), (5, 5), (7, 4)):
+        entrants[f"P{order} on {count}"] = count, [f"order={order}"]
+    for count in (8, 10):
+        entrants[f"Roe on {count}"] = count, ["scheme.surface_flux=roe", "scheme.acoustic_dissipation=1"]
+        for name, constant in product(("smagorinsky", "vreman"), (0.02, 0.05)):
+            entrants[f"{name} {constant} on {count}"] = count, closure(name, constant)
     runs = [run_of(*VORTEX, f"mesh.elements={[count] * 3}", *keys) for count, keys in entrants.values()]
     published = np.genfromtxt(DNS, delimiter=",", usecols=(0, 1))
     times = np.arange(0, 15.1, 0.2)

@@ -20,7 +20,18 @@ MODELS = {
     "flow2d-p3": (["equation=dhit2d", "network=general"], Course()),
     "flow3d-p3": (
         ["equation=tgv3d", "network=general_3d", "~network.channels", "~network.depth"],
-        Course(dim=3, flows=100, validation=10, rounds=18, updates=1000, horizons=(1, 1, 2, 3)),
+        Course(
+            dim=3,
+            flows=200,
+            validation=16,
+            rounds=20,
+            horizons=(2, 3, 4, 6),
+            batch=1,
+            learning_rate=0.006,
+            rerun=0.5,
+            large_scale_weight=30,
+            lost=3.5,
+        ),
     ),
 }
 

@@ -14,9 +14,10 @@ from test_boundaries import gas
 from dgnn import Basis, CorrectedSolver, FarField, Periodic, Scheme, Solver, Wall, load_model, problems
 from dgnn.correction import General, GeneralCorrection
 from dgnn.correction.general.shapes import shapes_of
-from dgnn.learning.synthetic import course
+from dgnn.learning.synthetic import course, pretraining
 from dgnn.learning.synthetic.flows import generator
 from dgnn.learning.synthetic.meshes import random_domain
+from dgnn.learning.synthetic.references import Reference
 from dgnn.mesh import Geometry
 from dgnn.mesh.generators import rough_square
 from dgnn.physics.gas_conditions import Slip
@@ -186,9 +187,19 @@ def test_random_meshes_have_one_size_and_faces_that_meet():
     assert len(families) == 4
 
 
+@pytest.mark.parametrize("rerun, kept", [(0, 0), (1, pretraining.KEPT_ERROR)])
+def test_a_trajectory_that_is_run_again_keeps_a_share_of_its_error(rerun, kept):
+    states = np.arange(10.0).reshape(-1, 1)
+    pool = pretraining.Pool([Reference(0, DT, states)], 1, 0.0, rerun, np.random.default_rng(0))
+    pool.give_back(0, 9, states[9] + 1)
+    _, first, q = pool.take(2)
+    assert first < 8 and q - states[first] == pytest.approx(kept)
+
+
 def test_the_course_resumes_and_repeats_an_unbroken_one(tmp_path, monkeypatch):
     monkeypatch.setattr(course, "SNAPSHOTS", {2: 17})
-    short, correction = course.Course(2, 1, rounds=2, updates=3, horizons=(1,), batch=1), GeneralCorrection(SMALL)
+    short = course.Course(2, 1, rounds=2, updates=3, horizons=(1,), batch=1, pool=1, rerun=0.5, large_scale_weight=1)
+    correction = GeneralCorrection(SMALL)
     settings, one_round = load_model("flow2d-p3").settings, course._round
 
     def stopped(plan, number, *rest):

@@ -128,8 +128,10 @@ def test_random_hexahedra_have_faces_that_meet():
             for find in (table.nodes_of, table.nodes_beyond)
         )
         assert np.abs(ours - theirs).max() < 1e-12 and geometry.jacobian.min() > 0
-        assert (table.beyond < 0).sum() == len(table.groups["wall"]) == 40 * (flow.family == "walls")
-    assert len(families) == 3
+        walls, lids = {"walls": (40, 0), "stream": (20, 20)}.get(flow.family, (0, 0))
+        assert (len(table.groups["wall"]), len(table.groups["slip"])) == (walls, lids)
+        assert (table.beyond < 0).sum() == walls + lids
+    assert len(families) == 4
 
 
 @pytest.mark.parametrize(

@@ -27,9 +27,7 @@ from dgnn.support import console
 from dgnn.support.errors import DgnnError
 from dgnn.support.files import atomic_path
 
-SNAPSHOTS = {2: 80, 3: 37}
-LOST = 2.7
-"""A window with a greater loss has blown up, and its trajectory is dropped."""
+SNAPSHOTS = {2: 80, 3: 73}
 RETRY = 0.8
 """The chance that its flow is taken up again, so that training dwells where the model is unstable."""
 
@@ -49,6 +47,12 @@ class Course:
     pool: int = 32
     restart: float = 0.08
     dim: int = 2
+    rerun: float = 0.0
+    """See `Pool`."""
+    large_scale_weight: float = 0.0
+    """See `Programs`."""
+    lost: float = 2.7
+    """A window with a greater loss has blown up, and its trajectory is dropped."""
 
 
 def wildness_of(seed: int) -> float:
@@ -90,7 +94,7 @@ def _round(
         course.horizons[number * len(course.horizons) // course.rounds],
     )
     skip, span = programs.skip, programs.skip * horizon
-    pool = Pool([flow for flow, _ in flows], course.pool, course.restart, random)
+    pool = Pool([flow for flow, _ in flows], course.pool, course.restart, course.rerun, random)
     for done in range(number * course.updates, (number + 1) * course.updates):
         rate = course.learning_rate * min((done + 1) / 200, 1.002 - done / (course.rounds * course.updates))
         picks = [pool.take(span) for _ in range(course.batch)]
@@ -104,7 +108,7 @@ def _round(
         ]
         learner, losses, ends = programs.update(learner, rate, windows)
         for (flow, first, _), loss, end in zip(picks, np.asarray(losses), ends):
-            if loss < LOST:
+            if loss < course.lost:
                 pool.give_back(flow, first + span, np.asarray(end))
             elif random.random() < RETRY:
                 earlier = max(0, first - 10)
@@ -119,7 +123,8 @@ def train_general(course: Course, correction: GeneralCorrection, settings: dict[
     template, scalings = solver_of(flows[0][0]), fitted_scalings(correction, [flow for flow, _ in training[:24]])
     # Plain boxes are the commonest meshes of all, so they count twice.
     training += [pair for pair in training if pair[0].flow.family == "box"]
-    programs, params = Programs(correction, scalings, template), correction.init(jax.random.key(0), template, scalings)
+    programs = Programs(correction, scalings, template, course.large_scale_weight)
+    params = correction.init(jax.random.key(0), template, scalings)
     checkpoints = Checkpoints(folder / "checkpoints")
     fresh = {
         "learner": Learner(params, programs.optimizer.init(params)),

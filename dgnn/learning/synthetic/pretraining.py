@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import jax
@@ -26,8 +26,12 @@ PRESSURE_WEIGHT = 2.0
 """In the square of the error, where a pressure counts as the momentum of a sound wave."""
 KNEE = 0.2
 """The loss is quadratic below this share of a flow's scale, and logarithmic above it."""
+LARGE_SCALES = (1.0, 0.7, 0.35, 0.1)
+"""How much of each Legendre mode counts as large."""
 NOISE = 0.1
 """Of a flow's scale: sound added to each window, so that a wave which the model lets grow shows at once."""
+KEPT_ERROR = 0.3
+"""The share of its error with which a trajectory is run again."""
 State = Float[np.ndarray, "variable element *node"]
 
 
@@ -86,6 +90,8 @@ class Programs:
     correction: GeneralCorrection
     scalings: Scalings
     template: Solver
+    large_scale_weight: float = 0.0
+    """Errors in the large scales last, while those in the small scales soon decay. A short window cannot see that."""
 
     @property
     def skip(self) -> int:
@@ -108,6 +114,14 @@ class Programs:
         errors = ((q - truth)[1:-1] ** 2).sum(axis=0), ((pressure - true_pressure) / setting.sound) ** 2
         return (errors[0] * setting.volumes).sum(), (errors[1] * setting.volumes).sum()
 
+    def _large_scale_square(self, setting: Setting, q: jax.Array, truth: jax.Array) -> jax.Array:
+        """The mean square error of the momentum, after a low-pass filter."""
+        to_modes, error = self.template.basis.to_modes, (q - truth)[1:-1]
+        along_line = np.linalg.solve(to_modes, np.diag(LARGE_SCALES) @ to_modes)
+        low_pass = reduce(np.kron, [along_line] * len(error)).astype(q.dtype)
+        filtered = (error.reshape(-1, len(low_pass)) @ low_pass.T).reshape(error.shape)
+        return (filtered**2 * setting.volumes).sum()
+
     def _loss(
         self, weights: Matrices, setting: Setting, q: jax.Array, targets: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
@@ -116,6 +130,7 @@ class Programs:
             forcing = native.forcing(weights, q, native.hold * setting.dt)
             q = native.solver.advance(q, 0.0, setting.dt, native.hold, forcing=forcing)
             momentum, pressure = self._squares(setting, q, target)
+            momentum += self.large_scale_weight * self._large_scale_square(setting, q, target)
             total += 0.5 * jnp.log1p((momentum + PRESSURE_WEIGHT * pressure) / (KNEE * setting.scale) ** 2)
         return total / len(targets), q
 
@@ -196,10 +211,16 @@ def fitted_scalings(correction: GeneralCorrection, flows: Sequence[Reference]) -
 
 
 class Pool:
-    """Running trajectories. A window starts where the model left one, so that it learns from its own errors."""
+    """Running trajectories. A window starts where the model left one, so that it learns from its own errors.
 
-    def __init__(self, flows: Sequence[Reference], size: int, restart: float, random: np.random.Generator) -> None:
-        self._flows, self._restart, self._random = flows, restart, random
+    With a chance of `rerun`, one that ends starts again on the same flow, with a share of its error.
+    A mode that the model lets grow slowly then has the time to show.
+    """
+
+    def __init__(
+        self, flows: Sequence[Reference], size: int, restart: float, rerun: float, random: np.random.Generator
+    ) -> None:
+        self._flows, self._restart, self._rerun, self._random = flows, restart, rerun, random
         self._slots: list[tuple[int, int, State] | None] = [None] * size
         self._turn = 0
 
@@ -209,9 +230,13 @@ class Pool:
         slot, self._slots[self._turn] = self._slots[self._turn], None
         if slot and slot[1] + span < len(self._flows[slot[0]].states) and self._random.random() > self._restart:
             return slot
-        flow = int(self._random.integers(len(self._flows)))
+        if slot and self._rerun and self._random.random() < self._rerun:
+            flow, last, q = slot
+            error = KEPT_ERROR * (q - self._flows[flow].states[last])
+        else:
+            flow, error = int(self._random.integers(len(self._flows))), 0.0
         first = max(0, int(self._random.integers(-5, len(self._flows[flow].states) - span)))
-        return flow, first, self._flows[flow].states[first]
+        return flow, first, self._flows[flow].states[first] + error
 
     def give_back(self, flow: int, snapshot: int, q: State) -> None:
         self._slots[next(index for index, slot in enumerate(self._slots) if slot is None)] = flow, snapshot, q

@@ -19,9 +19,9 @@ SCHEME = Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5, time="fitte
 LOW, HIGH = 3, 7
 STRIDE = 2
 """Steps from one snapshot to the next."""
-WAKE_TIME = 10.0
-"""A wake first grows at the low order, for so long."""
-LEAD_IN = 120
+GROWTH_TIME = 10.0
+"""A wake, or a stream along a wall, first grows at the low order for so long."""
+LEAD_IN, STREAM_LEAD_IN = 120, 500
 """Steps of the high order before the first snapshot, between walls or in 3D.
 
 The first sheets of vorticity on walls are thinner than any order holds, and a cascade needs time to form.
@@ -97,12 +97,12 @@ def developed(flow: RandomFlow, low: Solver, high: Solver) -> Float[np.ndarray, 
     gas, stream = flow.problem.equation, flow.problem.free_stream
     assert isinstance(gas, Euler) and stream is not None
     q = np.stack(gas.state(np.ones_like(flow.velocity[0]), list(flow.velocity), stream.pressure))
-    if flow.family == "body":
+    if flow.family in ("body", "stream"):
         coarse = high.geometry.filtered(q, low.geometry)
         dt = 0.7 * step_limit(low, coarse)
-        q = low.geometry.filtered(stepper(low)(coarse, dt, min(1500, int(WAKE_TIME / dt))), high.geometry)
+        q = low.geometry.filtered(stepper(low)(coarse, dt, min(1500, int(GROWTH_TIME / dt))), high.geometry)
     if np.isfinite(q).all() and (flow.mesh.dim == 3 or flow.family in ("walls", "body")):
-        q = stepper(high)(q, 0.7 * step_limit(high, q), LEAD_IN)
+        q = stepper(high)(q, 0.7 * step_limit(high, q), STREAM_LEAD_IN if flow.family == "stream" else LEAD_IN)
     return q
 
 

@@ -1,4 +1,4 @@
-"""Random flows in 3D, on 80 hexahedra of about unit size: isotropic, sheared, distorted or between walls."""
+"""Random flows in 3D, on 80 hexahedra of about unit size: isotropic, sheared, distorted or along walls."""
 
 from dataclasses import dataclass, replace
 
@@ -9,21 +9,31 @@ from dgnn.basis import Basis, along_nodes
 from dgnn.learning.synthetic.flows import RandomFlow, generator, log_uniform, step_share
 from dgnn.learning.synthetic.meshes import SHAPE
 from dgnn.mesh import Geometry, Mesh, UnstructuredMesh
-from dgnn.physics import problems
-from dgnn.physics.condition import Condition
-from dgnn.physics.gas_conditions import Wall
+from dgnn.physics import Problem, problems
+from dgnn.physics.gas_conditions import Slip, Wall
 
 COUNTS = np.array([5, 4, 4])
 BOX = Mesh(COUNTS.tolist(), [[0, int(count)] for count in COUNTS])
+STREAM_SEEDS = (6, 7)
+"""Of every eight."""
 Vectors = Float[np.ndarray, "3 element node node node"]
 
 
 @dataclass(frozen=True)
 class Solid:
     mesh: UnstructuredMesh
-    """Its one group is `wall`, which may be empty."""
+    """Its groups are `wall` and `slip`, which may be empty."""
     family: str
     """box, periodic or walls"""
+
+
+def _mesh(x: Vectors, ends: tuple[str, ...]) -> UnstructuredMesh:
+    """`ends` names the groups at the two ends of y. With none, that axis is periodic like the others."""
+    table = BOX.face_table([0, 2] if ends else [0, 1, 2])
+    groups = {"wall": np.zeros(0, int), "slip": np.zeros(0, int)}
+    for name, slots in zip(ends, table.groups.values()):
+        groups[name] = np.concatenate([groups[name], slots])
+    return UnstructuredMesh(x, replace(table, groups=groups), np.arange(BOX.size))
 
 
 def _shaken(random: np.random.Generator, roughness: float, has_walls: bool) -> Vectors:
@@ -49,9 +59,7 @@ def random_solid(random: np.random.Generator) -> Solid:
         matrix = np.diag(np.exp(random.uniform(-0.4, 0.4, 3) + np.array([0.4, -0.3, 0]) * (family == "walls")))
         matrix += np.triu(random.uniform(-0.3, 0.3, (3, 3)), 1) * (random.random() < 0.3)
         x = np.tensordot(matrix, x, 1)
-    table = BOX.face_table([0, 2] if family == "walls" else [0, 1, 2])
-    walls = np.concatenate([np.zeros(0, int), *table.groups.values()])
-    return Solid(UnstructuredMesh(x, replace(table, groups={"wall": walls}), np.arange(BOX.size)), family)
+    return Solid(_mesh(x, ("wall", "wall") if family == "walls" else ()), family)
 
 
 def _potential(x: Vectors, peak: float, random: np.random.Generator) -> Vectors:
@@ -64,16 +72,45 @@ def _potential(x: Vectors, peak: float, random: np.random.Generator) -> Vectors:
     return np.tensordot(amplitudes, np.exp(1j * np.tensordot(waves, x, 1)), 1).real
 
 
+def _eddies(geometry: Geometry, envelope: np.ndarray | float, random: np.random.Generator) -> Vectors:
+    """Of unit rms, with no divergence. They vanish where the envelope does."""
+    potential = _potential(BOX.points(geometry.basis.nodes), log_uniform(random, 1.1, 2.2), random) * envelope**2
+    slopes = np.stack([geometry.gradient(part) for part in potential])
+    velocity = np.stack([slopes[j, i] - slopes[i, j] for i, j in ((1, 2), (2, 0), (0, 1))])
+    return velocity / np.sqrt((velocity**2).sum(axis=0).mean())
+
+
+def _gas(mach: float, viscosity: float) -> Problem:
+    return problems.flow(dim=3, mach=mach, viscosity=viscosity, boundaries={"wall": Wall(), "slip": Slip()})
+
+
+def _stream(random: np.random.Generator, basis: Basis, wildness: float) -> RandomFlow:
+    """A turbulent layer on a wall, under a lid that slips. The friction velocity and the elements' span are one."""
+    span = log_uniform(random, 30 / wildness**0.5, 80 * wildness**0.5)  # in wall units
+    height, stretch = random.uniform(2, 4.5), random.uniform(0.8, 1.8)
+    x = _shaken(random, random.uniform(0, 0.1) if random.random() < 0.3 else 1e-7, has_walls=True)
+    x[0] *= random.uniform(1.2, 3)
+    x[1] = height * (1 + np.tanh(stretch * (x[1] / COUNTS[1] - 1)) / np.tanh(stretch))
+    geometry = Geometry(mesh := _mesh(x, ("wall", "slip")), basis)
+
+    y = geometry.x[1].clip(0, height)
+    envelope = np.tanh(y * span / 20) * np.tanh(3 * (height - y))
+    velocity = random.uniform(1.8, 3) * _eddies(geometry, envelope, random)
+    outer_speed = random.uniform(14, 19)
+    velocity[0] += outer_speed * np.tanh(y * span / outer_speed) * (0.8 + 0.2 * np.sin(np.pi / 2 * y / height))
+    mach = log_uniform(random, 0.2 / wildness, 0.6) / np.linalg.norm(velocity, axis=0).max()
+    return RandomFlow(mesh, "stream", _gas(mach, 1 / span), velocity, step_share(random))
+
+
 def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     """A `wildness` above 1 widens the ranges of the viscosity and of the Mach number by that factor."""
     random = generator(seed)
+    if seed % 8 in STREAM_SEEDS:
+        return _stream(random, basis, wildness)
     solid = random_solid(random)
     geometry, x, has_walls = Geometry(solid.mesh, basis), BOX.points(basis.nodes), solid.family == "walls"
     off_the_walls = np.tanh(np.sin(np.pi * x[1] / COUNTS[1]) * random.uniform(1.2, 2.5)) if has_walls else 1.0
-    potential = _potential(x, log_uniform(random, 1.1, 2.2), random) * off_the_walls**2
-    slopes = np.stack([geometry.gradient(part) for part in potential])
-    velocity = np.stack([slopes[j, i] - slopes[i, j] for i, j in ((1, 2), (2, 0), (0, 1))])
-    velocity /= np.sqrt((velocity**2).sum(axis=0).mean())
+    velocity = _eddies(geometry, off_the_walls, random)
 
     if has_walls:
         velocity[0] += random.uniform(0, 6) * off_the_walls
@@ -86,6 +123,4 @@ def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     mach = log_uniform(random, 0.1 / wildness, 0.6 * wildness**0.3) / np.linalg.norm(velocity, axis=0).max()
     low, high = (15, 100) if has_walls else (25, 220)
     viscosity = np.cbrt(solid.mesh.volumes.mean()) / log_uniform(random, low / wildness, high * wildness)
-    conditions: dict[str, Condition] = {"wall": Wall()}
-    problem = problems.flow(dim=3, mach=mach, viscosity=viscosity, boundaries=conditions)
-    return RandomFlow(solid.mesh, solid.family, problem, velocity, step_share(random))
+    return RandomFlow(solid.mesh, solid.family, _gas(mach, viscosity), velocity, step_share(random))
