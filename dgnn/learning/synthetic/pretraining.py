@@ -230,6 +230,7 @@ class Pool:
         slot, self._slots[self._turn] = self._slots[self._turn], None
         if slot and slot[1] + span < len(self._flows[slot[0]].states) and self._random.random() > self._restart:
             return slot
+        # A `rerun` of zero draws no number, which would shift the seeded course of flow2d-p3.
         if slot and self._rerun and self._random.random() < self._rerun:
             flow, last, q = slot
             error = KEPT_ERROR * (q - self._flows[flow].states[last])

@@ -91,7 +91,8 @@ def _stream(random: np.random.Generator, basis: Basis, wildness: float) -> Rando
     x = _shaken(random, random.uniform(0, 0.1) if random.random() < 0.3 else 1e-7, has_walls=True)
     x[0] *= random.uniform(1.2, 3)
     x[1] = height * (1 + np.tanh(stretch * (x[1] / COUNTS[1] - 1)) / np.tanh(stretch))
-    geometry = Geometry(mesh := _mesh(x, ("wall", "slip")), basis)
+    mesh = _mesh(x, ("wall", "slip"))
+    geometry = Geometry(mesh, basis)
 
     y = geometry.x[1].clip(0, height)
     envelope = np.tanh(y * span / 20) * np.tanh(3 * (height - y))
