@@ -51,7 +51,8 @@ class Case:
         orders, options = config.poly_order, InputOptions(**vars(config.input))
         solver = self.solvers.at(config.order or orders.low)  # checks that the parts fit each other
         check_boundary_values(solver, config.t_start or 0.0)
-        self.recording = Recording(config.probes, config.record_every, config.reference.length, config.reference.area)
+        scales = config.reference
+        self.recording = Recording(config.probes, config.record_every, scales.length, scales.area, scales.lift)
         sampling = config.statistics
         self.averaging = None if sampling.start is None else Averaging(sampling.start, sampling.every)
         self.start = Start(self.solvers, path_of(config.initial_state), options, config.t_start)

@@ -58,6 +58,7 @@ class SpongeConfig:
 class ReferenceConfig:
     length: float = 1.0
     area: float | None = None
+    lift: list[float] | None = None
 
 
 @dataclass

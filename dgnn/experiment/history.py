@@ -17,7 +17,8 @@ from dgnn.mesh.locate import locate
 from dgnn.physics import Euler, Scalar
 from dgnn.solver import Schedule, Solver
 from dgnn.solver.walls import wall_names
-from dgnn.support import console
+from dgnn.storage import Store
+from dgnn.support import console, jobs
 from dgnn.support.errors import require
 from dgnn.support.files import spare_name, write_text
 
@@ -33,6 +34,7 @@ class Recording:
     every: float | None = None
     length: float = 1.0
     area: float | None = None
+    lift: Sequence[float] | None = None
 
 
 class Recorder:
@@ -120,3 +122,16 @@ def write_csv(store: Path, history: History) -> Path:
     )
     write_text(path, text.getvalue())
     return path
+
+
+def print_forces(path: Path) -> None:
+    if not jobs.is_primary():
+        return
+    with Store(path) as store:
+        history = History.of(store)
+    if history and history.forces:
+        rows = {wall: history.summary(wall) for wall in history.forces}
+        columns = [name for name in next(iter(rows.values())) if any(row[name] is not None for row in rows.values())]
+        scales = f" (reference.length={history.reference.length:g})" if history.reference else ""
+        table = [[wall, *(row[name] and f"{row[name]:.5g}" for name in columns)] for wall, row in rows.items()]
+        console.table(f"Forces at the end of the run{scales}", ["wall", *columns], table)

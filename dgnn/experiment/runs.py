@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dgnn.analysis.forces import History
 from dgnn.experiment.adaptive import AdaptiveMarch
 from dgnn.experiment.artifacts import digest, exclusive, exists, tell
 from dgnn.experiment.averaging import Averager, Averaging
@@ -18,6 +17,7 @@ from dgnn.experiment.blends import blends_of
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
 from dgnn.experiment.history import Recorder, Recording, Shares, write_csv
+from dgnn.experiment.history import print_forces as print_forces
 from dgnn.experiment.march import March
 from dgnn.experiment.spread import OnManyDevices, OnOneDevice
 from dgnn.experiment.steps import FIXED_SHARE, follows_flow
@@ -26,7 +26,7 @@ from dgnn.solver import Schedule, Solver
 from dgnn.solver.gauge import GaugedSolver, can_gauge
 from dgnn.storage import Store, StoreWriter
 from dgnn.storage.writer import require_space
-from dgnn.support import console, jobs
+from dgnn.support import jobs
 from dgnn.support.errors import Diverged, require
 from dgnn.support.files import spare_name
 
@@ -273,16 +273,3 @@ def plain_run(case: Case, order: int, end: float, dt: float | None, save_every: 
     dt = dt or case.steps.fitted(order, min(save_every or end - start, end - start))
     origin = order if start == case.start.initial_time else max(order, case.steps.orders.high)
     return Run(case, order, Schedule(start, end, dt, save_every), origin, order, adaptive=adaptive)
-
-
-def print_forces(path: Path) -> None:
-    if not jobs.is_primary():
-        return
-    with Store(path) as store:
-        history = History.of(store)
-    if history and history.forces:
-        rows = {wall: history.summary(wall) for wall in history.forces}
-        columns = [name for name in next(iter(rows.values())) if any(row[name] is not None for row in rows.values())]
-        scales = f" (reference.length={history.reference.length:g})" if history.reference else ""
-        table = [[wall, *(row[name] and f"{row[name]:.5g}" for name in columns)] for wall, row in rows.items()]
-        console.table(f"Forces at the end of the run{scales}", ["wall", *columns], table)
