@@ -7,7 +7,7 @@ from dgnn.support.errors import require
 
 VERSIONS = {"store": 2, "checkpoint": 1, "model": 2}
 """The newest. A file that needs nothing of version 2 is written as version 1, so that release 0.1 opens it too."""
-NUMERICS_REVISION = 2
+NUMERICS_REVISION = 3
 """Part of every artifact's key. Raise it with any change of results, so that older ones are not reused."""
 
 
