@@ -2,7 +2,6 @@
 
 import ast
 import operator
-import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgnn.physics.equation import Scalar, Values
+from dgnn.physics.formula_syntax import Ambiguous, parse, varies
 from dgnn.support.errors import DgnnError, require
 
 Value = float | jax.Array | Callable[[Values, Scalar], Scalar]
@@ -54,10 +54,8 @@ def _evaluate(node: ast.expr, names: dict[str, Scalar], xp: ModuleType) -> Scala
             return xp.power(inner(left), inner(right))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
             return _ARITHMETIC[type(op)](xp.asarray(inner(left)), inner(right))
-        case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as op, right=right):
-            return truth(
-                [inner(left) != 0, inner(right) != 0], operator.and_ if isinstance(op, ast.BitAnd) else operator.or_
-            )
+        case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
+            return truth([inner(operand) == 0])
         case ast.BoolOp(op=op, values=values):
             return truth(
                 [inner(value) != 0 for value in values], operator.and_ if isinstance(op, ast.And) else operator.or_
@@ -87,24 +85,25 @@ class Formula:
         try:
             self([np.ones(1)] * self.dim, 0.0)
             return
+        except Ambiguous as doubt:
+            raise DgnnError(f"{self.key}={self.text} {doubt}.") from None
         except _NotListed as part:
             problem = f"cannot use `{part}`"
         except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
             problem = "is not a formula"
         raise DgnnError(
             f"{self.key}={self.text} {problem}. A formula holds numbers, {', '.join('xyz'[: self.dim])}, t, pi, "
-            f"+ - * / ** ^, comparisons, and the functions {', '.join(FUNCTIONS)}."
+            f"+ - * / ** ^, comparisons, & | ~, and the functions {', '.join(FUNCTIONS)}."
         )
 
     @property
     def is_constant(self) -> bool:
-        return not re.search(r"\b[xyzt]\b", self.text)
+        return not varies(parse(self.text))
 
     def __call__(self, x: Values, t: Scalar) -> Scalar:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            tree = ast.parse(" ".join(self.text.replace("^", "**").split()), mode="eval")
             xp = jnp if any(isinstance(value, jax.Array) for value in (*x, t)) else np
-            return _evaluate(tree.body, dict(zip("xyz", x)) | {"t": t, "pi": np.pi}, xp)
+            return _evaluate(parse(self.text), dict(zip("xyz", x)) | {"t": t, "pi": np.pi}, xp)
 
 
 def value_from(key: str, given: object, dim: int) -> Value:
