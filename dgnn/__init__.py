@@ -3,6 +3,15 @@
 The names below load on first use, so importing the package does not import JAX.
 """
 
+# ruff: noqa: E402
+import os
+import sys
+
+# `python -m dgnn` puts the current folder first on the path, and that folder may be a stranger's.
+_AS_COMMAND = sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv)] in ("dgnn", "-mdgnn")
+if _AS_COMMAND and not sys.flags.safe_path and sys.path[0] == os.getcwd() != os.path.dirname(os.path.dirname(__file__)):
+    del sys.path[0]
+
 from dgnn._released import keep_released_names
 from dgnn.support.lazy import lazy_names
 from dgnn.support.version import __version__ as __version__

@@ -1,9 +1,9 @@
 """`dgnn COMMAND [-m] [overrides]`."""
 
-import io
 import os
 import sys
 
+from dgnn.cli.streams import make_streams_safe
 from dgnn.support.version import __version__
 
 COMMANDS = {
@@ -38,6 +38,7 @@ def usage() -> str:
 
 
 def main() -> None:
+    make_streams_safe()
     command, *arguments = sys.argv[1:] or ["--help"]
     if command in ("-h", "--help", "help", "--version"):
         print(f"dgnn {__version__}" if command == "--version" else usage())
@@ -48,9 +49,6 @@ def main() -> None:
 
     from dgnn.support import jobs, signals
 
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a console with a narrow code page has no ² or ×
-            stream.reconfigure(errors="backslashreplace")
     signals.interrupt_on_sigterm()
     try:
         from dgnn.cli.launch import launch

@@ -3,12 +3,12 @@
 import logging
 import os
 import sys
-import warnings
 from contextlib import suppress
 
 from filelock import BaseFileLock, Timeout
 
 from dgnn.cli.cluster import join_processes
+from dgnn.cli.streams import make_streams_safe
 from dgnn.experiment.config import Config
 from dgnn.support.files import cache_folder
 from dgnn.support.locks import lock_at
@@ -49,6 +49,7 @@ def set_up(config: Config, parallel_jobs: int) -> None:
     if Wanted.applied:
         return
     Wanted.applied = True
+    make_streams_safe()  # a launcher's worker has not been through `main`
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     handler.addFilter(_Once())
@@ -60,13 +61,11 @@ def set_up(config: Config, parallel_jobs: int) -> None:
     import jax
 
     if not jax.config.values["jax_compilation_cache_dir"]:
+        from dgnn.cli.xla_cache import use_xla_cache
         from dgnn.solver.native.compiler import machine_tag
 
         # XLA compiles for this very processor, and a cluster's nodes may share one home folder.
-        jax.config.update("jax_compilation_cache_dir", str(cache_folder(f"xla-{machine_tag()}")))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        # An entry cut short by a kill or a full disk only costs a compilation.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        use_xla_cache(cache_folder(f"xla-{machine_tag()}"))
     processes = config.distributed
     local = max(Wanted.devices, config.devices) // processes.processes
     if local > 1 and "device_count" not in os.environ.get("XLA_FLAGS", ""):

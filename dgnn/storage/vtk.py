@@ -45,8 +45,10 @@ def write_cells(path: Path, x: np.ndarray, fields: dict[str, np.ndarray]) -> Non
         return _array(name, np.pad(flat, ((0, 0), (0, width - len(values)))), "Float64", width)
 
     connectivity = size * np.arange(cells)[:, None] + lagrange_order(x.shape[-1] - 1, dim)
+    # Version 2.2 changed the order of a hexahedron's points, and nothing else. Some readers, as meshio, refuse it.
+    version = "2.2" if dim == 3 else "1.0"
     lines = [
-        '<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian" header_type="UInt64">',
+        f'<VTKFile type="UnstructuredGrid" version="{version}" byte_order="LittleEndian" header_type="UInt64">',
         f'<UnstructuredGrid><Piece NumberOfPoints="{cells * size}" NumberOfCells="{cells}">',
         f"<Points>{points('x', x, 3)}</Points><Cells>",
         _array("connectivity", connectivity, "Int64"),
