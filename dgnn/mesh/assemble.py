@@ -80,26 +80,44 @@ def _right_handed(origin: str, mesh: UnstructuredMesh, corners: np.ndarray) -> t
     return nodes, corners.reshape(mesh.size, -1)
 
 
-def _groups(cells: Cells, corners: np.ndarray, table: FaceTable) -> tuple[dict[str, Slots], Slots]:
-    """The open faces by name, and those to which the file's author gave none."""
-    slots = np.flatnonzero(table.beyond == OPEN)
-    rows = face_corners(corners, table.dim)[slots]
+def _holding(rows: Corners, listed: dict[str, Corners]) -> dict[str, Slots]:
+    """For each list of faces, the slots that have those corners. `rows` holds each slot's."""
+    if not listed:
+        return {}
+    near = np.flatnonzero(np.isin(rows, np.concatenate(list(listed.values()))).all(axis=1))
+    labels = row_labels(np.concatenate([rows[near], *listed.values()]))
+    ours, *theirs = np.split(labels, np.cumsum([len(near), *map(len, listed.values())])[:-1])
+    return {name: near[np.isin(ours, each)] for name, each in zip(listed, theirs)}
 
-    def holding(listed: dict[str, Corners]) -> dict[str, np.ndarray]:
-        labels = row_labels(np.concatenate([rows, *listed.values()]))
-        ours, *theirs = np.split(labels, np.cumsum([len(rows), *map(len, listed.values())])[:-1])
-        return {name: np.isin(ours, each) for name, each in zip(listed, theirs)}
 
-    members = holding(cells.face_groups)
+def _spanned(numbers: Int[np.ndarray, " node"], corners: Corners, rows: Corners, table: FaceTable) -> Slots:
+    """The slots that a set of nodes names."""
+    inside, is_open = np.isin(corners, numbers), table.beyond == OPEN
+    spanned = np.isin(rows, numbers).all(axis=1)
+    outer, inner = np.flatnonzero(spanned & is_open), np.flatnonzero(spanned & ~is_open)
+    if inside.all(axis=1).any():
+        # Whole elements make a region, unless they only fill a narrow gap between boundaries.
+        is_region = inside.all() or not np.isin(corners[inside], rows[is_open]).all()
+        return outer[:0] if is_region else outer
+    # An inner face that merely reaches from one of the set's outer faces to another is not meant.
+    return np.union1d(outer, inner[~np.isin(rows[inner], rows[outer]).all(axis=1)])
+
+
+def _named(cells: Cells, corners: Corners, table: FaceTable) -> tuple[FaceTable, Slots]:
+    """The table with its groups, and the open faces to which the file's author gave no name."""
+    rows, is_open = face_corners(corners, table.dim), table.beyond == OPEN
+    members = _holding(rows, cells.face_groups)
     for name, numbers in cells.node_groups.items():
-        inside = np.isin(corners, numbers)
-        # A set that reaches into the mesh names a region, and no boundary.
-        if not inside.all() and np.isin(corners[inside], rows).all():
-            members.setdefault(name, np.asarray(np.isin(rows, numbers).all(axis=1)))
-    nameless = ~np.any([np.zeros(len(slots), bool), *members.values()], axis=0)
-    spare = {name: mask & nameless for name, mask in holding(cells.spare_groups).items()}
-    members |= spare | {UNNAMED: nameless & ~np.any([np.zeros(len(slots), bool), *spare.values()], axis=0)}
-    return {name: slots[mask] for name, mask in members.items() if mask.any()}, slots[nameless]
+        if not len(members.get(name, ())):
+            members[name] = _spanned(numbers, corners, rows, table)
+    nameless = np.setdiff1d(np.flatnonzero(is_open), np.concatenate([np.zeros(0, int), *members.values()]))
+    spare = {name: np.intersect1d(slots, nameless) for name, slots in _holding(rows, cells.spare_groups).items()}
+    spare[UNNAMED] = np.setdiff1d(nameless, np.concatenate([np.zeros(0, int), *spare.values()]))
+    for name, slots in spare.items():
+        members[name] = np.union1d(members.get(name, slots), slots)
+    groups = {name: slots[is_open[slots]] for name, slots in members.items() if is_open[slots].any()}
+    inner = {name: slots[~is_open[slots]] for name, slots in members.items() if not is_open[slots].all()}
+    return replace(table, groups=groups, inner_groups=inner), nameless
 
 
 def _require_conforming(origin: str, mesh: UnstructuredMesh, slots: Slots) -> None:
@@ -182,8 +200,8 @@ def assemble(origin: str, cells: Cells) -> UnstructuredMesh:
         table = connect(corners, mesh.dim)
     except FaultyElement as fault:
         raise DgnnError(f"In {origin}, {mesh.describe(fault.element)} {fault.problem}") from None
-    groups, nameless = _groups(cells, corners, table)
-    mesh = replace(mesh, nodes=nodes, faces=replace(table, groups=groups))
+    table, nameless = _named(cells, corners, table)
+    mesh = replace(mesh, nodes=nodes, faces=table)
     _require_watertight(origin, mesh)
     _require_conforming(origin, mesh, nameless)
     return replace(mesh, nodes=welded(nodes, table)) if cells.needs_welding else mesh

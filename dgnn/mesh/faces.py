@@ -4,8 +4,8 @@ Face 2a is an element's lower face along its axis a, and 2a + 1 its upper one. A
 of the other axes. A face is named across the mesh by its slot, element * 2 dim + face.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import permutations, product
 
@@ -42,6 +42,10 @@ def turned_nodes(size: int, dim: int) -> Int[np.ndarray, "symmetry node"]:
     )
 
 
+def _not_empty(groups: Mapping[str, Slots]) -> dict[str, Slots]:
+    return {name: slots for name, slots in groups.items() if len(slots)}
+
+
 @dataclass(frozen=True, eq=False)
 class FaceTable:
     dim: int
@@ -51,6 +55,8 @@ class FaceTable:
     """Face node i meets node `turned_nodes(size, dim - 1)[turn][i]` of the face beyond."""
     groups: Mapping[str, Slots]
     """The open faces, by name. Groups may overlap."""
+    inner_groups: Mapping[str, Slots] = field(default_factory=dict)
+    """The named faces that lie between two elements, with both sides of each. A name may be in `groups` too."""
 
     @property
     def elements(self) -> int:
@@ -79,7 +85,18 @@ class FaceTable:
         beyond[ours], beyond[theirs] = theirs, ours
         turn[ours], turn[theirs] = turns, inverse[turns]
         groups = {name: slots[beyond[slots] == OPEN] for name, slots in self.groups.items()}
-        return FaceTable(self.dim, beyond, turn, {name: slots for name, slots in groups.items() if len(slots)})
+        return replace(self, beyond=beyond, turn=turn, groups=_not_empty(groups))
+
+    def parted(self, names: Iterable[str]) -> "FaceTable":
+        """With the faces of these `inner_groups` open on both sides, as `table.parted(["plate"])` makes a thin wall."""
+        beyond, groups = self.beyond.copy(), dict(self.groups)
+        for name in names:
+            beyond[self.inner_groups[name]] = OPEN
+        for name, slots in self.inner_groups.items():
+            if len(opened := slots[beyond[slots] == OPEN]):
+                groups[name] = np.union1d(groups.get(name, opened), opened)
+        inner = {name: slots[beyond[slots] != OPEN] for name, slots in self.inner_groups.items()}
+        return FaceTable(self.dim, beyond, self.turn * (beyond != OPEN), groups, _not_empty(inner))
 
     def neighbours(self) -> Int[np.ndarray, "element face"]:
         """Beyond an open face, an element is its own neighbour."""

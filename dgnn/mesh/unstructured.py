@@ -105,8 +105,10 @@ class UnstructuredMesh:
             return (element[parent] * len(halves) + child) * 2 * dim + face[parent]
 
         groups = {name: children_on(slots) for name, slots in self.faces.groups.items()}
+        inner = {name: children_on(slots) for name, slots in self.faces.inner_groups.items()}
+        table = replace(table, groups=groups, inner_groups=inner)
         shapes = np.stack(nodes, axis=2).reshape(dim, -1, *[size] * dim)
-        return UnstructuredMesh(shapes, replace(table, groups=groups), self.numbers.repeat(len(halves)), self.shifts)
+        return UnstructuredMesh(shapes, table, self.numbers.repeat(len(halves)), self.shifts)
 
 
 def _interpolation(basis: Basis, reference: np.ndarray) -> np.ndarray:

@@ -1,8 +1,10 @@
-"""Giving each open face of a mesh its condition, or its periodic partner."""
+"""Giving each open face of a mesh its condition or its periodic partner, and opening the walls inside it."""
 
 import difflib
+import logging
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,12 +16,14 @@ from dgnn.mesh.periodic import joined_by, shift_between, snapped
 from dgnn.physics.condition import Condition, Periodic
 from dgnn.support.errors import DgnnError, require
 
+log = logging.getLogger(__name__)
 DEFAULT = "default"
 Conditions = Mapping[str, Condition | Periodic]
 
 
 def boundary_names(mesh: AnyMesh) -> list[str]:
-    return list(SIDES[: 2 * mesh.dim] if isinstance(mesh, Mesh) else mesh.faces.groups)
+    """All that can take a condition, the names of inner faces included."""
+    return list(SIDES[: 2 * mesh.dim] if isinstance(mesh, Mesh) else {**mesh.faces.groups, **mesh.faces.inner_groups})
 
 
 def matching_name(given: str, names: list[str]) -> str:
@@ -41,7 +45,7 @@ def matching_name(given: str, names: list[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Boundaries:
-    """A mesh with its periodic faces joined."""
+    """A mesh with its periodic faces joined, and its inner walls open on both sides."""
 
     mesh: AnyMesh
     keys: dict[str, str]
@@ -157,10 +161,33 @@ def _with_periodic_faces_joined(mesh: UnstructuredMesh, partners: dict[str, str 
     return mesh
 
 
+def _with_inner_walls(mesh: UnstructuredMesh, conditions: Conditions, keys: dict[str, str]) -> UnstructuredMesh:
+    """Inner faces take a condition by name alone. Of a group that has outer faces too, they take only a wall's."""
+    walls = []
+    for name in (name for name in mesh.faces.inner_groups if name in keys):
+        condition, has_outer_faces = conditions[keys[name]], name in mesh.faces.groups
+        require(
+            has_outer_faces or not isinstance(condition, Periodic),
+            f"{name} lies between elements, so it cannot be periodic. Make it a wall, or drop its condition.",
+        )
+        if not has_outer_faces or (isinstance(condition, Condition) and condition.is_wall):
+            walls.append(name)
+    mesh = replace(mesh, faces=mesh.faces.parted(walls)) if walls else mesh
+    if passed := list(mesh.faces.inner_groups):
+        log.warning(
+            "The flow passes through the faces of %s that lie inside the mesh. For a two-sided wall, give the "
+            "condition by name, as in +boundaries.%s.type=wall.",
+            ", ".join(passed),
+            re.sub(r"[^\w+-]", "_", passed[0]),
+        )
+    return mesh
+
+
 def _on_unstructured(
     mesh: UnstructuredMesh, conditions: Conditions, keys: dict[str, str], default: str | None
 ) -> Boundaries:
-    names, original = boundary_names(mesh), mesh
+    mesh = original = _with_inner_walls(mesh, conditions, keys)
+    names = list(mesh.faces.groups)
     # The smaller of two groups that overlap is the more specific.
     keys = dict(sorted(keys.items(), key=lambda item: len(mesh.faces.groups[item[0]])))
     named = _still_open(mesh, list(keys))
@@ -183,7 +210,21 @@ def _on_unstructured(
             f"These boundaries have no condition: {', '.join(bare)}. Give each one, as in "
             f"+boundaries.{bare[0] if bare else ''}.type=wall, or all at once with +boundaries.default.type=farfield.",
         )
-    return Boundaries(snapped(original, mesh), {name: key for name, key in keys.items() if name in mesh.faces.groups})
+    found = Boundaries(snapped(original, mesh), {name: key for name, key in keys.items() if name in mesh.faces.groups})
+    _warn_of_overruled(found, conditions)
+    return found
+
+
+def _warn_of_overruled(boundaries: Boundaries, conditions: Conditions) -> None:
+    """Of a condition that is left with no face, unless its faces have the same one from other groups."""
+    keys, groups = boundaries.keys, boundaries.table.groups
+    for name in (
+        name for name, slots in boundaries.slots.items() if not len(slots) and keys[name].casefold() != DEFAULT
+    ):
+        others = [other for other, slots in boundaries.slots.items() if np.isin(slots, groups[name]).any()]
+        # Their numbers may be traced, and then cannot be compared as numbers.
+        if any(repr(conditions[keys[other]]) != repr(conditions[keys[name]]) for other in others):
+            log.warning("The condition on %s has no effect: its faces take that of %s.", name, ", ".join(others))
 
 
 def connect_boundaries(mesh: AnyMesh, conditions: Conditions) -> Boundaries:
