@@ -22,10 +22,11 @@ RELEASES = {
     "second": json.loads((FIXTURES / "released_api_2.json").read_text()),
 }
 # The first fixture lists no names for `dgnn` itself, which loads them on first use.
-RELEASES["first"]["dgnn"] = dict.fromkeys(
+TOP_NAMES = (
     "Basis Burgers CorrectedSolver DgnnError Equation Euler Flow Guard Mesh NavierStokes Problem Recipe Scheme Solver "
-    "StencilCorrection Store SymmetricCorrection __version__ load_model problems project train trajectory".split()
+    "StencilCorrection Store SymmetricCorrection __version__ load_model problems project train trajectory"
 )
+RELEASES["first"]["dgnn"] = dict.fromkeys(TOP_NAMES.split())
 MODULES = [(release, module) for release, modules in RELEASES.items() for module, names in modules.items() if names]
 
 
