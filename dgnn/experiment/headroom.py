@@ -1,6 +1,7 @@
 """How far beyond its estimate the step can go, measured on the run's own state.
 
 The estimate takes the worst element for the whole mesh. One small element among larger ones bears up to twice that.
+This finds where a disturbance starts to grow fast. Whether it grows slowly at a shorter step, `stability.py` tells.
 """
 
 from collections.abc import Callable
@@ -43,7 +44,7 @@ def _difference(q: jax.Array, moved: jax.Array, base: jax.Array) -> tuple[jax.Ar
 
 
 def headroom(step: Callable[[jax.Array, float], jax.Array], q: jax.Array, fresh: jax.Array, estimate: float) -> float:
-    """The largest multiple of `estimate`, from 1 up, at which a disturbance of `q` does not grow: a power iteration.
+    """The largest multiple of `estimate`, from 1 up, at which no disturbance of `q` grows fast: a power iteration.
 
     `fresh` is noise, in the precision in which `step` computes.
     """

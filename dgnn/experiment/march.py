@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,14 +11,16 @@ import numpy as np
 
 from dgnn.experiment.averaging import Averager
 from dgnn.experiment.history import Recorder
-from dgnn.experiment.spread import OnManyDevices, OnOneDevice, Reader
-from dgnn.solver import Schedule
+from dgnn.experiment.spread import OnManyDevices, OnOneDevice, Piece, Reader
+from dgnn.experiment.stability import StepTests, Watch
+from dgnn.solver import Schedule, Solver
 from dgnn.storage import StoreWriter
 from dgnn.support import console, jobs
 from dgnn.support.signals import deferred_stop
 
 CALL_SECONDS = 0.25
 SAVE_SECONDS = 5.0
+FAILURES = ("unstable_at", "diverged_at")
 Advance = Callable[..., tuple[jax.Array, Any]]
 """advance(q, t, dt, steps, first) -> (q, steps on which the guard acted)"""
 
@@ -36,10 +38,13 @@ class March:
         recorder: Recorder | None = None,
         spread: OnOneDevice | None = None,
         averager: Averager | None = None,
+        solver: Solver | None = None,
+        doubts_step: bool = False,
     ) -> None:
         """A `q` that is a reader is only asked if the run does not resume. It needs a `spread`.
 
-        An `averager` takes its samples at some of the `recorder`'s times.
+        An `averager` takes its samples at some of the `recorder`'s times. Given the `solver` behind `advance`, the
+        run is watched for a step that is too long. With `doubts_step`, the step is tested before the run too.
         """
         self.schedule, self.devices = schedule, devices
         self._first = q if callable(q) else lambda elements: q if elements is None else q[:, elements]
@@ -58,6 +63,12 @@ class March:
         if averager:
             self._record_every = min(self._record_every, averager.every)
         self._stride = 1
+        self.unstable_at: float | None = None
+        """When the step was found to be too long, if it was, and was kept."""
+        self.on_unstable: Callable[[float], None] = lambda t: None
+        """Hears of that time at once."""
+        self._tests = solver and StepTests(lambda *arguments: self._advance(*arguments, 0)[0], solver, self._spread)
+        self._watch, self._doubts_step, self._watched_steps = Watch(), doubts_step, 0
         if not callable(q):
             self.q = self._spread.place(self._first)
 
@@ -105,20 +116,57 @@ class March:
             self.snapshot, self.step = self.snapshot + 1, 0
         if self.step % per_record == 0:
             self._record()
+        self._watch_fixed_step(count)
         return arrived
+
+    @property
+    def has_ended(self) -> bool:
+        return self.snapshot >= self.schedule.snapshots
+
+    @property
+    def _is_over(self) -> bool:
+        return self.has_ended or self.diverged_at is not None
+
+    def _watch_fixed_step(self, count: int) -> None:
+        """After `count` more steps."""
+        self._watched_steps += count
+        is_last_look = self.has_ended and self._watch.looks > 0
+        if self._tests is None or self.unstable_at is not None:
+            return
+        where = self.q, self.time, self.schedule.dt, self._watched_steps
+        if (self._watch.is_due(self._watched_steps) or is_last_look) and self._watch.finds_unstable(
+            self._tests, *where
+        ):
+            self._note_unstable()
+
+    def _note_unstable(self) -> None:
+        self.unstable_at = self.time
+        self.on_unstable(self.time)
 
     def _warm_up(self) -> None:
         jax.block_until_ready(self._advance(self.q, self.time, self.schedule.dt, 0, 0))
+        is_in_doubt = self._doubts_step and self.unstable_at is None
+        if self._tests and is_in_doubt and self._tests.amplifies(self.q, self.time, self.schedule.dt):
+            self._note_unstable()
 
     def _progress(self) -> dict[str, Any]:
         progress = {"position": [self.snapshot, self.step, self.guarded], "rows": self.rows, "seconds": self.seconds}
+        progress |= {name: getattr(self, name) for name in FAILURES if getattr(self, name) is not None}
         return progress | (self.averager.datasets() if self.averager else {})
 
     def _resume(self, saved: dict[str, np.ndarray]) -> None:
         self.snapshot, self.step, self.guarded = saved["position"].tolist()
         self.rows, self.seconds = list(saved["rows"]), float(saved["seconds"])
+        self.unstable_at, self.diverged_at = (float(saved[name]) if name in saved else None for name in FAILURES)
         if self.averager:
             self.averager.resume(saved)
+
+    def _saved_pieces(self) -> Iterator[Piece]:
+        return (piece for _, piece in self._spread.pieces(self.q))
+
+    def _place_saved(self, read: Reader, saved: dict[str, np.ndarray]) -> None:
+        """`read` gives what `_saved_pieces` gave, and `saved` is the rest of the progress."""
+        self.q = self._spread.place(read)
 
     def run(self, writer: StoreWriter, create: Callable[[], None], keep: Callable[..., np.ndarray], label: str) -> None:
         """`create` lays the store out, and keep(q) or keep(piece, elements) turns a state into what is stored."""
@@ -132,7 +180,7 @@ class March:
                     writer.write(self.snapshot - 1, keep(piece, elements), int(elements[0]))
 
         def save() -> None:
-            pieces = (piece for _, piece in self._spread.pieces(self.q))
+            pieces = self._saved_pieces()
             if primary:
                 writer.save_progress(pieces=pieces, **self._progress())
             deque(pieces, maxlen=0)  # the other processes give their shares
@@ -140,8 +188,11 @@ class March:
         saved = writer.saved_progress()
         if saved:
             self._resume(saved)
-            self.q = self._spread.place(writer.saved_state)
+            if not self._is_over:
+                self._place_saved(writer.saved_state, saved)
             label += f", resumed at t={self.time:.6g}"
+            if self.unstable_at is not None:
+                self.on_unstable(self.unstable_at)
         else:
             self.q = self._spread.place(self._first)
         jobs.barrier()
@@ -153,9 +204,9 @@ class March:
         saved_at, saving = time.monotonic(), 0.0  # a large state is saved less often, to keep that to 5% of the time
         with console.progress(label, schedule.end - schedule.start) as update, deferred_stop() as stop:
             update(self.time - schedule.start, "")
-            if self.snapshot < schedule.snapshots:  # compiles, so that the wall time is that of the steps
+            if not self._is_over:  # compiles, so that the wall time is that of the steps
                 self._warm_up()
-            while self.snapshot < schedule.snapshots and self.diverged_at is None:
+            while not self._is_over:
                 began = time.perf_counter()
                 if self.move():
                     write()
@@ -168,3 +219,5 @@ class March:
                 if stopping:
                     break
                 update(self.time - schedule.start, f"t={self.time:.4g}")
+        if self._is_over and primary:  # a disk that fills as the store is finished then costs no steps
+            writer.save_progress(**self._progress())

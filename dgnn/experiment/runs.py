@@ -1,6 +1,7 @@
 """Runs as artifacts. Each is made once, and found again by the settings that determine it."""
 
 import dataclasses
+import logging
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from dgnn.learning.model import Model
 
 MOST_SNAPSHOTS = 10**7
+log = logging.getLogger(__name__)
 
 
 def require_writable(out: Path, key: str, overwrite: bool) -> bool:
@@ -165,7 +167,22 @@ class Run:
                 tell("Wrote", path)
             else:
                 tell("Reused", path)
+                with Store(path) as store:
+                    if "unstable_at" in store.attributes:
+                        self._warn_of_step(float(store.attributes["unstable_at"]))
         return path
+
+    @property
+    def _hold(self) -> int:
+        return self.model.hold if self.model else 1
+
+    def _warn_of_step(self, t: float) -> None:
+        dt = self.schedule.dt / self._hold
+        log.warning(
+            "The %s run's fixed step, %.4g, is beyond the stability limit at t=%.4g: it breeds a mode that half of it "
+            "does not, so the flow from there on may be wrong. Try %.2g (dt, or poly_order.dt_low and dt_high).",
+            *(self.label, dt, t, 0.7 * dt),
+        )
 
     def finished(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
         """As `make`, but a divergence is an error."""
@@ -224,9 +241,12 @@ class Run:
         first = partial(self.first_state, dtype=float if gauged else None)
         spread = OnOneDevice() if devices == 1 else OnManyDevices(devices, solver.shape, solver)
         if not self.adaptive:
-            return March(advance, self.schedule, first, devices, recorder, spread, averager), backend
-        hold = self.model.hold if self.model else 1
-        return AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread, hold, averager), backend
+            doubts = self.case.steps.is_doubtful(self.order, self.schedule.dt / self._hold)
+            march = March(advance, self.schedule, first, devices, recorder, spread, averager, solver, doubts)
+            march.on_unstable = self._warn_of_step
+            return march, backend
+        march = AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread, self._hold, averager)
+        return march, backend
 
     def _compute(self, path: Path, key: str, devices: int) -> Path:
         case, schedule = self.case, self.schedule
@@ -253,6 +273,8 @@ class Run:
             attributes |= {"status": "diverged", "diverged_at": march.diverged_at}
             if exists(path):  # a failed run never replaces an earlier result
                 path = spare_name(path.with_name(f"{path.stem}.diverged{path.suffix}"), _has_diverged)
+        if march.unstable_at is not None:
+            attributes["unstable_at"] = march.unstable_at
         if jobs.is_primary():
             datasets = averager.datasets() if averager else {}
             if recorder.active:
@@ -261,7 +283,7 @@ class Run:
                 tell("Wrote", write_csv(path, history))
             if solver.scheme.shock_capturing and self.stored_order == self.order:
                 datasets["blend"] = blends_of(solver, writer.written, march.snapshot)
-            attributes |= {"dt": march.dt} if self.adaptive else {}
+            attributes |= {"dt": march.dt, "retreats": march.retreats} if isinstance(march, AdaptiveMarch) else {}
             attributes |= {"wall_seconds": march.seconds, "steps": march.steps_made}
             writer.finish(march.snapshot, path, datasets=datasets, **attributes)
         return path

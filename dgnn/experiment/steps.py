@@ -14,7 +14,7 @@ from dgnn.experiment.user_data import UserData
 from dgnn.mesh.partition import Elements
 from dgnn.solver import Solver, whole_steps
 from dgnn.solver.step_size import estimated_limits
-from dgnn.support.errors import require
+from dgnn.support.errors import DgnnError, require
 
 FIXED_SHARE = 0.75
 """Of the initial state's limit, for a step that stays. The flow may yet speed up."""
@@ -80,6 +80,13 @@ class Steps:
             else:
                 self._defaults[order] = stable_step(solver, self.start.state(order), self.orders.steps.get(order))
         return self._defaults[order]
+
+    def is_doubtful(self, order: int, dt: float) -> bool:
+        """Whether `dt` is longer than the step that dgnn would fix, which has a margin."""
+        try:
+            return dt > (1 + 1e-6) * self.default(order)
+        except DgnnError:  # nothing moves at the start, so only the run can tell
+            return False
 
     def fitted(self, order: int, interval: float) -> float:
         """The default step, shortened to divide `interval`."""

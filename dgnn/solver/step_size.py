@@ -22,6 +22,12 @@ from dgnn.solver.time import Tableau
 
 SHOCK_MARGIN = 1.6
 """On the rate of a blended element. At the linear limit, a strong blast magnifies round-off until it shows."""
+DRIFT = 0.1
+"""The frequency of a diffusing mode, over its rate of decay: sound and the flow move it a little too.
+
+The fitted schemes are stable far along the real axis, but only in a narrow neck. Just beside it a mode grows by a per
+cent or two in a step, and at a longer step it is stable again. The estimate must not count on that neck.
+"""
 
 
 def _bloch_derivatives(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +75,7 @@ def sound_spectrum(basis: Basis, dissipation: float, dim: int) -> np.ndarray:
 def spectra(basis: Basis, dissipation: float, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of sound, of what the flow carries, and of diffusion."""
     central = _bloch_derivatives(basis)[0]
-    diffusion = -np.abs(np.linalg.eigvals(central @ central)).ravel()
+    diffusion = -np.abs(np.linalg.eigvals(central @ central)).ravel() * (1 + 1j * DRIFT)
     return sound_spectrum(basis, dissipation, max(dim, 2)), advection_spectrum(basis, 1.0), diffusion
 
 
@@ -128,16 +134,16 @@ class Rates(NamedTuple):
 
 
 def _rates(geometry: Geometry, courant: Courant) -> Rates:
-    dim = geometry.mesh.dim
+    dim, xp = geometry.mesh.dim, geometry.metric.__array_namespace__()
     gradients = geometry.metric / (geometry.jacobian if geometry.curved else geometry.jacobian.flat[0])
     gradients = gradients.reshape(dim, dim, gradients.shape[2], -1)
-    stretches, means = np.linalg.norm(gradients, axis=1), gradients.mean(axis=-1)
+    stretches, means = xp.linalg.norm(gradients, axis=1), gradients.mean(axis=-1)
     # In a skewed element, waves along two axes can run the same way.
-    skew = 2 * sum(np.abs((a * b).sum(axis=0)) for a, b in combinations(gradients, 2))
+    skew = 2 * sum(xp.abs((a * b).sum(axis=0)) for a, b in combinations(gradients, 2))
     return Rates(
-        normals=means / np.linalg.norm(means, axis=1, keepdims=True),
+        normals=means / xp.linalg.norm(means, axis=1, keepdims=True),
         flow=stretches.max(axis=-1) / courant.flow,
-        sound=np.sqrt(np.linalg.norm(stretches, courant.norm, axis=0) ** 2 + skew).max(axis=-1) / courant.sound,
+        sound=xp.sqrt(xp.linalg.norm(stretches, courant.norm, axis=0) ** 2 + skew).max(axis=-1) / courant.sound,
         diffusion=((stretches**2).sum(axis=0) + skew).max(axis=-1) / courant.diffusion,
         subcells=stretches.max(axis=-1) / courant.subcells,
     )
@@ -150,7 +156,8 @@ class StepLimit:
         mesh, courant = geometry.mesh, courant_numbers(geometry.basis, tableau, dissipation, geometry.mesh.dim)
         chunks = chunks_of((mesh.dim**2, mesh.size, geometry.basis.size**mesh.dim))
         parts = [_rates(part, courant) for part in (map(geometry.part, chunks) if geometry.curved else [geometry])]
-        self._rates = Rates(*(np.concatenate(values, axis=-1) for values in zip(*parts)))
+        xp = parts[0].flow.__array_namespace__()  # moved nodes may be traced
+        self._rates = Rates(*(xp.concatenate(values, axis=-1) for values in zip(*parts)))
         # Lightly damped sound lies near the imaginary axis and diffusion on the real one, so they add only in part.
         self._power = 1.5 if dissipation <= 0.6 else 1.0
 
