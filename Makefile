@@ -69,13 +69,13 @@ cylinder-model: $(INSTALLED)
 	$(DGNN) run experiment=cylinder_model report.name=$@ $(COMMON)
 
 # The paper. Each target writes $(OUT)/reports/TARGET, and `paper` joins them into one page.
-SWEEP = $(DGNN) report -m report.name=$@
+SWEEP = $(DGNN) report -m report.name=$@ $(SWEEP_ARGS)
 
 paper: $(PAPER)
 	$(BIN)/python scripts/join_reports.py "$(OUT)/reports" $(PAPER)
 
 paper-quick:
-	$(MAKE) paper OUT="$(OUT)/quick" SEEDS=0,1 ARGS="training.epochs=6 quick=true $(ARGS)"
+	$(MAKE) paper OUT="$(OUT)/quick" SEEDS=0,1 SWEEP_ARGS=training.epochs=6 VERIFY_ARGS=quick=true
 
 paper-burgers: $(INSTALLED)
 	$(SWEEP) experiment=paper_burgers n_unroll=1,5 seed=$(SEEDS) $(COMMON)
@@ -99,7 +99,7 @@ tuned-2a tuned-2b stable-2a: $(INSTALLED)
 	$(SWEEP) experiment=$(subst -,_,$@) $(COMMON)
 
 verify: $(INSTALLED)
-	$(DGNN) verify report.name=$@ $(COMMON)
+	$(DGNN) verify report.name=$@ $(VERIFY_ARGS) $(COMMON)
 
 # The shipped model, and the studies of it.
 model: $(INSTALLED)
@@ -113,14 +113,14 @@ general-box general-walls general-random general-tuning: $(INSTALLED)
 	$(BIN)/python scripts/study_general.py $(subst general-,,$@) $(if $(CONE),"+cone=$(CONE)") $(COMMON)
 
 GENERAL_PARETO = $(DGNN) pareto model=flow2d-p3 threads=1 precision=float32 "pareto.backends=[native]" \
-	"pareto.fluxes=[]" pareto.fast_scheme=false "pareto.refine=[0,1]" "pareto.orders=[2,3,4,5,6]" $(COMMON)
+	"pareto.fluxes=[]" pareto.fast_scheme=false "pareto.orders=[2,3,4,5,6]" $(COMMON)
 
 general-pareto: $(INSTALLED)
 	$(GENERAL_PARETO) equation=dhit2d pareto.flows=3 "pareto.times=[2]" "pareto.elements=[16,24]" report.name=$@-box
-	$(GENERAL_PARETO) experiment=unseen_annulus "pareto.times=[3]" report.name=$@-annulus
-	$(GENERAL_PARETO) experiment=unseen_cylinder "pareto.times=[5]" report.name=$@-cylinder
+	$(GENERAL_PARETO) experiment=unseen_annulus "pareto.times=[3]" "pareto.refine=[0,1]" report.name=$@-annulus
+	$(GENERAL_PARETO) experiment=unseen_cylinder "pareto.times=[5]" "pareto.refine=[0,1]" report.name=$@-cylinder
 	$(if $(CONE),$(GENERAL_PARETO) experiment=unseen_cone "mesh.file=$(CONE)" +boundaries.OuterCircle.type=farfield \
-		"pareto.times=[8]" report.name=$@-cone)
+		"pareto.times=[8]" "pareto.refine=[0,1]" report.name=$@-cone)
 
 3d-flows 3d-long: 3d-%: $(INSTALLED)
 	$(BIN)/python scripts/study_random_3d.py $*
