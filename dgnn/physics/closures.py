@@ -33,13 +33,14 @@ def vreman(gradient: Sequence[Values], differences: Sequence[Values], width: Sca
     It vanishes in pure shear, and so at walls. B is summed from its squares, so that round-off cannot make it negative.
     """
     pairs = list(combinations(range(len(gradient)), 2))
-    size = 1 / (sum(dot(row, row) for row in gradient) + TINY)
+    # By way of the root, since the derivative of 1 / TINY is beyond float32.
+    inverse_size = 1 / jnp.sqrt(sum(dot(row, row) for row in gradient) + TINY)
     minors = [
         differences[a][i] * differences[b][j] - differences[a][j] * differences[b][i]
         for a, b in pairs
         for i, j in pairs
     ]
-    return 2.5 * jnp.sqrt(dot(minors, minors) * size + TINY)
+    return 2.5 * jnp.sqrt(dot(minors, minors) * inverse_size * inverse_size + TINY)
 
 
 CLOSURES: dict[str, Closure] = {"smagorinsky": smagorinsky, "vreman": vreman}

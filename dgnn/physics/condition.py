@@ -28,6 +28,8 @@ class Condition(HasParameters):
 
     is_wall = False
     """Whether the force on it is recorded."""
+    needs_upwinding = False
+    """Whether its `riemann` must tell the waves that enter from those that leave, whatever the scheme's flux is."""
 
     def outside(self, equation: Any, inner: Point, face: Face) -> Point:
         """The primitives beyond the face."""

@@ -5,11 +5,13 @@ is printed from these same functions.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 import jax.numpy as jnp
+
+from dgnn.support.errors import choose
 
 Scalar = Any
 """One quantity: a number, or an array of NumPy or JAX that holds it at many points."""
@@ -115,10 +117,18 @@ class Equation:
     def surface_fluxes(self) -> dict[str, Flux]:
         return {"llf": llf, **self.volume_fluxes()}
 
+    def upwind_fluxes(self) -> tuple[Flux, ...]:
+        """The surface fluxes that upwind each wave at its own speed, the sturdiest first."""
+        return ()
+
     @property
     def parameters(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)
         return {field.name: getattr(self, field.name) for field in fields if field.type in (float, "float")}
 
-    def with_parameters(self, values: Values) -> Self:
-        return dataclasses.replace(self, **dict(zip(self.parameters, values)))
+    def with_parameters(self, values: Values | Mapping[str, Scalar]) -> Self:
+        """With other `parameters`: in their order, or by name, as in with_parameters({"viscosity": 0.1})."""
+        named = values if isinstance(values, Mapping) else dict(zip(self.parameters, values))
+        for name in named:
+            choose("parameter", name, self.parameters)
+        return dataclasses.replace(self, **named)

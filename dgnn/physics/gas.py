@@ -76,6 +76,9 @@ class Euler(Equation):
         riemann: dict[str, Flux] = {"roe": gas_fluxes.roe, "hllc": gas_fluxes.hllc, "damped_roe": gas_fluxes.damped_roe}
         return {"llf": llf, **riemann, **self.volume_fluxes()}
 
+    def upwind_fluxes(self) -> tuple[Flux, ...]:
+        return gas_fluxes.hllc, gas_fluxes.roe, gas_fluxes.damped_roe
+
 
 @dataclass(frozen=True, kw_only=True)
 class NavierStokes(Euler):

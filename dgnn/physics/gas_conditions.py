@@ -1,4 +1,4 @@
-"""Boundary conditions of a gas. Temperature is p / rho. Their viscous parts are BR1's, as Trixi.jl has them."""
+"""Boundary conditions of a gas. Temperature is p / rho. Their viscous parts are BR1's."""
 
 from dataclasses import dataclass
 
@@ -38,7 +38,10 @@ def _point(gas: Euler, density: Scalar, velocity: Values, pressure: Scalar) -> G
 
 @dataclass(frozen=True)
 class Slip(Condition):
-    """A wall with no friction and no heat flux, or a plane of symmetry."""
+    """A wall with no friction and no heat flux, or a plane of symmetry.
+
+    Its viscous terms are the means of the gas and its mirror image, as BR1 takes them between two elements.
+    """
 
     is_wall = True
 
@@ -47,10 +50,11 @@ class Slip(Condition):
         return [0.0, *(pressure * n for n in face.normal), 0.0]
 
     def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
-        return [*add_along(inner.velocity, -2 * dot(face.normal, inner.velocity), face.normal), inner.temperature]
+        return [*add_along(inner.velocity, -dot(face.normal, inner.velocity), face.normal), inner.temperature]
 
     def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
-        return [0.0] * len(inner_flux)
+        normal_stress = dot(face.normal, inner_flux[1:-1])
+        return [0.0, *(normal_stress * n for n in face.normal), 0.0]
 
 
 @dataclass(frozen=True)
@@ -76,10 +80,12 @@ class Wall(Slip):
 
 @dataclass(frozen=True)
 class FarField(Condition):
-    """The face flux against a given state. Roe's flux takes from it only the characteristics that enter.
+    """An upwind flux against a given state, which takes from it only the characteristics that enter.
 
-    Where the flow leaves supersonically, no flux takes anything from it.
+    Where the flow leaves supersonically, it takes nothing.
     """
+
+    needs_upwinding = True
 
     density: Value
     velocity: tuple[Value, ...]
@@ -107,6 +113,8 @@ class Inflow(FarField):
 @dataclass(frozen=True)
 class Outflow(Condition):
     """The pressure is given, unless the flow leaves supersonically. All else comes from inside."""
+
+    needs_upwinding = True
 
     pressure: Value
 

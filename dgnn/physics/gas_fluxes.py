@@ -66,10 +66,13 @@ def ranocha(equation: GasLaw, left: Gas, right: Gas, normal: Values) -> Values:
 
 
 def roe(equation: GasLaw, left: Gas, right: Gas, normal: Values, acoustic: float = 1.0, floor: float = 0.0) -> Values:
-    """Central - |A| (qR - qL) / 2 at the Roe average, with no entropy fix. Roe (1981).
+    """Central - |A| (qR - qL) / 2 at the Roe average. Roe (1981).
 
     `acoustic` scales the dissipation of the two sound waves, which set the step and carry little of the error.
     No wave counts as slower than `floor` times the speed of sound.
+
+    The entropy fix is after Harten and Hyman (1983): a sound wave counts as at least as fast as half the spread of
+    its fan. So it acts only where an expansion passes through the speed of sound.
     """
     density = jnp.sqrt(left.density * right.density)
     share = density / (left.density + density)
@@ -84,10 +87,15 @@ def roe(equation: GasLaw, left: Gas, right: Gas, normal: Values, acoustic: float
     def damping(wave_speed: Any) -> Any:
         return jnp.maximum(jnp.abs(wave_speed), floor * sound) if floor else jnp.abs(wave_speed)
 
+    half_fan = 0.25 * (equation.gamma + 1) * speed_jump
+
+    def sound_damping(wave_speed: Scalar) -> Scalar:
+        return acoustic * damping(wave_speed) + jnp.maximum(half_fan - jnp.abs(wave_speed), 0.0)
+
     compression = (right.pressure - left.pressure) * slowness * slowness
     push = density * speed_jump * slowness
-    backward = 0.5 * acoustic * damping(speed - sound) * (compression - push)
-    forward = 0.5 * acoustic * damping(speed + sound) * (compression + push)
+    backward = 0.5 * sound_damping(speed - sound) * (compression - push)
+    forward = 0.5 * sound_damping(speed + sound) * (compression + push)
     entropy = damping(speed) * (right.density - left.density - compression)
     shear = damping(speed) * density
 

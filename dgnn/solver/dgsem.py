@@ -17,6 +17,7 @@ from dgnn.physics.condition import Point
 from dgnn.solver.blending import smoothed, subcell_divergence, subcell_normals
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.faces import FaceIndex, Faces, Pair, PeriodicFaces, TableFaces, stack
+from dgnn.solver.inset import Inset
 from dgnn.solver.pointwise import Metric, Pointwise, Scheme
 from dgnn.solver.precision import full_precision
 
@@ -122,7 +123,8 @@ class RightHandSide:
         if metric is not None:
             total *= self._field(1 / self.shape.jacobian, q)
         if self.problem.source is not None:
-            total += stack(self.problem.source(tuple(q), [self._field(x, q) for x in self.shape.x], t), q[0])
+            places = Inset.of(self.problem, q.dtype)(self.shape.x, tuple(range(2, q.ndim)))
+            total += stack(self.problem.source(tuple(q), [self._field(x, q) for x in places], t), q[0])
         return total
 
     def blend(self, point: Point) -> jax.Array:

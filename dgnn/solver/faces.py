@@ -16,6 +16,7 @@ from dgnn.mesh import Neighbours
 from dgnn.mesh.faces import FaceTable, Slots
 from dgnn.physics import Problem, Scalar, Values
 from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.inset import Inset
 from dgnn.solver.pointwise import Metric, Pointwise
 
 Pair = tuple[jax.Array, jax.Array]
@@ -130,7 +131,11 @@ class TableFaces:
         self.terms, self.basis, self.index, self.equation = terms, basis, index, terms.equation
         self.conditions = {name: problem.conditions[key] for name, key in boundaries.keys.items()}
         self._face_shape = (*[basis.size] * (self.equation.dim - 1), boundaries.table.elements)
-        self._x = self._sides(self._traces(jnp.stack(x)))[2]
+        inset, face_nodes = Inset.of(problem, x[0].dtype), basis.size ** (self.equation.dim - 1)
+        self._x = {
+            name: inset(places.reshape(len(x), -1, face_nodes)).reshape(places.shape)
+            for name, places in self._sides(self._traces(jnp.stack(x)))[2].items()
+        }
         self._inner_normal, _, self._outer_normals = self._sides(self._outward([stack(row, x[0]) for row in metric]))
 
     def _traces(self, fields: jax.Array) -> jax.Array:

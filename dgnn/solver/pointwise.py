@@ -98,7 +98,8 @@ class Pointwise:
         self._surface = resolve("surface_flux", scheme.surface_flux, equation.surface_fluxes())
         self._subcell = resolve("subcell_flux", scheme.subcell_flux, equation.surface_fluxes())
         # A far field keeps the whole dissipation, with which no wave is reflected.
-        self._at_boundaries = self._surface
+        self._at_boundaries, upwind = self._surface, equation.upwind_fluxes()
+        self._upwind = self._surface if self._surface in upwind or not upwind else upwind[0]
         require_above("scheme.acoustic_dissipation", scheme.acoustic_dissipation, or_equal=True)
         if scheme.sound_damping != 1:
             self._surface = partial(self._surface, acoustic=scheme.acoustic_dissipation)  # type: ignore[call-arg]
@@ -150,7 +151,8 @@ class Pointwise:
         """The inviscid less the viscous flux, given the inner side's `viscous` flux along `normal`."""
         area, unit = _split(list(normal))
         face = Face(unit, list(x), t)
-        flux = condition.flux(self.equation, inner, face, lambda a, b: self._at_boundaries(self.equation, a, b, unit))
+        riemann = self._upwind if condition.needs_upwinding else self._at_boundaries
+        flux = condition.flux(self.equation, inner, face, lambda a, b: riemann(self.equation, a, b, unit))
         if viscous is not None:
             given = condition.viscous_flux(self.equation, inner, face, [f * (1 / area) for f in viscous])
             flux = [f - g for f, g in zip(flux, given, strict=True)]

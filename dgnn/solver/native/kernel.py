@@ -17,6 +17,7 @@ from dgnn.mesh import Geometry
 from dgnn.mesh.faces import FaceTable
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.inset import Inset
 from dgnn.solver.native.compiler import NativeUnavailable, load
 from dgnn.solver.native.foreign import Buffer, call_checked, constant, like, require_64_bit_mode, share_constants
 from dgnn.solver.native.gathers import by_lane, by_shuffle, neighbour_places
@@ -64,8 +65,9 @@ class Kernel:
 
     def _lay_out(self, geometry: Geometry, boundaries: Boundaries) -> None:
         source, with_positions = self._source, self._source.problem.source is not None
+        inset = Inset.of(source.problem, source.dtype)
         if not source.by_table:
-            packing = pack_box(geometry, self.lanes, with_positions)
+            packing = pack_box(geometry, self.lanes, with_positions, inset)
         else:
             gathers = partial(by_lane, variables=source.variables) if self._gathers_by_lane else by_shuffle
 
@@ -73,7 +75,7 @@ class Kernel:
                 neighbours = [neighbour_places(table, self.lanes)] if source.scheme.shock_capturing else []
                 return [*neighbours, *gathers(table, size=geometry.basis.size, lanes=self.lanes)]
 
-            packing = pack_table(geometry, boundaries, self.lanes, with_positions, source.pairing, tables)
+            packing = pack_table(geometry, boundaries, self.lanes, with_positions, source.pairing, tables, inset)
         sizes = np.array([self._threads or core_quota() or 0, *packing.sizes], np.int64)
         self.mesh_arrays = MeshArrays(
             sizes, constant(packing.tables), constant(packing.geometry.astype(source.dtype, copy=False))

@@ -12,7 +12,10 @@ from dgnn.mesh.ordering import aligned_symmetries, banded_order, turned_table
 from dgnn.mesh.partition import chunks_of
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.dgsem import axis_scales
+from dgnn.solver.inset import Inset
 from dgnn.solver.paired import Pairing
+
+BY_ROUNDINGS = Inset()
 
 
 @dataclass(frozen=True)
@@ -60,16 +63,16 @@ def _by_block(fields: list[np.ndarray], lanes: int) -> np.ndarray:
     return np.stack(fields, axis=-1).reshape(-1, lanes, fields[0].shape[1], len(fields)).transpose(0, 2, 3, 1).ravel()
 
 
-def pack_box(geometry: Geometry, lanes: int, with_positions: bool) -> Packing:
+def pack_box(geometry: Geometry, lanes: int, with_positions: bool, inset: Inset = BY_ROUNDINGS) -> Packing:
     # Lane l of block b holds element (l * blocks + b) mod K along the last axis.
     elements = geometry.box.elements
     blocks = -(-elements[-1] // lanes)
     column = (np.arange(blocks)[:, None] + blocks * np.arange(lanes)) % elements[-1]
     order = np.arange(geometry.mesh.size).reshape(elements)[..., column].ravel()
     metric = [*np.concatenate(geometry.metric), 1 / geometry.jacobian] if geometry.curved else []
+    positions = list(inset(geometry.x.reshape(geometry.mesh.dim, geometry.mesh.size, -1))) if with_positions else []
     runs = [
-        _by_block([field[order].reshape(len(order), -1) for field in fields], lanes)
-        for fields in (metric, list(geometry.x) if with_positions else [])
+        _by_block([field[order].reshape(len(order), -1) for field in fields], lanes) for fields in (metric, positions)
     ]
     values, unturned = np.concatenate([*runs, [0.0]]), turned_nodes(geometry.basis.size, geometry.mesh.dim)
     return Packing(len(order) // lanes, np.array(elements), axis_scales(geometry), values, order, 0 * order, unturned)
@@ -114,6 +117,7 @@ def _table_geometry(
     symmetry: Int[np.ndarray, " place"],
     kinds: Int[np.ndarray, "block face lane"],
     with_positions: bool,
+    inset: Inset,
 ) -> Float[np.ndarray, " value"]:
     """Three runs: the metrics, the positions if they are wanted, and each face of a block that touches a boundary."""
     dim, size, lanes, affine = geometry.mesh.dim, geometry.basis.size, kinds.shape[-1], is_affine(geometry)
@@ -131,9 +135,10 @@ def _table_geometry(
         # An open face holds its lanes' conditions, and then its nodes' positions.
         block, face = np.nonzero(is_open[blocks])
         points = x.reshape(dim, len(blocks), lanes, -1)[:, block[:, None], :, face_nodes(size, dim)[face]]
+        points = inset(points, 1)
         runs = [
             _by_block(_turned_geometry(part, symmetry[places], affine), lanes),
-            _by_block(list(x) if with_positions else [], lanes),
+            _by_block(list(inset(x)) if with_positions else [], lanes),
             np.hstack(
                 [kinds[blocks[block], face], points.reshape(len(block), size ** (dim - 1) * dim * lanes)]
             ).ravel(),
@@ -151,6 +156,7 @@ def pack_table(
     with_positions: bool,
     pairing: Pairing | None,
     gathers: Callable[[FaceTable], list[np.ndarray]],
+    inset: Inset = BY_ROUNDINGS,
 ) -> Packing:
     """Elements are renumbered so that neighbours lie close, and turned so that upper faces meet lower ones."""
     dim, size, count = geometry.mesh.dim, geometry.basis.size, geometry.mesh.size
@@ -181,7 +187,7 @@ def pack_table(
         blocks,
         np.array([blocks, count, max(1, blocks // max(1, reach))]),
         np.concatenate([np.ravel(part) for part in tables], dtype=np.int32, casting="same_kind"),
-        _table_geometry(geometry, packed, symmetry[packed], kinds, with_positions),
+        _table_geometry(geometry, packed, symmetry[packed], kinds, with_positions, inset),
         packed,
         symmetry[packed],
         turned_nodes(size, dim),
