@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dgnn.physics.condition import Condition, Outside, Periodic
-from dgnn.physics.equation import Equation, Values
+from dgnn.physics.equation import Equation, Scalar, Values
 from dgnn.physics.parameters import numbers_in, with_numbers
+from dgnn.support.errors import require
 
 
 class FreeStream(NamedTuple):
@@ -53,9 +54,16 @@ class Problem:
         """Those of the equation, and then the numbers in the conditions and the source."""
         return [*self.equation.parameters.values(), *numbers_in((self.boundaries, self.source))]
 
-    def with_parameters(self, values: Values) -> Self:
-        """With all of `parameters`, or with those of the equation alone."""
+    def with_parameters(self, values: Values | Mapping[str, Scalar]) -> Self:
+        """With all of `parameters`, with those of the equation alone, or with some of the equation's by name."""
+        if isinstance(values, Mapping):
+            return dataclasses.replace(self, equation=self.equation.with_parameters(values))
         values, count = list(values), len(self.equation.parameters)
+        require(
+            len(values) <= count or len(values) == len(self.parameters),
+            f"with_parameters was given {len(values)} values. Give the equation's {count} "
+            f"({', '.join(self.equation.parameters)}), all {len(self.parameters)} of the problem's, or a dictionary.",
+        )
         boundaries, source = self.boundaries, self.source
         if len(values) > count:
             boundaries, source = with_numbers((boundaries, source), values[count:])

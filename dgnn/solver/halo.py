@@ -151,9 +151,10 @@ class Split:
     def rhs(self, q: jax.Array, t: Scalar, parameters: jax.Array) -> jax.Array:
         return self.applied(lambda solver, state: solver.with_parameters(list(parameters)).rhs(state, t), q)
 
-    def stability_limits(self, q: jax.Array) -> jax.Array:
+    def stability_limits(self, q: jax.Array, parameters: jax.Array | None = None) -> jax.Array:
         def local(part: Part, q: jax.Array, arrived: jax.Array) -> jax.Array:
-            return self._padded(part.solver.stability_limits(self._extended(part, q, arrived))[part.own], 0)
+            solver = part.solver if parameters is None else part.solver.with_parameters(list(parameters))
+            return self._padded(solver.stability_limits(self._extended(part, q, arrived))[part.own], 0)
 
         return self.each(local, q, self._halo_of(q))
 

@@ -24,6 +24,7 @@ from dgnn.solver.boundaries import Boundaries, Conditions, connect_boundaries
 from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
 from dgnn.solver.faces import FaceIndex
 from dgnn.solver.halo import Split, own_elements, split
+from dgnn.solver.moved import MovedGeometry
 from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.native.kernel import MeshArrays
 from dgnn.solver.paired import Pairing, paired_step, pairing_of
@@ -179,7 +180,8 @@ class Solver:
 
     def for_problem(self, problem: Problem) -> Solver:
         """This solver for another problem, whose conditions have the same keys."""
-        return self._like(problem, self.boundaries, self.neighbours.shards, self.pairing)
+        other = self._like(problem, self.boundaries, self.neighbours.shards, self.pairing)
+        return other.with_nodes(self._moved.x) if self._moved else other
 
     @property
     def _is_in_parts(self) -> bool:
@@ -189,7 +191,7 @@ class Solver:
     def local_weights(self) -> jax.Array:
         """The quadrature weights of this device's elements."""
         if not self._is_in_parts:
-            return self.neighbours.local(jnp.asarray(self.geometry.weights), axis=0)
+            return self.neighbours.local(jnp.asarray(self.weights), axis=0)
         return self.split.weights()
 
     def local(self, values: np.ndarray) -> jax.Array:
@@ -201,7 +203,7 @@ class Solver:
     def with_parameters(self, values: Any) -> Solver:
         """This solver with other values, traced or not, for `equation.parameters` or `problem.parameters`.
 
-        Nothing is rebuilt.
+        They are a sequence, or a dictionary with some of the keys of `equation.parameters`. Nothing is rebuilt.
         """
         self.backend, self.pairing  # noqa: B018 (these are built before the copy, so that both share them)
         other = copy.copy(self)
@@ -228,7 +230,8 @@ class Solver:
     def with_nodes(self, x: ArrayLike) -> Solver:
         """This solver on moved nodes, traced or not, shaped as `geometry.x`. It runs on XLA.
 
-        Move them by a function of position, so that elements still meet. `weights` follows them; `geometry` does not.
+        Move them by a function of position, so that elements still meet. Steps, forces, step limits, weights and
+        corrections follow them, as does `current_geometry`. `geometry` and `initial_state` are those before any move.
         """
         require(
             jnp.shape(x) == self.geometry.x.shape and self.basis.family == "lobatto",
@@ -238,15 +241,24 @@ class Solver:
         self.pairing  # noqa: B018 (the copy keeps it)
         nodes, other = jnp.asarray(x, float), copy.copy(self)
         stretch = determinant(nodes, self.basis) / determinant(self.geometry.x, self.basis)
+        require(
+            isinstance(stretch, jax.core.Tracer) or (stretch > 0).all(),
+            "with_nodes was given nodes that fold or mirror an element. Move them less.",
+        )
         require(self.neighbours.shards == 1, "with_nodes needs a whole mesh. Use shards=1.")
         other._moved = Shape(nodes, metric_terms(nodes, self.basis), self.geometry.jacobian * stretch)
         vars(other)["kernel"] = None
         return other
 
     @property
+    def current_geometry(self) -> Geometry:
+        """`geometry`, with any nodes that `with_nodes` gave. Its arrays may then be traced."""
+        return MovedGeometry(self.mesh, self.basis, self._moved) if self._moved else self.geometry
+
+    @property
     def weights(self) -> np.ndarray | jax.Array:
         """The quadrature weights (element, node_x, ...)."""
-        return (self._moved or self.geometry).jacobian * self.basis.tensor_weights(self.mesh.dim)
+        return self.current_geometry.weights
 
     def initial_state(self) -> np.ndarray:
         if self.problem.initial is None:
@@ -269,6 +281,7 @@ class Solver:
         A `forcing`, shaped as the state, is added to dq/dt in every stage.
         """
         arguments = (self.as_state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self.parameter_vector())
+        steps = int(steps) if isinstance(steps, np.integer | np.ndarray) else steps
         push = None if forcing is None else self.as_state(forcing)
         if self.backend == "xla":
             return self._advance_xla(*arguments, first, steps, push)
@@ -279,7 +292,7 @@ class Solver:
     def step_limits(self, q: np.ndarray) -> tuple[float, float]:
         """dx / c and dx^2 / nu of the paper's CFL rule, with dx the least gap between nodes or to a face."""
         gaps = np.diff(np.union1d(self.basis.nodes, [-1.0, 1.0]))
-        stretch = np.linalg.norm(self.geometry.metric, axis=1) / self.geometry.jacobian
+        stretch = np.linalg.norm(self.current_geometry.metric, axis=1) / self.current_geometry.jacobian
         dx = gaps.min() / stretch.max()
         terms = Pointwise(self.equation, self.scheme)
 
@@ -295,14 +308,18 @@ class Solver:
     def stability_limits(self, q: ArrayLike) -> jax.Array:
         """The longest stable step of each element, as estimated from the scheme's spectrum and the state."""
         if self.neighbours.shards > 1:
-            return self.split.stability_limits(self.as_state(q))
+            return self.split.stability_limits(self.as_state(q), self.parameter_vector())
         blend = self.own_blend(q) if self.scheme.shock_capturing else None
-        limits = self._step_limit(self.equation, jnp.asarray(q), blend)
+        limit = self._step_limit_on(self.current_geometry) if self._moved else self._step_limit
+        limits = limit(self.equation, jnp.asarray(q), blend)
         return limits * self.reaches if self.pairing else limits
 
     @cached_property
     def _step_limit(self) -> StepLimit:
-        return StepLimit(self.geometry, self.scheme.tableau, self.scheme.sound_damping)
+        return self._step_limit_on(self.geometry)
+
+    def _step_limit_on(self, geometry: Geometry) -> StepLimit:
+        return StepLimit(geometry, self.scheme.tableau, self.scheme.sound_damping)
 
     def own_blend(self, q: ArrayLike) -> jax.Array:
         """The blend that each element asks for by itself. `q` may hold any of the elements."""
@@ -313,7 +330,8 @@ class Solver:
         """Each element's share of finite volumes, with `scheme.shock_capturing`."""
         q = self.as_state(q)
         if self._is_in_parts:
-            return self.split.applied(lambda part, state: part.blend(state)[None], q)[0]
+            values = self.problem.parameters
+            return self.split.applied(lambda part, state: part.with_parameters(values).blend(state)[None], q)[0]
         return self._whole_rhs(self.problem).blend(self.equation.primitives(tuple(elements_last(q))))
 
     def limited(self, q: ArrayLike) -> jax.Array:

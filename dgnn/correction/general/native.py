@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from dgnn.correction.base import HEADERS
 from dgnn.correction.general.element import KINDS
@@ -31,7 +32,19 @@ Fixed = tuple[MeshArrays, ArrayLike, Scalar, jax.Array]
 
 
 def packed_shapes(solver: Solver) -> np.ndarray:
-    """Those of the elements as the kernel has turned them, as one run of (block, value, lane)."""
+    """`shapes_by_block` as one run, or the key to it."""
+    return constant(shapes_by_block(solver).ravel())
+
+
+def trusting_only(solver: Solver, shapes: np.ndarray, trusted: Bool[jax.Array, " element"]) -> jax.Array:
+    """`shapes_by_block` as one run, in which the correction leaves all but the `trusted` elements alone."""
+    assert solver.kernel is not None and Shapes._fields[-1] == "trust"
+    by_block = trusted[solver.kernel.packing.order].reshape(len(shapes), -1)
+    return jnp.asarray(shapes).at[:, -1].multiply(by_block.astype(shapes.dtype)).ravel()
+
+
+def shapes_by_block(solver: Solver) -> Float[np.ndarray, "block value lane"]:
+    """Those of the elements as the kernel has turned them."""
     assert solver.kernel is not None
     packing, count = solver.kernel.packing, solver.mesh.size
     symmetry = np.zeros(count, int)
@@ -46,7 +59,7 @@ def packed_shapes(solver: Solver) -> np.ndarray:
     vars(turned)["metric"] = turned.metric * np.sign(determinant(x, solver.basis))
     shapes = shapes_of(turned, faces, face_kinds(solver.problem, solver.boundaries)[old_slots])
     rows = np.concatenate([values.reshape(-1, count) for values in shapes], dtype=solver.dtype)[:, packing.order]
-    return constant(rows.reshape(len(rows), -1, solver.kernel.lanes).swapaxes(0, 1).ravel())
+    return rows.reshape(len(rows), -1, solver.kernel.lanes).swapaxes(0, 1)
 
 
 @cache

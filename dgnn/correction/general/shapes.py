@@ -3,8 +3,10 @@
 from itertools import combinations
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import OPEN, FaceTable, face_nodes
@@ -47,13 +49,32 @@ class Shapes(NamedTuple):
     """One for shapes like those of training, and zero for those far from them."""
 
 
+def _no_slip_walls(problem: Problem, boundaries: Boundaries) -> dict[str, Wall]:
+    conditions = {name: problem.conditions.get(key) for name, key in boundaries.keys.items()}
+    is_viscous = isinstance(problem.equation, NavierStokes)
+    return {name: wall for name, wall in conditions.items() if is_viscous and isinstance(wall, Wall)}
+
+
+def still_elements(problem: Problem, boundaries: Boundaries) -> Bool[jax.Array, " element"] | None:
+    """Those that touch no wall whose traced velocity is other than zero. None if no wall's is traced."""
+    table, still = boundaries.table, None
+    for name, wall in _no_slip_walls(problem, boundaries).items():
+        if traced := [part for part in wall.velocity or () if isinstance(part, jax.core.Tracer)]:
+            apart = ~np.isin(np.arange(table.elements), boundaries.slots[name] // (2 * table.dim))
+            own = apart | (jnp.stack(traced) == 0).all()
+            still = own if still is None else still & own
+    return still
+
+
 def face_kinds(problem: Problem, boundaries: Boundaries) -> np.ndarray:
-    """By slot."""
+    """By slot. A traced velocity counts as zero here, and is left to `still_elements`."""
+    walls = _no_slip_walls(problem, boundaries)
     kinds = np.where(boundaries.table.beyond == OPEN, FREE, INNER)
     for name, slots in boundaries.slots.items():
         condition = problem.conditions.get(boundaries.keys[name])
-        if isinstance(condition, Wall) and isinstance(problem.equation, NavierStokes):
-            at_rest = all(isinstance(part, int | float) and part == 0 for part in condition.velocity or ())
+        if name in walls:
+            known = [part for part in walls[name].velocity or () if not isinstance(part, jax.core.Tracer)]
+            at_rest = all(not callable(part) and float(part) == 0 for part in known)
             kinds[slots] = NO_SLIP if at_rest else MOVING
         elif isinstance(condition, Slip):
             kinds[slots] = SLIP
@@ -61,16 +82,17 @@ def face_kinds(problem: Problem, boundaries: Boundaries) -> np.ndarray:
 
 
 def _unit(vectors: np.ndarray, axis: int) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=axis, keepdims=True)
+    return vectors / vectors.__array_namespace__().linalg.norm(vectors, axis=axis, keepdims=True)
 
 
 def shapes_of(geometry: Geometry, table: FaceTable, kinds: np.ndarray) -> Shapes:
     dim, count, basis = geometry.mesh.dim, geometry.mesh.size, geometry.basis
-    metric = np.broadcast_to(geometry.metric, (dim, *geometry.x.shape)).reshape(dim, dim, count, -1).swapaxes(2, 3)
+    xp = geometry.metric.__array_namespace__()  # moved nodes may be traced
+    metric = xp.broadcast_to(geometry.metric, (dim, *geometry.x.shape)).reshape(dim, dim, count, -1).swapaxes(2, 3)
     jacobian, weights = geometry.jacobian.reshape(count, -1).T, basis.tensor_weights(dim).ravel()
-    volumes, mean_metric = weights[:, None] * jacobian, np.einsum("adne,n->ade", metric, weights)
+    volumes, mean_metric = weights[:, None] * jacobian, xp.einsum("adne,n->ade", metric, weights)
     normals = _unit(mean_metric, 1)
-    widths = 2 * volumes.sum(axis=0) / np.linalg.norm(mean_metric, axis=1)
+    widths = 2 * volumes.sum(axis=0) / xp.linalg.norm(mean_metric, axis=1)
 
     faces, nodes = np.arange(2 * dim), face_nodes(basis.size, dim)
     outward = (metric[faces[:, None] // 2, :, nodes] * (2 * (faces % 2) - 1)[:, None, None, None]).transpose(2, 0, 1, 3)
@@ -84,18 +106,18 @@ def shapes_of(geometry: Geometry, table: FaceTable, kinds: np.ndarray) -> Shapes
     sides = np.indices([2] * dim).reshape(dim, -1)
     corners = np.ravel_multi_index(sides * basis.degree, [basis.size] * dim)
     meeting = _unit(metric[:, :, corners], 1) * (2 * sides - 1)[:, None, :, None]
-    cosines = np.array([(a * b).sum(axis=0) for a, b in combinations(meeting, 2)])
+    cosines = xp.stack([(a * b).sum(axis=0) for a, b in combinations(meeting, 2)])
 
-    kind, ratios = kinds.reshape(count, -1).T, np.log(other_width / own_width)
-    trust = fade(widths.max(axis=0) / widths.min(axis=0), *ASPECT) * fade(np.abs(cosines).max(axis=(0, 1)), *SKEW)
-    trust *= fade(np.exp(np.abs(ratios).max(axis=0)), *SIZE_RATIO) * (kind != MOVING).all(axis=0)
+    kind, ratios = kinds.reshape(count, -1).T, xp.log(other_width / own_width)
+    trust = fade(widths.max(axis=0) / widths.min(axis=0), *ASPECT) * fade(xp.abs(cosines).max(axis=(0, 1)), *SKEW)
+    trust *= fade(xp.exp(xp.abs(ratios).max(axis=0)), *SIZE_RATIO) * (kind != MOVING).all(axis=0)
     return Shapes(
         normals=normals,
-        duals=np.linalg.inv(normals.transpose(2, 1, 0)).transpose(1, 2, 0),
+        duals=xp.linalg.inv(normals.transpose(2, 1, 0)).transpose(1, 2, 0),
         widths=widths,
         volumes=volumes,
         face_normals=_unit(outward, 0),
-        areas=np.linalg.norm(outward, axis=0) * basis.tensor_weights(dim - 1).reshape(-1, 1),
+        areas=xp.linalg.norm(outward, axis=0) * basis.tensor_weights(dim - 1).reshape(-1, 1),
         slopes=slopes,
         inner=1.0 * (kind == INNER),
         slip=1.0 * (kind == SLIP),

@@ -41,4 +41,4 @@ def site_on(problem: Problem, geometry: Geometry, boundaries: Boundaries, dtype:
 
 
 def site_of(solver: Solver) -> Site:
-    return site_on(solver.problem, solver.geometry, solver.boundaries, solver.dtype)
+    return site_on(solver.problem, solver.current_geometry, solver.boundaries, solver.dtype)

@@ -8,11 +8,13 @@ from weakref import WeakKeyDictionary
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from dgnn.correction.general.correction import GeneralCorrection, blended, by_node
-from dgnn.correction.general.native import NativeGeneral, packed_shapes
+from dgnn.correction.general.native import NativeGeneral, packed_shapes, shapes_by_block, trusting_only
 from dgnn.correction.general.network import Matrices
+from dgnn.correction.general.shapes import face_kinds, still_elements
 from dgnn.correction.general.site import Site, site_of, site_on
 from dgnn.physics import Scalar
 from dgnn.solver import Solver
@@ -23,23 +25,40 @@ _made: WeakKeyDictionary[Boundaries, dict[object, object]] = WeakKeyDictionary()
 
 
 def _once(make: Callable[[Solver], T], solver: Solver) -> T:
-    """Copies of a solver with other parameters share its mesh, and so the result."""
+    """Copies of a solver share the result, for as long as all that it is made from stays the same."""
+    if solver.current_geometry is not solver.geometry:  # moved nodes may be traced
+        return make(solver)
     kept = _made.setdefault(solver.boundaries, {})
-    key = (make, solver.basis, solver.dtype, solver.scheme.time)
+    layout = solver.kernel and solver.kernel.packing.order.tobytes()
+    key = (make, solver.basis, solver.dtype, layout, face_kinds(solver.problem, solver.boundaries).tobytes())
     if key not in kept:
         kept[key] = make(solver)
     return kept[key]  # type: ignore[return-value]
 
 
 def _near_walls(solver: Solver) -> Site:
-    return site_on(solver.problem, solver.walls.geometry, solver.walls.boundaries, solver.dtype)
+    walls = solver.walls
+    geometry = solver.current_geometry.part(walls.elements, walls.boundaries.table)
+    return site_on(solver.problem, geometry, walls.boundaries, solver.dtype)
+
+
+def _site(solver: Solver, near_walls: bool = False) -> Site:
+    """With the walls that move now, which may be known only as the program runs."""
+    site = _once(_near_walls if near_walls else site_of, solver)
+    still = still_elements(solver.problem, solver.walls.boundaries if near_walls else solver.boundaries)
+    return site if still is None else site._replace(shapes=site.shapes._replace(trust=site.shapes.trust * still))
+
+
+def _native_shapes(solver: Solver) -> ArrayLike:
+    still = still_elements(solver.problem, solver.boundaries)
+    return (
+        _once(packed_shapes, solver) if still is None else trusting_only(solver, _once(shapes_by_block, solver), still)
+    )
 
 
 def prepare(correction: GeneralCorrection, solver: Solver) -> None:
-    """Reads the mesh while the conditions' numbers are not yet traced."""
+    """Refuses a solver that the correction does not suit."""
     correction.element(solver)
-    if solver.neighbours.shards == 1:
-        _once(packed_shapes, solver) if _is_native(correction, solver) else _once(site_of, solver)
 
 
 def _is_native(correction: GeneralCorrection, solver: Solver) -> bool:
@@ -57,7 +76,7 @@ class GeneralStepper:
         if not _is_native(self.correction, self.solver):
             return None
         wiring = self.correction.module.wiring(self.correction.element(self.solver))
-        return NativeGeneral(self.solver, wiring, _once(packed_shapes, self.solver), self.correction.hold)
+        return NativeGeneral(self.solver, wiring, _native_shapes(self.solver), self.correction.hold)
 
     def forcing(self, q: jax.Array, dt: Scalar) -> jax.Array:
         """What a step of `dt` from `q` adds to dq/dt."""
@@ -66,7 +85,7 @@ class GeneralStepper:
             return self._forcing_in_parts(q, dt)
         if native := self._native:
             return native.forcing(self.weights, q, dt)
-        return self.correction.reference_forcing(self.weights, solver, _once(site_of, solver), q, dt)
+        return self.correction.reference_forcing(self.weights, solver, _site(solver), q, dt)
 
     def _forcing_in_parts(self, q: jax.Array, dt: Scalar) -> jax.Array:
         """One exchange brings the neighbours' states, and a second what they give."""
@@ -74,7 +93,7 @@ class GeneralStepper:
 
         def answer(part: Solver, q: jax.Array) -> jax.Array:
             here = part.with_parameters(self.solver.problem.parameters)
-            site = _once(site_of, part)
+            site = _site(here)
             own, given, _ = self.correction.answer(self.weights, here, site, q, dt)
             refuses = jnp.broadcast_to(blended(here, site, q), own[:, :1].shape)
             return jnp.concatenate([refuses, own, given.reshape(len(q), -1, q.shape[1])], axis=1).swapaxes(1, 2)
@@ -100,10 +119,10 @@ class GeneralStepper:
         """The model's part of the force on each wall, from the state on `solver.walls.elements`."""
         solver, walls = self.solver, self.solver.walls
         taken = self.correction.answer(
-            self.weights, solver, _once(_near_walls, solver), q.astype(solver.dtype), dt
+            self.weights, solver, _site(solver, near_walls=True), q.astype(solver.dtype), dt
         ).to_walls
         by_slot = taken.sum(axis=2).swapaxes(1, 2).reshape(solver.mesh.dim, -1)
-        return {name: by_slot[:, walls.boundaries.slots[name]].sum(axis=1) for name in walls.names}
+        return {name: by_slot[:, slots].sum(axis=1) for name, slots in walls.slots.items()}
 
     def faded_share(self, states: list[np.ndarray], dt: float) -> float:
         """Of the elements, over these states: those in which less than half of the correction acts."""
