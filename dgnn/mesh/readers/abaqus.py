@@ -1,119 +1,39 @@
 """Abaqus's .inp: plain, or with the trailer in which HOHQMesh keeps its curves and names."""
 
+import logging
 import re
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
 from dgnn.mesh.assemble import Cells, refuse_shape
+from dgnn.mesh.readers.abaqus_keywords import keywords
+from dgnn.mesh.readers.abaqus_model import Model, model_of
+from dgnn.mesh.readers.abaqus_sets import groups_of
 from dgnn.mesh.readers.hohqmesh import Curves, Words
-from dgnn.mesh.readers.shapes import CORNERS, NodeTable, in_c_order, shape_from, whole_numbers
+from dgnn.mesh.readers.shapes import CORNERS, NodeTable, Unsupported, in_c_order, shape_from
 from dgnn.mesh.unstructured import require_size
 from dgnn.support.errors import require
 
-_TYPES = {
-    3: re.compile(r"[ADEFQ]?C3D(\d+)"),
-    2: re.compile(r"(?:CPS|CPE|CPEG|CAX|S|M3D|R3D|SFM3D|[ADF]C2D|C2D|STRI)(\d)"),
-    1: re.compile(r"(?:T[23]D|R2D)(\d)"),
+log = logging.getLogger(__name__)
+_NOT_APPLIED = {
+    "TIE": "*TIE, which dgnn does not apply: tied surfaces stay boundaries. To join them, merge their nodes.",
+    "MODELCHANGE": "*MODEL CHANGE, which dgnn does not apply: all elements stay in the mesh.",
 }
 _OTHER_SHAPES = {(2, 3): "triangles", (2, 6): "triangles", (3, 4): "tetrahedra", (3, 10): "tetrahedra"}
-_OTHER_SHAPES |= {(3, 6): "prisms", (3, 15): "prisms", (3, 5): "pyramids"}
+_OTHER_SHAPES |= {(3, 6): "prisms", (3, 15): "prisms", (3, 5): "pyramids", (3, 13): "pyramids"}
 # Further nodes lie at the middle of these corners. A 27-node hexahedron's last seven are found by their places.
 _EDGES = {2: ("01", "12", "23", "30"), 3: ("01", "12", "23", "30", "45", "56", "67", "74", "04", "15", "26", "37")}
-_FACES = {2: ("01", "12", "23", "30"), 3: ("0123", "4765", "0451", "1562", "2673", "3740")}
 
 
-@dataclass
-class _Contents:
-    nodes: list[np.ndarray] = field(default_factory=list)
-    elements: list[tuple[int, np.ndarray]] = field(default_factory=list)
-    """The dimension, and rows of a number and its nodes."""
-    sets: dict[str, dict[str, list[np.ndarray]]] = field(default_factory=lambda: defaultdict(lambda: defaultdict(list)))
-    """By NSET or ELSET, and then by name."""
-    surfaces: dict[str, list[list[str]]] = field(default_factory=dict)
-    instances: list[np.ndarray] = field(default_factory=list)
-
-    def members(self, kind: str, word: str) -> np.ndarray:
-        """Of a set, or just that number. A name may start with its instance's."""
-        word = word.strip('"').rpartition(".")[2]
-        by_name = {name.casefold(): parts for name, parts in self.sets[kind].items()}
-        return np.array([int(word)]) if word.isdigit() else np.concatenate(by_name[word.casefold()])
-
-
-def _keywords(text: str) -> Iterator[tuple[str, dict[str, str], str]]:
-    for block in re.split(r"(?m)^[ \t]*\*", re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text))[1:]:
-        line, _, body = block.partition("\n")
-        keyword, *options = (part.strip() for part in line.split(","))
-        pairs = (option.partition("=") for option in options)
-        yield keyword.upper(), {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}, body
-
-
-def _numbers(body: str) -> np.ndarray:
-    return np.array(body.replace(",", " ").lower().replace("d", "e").split(), float)
-
-
-def _node_rows(body: str) -> np.ndarray:
-    lines = [line for line in body.split("\n") if line.strip()]
-    widths = {line.strip(" \t,").count(",") for line in lines}
-    values = _numbers(body).reshape(len(lines), -1) if len(widths) == 1 else None
-    rows = [values] if values is not None else [_numbers(line)[None] for line in lines]
-    return np.concatenate(
-        [np.zeros((0, 4)), *(np.pad(row[:, :4], ((0, 0), (0, max(0, 4 - row.shape[1])))) for row in rows)]
-    )
-
-
-def _set_members(contents: _Contents, kind: str, options: dict[str, str], body: str, most: int) -> list[np.ndarray]:
-    if "GENERATE" in options:
-        spans = [[*whole_numbers(_numbers(line)).tolist(), 1][:3] for line in body.split("\n") if line.strip()]
-        if any(step < 1 or (last - first) / step > most for first, last, step in spans):
-            raise ValueError(f"its set {options[kind]} is larger than the mesh")
-        return [np.arange(first, last + 1, step) for first, last, step in spans]
-    if not re.search("[A-Za-z_]", body):
-        return [whole_numbers(_numbers(body))]
-    return [contents.members(kind, word) for word in body.replace(",", " ").split()]
-
-
-def _parse(origin: str, text: str) -> _Contents:
-    contents = _Contents()
-    for keyword, options, body in _keywords(text):
-        require(
-            keyword not in ("INCLUDE", "NGEN", "ELGEN", "NCOPY", "ELCOPY", "NFILL") and "INPUT" not in options,
-            f"{origin} takes part of its mesh from elsewhere (*{keyword}). Write it out as one flat file.",
-        )
-        if keyword == "NODE":
-            contents.nodes.append(_node_rows(body))
-            if "NSET" in options:
-                contents.sets["NSET"][options["NSET"]].append(whole_numbers(contents.nodes[-1][:, 0]))
-        elif keyword == "ELEMENT":
-            matches = [(dim, found) for dim, kind in _TYPES.items() if (found := kind.match(options["TYPE"].upper()))]
-            require(
-                matches or options["TYPE"].upper().startswith(("B2", "B3", "MASS")),
-                f"{origin} has elements of the type {options['TYPE']}, which dgnn does not know. "
-                "Use CPS4, CPS8, C3D8 or C3D20.",
-            )
-            for dim, found in matches[:1]:
-                contents.elements.append((dim, whole_numbers(_numbers(body)).reshape(-1, 1 + int(found[1]))))
-        elif keyword in ("NSET", "ELSET"):
-            contents.sets[keyword][options[keyword]] += _set_members(contents, keyword, options, body, 100 * len(text))
-        elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            contents.surfaces[options["NAME"]] = [line.replace(",", " ").split() for line in body.strip().split("\n")]
-        elif keyword == "INSTANCE":
-            contents.instances.append(_numbers(body))
-    require(len(contents.instances) < 2, f"{origin} has several instances. Merge them into one part.")
-    return contents
-
-
-def _placed(points: np.ndarray, instance: np.ndarray) -> np.ndarray:
-    """An instance shifts its part, and may then turn it about an axis through two points."""
-    from scipy.spatial.transform import Rotation
-
-    points = points + np.pad(instance[:3], (0, max(0, 3 - len(instance))))
-    if len(instance) < 10:
-        return points
-    start, axis = instance[3:6], instance[6:9] - instance[3:6]
-    return start + Rotation.from_rotvec(instance[9] * axis / np.linalg.norm(axis), degrees=True).apply(points - start)
+def _node_table(model: Model) -> NodeTable:
+    numbers = np.concatenate([block.numbers for block in model.part.nodes])
+    points = np.concatenate([block.points for block in model.part.nodes])
+    order = np.argsort(numbers)
+    moved = (np.diff(numbers[order]) == 0) & np.diff(points[order], axis=0).any(axis=1)
+    if moved.any():
+        raise Unsupported(f"a second definition of node {numbers[order][moved.argmax()]}", "Keep only one of them.")
+    return NodeTable(numbers, model.placed(points))
 
 
 def _shape(points: np.ndarray, dim: int, order: int) -> np.ndarray:
@@ -122,7 +42,7 @@ def _shape(points: np.ndarray, dim: int, order: int) -> np.ndarray:
         return shape_from(points, corners, order)
     places = np.concatenate([2 * corners, [corners[int(a)] + corners[int(b)] for a, b in map(tuple, _EDGES[dim])]])
     if points.shape[1] not in (len(places), 3**dim):
-        raise ValueError(f"it has elements of {points.shape[1]} nodes")
+        raise Unsupported(f"{dim}D elements of {points.shape[1]} nodes", "Use CPS4, CPS8, C3D8 or C3D20.")
     x = shape_from(points[:, : len(places)], places, 2).reshape(3, len(points), -1)
     # Writers differ on the order of the nodes on faces, so each takes the place that is nearest to it.
     free = np.setdiff1d(np.arange(3**dim), np.ravel_multi_index(tuple(places.T), [3] * dim))
@@ -132,27 +52,11 @@ def _shape(points: np.ndarray, dim: int, order: int) -> np.ndarray:
     return x.reshape(3, len(points), *[3] * dim)
 
 
-def _face_groups(contents: _Contents, rows: np.ndarray, dim: int) -> dict[str, np.ndarray]:
-    """From surfaces, and from sets of the elements that Gmsh writes on boundaries."""
-    width = 2 ** (dim - 1)
-    groups = {}
-    for name, entries in contents.surfaces.items():
-        faces = [np.zeros((0, width), int)]
-        for elements, side in (entry for entry in entries if len(entry) == 2 and re.fullmatch(r"[SsEe]\d", entry[1])):
-            corners = rows[np.isin(rows[:, 0], contents.members("ELSET", elements)), 1:]
-            faces.append(corners[:, list(map(int, _FACES[dim][int(side[1]) - 1]))])
-        groups[name] = np.concatenate(faces)
-    # A quadratic line has its ends first and last.
-    lower = [
-        block[:, [0, 1, -1] if dim == 2 else range(5)]
-        for d, block in contents.elements
-        if d == dim - 1 and block.shape[1] > width
-    ]
-    for name, parts in contents.sets["ELSET"].items() if lower else ():
-        if name not in contents.sets["NSET"] and parts:
-            listed = np.concatenate(lower)
-            groups.setdefault(name, listed[np.isin(listed[:, 0], np.concatenate(parts)), 1:])
-    return groups
+def _split_off_trailer(text: str) -> tuple[str, str]:
+    """The keywords, and HOHQMesh's trailer. Its early versions did not write that as comments."""
+    before, _, after = text.partition("HOHQMesh boundary information")
+    end = found.start() if (found := re.search(r"\n[ \t]*\*[A-Za-z]", after)) else len(after)
+    return before + after[end:], after[:end]
 
 
 def _from_trailer(origin: str, trailer: str, nodes: NodeTable, corners: np.ndarray, dim: int) -> Cells:
@@ -167,28 +71,28 @@ def _from_trailer(origin: str, trailer: str, nodes: NodeTable, corners: np.ndarr
 
 
 def read(origin: str, text: str) -> Cells:
-    contents = _parse(origin, text)
-    dim = max((dim for dim, rows in contents.elements if len(rows)), default=0)
-    require(dim > 1 and contents.nodes, f"{origin} has no quadrilaterals or hexahedra. Save the whole mesh.")
-    blocks = [rows for its_dim, rows in contents.elements if its_dim == dim and len(rows)]
-    for rows in blocks:
-        if shape := _OTHER_SHAPES.get((dim, rows.shape[1] - 1)):
-            raise refuse_shape(origin, sum(len(other) for other in blocks if other.shape[1] == rows.shape[1]), shape)
-    listed = np.concatenate(contents.nodes)
-    points = _placed(listed[:, 1:], contents.instances[0]) if contents.instances else listed[:, 1:]
-    nodes = NodeTable(whole_numbers(listed[:, 0]), points)
-    rows = np.concatenate([block[:, : 1 + 2**dim] for block in blocks])
-    trailer = text.partition("HOHQMesh boundary information")[2]
+    text, trailer = _split_off_trailer(text)
+    listed = list(keywords(text))
+    model, used = model_of(listed), {keyword.name for keyword in listed}
+    dim = max((block.dim for block in model.part.elements if len(block.numbers)), default=0)
+    require(dim > 1 and model.part.nodes, f"{origin} has no quadrilaterals or hexahedra. Save the whole mesh.")
+    blocks = [block for block in model.part.elements if block.dim == dim and len(block.numbers)]
+    for width in (block.nodes.shape[1] for block in blocks):
+        if shape := _OTHER_SHAPES.get((dim, width)):
+            raise refuse_shape(origin, sum(len(b.numbers) for b in blocks if b.nodes.shape[1] == width), shape)
+    for name in sorted(used & set(_NOT_APPLIED)):
+        log.warning("%s has %s", origin, _NOT_APPLIED[name])
+
+    nodes, groups = _node_table(model), groups_of(model, dim)
+    corners = np.concatenate([block.nodes[:, : 2**dim] for block in blocks])
     if trailer:
-        return _from_trailer(origin, trailer, nodes, rows[:, 1:], dim)
-    if "File created by HOHQMesh" in text[:200] and not contents.sets:
+        cells = _from_trailer(origin, trailer, nodes, corners, dim)
+    elif "File created by HOHQMesh" in text[:200] and not used & {"NSET", "ELSET", "SURFACE"}:
         raise ValueError("HOHQMesh's trailer, with the curves and the names, is missing")
-    order = 2 if any(block.shape[1] > 1 + 2**dim for block in blocks) else 1
-    require_size(len(rows), 3 * (order + 1) ** dim, origin, "Use a coarser mesh.")
-    return Cells(
-        np.concatenate([_shape(nodes[block[:, 1:]], dim, order) for block in blocks], axis=1),
-        in_c_order(rows[:, 1:], dim),
-        rows[:, 0],
-        face_groups=_face_groups(contents, rows, dim),
-        node_groups={name: np.concatenate(parts) for name, parts in contents.sets["NSET"].items() if parts},
-    )
+    else:
+        order = 2 if any(block.nodes.shape[1] > 2**dim for block in blocks) else 1
+        require_size(len(corners), 3 * (order + 1) ** dim, origin, "Use a coarser mesh.")
+        shapes = np.concatenate([_shape(nodes[block.nodes], dim, order) for block in blocks], axis=1)
+        cells = Cells(shapes, in_c_order(corners, dim), np.concatenate([block.numbers for block in blocks]))
+    faces = cells.face_groups | {name: rows for name, rows in groups.faces.items() if name not in cells.face_groups}
+    return replace(cells, face_groups=faces, node_groups=groups.nodes, spare_groups=groups.spare)

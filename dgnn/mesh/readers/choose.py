@@ -7,6 +7,7 @@ import numpy as np
 
 from dgnn.mesh.assemble import Cells, assemble
 from dgnn.mesh.readers import abaqus, gmsh, ism
+from dgnn.mesh.readers.shapes import Unsupported
 from dgnn.mesh.unstructured import UnstructuredMesh
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.files import require_file
@@ -14,6 +15,18 @@ from dgnn.support.machine import require_memory
 from dgnn.support.text import decode
 
 FORMATS = "Gmsh's .msh (2.2 or 4.1), HOHQMesh's .mesh and .inp, and Abaqus's .inp"
+# Formats that users may well try, by how they start.
+_OTHERS = {
+    rb"\A(\x1f\x8b|\xfd7zXZ|PK\x03\x04|BZh)": "a compressed file; unpack it first",
+    rb"\A\s*\$NOD\b": "in Gmsh's format 1",
+    rb"\A\s*\(\d+[\s(]": "a Fluent mesh",
+    rb"(?m)^\s*(NDIME|NZONE)\s*=": "an SU2 mesh",
+    rb"\bFoamFile\b": "an OpenFOAM file",
+    rb"\A# vtk|<VTKFile": "a VTK file",
+    rb"\bMeshVersionFormatted\b": "a Medit mesh",
+    rb"\AMFEM": "an MFEM mesh",
+    rb"\A(\x89HDF|CDF[\x01\x02\x05]|.{4}ADF Database)": "an HDF5, NetCDF or ADF file, such as CGNS or Exodus",
+}
 
 
 def _cells(origin: str, data: bytes) -> Cells:
@@ -21,15 +34,16 @@ def _cells(origin: str, data: bytes) -> Cells:
         return gmsh.read(origin, data)
     text = decode(data)
     require(text.strip(), f"{origin} is empty. Save the mesh again.")
-    head = text[:20_000]
-    if "$MeshFormat" in head:
+    if "$MeshFormat" in text[:20_000]:
         return gmsh.read(origin, text.replace("\xa0", " ").encode())
-    if re.search(r"(?im)^\s*\*(heading|node|part)\b", head):
-        return abaqus.read(origin, text)
-    if re.match(r"\s*(ISM|\d+\s+\d+\s+\d+\s*\n)", head):
-        return ism.read(origin, text)
-    hint = " It looks like a geometry; mesh it first, as with `gmsh -2 FILE`." * origin.lower().endswith(".geo")
-    raise DgnnError(f"{origin} is not a mesh that dgnn reads. It reads {FORMATS}.{hint}")
+    if re.search(r"(?im)^[ \t]*\*[ \t]*(heading|node|part|include)\b", text):
+        return abaqus.read(origin, text.replace("\xa0", " "))
+    if ism.is_ism(text):
+        return ism.read(origin, text.replace("\xa0", " "))
+    other = next((name for start, name in _OTHERS.items() if re.search(start, data[:20_000])), None)
+    hint = f" It is {other}." if other else ""
+    hint += " It looks like a geometry; mesh it first, as with `gmsh -2 FILE`." * origin.lower().endswith(".geo")
+    raise DgnnError(f"{origin} is not a mesh that dgnn reads.{hint} dgnn reads {FORMATS}.")
 
 
 def read_mesh(path: str | Path) -> UnstructuredMesh:
@@ -41,6 +55,8 @@ def read_mesh(path: str | Path) -> UnstructuredMesh:
             cells = _cells(str(path), path.read_bytes())
         except DgnnError:
             raise
+        except Unsupported as refusal:
+            raise DgnnError(f"{path} {refusal}") from None
         except (ValueError, IndexError, KeyError, OverflowError) as error:
             raise DgnnError(f"{path} is cut short or damaged ({error}). Copy it, or save the mesh again.") from None
         return assemble(str(path), cells)

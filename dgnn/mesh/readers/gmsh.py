@@ -1,6 +1,7 @@
 """Gmsh's .msh, versions 2.2 and 4.1, as text or binary."""
 
 import re
+import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 from dgnn.mesh.assemble import Cells, refuse_shape
 from dgnn.mesh.readers.gmsh_elements import TYPES, ElementType, node_places
 from dgnn.mesh.readers.gmsh_stream import Numbers, sections
-from dgnn.mesh.readers.shapes import NodeTable, in_c_order, shape_from
+from dgnn.mesh.readers.shapes import NodeTable, Unsupported, in_c_order, shape_from
 from dgnn.mesh.unstructured import require_size
 from dgnn.support.errors import require
 from dgnn.support.text import decode
@@ -32,27 +33,31 @@ class Block(NamedTuple):
 
 
 def is_binary(data: bytes) -> bool:
-    return bool(re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:2000]))
+    return bool(re.search(rb"\$MeshFormat\s+\S+\s+1\s", data[:20_000]))
 
 
 def _type(number: float) -> ElementType:
     if number not in TYPES:
-        raise ValueError(f"it has elements of the unknown type {number:g}")
+        raise Unsupported(f"elements of Gmsh's type {number:g}", "Mesh it with quadrilaterals or hexahedra.")
     return TYPES[int(number)]
 
 
-def _counted(body: bytes, reader: Reader) -> tuple[int, Numbers]:
-    """In version 2, a section's count is text even in a binary file."""
-    count, _, rest = body.lstrip().partition(b"\n")
-    return int(count), reader(rest)
+def _without_parameters(rows: bytes, byte_order: str | None) -> bytes:
+    """A parametric node ends in its entity's dimension and number, and its place on that curve or surface."""
+    if byte_order is None:
+        return b"\n".join(b" ".join(line.split()[:4]) for line in rows.splitlines())
+    plain, start, size = [], 0, struct.calcsize("=i3d")
+    while start + size + 8 <= len(rows):
+        (dim,) = struct.unpack_from(f"{byte_order}i", rows, start + size)
+        plain.append(rows[start : start + size])
+        start += size + 8 + (8 * dim if dim in (1, 2) else 0)
+    return b"".join(plain)
 
 
-def _nodes_2(body: bytes, reader: Reader, parametric: bool) -> NodeTable:
-    if parametric:  # each row ends in a different number of parameters
-        rows = [line.split()[:4] for line in body.strip().splitlines()[1:]]
-        body = b"%d\n" % len(rows) + b"\n".join(map(b" ".join, rows))
-    count, stream = _counted(body, reader)
-    numbers, points = stream.records(count, ("int", 1), ("real", 3))
+def _nodes_2(bodies: dict[str, bytes], reader: Reader, byte_order: str | None) -> NodeTable:
+    count, _, rows = (bodies.get("Nodes") or bodies["ParametricNodes"]).lstrip().partition(b"\n")
+    stream = reader(rows if "Nodes" in bodies else _without_parameters(rows, byte_order))
+    numbers, points = stream.records(int(count), ("int", 1), ("real", 3))
     stream.finish()
     return NodeTable(numbers[:, 0], points)
 
@@ -70,7 +75,9 @@ def _run_length(stream: Numbers, width: int, most: int) -> int:
 
 
 def _elements_2(body: bytes, reader: Reader) -> Iterator[Block]:
-    left, stream = _counted(body, reader)
+    # In version 2, a section's count is text even in a binary file.
+    total, _, rows = body.lstrip().partition(b"\n")
+    left, stream = int(total), reader(rows)
     while left > 0:
         if stream.text is None:
             number, count, tags = stream.take("int", 3).tolist()
@@ -137,6 +144,7 @@ def _links_4(stream: Numbers) -> Iterator[Link]:
 
 def _shifts(nodes: NodeTable, links: list[Link]) -> np.ndarray:
     """Of the links that are translations. One of a single node could as well be a rotation."""
+    links = [link[nodes.has(link).all(axis=1)] for link in links]  # Gmsh links nodes that it does not save, too
     jumps = [nodes[link[:, 0]] - nodes[link[:, 1]] for link in links if len(link) > 1]
     return np.reshape(
         [jump.mean(axis=0) for jump in jumps if np.ptp(jump, axis=0).max() < 1e-6 * np.abs(jump).max()], (-1, 3)
@@ -183,8 +191,18 @@ def _cells(
     )
 
 
+def _bodies(data: bytes) -> dict[str, bytes]:
+    """By the sections' names. Views that are appended to a file may each bring the same mesh again."""
+    bodies: dict[str, bytes] = {}
+    for name, body in sections(data):
+        if name in ("Entities", "Nodes", "ParametricNodes", "Elements") and bodies.get(name, body) != body:
+            raise Unsupported(f"several sections ${name}", "Open it in Gmsh, and save it again as one mesh.")
+        bodies[name] = bodies.get(name, b"") + body if name == "PhysicalNames" else body
+    return bodies
+
+
 def read(origin: str, data: bytes) -> Cells:
-    bodies = dict(sections(data))
+    bodies = _bodies(data)
     version, binary, size = bodies["MeshFormat"].split()[:3]
     require(
         version[:1] == b"2" or version == b"4.1",
@@ -193,20 +211,19 @@ def read(origin: str, data: bytes) -> Cells:
     require("PartitionedEntities" not in bodies, f"{origin} is partitioned. Save it whole; dgnn splits a mesh itself.")
     if size not in (b"4", b"8"):
         raise ValueError("its header gives no size of 4 or 8 bytes")
-    for name in ("Nodes", "Elements"):
-        if name not in bodies and f"Parametric{name}" not in bodies:
-            raise ValueError(f"it has no section ${name}")
+    require(
+        "Elements" in bodies and ("Nodes" in bodies or "ParametricNodes" in bodies),
+        f"{origin} lacks the section $Nodes or $Elements, so it holds no mesh. Mesh the geometry, and save it whole.",
+    )
     byte_order = None if binary == b"0" else "<" if b"\1\0\0\0" in bodies["MeshFormat"] else ">"
     reader = partial(Numbers, byte_order=byte_order, size_bytes=int(size))
-    listed = re.findall(
-        r'(?m)^\s*(\d+)\s+(\d+)\s+"?(.*?)"?\s*$', decode(bodies.get("PhysicalNames", b"").strip().partition(b"\n")[2])
-    )
+    listed = re.findall(r'(?m)^[ \t]*(\d+)[ \t]+-?(\d+)[ \t]+"?(.*?)"?\s*$', decode(bodies.get("PhysicalNames", b"")))
     names = {(int(dim), int(group)): name.strip() for dim, group, name in listed}
     if version == b"4.1":
         groups = _groups_4(reader(bodies["Entities"])) if "Entities" in bodies else {}
         nodes, blocks = _nodes_4(reader(bodies["Nodes"])), _elements_4(reader(bodies["Elements"]), groups)
         links = _links_4(reader(bodies["Periodic"])) if "Periodic" in bodies else iter(())
     else:
-        nodes = _nodes_2(bodies.get("Nodes") or bodies["ParametricNodes"], reader, "Nodes" not in bodies)
+        nodes = _nodes_2(bodies, reader, byte_order)
         blocks, links = _elements_2(bodies["Elements"], reader), _links_2(bodies.get("Periodic", b"0"))
     return _cells(origin, nodes, list(blocks), names, list(links))

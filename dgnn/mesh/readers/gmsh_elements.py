@@ -1,6 +1,8 @@
 """Gmsh's element types, and the order in which it lists their nodes."""
 
+from collections.abc import Callable, Iterator
 from functools import cache
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -16,33 +18,40 @@ class ElementType(NamedTuple):
     nodes: int
 
 
-def _family(shape: str, dim: int, numbers: tuple[int, ...], count: tuple[int, ...] = ()) -> dict[int, ElementType]:
-    return {
-        number: ElementType(shape, dim, order, count[order - 1] if count else (order + 1) ** dim)
-        for order, number in enumerate(numbers, 1)
-    }
-
-
-TYPES = {
-    15: ElementType("points", 0, 1, 1),
-    **_family("lines", 1, (1, 8, 26, 27, 28, 62, 63, 64, 65, 66)),
-    **_family("quadrilaterals", 2, (3, 10, 36, 37, 38, 47, 48, 49, 50, 51)),
-    **_family("hexahedra", 3, (5, 12, 92, 93, 94, 95, 96, 97, 98)),
-    # Those with nodes on their edges only.
-    16: ElementType("quadrilaterals", 2, 2, 8),
-    39: ElementType("quadrilaterals", 2, 3, 12),
-    40: ElementType("quadrilaterals", 2, 4, 16),
-    41: ElementType("quadrilaterals", 2, 5, 20),
-    17: ElementType("hexahedra", 3, 2, 20),
-    99: ElementType("hexahedra", 3, 3, 32),
-    # Known, so that they can be counted and refused by name.
-    **_family("triangles", 2, (2, 9, 21, 23, 25, 42, 43, 44), (3, 6, 10, 15, 21, 28, 36, 45)),
-    **_family("tetrahedra", 3, (4, 11, 29, 30, 31), (4, 10, 20, 35, 56)),
-    **_family("prisms", 3, (6, 13, 90, 91), (6, 18, 40, 75)),
-    **_family("pyramids", 3, (7, 14, 118, 119), (5, 14, 30, 55)),
-    18: ElementType("prisms", 3, 2, 15),
-    19: ElementType("pyramids", 3, 2, 13),
+# By order, from the first: the complete types, and from the second, those with nodes on their edges only.
+# Shapes that dgnn does not take are known too, so that they can be counted and refused by name.
+_NUMBERS = {
+    "lines": ((1, 8, 26, 27, 28, *range(62, 67)), ()),
+    "quadrilaterals": ((3, 10, 36, 37, 38, *range(47, 52)), (16, 39, 40, 41, *range(57, 62))),
+    "hexahedra": ((5, 12, *range(92, 99)), (17, *range(99, 106))),
+    "triangles": ((2, 9, 21, 23, 25, *range(42, 47)), (9, 20, 22, 24, *range(52, 57))),
+    "tetrahedra": ((4, 11, 29, 30, 31, *range(71, 76)), (11, 137, 32, 33, *range(79, 84))),
+    "prisms": ((6, 13, 90, 91, *range(106, 111)), (18, *range(111, 118))),
+    "pyramids": ((7, 14, *range(118, 125)), (19, *range(125, 132))),
 }
+# The dimension, the number of edges, and the number of nodes of a complete element with n on an edge.
+_SHAPES: dict[str, tuple[int, int, Callable[[int], int]]] = {
+    "lines": (1, 1, lambda n: n),
+    "quadrilaterals": (2, 4, lambda n: n**2),
+    "hexahedra": (3, 12, lambda n: n**3),
+    "triangles": (2, 3, lambda n: comb(n + 1, 2)),
+    "tetrahedra": (3, 6, lambda n: comb(n + 2, 3)),
+    "prisms": (3, 9, lambda n: n * comb(n + 1, 2)),
+    "pyramids": (3, 8, lambda n: n * (n + 1) * (2 * n + 1) // 6),
+}
+
+
+def _types() -> Iterator[tuple[int, ElementType]]:
+    yield 15, ElementType("points", 0, 1, 1)
+    for shape, (complete, incomplete) in _NUMBERS.items():
+        dim, edges, nodes = _SHAPES[shape]
+        for order, number in enumerate(complete, 1):
+            yield number, ElementType(shape, dim, order, nodes(order + 1))
+        for order, number in enumerate(incomplete, 2):
+            yield number, ElementType(shape, dim, order, nodes(2) + edges * (order - 1))
+
+
+TYPES = dict(_types())
 _EDGES = {
     2: ("01", "12", "23", "30"),
     3: ("01", "03", "04", "12", "15", "23", "26", "37", "45", "47", "56", "67"),

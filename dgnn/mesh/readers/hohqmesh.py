@@ -1,13 +1,15 @@
 """HOHQMesh's curved sides, which its .mesh and .inp files describe alike."""
 
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
 from dgnn.mesh.assemble import Cells
 from dgnn.mesh.faces import face_corners
-from dgnn.mesh.readers.shapes import MOST_ORDER, NodeTable, at_lobatto_nodes, from_faces, in_c_order
+from dgnn.mesh.readers.shapes import MOST_ORDER, NodeTable, Unsupported, at_lobatto_nodes, from_faces, in_c_order
 from dgnn.mesh.unstructured import require_size
 
 SIDES = {2: (2, 1, 3, 0), 3: (2, 3, 4, 1, 5, 0)}
@@ -16,14 +18,20 @@ INNER = "---"
 
 
 class Words:
-    """Fortran may wrap a long row, so lines mean nothing."""
+    """Fortran may wrap a long row, so lines only tell apart the dialects that the words alone leave open."""
 
     def __init__(self, text: str) -> None:
         self._words, self._position = text.split(), 0
+        self._line_ends = list(accumulate(count for line in text.split("\n") if (count := len(line.split()))))
 
     @property
     def left(self) -> int:
         return len(self._words) - self._position
+
+    def on_line(self, skipped: int = 0) -> int:
+        """How many words are left on the line, after `skipped` more."""
+        position = self._position + skipped
+        return self._line_ends[bisect_right(self._line_ends, position)] - position if skipped < self.left else 0
 
     def peek(self, count: int) -> list[str]:
         return self._words[self._position : self._position + count]
@@ -38,20 +46,27 @@ class Words:
         return list(map(int, self.take(count)))
 
     def points(self, count: int) -> np.ndarray:
-        return np.array([float(word.lower().replace("d", "e")) for word in self.take(3 * count)]).reshape(count, 3)
+        """Files that are written for Trixi.jl by hand may leave out z."""
+        width = 2 if self.on_line() == self.on_line(2) == 2 else 3
+        values = [float(word.lower().replace("d", "e")) for word in self.take(width * count)]
+        return np.pad(np.reshape(values, (count, width)), ((0, 0), (0, 3 - width)))
 
 
 class Curves:
     """Gathers the elements' curved sides, and blends each element from them."""
 
     def __init__(self, dim: int, order: int) -> None:
-        if not 1 <= order <= MOST_ORDER:
-            raise ValueError(f"its order is {order}, and the limit is {MOST_ORDER}")
-        self.dim, self.order = dim, order
+        if order < 0:
+            raise ValueError(f"its order is {order}")
+        if order > MOST_ORDER:
+            raise Unsupported(f"curves of order {order}", f"Make it with an order of at most {MOST_ORDER}.")
+        self.dim, self.order = dim, max(order, 1)
         self._sides: list[tuple[int, int, np.ndarray]] = []
 
     def read_sides(self, element: int, words: Words) -> None:
-        flags, size = words.integers(2 * self.dim), self.order + 1
+        # Some of HORSES3D's files have a flag for each corner. It reads the first six, and drops the rest of the line.
+        count = 8 if self.dim == 3 and words.on_line() == 8 else 2 * self.dim
+        flags, size = words.integers(count), self.order + 1
         if not set(flags) <= {0, 1}:
             raise ValueError(f"element {element + 1} has flags other than 0 and 1")
         for face in (face for face, flag in zip(SIDES[self.dim], flags) if flag):

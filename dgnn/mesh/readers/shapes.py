@@ -14,6 +14,16 @@ CORNERS = {1: ((0,), (1,)), 2: QUAD_CORNERS, 3: tuple((*pair, k) for k in (0, 1)
 """Where the corners lie, in the order that all the formats list them."""
 
 
+class Unsupported(Exception):
+    """A sound file uses something that dgnn does not read, as in `Unsupported("the keyword *NGEN", "List them.")`.
+
+    A reader raises ValueError only for a file that breaks its own format.
+    """
+
+    def __init__(self, feature: str, remedy: str) -> None:
+        super().__init__(f"has {feature}, which dgnn does not support. {remedy}")
+
+
 def in_c_order(corners: Int[np.ndarray, "element corner"], dim: int) -> Int[np.ndarray, "element corner"]:
     return corners[:, np.lexsort(np.array(CORNERS[dim]).T[::-1])]
 
@@ -61,13 +71,17 @@ class NodeTable:
     def __init__(self, numbers: Int[np.ndarray, " node"], points: Float[np.ndarray, "node coordinate"]) -> None:
         order = np.argsort(numbers)
         self._numbers, self._points = numbers[order], points[order]
-        if not len(numbers):
-            raise ValueError("it has no nodes")
         repeated = (np.diff(self._numbers) == 0) & np.diff(self._points, axis=0).any(axis=1)
         if repeated.any():
             raise ValueError(f"node {self._numbers[repeated.argmax()]} is listed twice")
 
+    def has(self, numbers: np.ndarray) -> np.ndarray:
+        """Whether each of these numbers is listed."""
+        return np.isin(numbers, self._numbers)
+
     def __getitem__(self, numbers: np.ndarray) -> np.ndarray:
+        if numbers.size and not len(self._numbers):
+            raise ValueError("it has no nodes")
         places = np.searchsorted(self._numbers, numbers).clip(max=len(self._numbers) - 1)
         missing = numbers[self._numbers[places] != numbers]
         if len(missing):
