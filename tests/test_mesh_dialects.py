@@ -121,6 +121,7 @@ UNSUPPORTED = {
     "CUTTING SURFACE": MESH + "*Surface, name=a, type=cutting surface\n0,0,0,1,0,0\n",
     "undefined set high": MESH + "*Surface, name=a\nhigh, S1\n",
     "curves of order 24": "4 1 24\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n1 2 3 4\n0 0 0 0\na b c d\n",
+    "more names than sides": "4 1 1\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n1 2 3 4\n0 0 0 0\nlower wall b c d\n",
     "Gmsh's type 34": SQUARE_FILE.replace("7 3 0", "7 34 0"),
     "1 triangles": SQUARE_FILE.replace("7 3 0 1 2 3 4", "7 20 0" + " 1" * 9),
     "1 tetrahedra": SQUARE_FILE.replace("7 3 0 1 2 3 4", "7 137 0" + " 1" * 16),

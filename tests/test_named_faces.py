@@ -11,6 +11,7 @@ import yaml
 from helpers import read, relative, rough_state, totals
 from meshes import abaqus_text, box_cells, gmsh_bytes, hohqmesh_text, node_map, wavy
 from test_boundaries import ROE, gas
+from test_general import DT, SCHEME, WALLS, corrected, gentle_state
 
 from dgnn import DgnnError, FarField, Mesh, Periodic, Solver, Wall, read_mesh
 from dgnn.mesh.assemble import assemble
@@ -94,6 +95,15 @@ def test_a_face_counts_in_the_force_of_every_wall_that_has_it():
     assert by_parts["most"] == pytest.approx(sum(by_parts[name] for name in parts), abs=1e-12)
     taken = -totals(solver, jax.jit(solver.rhs)(q))[1:3]
     assert sum(by_parts[name] for name in groups) == pytest.approx(taken, abs=1e-11)
+
+
+def test_a_models_share_of_the_force_follows_the_same_groups():
+    cells = box_cells((5, 3), order=2, bend=wavy)[1]
+    ends = {"ends": np.concatenate([cells.face_groups["x_min"], cells.face_groups["x_max"]])}
+    mesh = assemble("", dataclasses.replace(cells, face_groups=ends | cells.face_groups))
+    solver = Solver(gas(**WALLS), mesh, 3, SCHEME, backend="xla")
+    shares = jax.jit(corrected(solver).general.wall_shares)(gentle_state(solver)[:, solver.walls.elements], DT)
+    assert relative(shares["ends"], shares["x_min"] + shares["x_max"]) < 1e-12
 
 
 def test_which_overlapping_groups_are_walls(caplog):

@@ -55,6 +55,8 @@ def read(origin: str, text: str) -> Cells:
             words.take(1)  # a material's name may have several words, or be wrapped
         curves.read_sides(element, words)
         by_face = dict(zip(SIDES[dim], words.take(2 * dim)))
+        if words.left and not _is_integer(words.peek(1)[0]):
+            raise Unsupported(f"more names than sides in element {element + 1}", "Write each name without spaces.")
         names.append([by_face[face] for face in range(2 * dim)])
     if words.left or not corners:
         raise ValueError("its elements do not match their count")
