@@ -11,6 +11,7 @@ import numpy as np
 
 from dgnn.basis import Basis, project
 from dgnn.mesh import AnyMesh, Geometry, UnstructuredMesh
+from dgnn.storage.labels import is_bare_axis
 from dgnn.storage.stored_mesh import mesh_from
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.files import require_file
@@ -120,12 +121,17 @@ class Store:
         except OSError as error:
             raise self._damaged(error) from None
 
+    def dataset(self, name: str) -> np.ndarray | None:
+        """The values at the path `name`, as in `store.dataset("history/t")`, or None if there are none."""
+        found = self._file.get(name)
+        return np.asarray(found[()]) if isinstance(found, h5py.Dataset) else None
+
     def group(self, name: str) -> dict[str, np.ndarray]:
         """All datasets under a group, such as `forces`, by their paths in it."""
         found: dict[str, np.ndarray] = {}
 
         def read(path: str, item: h5py.HLObject) -> None:
-            if isinstance(item, h5py.Dataset):
+            if isinstance(item, h5py.Dataset) and not is_bare_axis(item):
                 found[path] = item[()]
 
         if isinstance(self._file.get(name), h5py.Group):

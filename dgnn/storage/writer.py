@@ -2,22 +2,24 @@
 
 HDF5 is not crash-safe while it changes its own structure. So the whole file is laid out first, under a
 hidden name, and snapshots then go straight to their places in it. A side file records the progress.
+It stays until the store has its name, and the last edits can be undone until then.
 """
 
-import io
 import json
 import math
 import shutil
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from jaxtyping import Float
 
 from dgnn.mesh import AnyMesh, Geometry, UnstructuredMesh
+from dgnn.storage.editing import editing, undo
+from dgnn.storage.labels import label_axes
 from dgnn.storage.stored_mesh import mesh_datasets
 from dgnn.support.errors import require
 from dgnn.support.files import atomic_path, flush_to_disk, publish
@@ -28,6 +30,7 @@ LARGEST_CHUNK = 2**30
 STATE = "state"
 """In the progress file: raw values as (element, variable, node...), so that any elements can be read in one pass."""
 PIECE_BYTES = 2**23
+_TIMES = ("history/t", "statistics/t")
 
 
 def require_space(path: Path, size: float, remedy: str) -> None:
@@ -36,37 +39,13 @@ def require_space(path: Path, size: float, remedy: str) -> None:
     require(size < free, f"{path} needs {size / 1e9:.3g} GB, and its disk has {free / 1e9:.3g} GB free. {remedy}")
 
 
-class _Forgiving(io.FileIO):
-    """HDF5 crashes the process after a failed write, so it is not told. The error is raised once it is done."""
-
-    failure: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = memoryview(data)
-        try:
-            while rest:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
-        return len(data)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = error
-            return 0
-
-
-@contextmanager
-def _editing(path: Path, mode: str) -> Iterator[h5py.File]:
-    with _Forgiving(path, "w+" if mode == "w" else mode) as raw:
-        try:
-            with h5py.File(raw, mode) as file:
-                yield file
-        finally:
-            if raw.failure:
-                raise OSError(raw.failure.errno, raw.failure.strerror, str(path))
+def without_round_off(times: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
+    """The times as a user would type them: 9 * 0.002 becomes 0.018. One with many digits, as pi has, stays as it is."""
+    times = np.asarray(times, float)
+    sizes = np.maximum(np.abs(times), np.abs(times[:1]))  # each is a sum that began with the first
+    decimals = 11 - np.floor(np.log10(np.where(sizes > 0, sizes, 1))).astype(int)
+    short = np.array([round(time, places) for time, places in zip(times.tolist(), decimals.tolist())])
+    return np.where(np.abs(short - times) <= 8 * np.spacing(sizes), short, times)
 
 
 class StoreWriter:
@@ -76,9 +55,11 @@ class StoreWriter:
         self.path, self.key = path, key
         self._partial = path.with_name(f".{path.name}.partial")
         self._progress = path.with_name(f".{path.name}.progress")
+        self._journal = path.with_name(f".{path.name}.undo")
         self._offsets: list[int] = []
 
     def saved_progress(self) -> dict[str, np.ndarray] | None:
+        undo(self._partial, self._journal)  # a `finish` that was cut short
         try:
             with np.load(self._progress) as saved:
                 progress = {name: saved[name] for name in saved if name != STATE}
@@ -102,16 +83,16 @@ class StoreWriter:
         """`mesh` is the geometry's before its periodic faces were joined. An unstructured one is stored."""
         mesh = mesh or geometry.mesh
         carries_case = isinstance(mesh, UnstructuredMesh) or bool(config and config.get("boundaries"))
-        self._progress.unlink(missing_ok=True)
+        self._remove_side_files()
         self._partial.unlink(missing_ok=True)
         shape = (len(times), len(variables), mesh.size, *[geometry.basis.size] * mesh.dim)
         size = np.prod(shape, dtype=float) * dtype.itemsize
         axes = "xyz"[: geometry.mesh.dim]
-        with _editing(self._partial, "w") as file:
+        with editing(self._partial, "w", self._journal) as file:
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             chunk = (1, shape[1] if size / shape[0] < LARGEST_CHUNK else 1, *shape[2:])
-            q = file.create_dataset("q", shape, dtype, chunks=chunk, dcpl=layout, fill_time="never")
+            file.create_dataset("q", shape, dtype, chunks=chunk, dcpl=layout, fill_time="never")
             x = file.create_dataset("x", (mesh.dim, *shape[2:]), float)
             step = max(1, PIECE_BYTES // (8 * x[0, 0].size * mesh.dim))
             for first in range(0, mesh.size, step):
@@ -125,13 +106,8 @@ class StoreWriter:
                 "element": np.arange(geometry.mesh.size),
                 **{f"node_{axis}": geometry.basis.nodes for axis in axes},
             }
-            file.create_dataset("t", data=times, chunks=True).make_scale("t")
-            for name, values in scales.items():
-                file.create_dataset(name, data=values).make_scale(name)
-            nodes = list(scales)[2:]
-            for dataset, names in ((q, ["t", "variable", *nodes]), (x, ["dimension", *nodes])):
-                for dimension, name in zip(dataset.dims, names):
-                    dimension.attach_scale(file[name])
+            file.create_dataset("t", data=without_round_off(times), chunks=True)
+            file.update(scales)
             if isinstance(mesh, UnstructuredMesh):
                 file.create_group("mesh").update(mesh_datasets(mesh))
             file.attrs.update(
@@ -145,13 +121,20 @@ class StoreWriter:
             )
         self._find_chunks()
 
+    def _remove_side_files(self) -> None:
+        self._progress.unlink(missing_ok=True)
+        self._journal.unlink(missing_ok=True)
+
     def _find_chunks(self) -> None:
-        places: dict[tuple[int, ...], int] = {}
+        chunks: list[h5py.h5d.StoreInfo] = []
         with h5py.File(self._partial, "r", locking=False) as file:
             q = file["q"]
-            q.id.chunk_iter(lambda chunk: places.update({chunk.chunk_offset: chunk.byte_offset}))
+            if hasattr(q.id, "chunk_iter"):
+                q.id.chunk_iter(chunks.append)
+            else:  # before HDF5 1.10.10 and 1.12.3; each look-up walks the whole index
+                chunks += map(q.id.get_chunk_info, range(q.id.get_num_chunks()))
             self._dtype, self._parts, self._shape = q.dtype, q.shape[1] // q.chunks[1], q.shape[1:]
-        self._offsets = [places[place] for place in sorted(places)]
+        self._offsets = [chunk.byte_offset for chunk in sorted(chunks, key=lambda chunk: chunk.chunk_offset)]
 
     def write(self, index: int, q: np.ndarray, first: int = 0) -> None:
         """A snapshot, or its elements from `first` on."""
@@ -197,12 +180,17 @@ class StoreWriter:
         datasets: Mapping[str, np.ndarray] | None = None,
         **attributes: Any,
     ) -> None:
-        """Keep the first `count` snapshots, add `datasets`, and give the file its real name."""
-        self._progress.unlink(missing_ok=True)  # a kill during the edits below must not resume into them
-        with _editing(self._partial, "r+") as file:
+        """Keep the first `count` snapshots, add `datasets`, and give the file its real name.
+
+        If this fails or is killed, `saved_progress` finds the run as it was before.
+        """
+        with editing(self._partial, "r+", self._journal) as file:
             if count < len(file["t"]):
                 file["q"].resize(count, axis=0)
                 file["t"].resize(count, axis=0)
-            file.update(datasets or {})
+            for name, values in (datasets or {}).items():
+                file[name] = without_round_off(values) if name in _TIMES else values
+            label_axes(file)
             file.attrs.update({"status": "complete"} | attributes)
         publish(self._partial, destination or self.path)
+        self._remove_side_files()
