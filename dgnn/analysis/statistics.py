@@ -10,6 +10,7 @@ from dgnn.physics import Euler
 from dgnn.storage import Store
 
 Field = Float[np.ndarray, "element *node"]
+_MEANS = ("density", "velocity", "pressure", "reynolds_stress")
 
 
 def energy_and_dissipation(gas: Euler, q: np.ndarray, geometry: Geometry) -> Float[np.ndarray, " 2"]:
@@ -48,7 +49,14 @@ class Statistics:
     @classmethod
     def from_datasets(cls, saved: dict[str, np.ndarray]) -> "Statistics | None":
         names = [field.name for field in fields(cls)]
-        return cls(*(np.array(saved[name], float) for name in names)) if set(names) <= set(saved) else None
+        if not set(names) <= set(saved):
+            return None
+        found = {name: np.array(saved[name], float) for name in names}
+        return cls(**found | {name: np.zeros_like(found[name]) for name in _MEANS if not found["duration"]})
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        """As a store holds them, and `from_datasets` takes them. Means over no time at all are NaN."""
+        return vars(self) | {name: np.full_like(vars(self)[name], np.nan) for name in _MEANS if not self.duration}
 
     @classmethod
     def of(cls, store: Store) -> "Statistics | None":
