@@ -2,14 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import h5py
 import numpy as np
 from jaxtyping import Float
 
+from dgnn.analysis.cycles import Signal, Window, flicker, second_half, sustained_cycles
+from dgnn.analysis.directions import Direction, lift_in_xy, named, side_direction
 from dgnn.storage import Store
 
-Signal = Float[np.ndarray, " record"]
+NEGLIGIBLE = 1e-3
+"""Of a wall's force. A smaller oscillation is sound or round-off."""
 
 
 class Reference(NamedTuple):
@@ -19,19 +24,34 @@ class Reference(NamedTuple):
     velocity: Sequence[float]
     length: float
     area: float
+    lift: Sequence[float] | None = None
+    """A unit vector across the stream. None is for the plane of x and y."""
 
     @property
     def speed(self) -> float:
         return float(np.linalg.norm(self.velocity))
 
-    def coefficients(self, force: Float[np.ndarray, "record dim"]) -> dict[str, Signal]:
-        """Drag along the free stream, and lift across it in the plane of x and y."""
+    @property
+    def directions(self) -> dict[str, Direction]:
+        """Of the drag `Cd`, from 2D on of the lift `Cl`, and in 3D of the side force `Cs`."""
         along = np.array(self.velocity) / self.speed
-        scaled = force / (0.5 * self.density * self.speed**2 * self.area)
         if len(along) == 1:
-            return {"Cd": scaled @ along}
-        across = np.array([-along[1], along[0]]) if along[:2].any() else np.array([0.0, 1.0])
-        return {"Cd": scaled @ along, "Cl": scaled[:, :2] @ across / np.linalg.norm(across)}
+            return {"Cd": along}
+        lift = lift_in_xy(along) if self.lift is None else np.array(self.lift)
+        return {"Cd": along, "Cl": lift} | ({"Cs": side_direction(along, lift)} if len(along) == 3 else {})
+
+    @property
+    def unit_force(self) -> float:
+        """The force whose coefficient is 1."""
+        return 0.5 * self.density * self.speed**2 * self.area
+
+    def coefficients(self, force: Float[np.ndarray, "record dim"]) -> dict[str, Signal]:
+        """Of `force`, along each of the `directions`."""
+        return {name: force / self.unit_force @ direction for name, direction in self.directions.items()}
+
+    def __str__(self) -> str:
+        directions = ", ".join(f"{name} along {named(direction)}" for name, direction in self.directions.items())
+        return f"{directions}; reference.length={self.length:g}, reference.area={self.area:g}"
 
 
 class Settled(NamedTuple):
@@ -41,17 +61,20 @@ class Settled(NamedTuple):
 
 
 def settled(t: Signal, values: Signal, cycle_of: Signal | None = None) -> Settled:
-    """Over the whole cycles in the second half of a record, if `cycle_of` has two regular ones; else its last tenth."""
-    wave = values if cycle_of is None else cycle_of
-    late = t >= (t[0] + t[-1]) / 2
-    times, wave = t[late], wave[late] - (wave[late].max() + wave[late].min()) / 2
-    rising = np.flatnonzero((wave[:-1] < 0) & (wave[1:] >= 0))
-    crossings = times[rising] - wave[rising] * (times[rising + 1] - times[rising]) / (wave[rising + 1] - wave[rising])
-    periods = np.diff(crossings)
-    regular = len(periods) >= 2 and np.ptp(periods) < 0.2 * periods.mean()
-    start, end = (crossings[0], crossings[-1]) if regular else (0.1 * t[0] + 0.9 * t[-1], t[-1])
-    even = np.interp(np.linspace(start, end, 4001)[1:], t, values)
-    return Settled(float(even.mean()), float(np.ptp(even) / 2), float(1 / periods.mean()) if regular else None)
+    """Of one signal alone: over the sustained cycles of `cycle_of`, or of itself, and else over its last tenth."""
+    window = sustained_cycles(t, values if cycle_of is None else cycle_of) or Window.last_tenth(t)
+    return Settled(window.mean(t, values), window.amplitude(t, values), window.frequency)
+
+
+def _dataset_names(walls: Sequence[str]) -> list[str]:
+    """HDF5 takes a slash for a group and a lone dot for this one. A name that it can hold stays as it is."""
+    names = []
+    for wall in walls:
+        name = "_" if wall in ("", ".") else wall.replace("/", "_").replace("\0", "_")
+        while name != wall and name in (*walls, *names):
+            name += "_"
+        names.append(name)
+    return names
 
 
 @dataclass(frozen=True)
@@ -73,29 +96,82 @@ class History:
             columns |= {f"probe_{index}.{name}": each for name, each in zip(self.variables, values)}
         return columns
 
+    @cached_property
+    def sizes(self) -> dict[str, float]:
+        """Of each wall's force, late in the run. A wall that bears nothing is measured against the others."""
+        sizes = {wall: float(np.abs(force[second_half(self.t)]).max()) for wall, force in self.forces.items()}
+        return {wall: max(size, NEGLIGIBLE * max(sizes.values())) for wall, size in sizes.items()}
+
+    def _cycles(self, wall: str, parts: Float[np.ndarray, "part record"]) -> tuple[float, Window | None]:
+        """The range of the part of a wall's force that swings most, and its cycles."""
+        swings = np.ptp(parts[:, second_half(self.t)], axis=1)
+        swing, size = float(swings.max()), self.sizes[wall]
+        # The area may be a default that is far too large, so a swing also counts if it is much of the force.
+        unit = min(self.reference.unit_force, 20 * size) if self.reference else size
+        counts = swing > NEGLIGIBLE * max(size, unit)
+        return swing, sustained_cycles(self.t, parts[swings.argmax()]) if counts else None
+
+    @cached_property
+    def _shedding(self) -> dict[str, tuple[float, Window | None]]:
+        """`_cycles` of each wall's force across the stream."""
+        across = list(self.reference.directions.values())[1:] if self.reference else []
+        return {wall: self._cycles(wall, np.array(across) @ force.T) for wall, force in self.forces.items() if across}
+
+    @cached_property
+    def window(self) -> Window:
+        """That of every wall's means: the cycles of the strongest sustained oscillation, or else the last tenth."""
+        along_axes = [self._cycles(wall, force.T) for wall, force in self.forces.items()]
+        for found in (self._shedding.values(), along_axes):
+            if sustained := [(swing, window) for swing, window in found if window]:
+                return max(sustained)[1]
+        return Window.last_tenth(self.t)
+
     def summary(self, wall: str) -> dict[str, float | None]:
-        """Means and, for a body that sheds vortices, the lift's amplitude and the Strouhal number."""
+        """Means over `window` and, for a body that sheds vortices, the lift's amplitude and the Strouhal number."""
         force = self.forces[wall]
         coefficients = self.reference.coefficients(force) if self.reference else {}
-        cycle = coefficients.get("Cl", force[:, -1])
-        # A lift that only rings with sound, or with round-off, is no shedding.
-        late = self.t >= (self.t[0] + self.t[-1]) / 2
-        sheds = np.ptp(force[late], axis=0).max() > 1e-3 * np.abs(force[late]).max() and np.ptp(cycle[late]) > 1e-3
-        cycle = cycle if sheds else np.zeros_like(cycle)
         signals = {f"force {axis}": values for axis, values in zip("xyz", force.T)} | coefficients
-        summary: dict[str, float | None] = {
-            name: settled(self.t, values, cycle).mean for name, values in signals.items()
-        }
+        summary: dict[str, float | None] = {name: self.window.mean(self.t, values) for name, values in signals.items()}
         if self.reference and "Cl" in coefficients:
-            lift = settled(self.t, coefficients["Cl"], cycle)
-            summary["Cl amplitude"] = lift.frequency and lift.amplitude
-            summary["St"] = lift.frequency and lift.frequency * self.reference.length / self.reference.speed
+            cycles = self._shedding[wall][1]
+            frequency = cycles.frequency if cycles else None
+            summary["Cl amplitude"] = frequency and self.window.amplitude(self.t, coefficients["Cl"])
+            summary["St"] = frequency and frequency * self.reference.length / self.reference.speed
         return summary
 
+    def flickers(self) -> dict[str, float]:
+        """The walls whose force flips from one record to the next, and by what share of it: {"wing": 0.07}."""
+        floor = 1e-6 * self.reference.unit_force if self.reference else 0.0
+        flips = {wall: max(flicker(self.t, part) for part in force.T) for wall, force in self.forces.items()}
+        return {
+            wall: flip / self.sizes[wall]
+            for wall, flip in flips.items()
+            if flip > NEGLIGIBLE * max(self.sizes[wall], floor)
+        }
+
+    def warnings(self) -> list[str]:
+        """What a reader of the means must know, as sentences."""
+        return [
+            f"The force on {wall} flips from one record to the next, by {100 * share:.2g}% of its size. That is "
+            "numerical, or else faster than the records, so do not trust its mean. Compare with a run without any "
+            "model, or with a smaller dt or record_every."
+            for wall, share in self.flickers().items()
+        ]
+
+    def unsettled(self) -> list[str]:
+        """The walls whose force has no cycles, and moves by more than 1% in the `window`: ["wing"]."""
+        return [
+            wall
+            for wall, force in self.forces.items()
+            if not self.window.cycles
+            and 2 * max(self.window.amplitude(self.t, part) for part in force.T) > 0.01 * self.sizes[wall]
+        ]
+
     def datasets(self, snapshot_times: Signal) -> dict[str, np.ndarray]:
-        """As a store holds it. A name may have a slash in it, which HDF5 would take for a group."""
+        """As a store holds it."""
         at_snapshots = np.searchsorted(self.t, snapshot_times - 1e-12 * np.abs(self.t).max()).clip(max=len(self.t) - 1)
-        series = {f"forces/{wall.replace('/', '_')}": force for wall, force in self.forces.items()}
+        names = _dataset_names(list(self.forces))
+        series = {f"forces/{name}": force for name, force in zip(names, self.forces.values())}
         series |= {"probes": self.probes} if len(self.points) else {}
         datasets = {name: values[at_snapshots] for name, values in series.items()}
         datasets |= {f"history/{name}": values for name, values in series.items()}
@@ -104,9 +180,15 @@ class History:
             "history/points": self.points,
             "history/variables": np.array(self.variables, "S"),
         }
+        if len(self.points):
+            datasets["probe_variable"] = np.array(self.variables, h5py.string_dtype())
+        if names != list(self.forces):
+            datasets["history/walls"] = np.array([wall.encode() for wall in self.forces], "S")
         if self.reference:
-            density, velocity, length, area = self.reference
+            density, velocity, length, area, _ = self.reference
             datasets["history/reference"] = np.array([density, length, area, *velocity])
+            if "Cl" in self.reference.directions:
+                datasets["history/lift"] = self.reference.directions["Cl"]
         return datasets
 
     @classmethod
@@ -115,10 +197,13 @@ class History:
         if not saved:
             return None
         forces = {name.removeprefix("forces/"): values for name, values in saved.items() if name.startswith("forces/")}
+        if "walls" in saved:
+            walls = [wall.decode() for wall in saved["walls"]]
+            forces = {wall: forces[name] for wall, name in sorted(zip(walls, _dataset_names(walls)))}
         variables = [name.decode() for name in saved["variables"]]
         probes = saved.get("probes", np.zeros((len(saved["t"]), 0, len(variables))))
         reference = None
         if "reference" in saved:
             density, length, area, *velocity = saved["reference"].tolist()
-            reference = Reference(density, velocity, length, area)
+            reference = Reference(density, velocity, length, area, saved["lift"].tolist() if "lift" in saved else None)
         return cls(saved["t"], forces, saved["points"], probes, variables, reference)

@@ -31,6 +31,7 @@ def _from_walls(geometry: Geometry, walls: Collection[str]) -> tuple[np.ndarray,
 
     mesh, dim, size = geometry.mesh, geometry.mesh.dim, geometry.basis.size
     table = mesh.face_table() if isinstance(mesh, Mesh) else mesh.faces
+    table = table.parted(name for name in walls if name in table.inner_groups)
     element, face = np.divmod(np.concatenate([table.groups[name] for name in walls]), 2 * dim)
     places = (element[:, None] * size**dim + face_nodes(size, dim)[face]).ravel()
     face = face.repeat(size ** (dim - 1))

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from dgnn.analysis.directions import default_lift, facing_of, given_lift
 from dgnn.analysis.forces import History, Reference
 from dgnn.mesh import UnstructuredMesh
 from dgnn.mesh.locate import locate
 from dgnn.physics import Euler, Scalar
+from dgnn.physics.gas_conditions import Slip
 from dgnn.solver import Schedule, Solver
-from dgnn.solver.walls import wall_names
+from dgnn.solver.walls import wall_names, wall_slots
 from dgnn.storage import Store
+from dgnn.storage.writer import without_round_off
 from dgnn.support import console, jobs
 from dgnn.support.errors import require
 from dgnn.support.files import spare_name, write_text
@@ -26,6 +30,7 @@ LEAST_RECORDS, MOST_RECORDS = 1000, 100_000
 STEPS_PER_RECORD = 16
 Shares = Callable[[jax.Array, Scalar], dict[str, jax.Array]]
 """A correction's part of the force on each wall, from the state near the walls and the step."""
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,26 @@ class Recording:
     lift: Sequence[float] | None = None
 
 
+def _reference(solver: Solver, recording: Recording) -> Reference | None:
+    """None without a moving free stream."""
+    stream, mesh, boundaries = solver.problem.free_stream, solver.mesh, solver.boundaries
+    if not (stream and any(stream.velocity)):
+        return None
+    along, lift = np.array(stream.velocity) / np.linalg.norm(stream.velocity), None
+    if recording.lift is not None:
+        lift = given_lift(along, recording.lift).tolist()
+    elif mesh.dim == 3 and (walls := wall_slots(solver.problem, boundaries)):
+        # Beside a wall that the gas sticks to, a slip wall is a plane of symmetry or a tunnel's.
+        conditions = {name: solver.problem.conditions[key] for name, key in boundaries.keys.items()}
+        sticky = [
+            slots for name, slots in walls.items() if name in conditions and not isinstance(conditions[name], Slip)
+        ]
+        slots = np.unique(np.concatenate(sticky or list(walls.values())))
+        lift = default_lift(along, facing_of(mesh, boundaries.table, slots)).tolist()
+    area = recording.area or recording.length ** (mesh.dim - 1)
+    return Reference(stream.density, stream.velocity, recording.length, area, lift)
+
+
 class Recorder:
     """A row is the time, each wall's force, and then each probe's values."""
 
@@ -44,6 +69,7 @@ class Recorder:
         self._model_shares = model_shares
         self._solver, self._recording, dim = solver, recording, solver.mesh.dim
         self.walls = wall_names(solver.problem, solver.boundaries)
+        self._reference = _reference(solver, recording)
         given = [np.atleast_1d(point) for point in recording.probes]
         require(
             all(point.shape == (dim,) and point.dtype.kind in "if" and np.isfinite(point).all() for point in given),
@@ -95,14 +121,11 @@ class Recorder:
         return jnp.concatenate([part.astype(float) for part in parts])
 
     def history(self, rows: Float[np.ndarray, "record column"]) -> History:
-        dim, gas, stream = self._solver.mesh.dim, self._solver.equation, self._solver.problem.free_stream
+        dim, gas = self._solver.mesh.dim, self._solver.equation
         names = ("rho", *"uvw"[:dim], "p") if isinstance(gas, Euler) else gas.variables
         forces = {name: rows[:, 1 + index * dim : 1 + (index + 1) * dim] for index, name in enumerate(self.walls)}
         probes = rows[:, 1 + len(forces) * dim :].reshape(len(rows), len(self._points), len(names))
-        length, reference = self._recording.length, None
-        if stream and any(stream.velocity):
-            reference = Reference(stream.density, stream.velocity, length, self._recording.area or length ** (dim - 1))
-        return History(rows[:, 0], forces, self._points, probes, names, reference)
+        return History(without_round_off(rows[:, 0]), forces, self._points, probes, names, self._reference)
 
 
 def write_csv(store: Path, history: History) -> Path:
@@ -124,6 +147,18 @@ def write_csv(store: Path, history: History) -> Path:
     return path
 
 
+def forces_heading(window: str, history: History) -> str:
+    """What a table of the means of `history` shows, as in `forces_heading(str(history.window), history)`."""
+    return f"Mean forces {window}" + (f". {history.reference}" if history.reference else "")
+
+
+def unsettled_note(history: History) -> str:
+    """A sentence on the walls whose means in `history` are no final values, or "" if there are none."""
+    walls = history.unsettled()
+    names = ", ".join(walls[:4]) + f" and {len(walls) - 4} more" * (len(walls) > 4)
+    return f"The force on {names} still changes in that window, with no sustained oscillation." if walls else ""
+
+
 def print_forces(path: Path) -> None:
     if not jobs.is_primary():
         return
@@ -132,6 +167,9 @@ def print_forces(path: Path) -> None:
     if history and history.forces:
         rows = {wall: history.summary(wall) for wall in history.forces}
         columns = [name for name in next(iter(rows.values())) if any(row[name] is not None for row in rows.values())]
-        scales = f" (reference.length={history.reference.length:g})" if history.reference else ""
         table = [[wall, *(row[name] and f"{row[name]:.5g}" for name in columns)] for wall, row in rows.items()]
-        console.table(f"Forces at the end of the run{scales}", ["wall", *columns], table)
+        console.table(forces_heading(str(history.window), history), ["wall", *columns], table)
+        if note := unsettled_note(history):
+            console.say(note)
+        for warning in history.warnings():
+            log.warning("%s", warning)

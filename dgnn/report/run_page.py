@@ -8,6 +8,7 @@ import numpy as np
 from dgnn.analysis.forces import History
 from dgnn.experiment.artifacts import exclusive, tell
 from dgnn.experiment.config import name_from_key
+from dgnn.experiment.history import forces_heading, unsettled_note
 from dgnn.mesh import Mesh
 from dgnn.report.export import Layout
 from dgnn.report.figures import Panel, Series, curves
@@ -55,17 +56,19 @@ def add_histories(page: Page, histories: Mapping[str, History]) -> None:
     first = next(iter(histories.values()))
     rows = [(label, wall, history.summary(wall)) for wall in first.forces for label, history in histories.items()]
     if rows:
-        caption = "Forces, as means over the last whole cycles, or else the last tenth of the run."
-        if first.reference:
-            caption += f" Coefficients use the length {first.reference.length:g} and the area {first.reference.area:g}."
+        windows = {label: str(history.window) for label, history in histories.items()}
+        named = "; ".join(f"of {label} {window}" for label, window in windows.items())
+        caption = forces_heading(str(first.window) if len(set(windows.values())) == 1 else named, first) + "."
         page.table(
             "forces", caption, ["run", "wall", *rows[0][2]], [[run, wall, *row.values()] for run, wall, row in rows]
         )
+    for label, history in histories.items():
+        for note in filter(None, [unsettled_note(history), *history.warnings()]):
+            page.text(f"{label}: {note}")
     columns = {label: history.columns() for label, history in histories.items()}
-    forces = [
-        name for name in first.columns() if name.endswith((".Cd", ".Cl") if first.reference else ("_x", "_y", "_z"))
-    ]
-    probes = [name for name in first.columns() if name.startswith("probe_")]
+    parts = first.reference.directions if first.reference else ("force_x", "force_y", "force_z")
+    forces = [name for name in first.columns() if name.rpartition(".")[2] in parts]
+    probes = [f"probe_{index}.{name}" for index in range(len(first.points)) for name in first.variables]
     for name, caption, shown in (("force_history", "Forces", forces[:12]), ("probes", "Probes", probes[:16])):
         panels = []
         for column in shown:

@@ -63,10 +63,12 @@ def _add_profiles(page: Page, profiles: WallProfiles) -> None:
 
 
 def walls_of(store: Store, geometry: Geometry) -> list[str]:
-    """A store writes a slash in a name as an underscore."""
+    """Older stores have an underscore for each slash in a name."""
     mesh, history = geometry.mesh, History.of(store)
-    names = (mesh.face_table() if isinstance(mesh, Mesh) else mesh.faces).groups
-    return [name for name in names if history and name.replace("/", "_") in history.forces]
+    table = mesh.face_table() if isinstance(mesh, Mesh) else mesh.faces
+    names = {**table.groups, **table.inner_groups}
+    recorded = set(history.forces if history else ())
+    return [name for name in names if name in recorded or name.replace("/", "_") in recorded - set(names)]
 
 
 def add_statistics(page: Page, store: Store, geometry: Geometry) -> None:
