@@ -2,32 +2,33 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.plugins.config_source import ConfigSource
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from dgnn.cli import runtime, sweeps
+from dgnn.cli.hydra_fixes import repair_hydra
 from dgnn.cli.quoting import quote, quote_formulas, quote_paths
 from dgnn.experiment import user_file
 from dgnn.experiment.artifacts import forget
 from dgnn.experiment.config import CONFIGS, Config
 from dgnn.experiment.inherited import case_in_store
-from dgnn.experiment.settings import equation_of_model, resolve
-from dgnn.support import console, jobs
+from dgnn.experiment.keys.given import given_keys
+from dgnn.experiment.review import review
+from dgnn.experiment.settings import equation_of_model, settle
+from dgnn.support import console, jobs, targets
 from dgnn.support.errors import Diverged
 
 # On import, since a launcher's workers compose their configs before they run any of our code.
 ConfigStore.instance().store(name="schema", node=Config)
-# Hydra takes a byte-order mark for the end of the header, and then silently ignores `# @package`.
-_read_header = ConfigSource._get_header_dict
-ConfigSource._get_header_dict = staticmethod(lambda text: _read_header(text.lstrip("\ufeff")))  # type: ignore[assignment]
+repair_hydra()
 
 
 def _search_folders(arguments: list[str]) -> list[str]:
@@ -39,19 +40,32 @@ def _search_folders(arguments: list[str]) -> list[str]:
     return [os.path.abspath(folder) for folder in (*named, ".")]
 
 
+@contextmanager
+def _workers_kept_out_of_the_current_folder() -> Iterator[None]:
+    """A launcher starts them by `python -m`, which would look for every module there first."""
+    needed = "PYTHONSAFEPATH" not in os.environ and Path.cwd() != Path(__file__).parents[2]
+    if needed:
+        os.environ["PYTHONSAFEPATH"] = "1"
+    try:
+        yield
+    finally:
+        if needed:
+            del os.environ["PYTHONSAFEPATH"]
+
+
 def run_job(command: str, folders: list[str], raw: DictConfig, files: Sequence[user_file.Experiment] = ()) -> None:
     """It may run in a launcher's worker process, so it sets up all that it needs."""
-    sys.path.extend(folder for folder in folders if folder not in sys.path)
+    targets.search_in(folders)
     job = HydraConfig.get()
-    config, in_sweep = (
-        resolve(raw, command, user_file.spelled_out(job.overrides.task, files)),
-        job.mode == RunMode.MULTIRUN,
-    )
+    overrides = user_file.spelled_out(job.overrides.task, files)
+    keys = settle(raw, command, overrides, user_file.keys_in_config_dir(overrides, folders[:-1]))
+    config, in_sweep = keys.config, job.mode == RunMode.MULTIRUN
     runtime.set_up(config, sweeps.parallel_jobs(job))
     stage = import_module(f"dgnn.stages.{command.replace('-', '_')}")
     forget()
     if in_sweep:
         sweeps.record(job, config)
+    review(keys)
     try:
         stage.main(config, in_sweep) if command in ("report", "run") else stage.main(config)
     except Diverged as failure:
@@ -80,15 +94,19 @@ def _implied_equation(arguments: list[str], sweeping: bool, files: list[user_fil
     chosen = {key: text for file in files for key, text in file.paths.items()}
     for key, _, value in (argument.partition("=") for argument in arguments):
         chosen[key] = (value.split(",")[0] if sweeping else value).strip("'\"")
-    keys = {key for file in files for key in file.keys} | set(chosen) - ({"experiment"} if files else set())
+    keys = {key for file in files for key in given_keys(file.keys)}
+    keys |= set(chosen) - ({"experiment"} if files else set())
     if {"equation", "experiment", "equation._target_"} & keys:
         return None
+    presets = [path.stem for path in (CONFIGS / "equation").iterdir()]
     name = "flow" if "mesh.file" in keys or any(key.startswith("boundaries.") for key in keys) else None
     if saved := case_in_store(chosen.get("initial_state", "")):
         name = saved["equation"].get("name")
+        if name not in presets and saved["equation"].get("_target_") == "dgnn.physics.problems.flow":
+            name = "flow"
     if chosen.get("model", "null") != "null":
         name = equation_of_model(chosen["model"], name)
-    return name if name in [path.stem for path in (CONFIGS / "equation").iterdir()] else None
+    return name if name in presets else None
 
 
 def launch(command: str, arguments: list[str]) -> None:
@@ -105,7 +123,9 @@ def launch(command: str, arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach `main`, which words them
     sweeps.SweepCallback.command, sweeps.SweepCallback.files = command, files
     folders = [*(str(file.folder) for file in files), *_search_folders(arguments)]
-    sys.path.extend(folder for folder in folders if folder not in sys.path)
+    targets.search_in(folders)
+    if "trust_model=true" in map(str.lower, arguments):  # which covers the Hydra plugins in those folders
+        sys.path.extend(folder for folder in folders if folder not in sys.path)
     failures: list[Exception] = []
 
     @hydra.main(config_path=str(CONFIGS), config_name="config", version_base="1.3")
@@ -117,7 +137,8 @@ def launch(command: str, arguments: list[str]) -> None:
                 raise
             failures.append(error)  # Hydra would print a line of its own above the message
 
-    job()
+    with _workers_kept_out_of_the_current_folder():
+        job()
     if failures:
         raise failures[0]
     if sweeps.SweepCallback.folder and command in ("report", "run"):

@@ -3,7 +3,10 @@
 import logging
 
 import numpy as np
+from jaxtyping import Float, Int
 
+from dgnn.basis import Basis
+from dgnn.mesh import Geometry
 from dgnn.physics import Euler
 from dgnn.physics.formula import at
 from dgnn.physics.gas_conditions import FarField, Outflow, Wall
@@ -13,30 +16,55 @@ from dgnn.support.errors import require
 log = logging.getLogger(__name__)
 
 
+def _faces(solver: Solver, name: str) -> tuple[Geometry, Int[np.ndarray, "face node"]]:
+    """The element of each face of a boundary, at Lobatto nodes, and which of all their nodes lie on those faces."""
+    sides, slots = 2 * solver.mesh.dim, solver.boundaries.slots[name]
+    whole = solver.geometry if solver.basis.family == "lobatto" else Geometry(solver.mesh, Basis(solver.basis.degree))
+    nodes = solver.boundaries.table.nodes_of(sides * np.arange(len(slots)) + slots % sides, solver.basis.size)
+    return whole.part(slots // sides), nodes
+
+
+def given_values(solver: Solver, name: str, t: float) -> dict[str, Float[np.ndarray, "*dimension face node"]]:
+    """Those of the density, pressure, temperature and velocity that the boundary `name` is given at the time `t`.
+
+    So `given_values(solver, "inlet", 0.0)["velocity"][0]` is u on the inlet's faces. A user's own condition has none.
+    """
+    condition = solver.problem.conditions[solver.boundaries.keys[name]]
+    if not isinstance(condition, Wall | FarField | Outflow) or not len(solver.boundaries.slots[name]):
+        return {}
+    given = {field: getattr(condition, field, None) for field in ("density", "pressure", "temperature", "velocity")}
+    given = {field: value for field, value in given.items() if value is not None}
+    if not given:
+        return {}
+    geometry, nodes = _faces(solver, name)
+    x = list(geometry.x.reshape(solver.mesh.dim, -1)[:, nodes])
+    return {
+        field: np.array(
+            [at(part, x, t) + 0 * x[0] for part in value] if field == "velocity" else at(value, x, t) + 0 * x[0]
+        )
+        for field, value in given.items()
+    }
+
+
+def _moves_across_itself(solver: Solver, name: str, velocity: Float[np.ndarray, "dimension face node"]) -> bool:
+    dim, slots = solver.mesh.dim, solver.boundaries.slots[name]
+    geometry, nodes = _faces(solver, name)
+    metric = np.broadcast_to(geometry.metric, (dim, *geometry.x.shape)).reshape(dim, dim, -1)
+    normal = np.moveaxis(metric[(slots % (2 * dim) // 2)[:, None], :, nodes], -1, 0)
+    through = np.abs((velocity * normal).sum(axis=0)) / np.linalg.norm(normal, axis=0)
+    return bool(through.max() > 0.2 * np.abs(velocity).max())
+
+
 def check_boundary_values(solver: Solver, t: float) -> None:
     if not isinstance(solver.equation, Euler) or solver.basis.family != "lobatto":
         return
-    dim, boundaries = solver.mesh.dim, solver.boundaries
-    for name, key in boundaries.keys.items():
-        condition, slots = solver.problem.conditions[key], boundaries.slots[name]
-        if not isinstance(condition, Wall | FarField | Outflow) or not len(slots):
-            continue
-        geometry = solver.geometry.part(slots // (2 * dim))
-        nodes = boundaries.table.nodes_of(2 * dim * np.arange(len(slots)) + slots % (2 * dim), solver.basis.size)
-        x = list(geometry.x.reshape(dim, -1)[:, nodes])
-        for field in ("density", "pressure", "temperature"):
-            if (value := getattr(condition, field, None)) is not None:
-                least = np.min(at(value, x, t))
-                require(
-                    least > 0, f"The {field} given on {name} falls to {least:.3g}. Make it positive everywhere there."
-                )
-        velocity = np.array([at(part, x, t) + 0 * x[0] for part in getattr(condition, "velocity", None) or [0.0] * dim])
+    for name, key in solver.boundaries.keys.items():
+        values = given_values(solver, name, t)
+        velocity = values.pop("velocity", np.zeros(1))
+        for field, value in values.items():
+            least = value.min()
+            require(least > 0, f"The {field} given on {name} falls to {least:.3g}. Make it positive everywhere there.")
         require(np.isfinite(velocity).all(), f"The velocity given on {name} is not finite everywhere. Correct it.")
-        if isinstance(condition, Wall) and velocity.any():
-            metric = np.broadcast_to(geometry.metric, (dim, *geometry.x.shape)).reshape(dim, dim, -1)
-            normal = np.moveaxis(metric[(slots % (2 * dim) // 2)[:, None], :, nodes], -1, 0)
-            through = np.abs((velocity * normal).sum(axis=0)) / np.linalg.norm(normal, axis=0)
-            if through.max() > 0.2 * np.abs(velocity).max():
-                log.warning(
-                    "The wall %s moves across itself, but no gas passes a wall. For blowing, use an inflow.", name
-                )
+        is_wall = isinstance(solver.problem.conditions[key], Wall)
+        if is_wall and velocity.any() and _moves_across_itself(solver, name, velocity):
+            log.warning("The wall %s moves across itself, but no gas passes a wall. For blowing, use an inflow.", name)

@@ -45,11 +45,12 @@ class Case:
         self.name = slug(str(config.equation.get("name", "equation")))
         self.artifacts = Artifacts(Path(config.output_dir).expanduser(), self.name, config.overwrite)
         self.solvers = _solvers(config)
-        self.record = dataclasses.asdict(config)
-        """The whole config, for stores and summaries to carry."""
+        self.record = dataclasses.asdict(config) | ({"fixed_dt": config.dt} if config.dt else {})
+        """The whole config, for stores and summaries to carry. A store's own `dt` is the step that its run took."""
 
         orders, options = config.poly_order, InputOptions(**vars(config.input))
         solver = self.solvers.at(config.order or orders.low)  # checks that the parts fit each other
+        self.boundaries = solver.boundaries
         check_boundary_values(solver, config.t_start or 0.0)
         scales = config.reference
         self.recording = Recording(config.probes, config.record_every, scales.length, scales.area, scales.lift)

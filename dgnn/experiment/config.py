@@ -1,11 +1,13 @@
 """The configuration's types, defaults and ranges. Checking them needs no JAX."""
 
+import math
 import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dgnn.basis import MAX_DEGREE
+from dgnn.learning.model_file import is_general
 from dgnn.learning.recipe import Recipe
 from dgnn.support.errors import choose, require, require_above, require_count
 
@@ -13,6 +15,10 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIGS = next(folder / "configs" for folder in (_PACKAGE, _PACKAGE.parent) if (folder / "configs").is_dir())
 PATH_KEYS = ("output_dir", "out", "initial_state", "model", "sweep", "store", "mesh.file")
 PATH_LIST_KEYS = ("training.references", "pareto.models")
+LARGEST_SEED = 2**63 - 1
+"""JAX takes a seed as a signed 64-bit integer."""
+LARGEST_COUNT = 100_000
+"""Of flows, threads and the like. Each is set up before any work, so a slip of the finger would fill the memory."""
 
 
 @dataclass
@@ -175,6 +181,8 @@ class BenchConfig:
 
 @dataclass
 class Config:
+    """A command with no use for a key warns of it, or refuses it where its metadata says what to use `instead`."""
+
     equation: Any = None
     mesh: MeshConfig = field(default_factory=MeshConfig)
     scheme: SchemeConfig = field(default_factory=SchemeConfig)
@@ -185,18 +193,18 @@ class Config:
     guard: GuardConfig = field(default_factory=GuardConfig)
     seed: int = 0
 
-    order: int | None = None
-    dt: float | None = None
+    order: int | None = field(default=None, metadata={"instead": "poly_order.low and poly_order.high"})
+    dt: float | None = field(default=None, metadata={"instead": "poly_order.dt_low and poly_order.dt_high"})
     t_start: float | None = None
     t_end: float = 1.0
     save_every: float | None = None
     initial_state: str | None = None
-    model: str | None = None
+    model: str | None = field(default=None, metadata={"instead": "infer"})
     trust_model: bool = False
     compare: bool | None = None
 
     output_dir: str = "outputs"
-    out: str | None = None
+    out: str | None = field(default=None, metadata={"instead": "output_dir"})
     overwrite: bool = False
 
     backend: str = "auto"
@@ -222,6 +230,12 @@ class Config:
     check: bool = False
     statistics: StatisticsConfig = field(default_factory=StatisticsConfig)
 
+    @property
+    def compares(self) -> bool:
+        """Whether `infer` runs the reference. With a saved model on a user's own case, that would cost the saving."""
+        production = self.model and (self.initial_state or self.out or is_general(self.network))
+        return not production if self.compare is None else self.compare
+
     def horizons(self) -> list[int]:
         given = self.n_unroll
         if isinstance(given, str):
@@ -237,21 +251,8 @@ class Config:
         return horizons
 
 
-_STEPPING = ("simulate", "infer")
-_USED_BY = {
-    "order": ((*_STEPPING, "report", "run"), "poly_order.low and poly_order.high"),
-    "dt": ((*_STEPPING, "report", "run"), "poly_order.dt_low and poly_order.dt_high"),
-    "model": (("infer", "report", "run", "export", "pareto", "train"), "infer"),
-    "out": ((*_STEPPING, "generate-reference", "filter", "export", "bench", "mesh"), "output_dir"),
-}
-
-
 def check(config: Config, command: str) -> None:
-    for key, (commands, instead) in _USED_BY.items():
-        require(
-            getattr(config, key) is None or command in commands,
-            f"{key} has no meaning for `dgnn {command}`; it is for {', '.join(commands)}. Use {instead}.",
-        )
+    """Refuse values that are out of range. `dgnn.experiment.keys` deals with keys that a command has no use for."""
     choose("backend", config.backend, dict.fromkeys(["auto", "native", "xla"]))
     for key, precision in (("precision", config.precision), ("training.precision", config.training.precision)):
         choose(key, precision or "float64", dict.fromkeys(["float64", "float32"]))
@@ -273,7 +274,7 @@ def check(config: Config, command: str) -> None:
     positive += [("poly_order.dt_low", orders.dt_low), ("poly_order.dt_high", orders.dt_high)]
     positive += [("mesh.scale", config.mesh.scale), ("record_every", config.record_every)]
     positive += [("statistics.every", config.statistics.every)]
-    positive += [(f"reference.{key}", value) for key, value in vars(config.reference).items()]
+    positive += [("reference.length", config.reference.length), ("reference.area", config.reference.area)]
     positive += [("input.dt", config.input.dt), ("input.samples", config.input.samples)]
     positive += [("training.flows.validation_duration", flows.validation_duration)]
     positive += [("poly_order.steps", step) for step in orders.steps.values()]
@@ -281,21 +282,31 @@ def check(config: Config, command: str) -> None:
     for key, value in positive:
         if value is not None:
             require_above(key, value)
+    lift = config.reference.lift
+    require(
+        lift is None or (any(lift) and all(map(math.isfinite, lift))),
+        f"reference.lift={lift} is no direction. Give a vector, such as [0,1,0].",
+    )
     for key in ("t_start", "t_end"):
         require_above(key, getattr(config, key) or 0.0, or_equal=True)
     require_above("statistics.start", config.statistics.start or 0.0, or_equal=True)
-    require(
-        config.statistics.every is None or config.statistics.start is not None,
-        "statistics.every needs the time from which to average. Give statistics.start too.",
-    )
     counts = [("seed", config.seed, 0), ("threads", config.threads, 0), ("devices", config.devices, 1)]
     counts += [(f"training.flows.{key}", getattr(flows, key), 0) for key in ("train", "validation", "first_seed")]
     counts += [("mesh.refine", config.mesh.refine, 0), *(("pareto.refine", times, 0) for times in config.pareto.refine)]
     counts += [("mesh.elements", count, 1) for count in config.mesh.elements]
     counts += [("distributed.processes", config.distributed.processes, 1), ("pareto.flows", config.pareto.flows, 1)]
+    counts += [("pareto.first_seed", config.pareto.first_seed, 0)]
     counts += [("bench.repeats", config.bench.repeats, 1), ("network.hold", config.network.get("hold", 1), 1)]
     for key, count, least in counts:
         require_count(key, count, least)
+    seeds = [("seed", config.seed), ("training.seed", training.seed), ("pareto.first_seed", config.pareto.first_seed)]
+    seeds += [("training.flows.first_seed", flows.first_seed)]
+    sizes = [("training.flows.train", flows.train), ("training.flows.validation", flows.validation)]
+    sizes += [("pareto.flows", config.pareto.flows), ("bench.repeats", config.bench.repeats)]
+    sizes += [("threads", config.threads), ("devices", config.devices), ("network.hold", config.network.get("hold", 1))]
+    for most, values in ((LARGEST_SEED, seeds), (LARGEST_COUNT, sizes)):
+        for key, value in values:
+            require(value <= most, f"{key}={value} is out of range. Give a whole number of at most {most}.")
     require(
         config.devices % config.distributed.processes == 0,
         f"devices={config.devices} counts all processes' devices, so make it a multiple of "

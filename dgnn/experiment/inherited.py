@@ -30,6 +30,7 @@ _TYPES = {
     "initial": InitialConfig,
     "sponge": SpongeConfig,
     "reference": ReferenceConfig,
+    "statistics": StatisticsConfig,
 }
 FINE_TUNING: Section = {
     "optimizer": "soap",
@@ -43,6 +44,14 @@ FINE_TUNING: Section = {
 FINE_TUNING_STEPS = 2
 _SHOCK_KEYS = ("shock_capturing", "alpha_max", "positivity")
 _FLOW = ("equation", "mesh", "boundaries", "initial", "sponge", "reference")
+_IN_EVERY_STORE = ("equation", "mesh", "scheme")
+_CARRIED_ON = ("probes", "record_every", "precision", "seed")
+_KEYS_OF_GROUPS = {"mesh": ("mesh.mapping",), "poly_order": ("poly_order.low", "poly_order.high")}
+
+
+def _with_keys_of_groups(overridden: set[str]) -> set[str]:
+    """Choosing `mesh=warped` sets `mesh.mapping`."""
+    return overridden.union(*(keys for group, keys in _KEYS_OF_GROUPS.items() if group in overridden))
 
 
 def _overlay(saved: Section, current: Section, section: str, overridden: set[str]) -> Section:
@@ -100,11 +109,7 @@ def with_model(config: Config, overridden: set[str]) -> Config:
     """The model's settings replace the defaults, and keys that the user set replace the model's."""
     path, saved, _ = read_model(str(config.model))
     targets.require_trusted(saved, config.trust_model, path)
-    current = dataclasses.asdict(config)
-    if "mesh" in overridden:
-        overridden = overridden | {"mesh.mapping"}
-    if "poly_order" in overridden:
-        overridden = overridden | {"poly_order.low", "poly_order.high"}
+    current, overridden = dataclasses.asdict(config), _with_keys_of_groups(overridden)
     own_flow = _names_another_flow(saved, current, overridden)
     general = is_general(saved["network"])
     if general:
@@ -119,7 +124,7 @@ def with_model(config: Config, overridden: set[str]) -> Config:
         section: current[section]
         if own_flow and section in _FLOW
         else _overlay(saved.get(section, {}), current[section], section, overridden)
-        for section in _TYPES
+        for section in (*_FLOW, "scheme", "poly_order")
     }
     for key in ("low",) if general else ("low", "dt_low"):
         trained, asked = saved["poly_order"][key], parts["poly_order"][key]
@@ -140,18 +145,52 @@ def with_model(config: Config, overridden: set[str]) -> Config:
 
 
 def case_in_store(name: str) -> Section | None:
-    """The config of a store that carries its mesh or its conditions. Reading it needs no JAX."""
+    """The config of the run that wrote a store, if dgnn did. Reading it needs no JAX."""
     import json
 
     import h5py
 
     try:
         with h5py.File(Path(name).expanduser(), "r", locking=False) as file:
-            if str(file.attrs.get("format_version")) == "2":
-                return dict(json.loads(file.attrs["config"])) | {"has_mesh": "mesh" in file}
-    except (OSError, KeyError, ValueError, TypeError):
+            saved = dict(json.loads(file.attrs["config"]))
+            if "_target_" in saved["equation"] and all(isinstance(saved[key], dict) for key in _IN_EVERY_STORE):
+                # A filtered store has a lower order than its run had.
+                return saved | {"has_mesh": "mesh" in file, "order": file["q"].shape[-1] - 1}
+    except (OSError, KeyError, ValueError, TypeError, AttributeError, IndexError):
         pass  # whoever reads its states says what is wrong with it
     return None
+
+
+def _with_stored_copy_of_mesh(config: Config, saved: Section, path: Path) -> Config:
+    """Where the mesh file that the store was made from is gone."""
+    file = config.mesh.file
+    if not (saved["has_mesh"] and file and file == saved["mesh"].get("file")) or Path(file).expanduser().exists():
+        return config
+    # The store's copy is scaled and refined already.
+    refine, scale = config.mesh.refine - saved["mesh"]["refine"], config.mesh.scale / saved["mesh"]["scale"]
+    return dataclasses.replace(config, mesh=MeshConfig(file=str(path), refine=refine, scale=scale))
+
+
+def _stored_mesh(config: Config, saved: Section, overridden: set[str], path: Path) -> Section | None:
+    """The store's mesh section, unless the user or a preset describes a mesh of another kind."""
+    if not {"mesh.file", "mesh.generator"} & overridden and not config.mesh.generator:
+        return {"file": str(path)} if saved["has_mesh"] else saved["mesh"]
+    is_generated = config.mesh.generator and not config.mesh.file and saved["mesh"].get("generator")
+    return saved["mesh"] if is_generated else None
+
+
+def _stored_sections(config: Config, saved: Section, overridden: set[str], path: Path) -> dict[str, Section]:
+    """Those that a restart takes. A model keeps its own scheme, and unless it is general, its mesh too."""
+    sections = {name: saved.get(name) or {} for name in (*_FLOW, "statistics") if name != "mesh"}
+    general = bool(config.model) and is_general(config.network)
+    if not config.model:
+        sections["scheme"] = saved["scheme"]
+    elif general:
+        shocks = {key: saved["scheme"][key] for key in _SHOCK_KEYS if key in saved["scheme"]}
+        sections["scheme"] = dataclasses.asdict(config.scheme) | shocks
+    if (general or not config.model) and (mesh := _stored_mesh(config, saved, overridden, path)):
+        sections["mesh"] = mesh
+    return sections
 
 
 def with_store(config: Config, overridden: set[str], command: str) -> Config:
@@ -159,28 +198,26 @@ def with_store(config: Config, overridden: set[str], command: str) -> Config:
     path, saved = Path(str(config.initial_state)), case_in_store(str(config.initial_state))
     if saved is None:
         return config
+    config, overridden = _with_stored_copy_of_mesh(config, saved, path), _with_keys_of_groups(overridden)
     current = dataclasses.asdict(config)
-    file = config.mesh.file
-    if saved["has_mesh"] and file and file == saved["mesh"]["file"] and not Path(file).expanduser().exists():
-        # The store's copy is scaled and refined already.
-        refine, scale = config.mesh.refine - saved["mesh"]["refine"], config.mesh.scale / saved["mesh"]["scale"]
-        config = dataclasses.replace(config, mesh=MeshConfig(file=str(path), refine=refine, scale=scale))
-        current = dataclasses.asdict(config)
-    if (config.model and not is_general(config.network)) or _names_another_flow(saved, current, overridden):
+    is_for_another_equation = saved["equation"]["_target_"] != config.equation.get("_target_")
+    if config.model and not is_general(config.network) and is_for_another_equation:
         return config
-    sections = ["equation", "boundaries", "sponge", "reference", *([] if config.model else ["scheme"])]
-    if not {"mesh.file", "mesh.generator"} & overridden and not config.mesh.generator:
-        sections.append("mesh")
-        if saved["has_mesh"]:
-            saved["mesh"] = {"file": str(path)}
-    elif config.mesh.generator and not config.mesh.file and saved["mesh"].get("generator"):
-        sections.append("mesh")
-    parts = {section: _overlay(saved[section], current[section], section, overridden) for section in sections}
+    if _names_another_flow(saved, current, overridden):
+        return config
+    parts = {
+        name: _overlay(section, current[name], name, overridden)
+        for name, section in _stored_sections(config, saved, overridden, path).items()
+    }
     # What the user named is theirs to trust.
     targets.require_trusted(parts, config.trust_model or set(targets.foreign_targets(current)), path)
-    more = {key: saved[key] for key in ("probes", "precision") if key not in overridden}
-    if "statistics" in saved and not any(key.startswith("statistics") for key in overridden):
-        more["statistics"] = StatisticsConfig(*(saved["statistics"].get(key) for key in ("start", "every")))
-    if command == "simulate" and config.order is None and "poly_order.low" not in overridden:
-        more["order"] = saved.get("order")
+    more = {key: saved[key] for key in _CARRIED_ON if key in saved and key not in overridden}
+    if command == "simulate":
+        if config.order is None and "poly_order.low" not in overridden:
+            more["order"] = saved["order"]
+        # A fixed step is stable only for the case that it was given for.
+        same_order = more.get("order", config.order) == saved["order"]
+        same_case = not any(key.startswith(("mesh.", "scheme.", "equation.", "boundaries.")) for key in overridden)
+        if same_order and same_case and "dt" not in overridden:
+            more["dt"] = saved.get("fixed_dt")
     return _with_sections(config, parts, path, **more)

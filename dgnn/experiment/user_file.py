@@ -4,7 +4,7 @@ import hashlib
 import io
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from dgnn.experiment.artifacts import slug
 from dgnn.experiment.config import CONFIGS, PATH_KEYS, PATH_LIST_KEYS
+from dgnn.experiment.keys.given import leaves
 from dgnn.experiment.sweep_record import as_plain_text
 from dgnn.learning.model_file import shipped_models
 from dgnn.support.errors import DgnnError, require
@@ -32,7 +33,7 @@ class Experiment:
     """What Hydra knows it by."""
     folder: Path
     keys: list[str]
-    """What it sets, named as on the command line."""
+    """What it sets, named as on the command line. A group comes with its choice, as in `network=gated`."""
     paths: dict[str, str]
     """Its model and its initial state, which may bring an equation."""
 
@@ -63,6 +64,10 @@ def _load(path: Path) -> Tree:
         f"{path} must hold settings as `key: value`, one to a line.",
     )
     assert isinstance(loaded, dict)
+    require(
+        any(value not in (None, [], {}) for value in loaded.values()),
+        f"{path} holds no settings. Write them as `key: value`, one to a line, and check that the file was saved.",
+    )
     return {str(key): value for key, value in loaded.items()}
 
 
@@ -82,11 +87,6 @@ def _nested(tree: Tree) -> Tree:
         OmegaConf.update(merged, key.lstrip("+"), value)
     nested: Any = OmegaConf.to_container(merged)
     return nested
-
-
-def _leaves(tree: Tree, prefix: str = "") -> Iterator[str]:
-    for key, value in tree.items():
-        yield from _leaves(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}"]
 
 
 def _anchor_paths(tree: Tree, folder: Path) -> None:
@@ -114,13 +114,13 @@ def register(path: Path) -> Experiment:
     require(isinstance(defaults, list), f"{path} must give its defaults as a list.")
     tree = _nested(tree)
     _anchor_paths(tree, path.parent)
-    keys = [*chosen, *_leaves(tree)]
+    keys = [f"{group}={choice}" for group, choice in chosen.items()]
+    keys += [key for key, value in leaves(tree) if value != {}]
     for entry in defaults:
-        keys += (
-            [key.rpartition("/")[2] for key in entry]
-            if isinstance(entry, dict)
-            else ["experiment"] * (entry != "_self_")
-        )
+        if isinstance(entry, dict):
+            keys += [f"{key.rpartition('/')[2]}={choice}" for key, choice in entry.items()]
+        elif entry != "_self_":
+            keys.append("experiment")
     # Hydra wants the overrides of groups last.
     overrides = [entry for entry in defaults if isinstance(entry, dict) and any("override" in key for key in entry)]
     others = [entry for entry in defaults if entry not in overrides]
@@ -130,6 +130,15 @@ def register(path: Path) -> Experiment:
     ConfigStore.instance().store(name, node, group="experiment", package="_global_")
     paths = {key: str(tree[key]).replace(r"\${", "${") for key in ("model", "initial_state") if tree.get(key)}
     return Experiment(name, path.parent, keys, paths)
+
+
+def keys_in_config_dir(overrides: Sequence[str], folders: Sequence[str]) -> list[str]:
+    """The keys of the file that `experiment=NAME` among `overrides` picks in one of `folders`, as by --config-dir."""
+    names = [value for key, _, value in (override.partition("=") for override in overrides) if key == "experiment"]
+    for path in (Path(folder, "experiment", f"{name}.yaml") for name in names[-1:] for folder in folders):
+        if path.is_file() and not (CONFIGS / "experiment" / path.name).exists():
+            return [key for key, value in leaves(_load(path)) if key != "defaults" and value != {}]
+    return []
 
 
 def spelled_out(overrides: Sequence[str], files: Sequence[Experiment]) -> list[str]:

@@ -4,10 +4,12 @@ import ast
 import hashlib
 import inspect
 import pkgutil
+import re
 import sys
 import sysconfig
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
+from importlib.machinery import PathFinder
 from importlib.util import resolve_name
 from pathlib import Path
 from types import ModuleType
@@ -33,6 +35,29 @@ BUILT_IN = {
     *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "channel", "cylinder", "forward_step", "rough_square")),
 }
 """What a model file may name without being trusted."""
+_folders: list[str] = []
+
+
+def search_in(folders: Sequence[str]) -> None:
+    """Name the `folders` in which a user's `_target_` modules may lie, as in `search_in([os.getcwd()])`.
+
+    A folder joins `sys.path` only once such a target needs it. Libraries import any plugins that they find on that
+    path, and the current folder may be a stranger's.
+    """
+    _folders[:] = folders
+
+
+def _imported(name: str) -> object:
+    """What a target names. Each folder that has a module which it lacks joins the path."""
+    while True:
+        try:
+            return pkgutil.resolve_name(name)
+        except ModuleNotFoundError as error:
+            package = (error.name or "").partition(".")[0]
+            new = [folder for folder in _folders if folder not in sys.path and PathFinder.find_spec(package, [folder])]
+            if name in BUILT_IN or not new:
+                raise
+            sys.path.extend(dict.fromkeys(new))
 
 
 def foreign_targets(spec: Any) -> Iterator[str]:
@@ -59,7 +84,7 @@ def require_trusted(settings: Any, trust: bool | Collection[str], path: Path) ->
 def locate(key: str, spec: Any) -> Any:
     require(isinstance(spec, dict) and "_target_" in spec, f"{key} needs a _target_, such as my_module.my_name.")
     try:
-        return pkgutil.resolve_name(str(spec["_target_"]))
+        return _imported(str(spec["_target_"]))
     except (ImportError, AttributeError, ValueError, SyntaxError) as error:
         raise DgnnError(
             f"{key}._target_={spec['_target_']} cannot be imported ({error}). Check the name, and put its "
@@ -80,14 +105,36 @@ def accepts(target: Any, name: str) -> bool:
     return name in inspect.signature(target).parameters
 
 
+def as_number(value: object) -> object:
+    """The number that a text spells, so `as_number("1e-2")` is 0.01. Any other `value` comes back as it is."""
+    text = value.strip().replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else ""
+    if re.fullmatch(r"[-+]?[0-9]{1,30}", text):
+        return int(text)
+    return float(text) if re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", text) else value
+
+
+def _with_numbers(target: Callable[..., object], given: dict[str, object]) -> dict[str, object]:
+    """Text such as '0.01' becomes a number where the target's default or annotation is one."""
+    try:
+        parameters = inspect.signature(target).parameters.values()
+    except (TypeError, ValueError):
+        return given
+    numeric = {
+        parameter.name
+        for parameter in parameters
+        if type(parameter.default) in (int, float) or parameter.annotation in (int, float, "int", "float")
+    }
+    return {name: as_number(value) if name in numeric else value for name, value in given.items()}
+
+
 def build(key: str, spec: dict[str, Any], skip: tuple[str, ...] = (), **offered: Any) -> Any:
     """Call the target with the spec's arguments, and with those of `offered` that it takes."""
     target = locate(key, spec)
     taken = {name: value for name, value in offered.items() if accepts(target, name)}
     try:
-        if spec.get("_partial_"):  # Hydra's way to pass a function with some of its arguments
-            return partial(target, **taken | arguments(key, spec, skip))
-        return target(**taken | arguments(key, spec, skip))
+        given = taken | _with_numbers(target, arguments(key, spec, skip))
+        # `_partial_` is Hydra's way to pass a function with some of its arguments.
+        return partial(target, **given) if spec.get("_partial_") else target(**given)
     except TypeError as error:
         raise DgnnError(f"{key} does not fit {spec['_target_']}: {error}. Check its keys and values.") from None
 
@@ -144,4 +191,5 @@ def function_from(key: str, spec: Any) -> Any:
     """A flux's name stays a name. A `_target_` becomes its function, with the other keys as arguments."""
     if spec is None or (isinstance(spec, str) and key != "mesh.mapping"):
         return spec
-    return partial(locate(key, spec), **arguments(key, spec))
+    target = locate(key, spec)
+    return partial(target, **_with_numbers(target, arguments(key, spec)))
