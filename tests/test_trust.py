@@ -1,6 +1,9 @@
 """Text from a file stays text, and nothing that a file names is imported unasked."""
 
 import json
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 from conftest import ROOT
@@ -40,3 +43,16 @@ def test_a_model_that_lies_in_the_training_folder_is_checked_too(dgnn):
     write_model(path, settings, arrays)
     Path("strangers_network.py").write_text(MARKING)
     assert "asks to import" in dgnn("infer", *SHORT_BURGERS, fails=True).err and not Path("mark").exists()
+
+
+def test_nothing_is_imported_from_a_models_folder(dgnn):
+    """Hydra and JAX look for plugins on the path, and `python -m` puts the folder first, in workers too."""
+    shutil.copy(MODEL, "model.npz")
+    for name in ("hydra_plugins/theirs", "jax_plugins/theirs", "yaml", "tempfile", "joblib", "cloudpickle"):
+        Path(name).parent.mkdir(exist_ok=True)
+        Path(f"{name}.py").write_text(f"open({str(Path('mark').absolute())!r}, 'a').write(__name__)")
+    sweep = ["-m", "hydra/launcher=local", "hydra.launcher.n_jobs=2", "compare=false"]
+    done = subprocess.run([sys.executable, "-m", "dgnn", "infer", "model=.", "t_end=0.02", *sweep], capture_output=True)
+    assert not Path("mark").exists() and done.returncode == 0, done.stderr
+    dgnn("infer", "model=.", "t_end=0.02", "compare=false")
+    assert str(Path.cwd()) not in sys.path and not Path("mark").exists()

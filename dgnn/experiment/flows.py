@@ -15,6 +15,7 @@ from dgnn.physics.formula import Value, at, value_from, vector_from
 from dgnn.physics.gas_conditions import FarField, Inflow, Outflow, Slip, Wall
 from dgnn.physics.sources import Layer, Sponge, Sum
 from dgnn.solver.boundaries import connect_boundaries
+from dgnn.solver.inset import FRACTION_WITH_JUMPS, Inset, has_jumps
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, choose, require, require_above
 
@@ -103,7 +104,7 @@ def _without_a_gas(key: str, kind: str, values: dict[str, Any], problem: Problem
     return Dirichlet(values.get("velocity", (0.0,)))
 
 
-def _with_initial(problem: Problem, config: InitialConfig, has_jumps: bool) -> Problem:
+def _with_initial(problem: Problem, config: InitialConfig) -> Problem:
     given = {name: value for name, value in vars(config).items() if value is not None}
     if not given:
         return problem
@@ -118,10 +119,9 @@ def _with_initial(problem: Problem, config: InitialConfig, has_jumps: bool) -> P
     )
 
     def initial(x: np.ndarray) -> np.ndarray:
-        # Sampled a hair inside each element, a jump that lies on a face stays there.
-        places = x + 1e-9 * (x.mean(axis=tuple(range(2, x.ndim)), keepdims=True) - x) if has_jumps else x
-
         def sampled(value: Value) -> np.ndarray:
+            # Sampled a hair inside each element, a jump that lies on a face stays there.
+            places = Inset(FRACTION_WITH_JUMPS)(x, tuple(range(2, x.ndim))) if has_jumps(value) else x
             return np.broadcast_to(at(value, list(places), 0.0), x[0].shape)
 
         fields: dict[str, Any] = {
@@ -196,4 +196,4 @@ def build_problem(config: Config, mesh: AnyMesh) -> Problem:
     }
     if conditions:
         problem = dataclasses.replace(problem, boundaries={**problem.boundaries, **conditions}, boundary=None)
-    return _with_sponge(_with_initial(problem, config.initial, config.scheme.shock_capturing), mesh, config.sponge)
+    return _with_sponge(_with_initial(problem, config.initial), mesh, config.sponge)
