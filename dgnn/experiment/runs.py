@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from dgnn.experiment.adaptive import AdaptiveMarch
 from dgnn.experiment.artifacts import digest, exclusive, exists, tell
-from dgnn.experiment.averaging import Averager, Averaging
+from dgnn.experiment.averaging import Averager, Averaging, physics_of
 from dgnn.experiment.blends import blends_of
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
@@ -255,7 +255,8 @@ class Run:
         if not writer.saved_progress():
             self.require_space(path)
         recorder = Recorder(solver, case.recording, self._wall_shares())
-        averager = Averager(solver, self._averaging, schedule, case.start) if self._averaging else None
+        physics = physics_of(case.record, self.model.digest if self.model else None)
+        averager = Averager(solver, self._averaging, schedule, case.start, physics) if self._averaging else None
         march, backend = self._march(devices, recorder if recorder.active or averager else None, averager)
 
         def create() -> None:

@@ -30,6 +30,8 @@ class Condition(HasParameters):
     """Whether the force on it is recorded."""
     needs_upwinding = False
     """Whether its `riemann` must tell the waves that enter from those that leave, whatever the scheme's flux is."""
+    has_zero_gradient = False
+    """Whether the `inner_flux` that `viscous_flux` gets leaves out all derivatives along the normal."""
 
     def outside(self, equation: Any, inner: Point, face: Face) -> Point:
         """The primitives beyond the face."""

@@ -102,19 +102,41 @@ class FarField(Condition):
 
 @dataclass(frozen=True)
 class Inflow(FarField):
-    """The density and velocity are given. The pressure comes from inside, unless the flow enters supersonically."""
+    """The density and velocity are given. The pressure comes from inside, unless the flow enters supersonically.
+
+    With the pressure left free, so is the temperature. Conduction then needs another condition, or it is unstable:
+    no heat is conducted through a subsonic inflow.
+    """
+
+    def _is_supersonic(self, equation: Euler, face: Face) -> Scalar:
+        given = self._given(equation, face)
+        return -dot(face.normal, given.velocity) > equation.sound_speed(given)
 
     def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
         given = self._given(equation, face)
-        supersonic = -dot(face.normal, given.velocity) > equation.sound_speed(given)
-        return _point(equation, given.density, given.velocity, jnp.where(supersonic, given.pressure, inner.pressure))
+        pressure = jnp.where(self._is_supersonic(equation, face), given.pressure, inner.pressure)
+        return _point(equation, given.density, given.velocity, pressure)
+
+    def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
+        given = self._given(equation, face)
+        return [*given.velocity, jnp.where(self._is_supersonic(equation, face), given.temperature, inner.temperature)]
+
+    def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
+        *others, energy = inner_flux
+        work = dot(_vector(self.velocity, face), inner_flux[1:-1])
+        return [*others, jnp.where(self._is_supersonic(equation, face), energy, work)]
 
 
 @dataclass(frozen=True)
 class Outflow(Condition):
-    """The pressure is given, unless the flow leaves supersonically. All else comes from inside."""
+    """The pressure is given, unless the flow leaves supersonically. All else comes from inside.
+
+    Diffusion needs a condition too, or it is unstable on a fine mesh: velocity and temperature have no gradient
+    along the normal, as in a fully developed flow.
+    """
 
     needs_upwinding = True
+    has_zero_gradient = True
 
     pressure: Value
 

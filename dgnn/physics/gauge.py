@@ -55,6 +55,10 @@ class GaugedCondition(Condition):
 
     condition: Condition
 
+    @property
+    def has_zero_gradient(self) -> bool:  # type: ignore[override]
+        return self.condition.has_zero_gradient
+
     def flux(self, equation: GaugedEuler, inner: Gas, face: Face, riemann: Riemann) -> Values:
         mass, *momentum, energy = self.condition.flux(
             equation.absolute, _raised(inner, equation.ambient), face, riemann

@@ -16,7 +16,7 @@ from dgnn.physics import Problem
 from dgnn.physics.condition import Point
 from dgnn.solver.blending import smoothed, subcell_divergence, subcell_normals
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
-from dgnn.solver.faces import FaceIndex, Faces, Pair, PeriodicFaces, TableFaces, stack
+from dgnn.solver.faces import FaceIndex, Faces, Pair, PeriodicFaces, TableFaces, ViscousFluxes, stack
 from dgnn.solver.inset import Inset
 from dgnn.solver.pointwise import Metric, Pointwise, Scheme
 from dgnn.solver.precision import full_precision
@@ -156,7 +156,8 @@ class RightHandSide:
         metric = self._metric(q)
         inverse_jacobian = None if metric is None else self._field(1 / self.shape.jacobian, q)
         gaps = node_gaps(self.scales, self.geometry.basis)
-        return [stack(flux) for flux in self.terms.viscous(point, slopes, metric, inverse_jacobian, gaps)]
+        fluxes = [stack(flux) for flux in self.terms.viscous(point, slopes, metric, inverse_jacobian, gaps)]
+        return ViscousFluxes(fluxes, slopes, inverse_jacobian, gaps)
 
     def _metric(self, like: jax.Array) -> Any:
         return None if self.shape.metric is None else [[self._field(m, like) for m in row] for row in self.shape.metric]

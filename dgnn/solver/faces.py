@@ -38,6 +38,16 @@ def traces(fields: jax.Array, basis: Basis, axis: int) -> Pair:
     return lower, upper
 
 
+class ViscousFluxes(list[jax.Array]):
+    """The contravariant flux along each axis, with what it was made of, for boundaries that make their own."""
+
+    def __init__(
+        self, fluxes: Sequence[jax.Array], slopes: Sequence[Values], inverse_jacobian: Scalar, gaps: Sequence[float]
+    ) -> None:
+        super().__init__(fluxes)
+        self.slopes, self.inverse_jacobian, self.gaps = slopes, inverse_jacobian, gaps
+
+
 class Faces(Protocol):
     def means(self, q: jax.Array, t: Scalar) -> list[Pair]:
         """BR1's face values of the gradient variables."""
@@ -136,6 +146,7 @@ class TableFaces:
             name: inset(places.reshape(len(x), -1, face_nodes)).reshape(places.shape)
             for name, places in self._sides(self._traces(jnp.stack(x)))[2].items()
         }
+        self._metric = metric
         self._inner_normal, _, self._outer_normals = self._sides(self._outward([stack(row, x[0]) for row in metric]))
 
     def _traces(self, fields: jax.Array) -> jax.Array:
@@ -189,11 +200,26 @@ class TableFaces:
         if viscous is not None:
             out_of_first, out_of_second, outer_viscous = self._sides(self._outward(viscous))
             flux -= 0.5 * (out_of_first - out_of_second)
+            outer_viscous |= self._zero_gradient_fluxes(outer, viscous)
         through = {}
         for name, state in outer.items():
             arguments = self._point(state), self.normal(name), self._x[name], t, outer_viscous.get(name)
             through[name] = stack(self.terms.boundary_flux(self.conditions[name], *arguments), state[0])
         return flux, through
+
+    def _zero_gradient_fluxes(self, states: dict[str, jax.Array], viscous: Sequence[jax.Array]) -> dict[str, jax.Array]:
+        """The outward viscous flux on those boundaries that drop the derivatives along their normals."""
+        names = [name for name, condition in self.conditions.items() if condition.has_zero_gradient]
+        if not names:
+            return {}
+        assert isinstance(viscous, ViscousFluxes)
+        fields, layout = jax.tree.flatten((viscous.slopes, self._metric, viscous.inverse_jacobian))
+        on_boundaries = self._sides(self._traces(stack(fields, viscous[0][0])))[2]
+        fluxes = {}
+        for name in names:
+            arguments = *layout.unflatten(list(on_boundaries[name])), viscous.gaps, self.normal(name)
+            fluxes[name] = stack(self.terms.zero_gradient_flux(self._point(states[name]), *arguments), states[name][0])
+        return fluxes
 
     def boundary_fluxes(self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None) -> dict[str, jax.Array]:
         return self._all_fluxes(q, t, viscous)[1]

@@ -16,7 +16,7 @@ from dgnn.basis import Basis
 from dgnn.physics import Equation, Flux, NavierStokes, Scalar, Values
 from dgnn.physics.closures import CLOSURES, with_eddy_viscosity
 from dgnn.physics.condition import Condition, Face, Point
-from dgnn.physics.equation import dot
+from dgnn.physics.equation import add_along, dot
 from dgnn.solver.blending import Indicator, ModalIndicator, Shells, rounded, shells_of
 from dgnn.solver.positivity import positive_names
 from dgnn.solver.precision import full_precision
@@ -165,6 +165,29 @@ class Pointwise:
 
         A closure needs `gaps`, the mean distances between nodes, in the lengths by which the slopes are taken.
         """
+        equation, gradient = self._diffusing(point, slopes, metric, inverse_jacobian, gaps)
+        flux = equation.viscous_flux(point, gradient)
+        return flux if metric is None else [[dot(normal, f) for f in zip(*flux)] for normal in metric]
+
+    def zero_gradient_flux(
+        self,
+        point: Point,
+        slopes: Sequence[Values],
+        metric: Metric,
+        inverse_jacobian: Scalar,
+        gaps: Sequence[float],
+        normal: Vector,
+    ) -> Values:
+        """The viscous flux along a boundary's `normal`, from the derivatives along the boundary alone."""
+        equation, gradient = self._diffusing(point, slopes, metric, inverse_jacobian, gaps)
+        unit = _split(list(normal))[1]
+        tangential = [add_along(own, -dot(unit, own), unit) for own in zip(*gradient)]
+        return [dot(list(normal), f) for f in zip(*equation.viscous_flux(point, list(zip(*tangential))))]
+
+    def _diffusing(
+        self, point: Point, slopes: Sequence[Values], metric: Metric, inverse_jacobian: Scalar, gaps: Sequence[float]
+    ) -> tuple[Equation, Sequence[Values]]:
+        """The equation with any closure's viscosity, and gradient[dimension][variable]."""
         gradient = slopes
         if metric is not None:
             gradient = [[inverse_jacobian * dot(column, w) for w in zip(*slopes)] for column in zip(*metric)]
@@ -177,5 +200,4 @@ class Pointwise:
             differences = [[gap * slope for slope in row[:dim]] for gap, row in zip(gaps, slopes, strict=True)]
             eddy = CLOSURES[self.scheme.closure]([row[:dim] for row in gradient], differences, width)
             equation = with_eddy_viscosity(equation, self.scheme.closure_constant**2 * point.density * eddy)
-        flux = equation.viscous_flux(point, gradient)
-        return flux if metric is None else [[dot(normal, f) for f in zip(*flux)] for normal in metric]
+        return equation, gradient

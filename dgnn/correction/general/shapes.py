@@ -61,7 +61,7 @@ def still_elements(problem: Problem, boundaries: Boundaries) -> Bool[jax.Array, 
     for name, wall in _no_slip_walls(problem, boundaries).items():
         if traced := [part for part in wall.velocity or () if isinstance(part, jax.core.Tracer)]:
             apart = ~np.isin(np.arange(table.elements), boundaries.slots[name] // (2 * table.dim))
-            own = apart | (jnp.stack(traced) == 0).all()
+            own = jnp.asarray(apart) | (jnp.stack(traced) == 0).all()
             still = own if still is None else still & own
     return still
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from dgnn.mesh import Geometry
-from dgnn.physics import Problem, Values
-from dgnn.physics.condition import Condition
+from dgnn.physics import Problem, Scalar, Values
+from dgnn.physics.condition import Condition, Point
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.dgsem import axis_scales, central_derivative, node_gaps
 from dgnn.solver.native.packing import is_affine
@@ -17,7 +17,7 @@ from dgnn.solver.native.printer import Printer
 from dgnn.solver.native.shock_source import Addition, blend_source, limiter_source
 from dgnn.solver.native.terms import Term, table
 from dgnn.solver.paired import Pairing
-from dgnn.solver.pointwise import Pointwise, Scheme
+from dgnn.solver.pointwise import Metric, Pointwise, Scheme
 
 
 class KernelSource:
@@ -48,6 +48,8 @@ class KernelSource:
         self.gradients = len(jax.eval_shape(lambda q: equation.gradient_variables(equation.primitives(q)), state))
         self._gaps = node_gaps(np.ones(self.dim) if curved else axis_scales(geometry), basis)
         self.geometry = curved * (self.dim**2 + 1)
+        conditions = [problem.conditions[key] for key in self.condition_keys]
+        self.zero_gradient = [bool(self.gradients and condition.has_zero_gradient) for condition in conditions]
 
     def text(self, entry: str, extra: str = "", more_terms: Mapping[str, Term] | None = None) -> str:
         """The source whose handler is in `entry`.h."""
@@ -75,13 +77,14 @@ class KernelSource:
             "HAS_SOURCE": int(self.problem.source is not None),
         }
         switches = {"SHORT_ROWS": self.short_rows, "TABLE": self.by_table, "ADJOINT": entry.endswith("adjoint")}
-        switches["PAIRED"] = self.pairing is not None
+        switches |= {"PAIRED": self.pairing is not None, "ZERO_GRADIENT": any(self.zero_gradient)}
         return "\n".join(
             [
                 f"using Real = {'double' if self.dtype.itemsize == 8 else 'float'};",
                 *(f"#define DGNN_{name}" for name, applies in switches.items() if applies),
                 '#include "simd.h"',
                 *(table("int", name, size) for name, size in sizes.items()),
+                table("bool", "ZERO_GRADIENT", self.zero_gradient) if any(self.zero_gradient) else "",
                 table("double", "CENTRAL", central_derivative(self.basis)),
                 table("double", "WEIGHTS", self.basis.weights),
                 table("double", "RK", self.tableau),
@@ -125,13 +128,20 @@ class KernelSource:
         def surface(axis: int, c: Values, a: Values, b: Values, node: Values) -> Values:
             return Pointwise(law(c), self.scheme).surface(axis, point(a), point(b), metric(node))
 
+        def diffusing(
+            a: Values, slopes: Values, node: Values
+        ) -> tuple[Point, list[Values], Metric, Scalar, list[float]]:
+            by_axis = [slopes[axis * self.gradients : (axis + 1) * self.gradients] for axis in range(dim)]
+            return point(a), by_axis, metric(node), node[dim**2] if self.curved else None, self._gaps
+
         def viscous(c: Values, a: Values, slopes: Values, node: Values) -> Values:
             if not self.gradients:
                 return [0.0] * (dim * self.variables)
-            by_axis = [slopes[axis * self.gradients : (axis + 1) * self.gradients] for axis in range(dim)]
-            inverse_jacobian = node[dim**2] if self.curved else None
-            flux = Pointwise(law(c), self.scheme).viscous(point(a), by_axis, metric(node), inverse_jacobian, self._gaps)
+            flux = Pointwise(law(c), self.scheme).viscous(*diffusing(a, slopes, node))
             return [value for row in flux for value in row]
+
+        def zero_gradient(c: Values, a: Values, slopes: Values, node: Values, normal: Values) -> Values:
+            return Pointwise(law(c), self.scheme).zero_gradient_flux(*diffusing(a, slopes, node), normal)
 
         def source(c: Values, q: Values, node: Values, x: Values, t: Values) -> Values:
             function = self.problem.with_parameters(c).source
@@ -165,6 +175,8 @@ class KernelSource:
             "viscous_flux": Term(viscous, [size, dim * self.gradients, geometry], 2),
             "source": Term(source, [*state, geometry, dim, 1], 1),
         }
+        if any(self.zero_gradient):
+            terms["zero_gradient_flux"] = Term(zero_gradient, [size, dim * self.gradients, geometry, dim], 2)
         for axis in range(dim):
             terms[f"volume_flux<{axis}>"] = Term(partial(volume, axis), [size, size, geometry, geometry], 2)
             terms[f"surface_flux<{axis}>"] = Term(partial(surface, axis), [size, size, geometry], 2)

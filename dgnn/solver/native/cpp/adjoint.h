@@ -31,7 +31,8 @@ struct Local {
     each_open_end<A>(mesh, block, line, time, [&](const auto& open, int, int n) LAMBDA {
       Vec viscous[DIM][VARIABLES];
       viscous_at(mesh, block, n, viscous[0]);
-      open.mail_adjoint(point[n], viscous[A], mesh.lift[A], k_bar.at[n], point_bar[n], viscous_bar[n][A]);
+      open.mail_adjoint(point[n], slope[n][0], viscous[A], mesh.lift[A], k_bar.at[n], point_bar[n], slope_bar[n][0],
+                        viscous_bar[n][A]);
     });
   }
 
@@ -41,6 +42,10 @@ struct Local {
       each_open_end<A>(mesh, block, line, time, [&](const auto& open, int, int n) LAMBDA {
         open.slopes_adjoint(point[n], mesh.lift[A], slope_bar[n][A], point_bar[n]);
       });
+  }
+
+  INLINE void clear_slope_bar(int n) {
+    UNROLLED_FOR (int g = 0; g < DIM * GRADIENTS; g++) slope_bar[n][g / SLOPES][g % SLOPES] = Vec{};
   }
 
   __attribute__((noinline)) void viscous_at(const Layout& mesh, int64_t block, int n, Vec* flux) const {
@@ -148,14 +153,16 @@ struct Reverser {
           viscous_line_adjoint<axis>(mesh, line, k_bar[block], local.outside_bar, local.viscous_bar);
         }
       });
-      for (int n = 0; n < NODES; n++)
+      for (int n = 0; n < NODES; n++) {
         UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) local.point_bar[n][p] = Vec{};
+        if constexpr (BOUNDARIES_READ_SLOPES) local.clear_slope_bar(n);
+      }
       blend.trade(here, local.point, k_bar[block], local.point_bar);
       each<DIM>([&](auto axis) LAMBDA {
         for (int line = 0; line < LINES; line++) local.boundary_flux_adjoint<axis>(mesh, block, line, time, k_bar[block]);
       });
       for (int n = 0; n < NODES; n++) {
-        UNROLLED_FOR (int g = 0; g < DIM * GRADIENTS; g++) local.slope_bar[n][g / SLOPES][g % SLOPES] = Vec{};
+        if constexpr (!BOUNDARIES_READ_SLOPES) local.clear_slope_bar(n);
         if constexpr (GRADIENTS > 0)
           adjoint_viscous_flux(c, local.point[n], local.slope[n][0], mesh.node(block, n), local.viscous_bar[n][0],
                                local.point_bar[n], local.slope_bar[n][0]);

@@ -4,15 +4,23 @@
 #pragma once
 #include "layout.h"
 
+// Whether some condition makes a viscous flux of its own, from a node's slopes.
+#ifdef DGNN_ZERO_GRADIENT
+constexpr bool BOUNDARIES_READ_SLOPES = true;
+#else
+constexpr bool BOUNDARIES_READ_SLOPES = false;
+#endif
+
 #ifdef DGNN_TABLE
 // One node of an open face, with the arguments that every condition takes.
 struct OpenNode {
-  const Vec *c, *x;
+  const Vec *c, *x, *geometry;
   Vec condition, time, sign, normal[DIM];
 
   INLINE OpenNode(const Layout& mesh, const OpenFace& face, int64_t block, int axis, int side, int line, int n, Vec time)
-      : c(mesh.constants), x(face.x[line]), condition(face.condition), time(time), sign(splat(side ? 1 : -1)) {
-    UNROLLED_FOR (int d = 0; d < DIM; d++) normal[d] = sign * mesh.node(block, n)[axis * DIM + d];
+      : c(mesh.constants), x(face.x[line]), geometry(mesh.node(block, n)), condition(face.condition), time(time),
+        sign(splat(side ? 1 : -1)) {
+    UNROLLED_FOR (int d = 0; d < DIM; d++) normal[d] = sign * geometry[axis * DIM + d];
   }
 
   // f(number, its lanes) for each condition that some lane has.
@@ -33,11 +41,21 @@ struct OpenNode {
     });
   }
 
-  // The node's mail comes back to it, so that is where the boundary's flux goes. `viscous` points along the axis.
-  __attribute__((noinline)) void add_to_mail(const Vec* point, const Vec* viscous, Vec lift, Vec* mail) const {
-    Vec outward[VARIABLES], flux[VARIABLES];
+  // The viscous flux that a condition is given. `viscous` is the node's own, and points along the axis.
+  template <int NUMBER>
+  INLINE void outward_viscous(const Vec* point, const Vec* slopes, const Vec* viscous, Vec* outward) const {
+#ifdef DGNN_ZERO_GRADIENT
+    if constexpr (ZERO_GRADIENT[NUMBER]) return zero_gradient_flux(c, point, slopes, geometry, normal, outward);
+#endif
     UNROLLED_FOR (int v = 0; v < VARIABLES; v++) outward[v] = sign * viscous[v];
+  }
+
+  // The node's mail comes back to it, so that is where the boundary's flux goes.
+  __attribute__((noinline)) void add_to_mail(const Vec* point, const Vec* slopes, const Vec* viscous, Vec lift,
+                                             Vec* mail) const {
     each_condition([&](auto number, Mask lanes) LAMBDA {
+      Vec outward[VARIABLES], flux[VARIABLES];
+      outward_viscous<number>(point, slopes, viscous, outward);
       boundary_flux<number>(c, point, outward, normal, x, &time, flux);
       UNROLLED_FOR (int v = 0; v < VARIABLES; v++) mail[v] -= lanes ? lift * flux[v] : Vec{};
     });
@@ -54,13 +72,23 @@ struct OpenNode {
     });
   }
 
-  __attribute__((noinline)) void mail_adjoint(const Vec* point, const Vec* viscous, Vec lift, const Vec* mail_bar,
-                                              Vec* point_bar, Vec* viscous_bar) const {
-    Vec outward[VARIABLES], flux_bar[VARIABLES];
-    UNROLLED_FOR (int v = 0; v < VARIABLES; v++) outward[v] = sign * viscous[v], flux_bar[v] = -lift * mail_bar[v];
+  __attribute__((noinline)) void mail_adjoint(const Vec* point, const Vec* slopes, const Vec* viscous, Vec lift,
+                                              const Vec* mail_bar, Vec* point_bar, Vec* slopes_bar,
+                                              Vec* viscous_bar) const {
+    Vec flux_bar[VARIABLES];
+    UNROLLED_FOR (int v = 0; v < VARIABLES; v++) flux_bar[v] = -lift * mail_bar[v];
     each_condition([&](auto number, Mask lanes) LAMBDA {
-      Vec own[PRIMITIVES] = {}, outward_bar[VARIABLES] = {};
+      Vec outward[VARIABLES], own[PRIMITIVES] = {}, outward_bar[VARIABLES] = {};
+      outward_viscous<number>(point, slopes, viscous, outward);
       adjoint_boundary_flux<number>(c, point, outward, normal, x, &time, flux_bar, own, outward_bar);
+#ifdef DGNN_ZERO_GRADIENT
+      if constexpr (ZERO_GRADIENT[number]) {  // its flux came from the slopes, and not from `viscous`
+        Vec by_slopes[DIM * SLOPES] = {};
+        adjoint_zero_gradient_flux(c, point, slopes, geometry, normal, outward_bar, own, by_slopes);
+        UNROLLED_FOR (int g = 0; g < DIM * SLOPES; g++) slopes_bar[g] += lanes ? by_slopes[g] : Vec{};
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) outward_bar[v] = Vec{};
+      }
+#endif
       UNROLLED_FOR (int p = 0; p < PRIMITIVES; p++) point_bar[p] += lanes ? own[p] : Vec{};
       UNROLLED_FOR (int v = 0; v < VARIABLES; v++) viscous_bar[v] += lanes ? sign * outward_bar[v] : Vec{};
     });
@@ -68,6 +96,14 @@ struct OpenNode {
 #endif
 };
 #endif
+
+INLINE bool touches_boundary([[maybe_unused]] const Layout& mesh, [[maybe_unused]] int64_t block) {
+#ifdef DGNN_TABLE
+  for (int face = 0; face < 2 * DIM; face++)
+    if (mesh.open_face(block, face)) return true;
+#endif
+  return false;
+}
 
 // f(node, side, n) for each end of a line that is on a boundary in some lane. On a periodic box it compiles to nothing.
 template <int A, class F>

@@ -58,6 +58,7 @@ struct Block {
   const State* forcing;
   Point point[NODES], beyond[OUTER * LINES + N];
   Vec parked[OUTER * NODES + SLAB][VARIABLES > SLOPES ? VARIABLES : SLOPES];
+  Vec kept_slopes[BOUNDARIES_READ_SLOPES ? NODES : 1][DIM * SLOPES];
 
   INLINE Vec* waiting(int axis, unsigned n) { return parked[axis < OUTER ? n : OUTER * NODES + n % SLAB]; }
   INLINE Vec* above(int axis, unsigned line) { return beyond[axis < OUTER ? line : OUTER * LINES + line % N]; }
@@ -95,6 +96,8 @@ struct Block {
         const int n = line * N + i;
         UNROLLED_FOR (int j = 0; j < LAST * SLOPES; j++)
           slopes[i][j / SLOPES][j % SLOPES] = waiting(j / SLOPES, n)[j % SLOPES];
+        if (BOUNDARIES_READ_SLOPES && touches_boundary(mesh, block))
+          UNROLLED_FOR (int j = 0; j < DIM * SLOPES; j++) kept_slopes[n][j] = slopes[i][j / SLOPES][j % SLOPES];
         viscous_flux(mesh.constants, point[n], slopes[i][0], mesh.node(block, n), viscous[i][0]);
         UNROLLED_FOR (int j = 0; j < LAST * VARIABLES; j++)
           if (DIFFUSES[j % VARIABLES])
@@ -147,7 +150,8 @@ struct Block {
     each_open_end<A>(mesh, block, line, time, [&](const auto& open, auto side, int n) LAMBDA {
       Vec own[VARIABLES];
       UNROLLED_FOR (int v = 0; v < VARIABLES; v++) own[v] = DIFFUSES[v] ? viscous(side * (N - 1), v) : Vec{};
-      open.add_to_mail(point[n], own, mesh.lift[A], mail.at[A][side].at[line]);
+      open.add_to_mail(point[n], kept_slopes[BOUNDARIES_READ_SLOPES ? n : 0], own, mesh.lift[A],
+                       mail.at[A][side].at[line]);
     });
   }
 };
