@@ -52,7 +52,9 @@ def seconds_of(runs: list[Run]) -> list[float]:
         with Store(run.make()) as store:
             q, count = store[-1].astype(solver.dtype), int(store.attributes["steps"])
         dt = run.schedule.end / count
-        timers.append(step_timer((run.model.corrected(solver) if run.model else solver).advance, q, dt / 10, 0.15))
+        timers.append(
+            step_timer((run.model.corrected(solver, check=False) if run.model else solver).advance, q, dt / 10, 0.15)
+        )
         steps.append(count)
     return list(np.array(interleaved(timers, 3)) * steps)
 

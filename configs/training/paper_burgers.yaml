@@ -3,4 +3,4 @@ epochs: 1000
 batch_size: 10
 learning_rate: 0.01
 decay: exponential
-split: [0.7, 0.2, 0.1]
+split: [0.7, 0.2, 0.1] # above n_unroll=1, the held-out windows share their steps with the others

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from dgnn.correction.base import Sample, Scalings, check_options
 from dgnn.correction.networks import soft_bound
+from dgnn.correction.nodes import known_nodes
 from dgnn.solver import Solver
 from dgnn.solver.precision import full_precision
 from dgnn.support.errors import require, require_count
@@ -46,6 +47,10 @@ class Elementwise(nn.Module):
 def _times(rows: jax.Array, matrices: jax.Array) -> jax.Array:
     """Each row by its own matrix. As a sum, since XLA is slow at many small products."""
     return (rows[:, :, None] * matrices).sum(axis=1)
+
+
+def _places(solver: Solver) -> Float[np.ndarray, "dim element"]:
+    return known_nodes(solver).reshape(solver.mesh.dim, solver.mesh.size, -1).mean(axis=-1)
 
 
 def _leading(rows: Float[np.ndarray, "element sample value"], count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,12 +99,11 @@ class ElementwiseCorrection:
         before = (directions / np.hypot(sizes, floors)[..., None]).transpose(0, 2, 1)
         directions, sizes = _leading(targets.astype(float), self.module.modes)
         after = directions * np.hypot(sizes, self.floor * sizes[:, :1] * (sizes > 0))[..., None]
-        places = solver.geometry.x.reshape(solver.mesh.dim, len(inputs), -1).mean(axis=-1)
         return {
             "centre": centre,
             "input": before.astype(self.precision),
             "output": after.astype(self.precision),
-            "places": places,
+            "places": _places(solver),
         }
 
     def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Params:
@@ -109,10 +113,7 @@ class ElementwiseCorrection:
 
     def weights(self, params: Params, scalings: Scalings, solver: Solver) -> tuple[Params, Scalings]:
         self.check(solver)
-        ours, trained = (
-            solver.geometry.x.reshape(solver.mesh.dim, solver.mesh.size, -1).mean(axis=-1),
-            scalings["places"],
-        )
+        ours, trained = _places(solver), scalings["places"]
         require(
             ours.shape == trained.shape and (not isinstance(trained, np.ndarray) or np.allclose(ours, trained)),
             "The elementwise network belongs to the mesh that it was trained on. Train a model for this mesh.",

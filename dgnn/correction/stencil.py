@@ -11,6 +11,7 @@ import numpy as np
 from flax import linen as nn
 
 from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.modules import initial_weights, require_supported
 from dgnn.correction.native_resnet import NativeResNet
 from dgnn.correction.networks import ResNet
 from dgnn.correction.scaling import colouring, spread, whitening
@@ -101,23 +102,13 @@ class StencilCorrection:
         return dict(zip(("centre", "input", "output"), (centre, *matrices[self.scaling]())))
 
     def check(self, solver: Solver) -> None:
-        """Traces the module once, so that a bad one is refused before any data is made."""
-
-        def start(q: jax.Array) -> Any:
-            return self.module.init_with_output(jax.random.key(0), self.features(solver, q, 0.0)[:1])
-
-        result, variables = jax.eval_shape(start, jax.ShapeDtypeStruct(solver.shape, solver.dtype))
-        outputs = math.prod(solver.shape) // solver.mesh.size
-        require(
-            jnp.shape(result) == (1, outputs) and set(variables) == {"params"},
-            f"The network must map each row to {outputs} values, and keep no state but its parameters; it gave "
-            f"shape {jnp.shape(result)}. Give it an `outputs` field, and end in that width.",
-        )
+        """Traces the module, so that a bad one is refused before any data is made."""
+        rows = jax.eval_shape(lambda q: self.features(solver, q, 0.0), jax.ShapeDtypeStruct(solver.shape, solver.dtype))
+        require_supported(self.module, rows.shape[1], math.prod(solver.shape) // solver.mesh.size, self.precision)
 
     def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Any:
         self.check(solver)
-        variables = self.module.init(key, np.zeros((1, len(scalings["centre"])), self.precision))
-        return jax.tree.map(lambda leaf: leaf.astype(self.precision), variables["params"])
+        return initial_weights(self.module, key, len(scalings["centre"]), self.precision)
 
     def _native(self, solver: Solver) -> NativeResNet | None:
         fits = self.precision == "float32" and math.prod(solver.shape) < 2**31

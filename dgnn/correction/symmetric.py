@@ -14,6 +14,7 @@ from flax import linen as nn
 from dgnn.correction.base import Sample, Scalings, check_options
 from dgnn.correction.fused import NativeNetwork
 from dgnn.correction.networks import soft_bound
+from dgnn.correction.nodes import is_curved
 from dgnn.correction.parity import OWN, ParityStencil
 from dgnn.correction.scaling import colouring, whitening
 from dgnn.physics import Euler
@@ -103,7 +104,7 @@ class SymmetricCorrection:
         require(
             isinstance(solver.equation, Euler)
             and solver.mesh.dim > 1
-            and not solver.geometry.curved
+            and not is_curved(solver)
             and solver.boundaries.is_periodic_box,
             "The symmetric network is for a gas on a 2D or 3D box that is periodic. Use network=elementwise, which "
             "takes any mesh, or on a periodic one network=gated or network=resnet.",

@@ -14,6 +14,7 @@ from dgnn.experiment.check import check
 from dgnn.experiment.config import Config
 from dgnn.experiment.runs import Run, plain_run, print_forces, require_writable
 from dgnn.experiment.training import Plan, Training
+from dgnn.learning.limits import require_trained
 from dgnn.learning.model import Model, load_model
 from dgnn.learning.model_file import is_general
 from dgnn.solver import Schedule, whole_steps
@@ -33,18 +34,13 @@ class Inference:
         self.training = None if config.model else Training(case, Plan.of(config))
         self._saved = config.model, config.trust_model
         self._general, self._checks = is_general(config.network), config.check
-        # A saved model on a user's own case is production use, where a reference would cost the saving.
-        production = config.model and (config.initial_state or config.out or self._general)
-        self._compares = not production if config.compare is None else config.compare
+        self._compares = config.compares
         self._guard = config.guard if config.guard.enabled else None
         require(self._general or not config.check, "check is for general models, as flow2d-p3. Use compare=true.")
         fixed = [("order", config.order, self.low), *([] if self._general else [("dt", config.dt, case.steps.low)])]
         for key, given, trained in fixed:
-            require(
-                given is None or math.isclose(given, trained, rel_tol=1e-9),
-                f"The model is for {key}={trained:g}, and this run asks for {key}={given}. "
-                f"Drop {key}, or train a model for it (see poly_order).",
-            )
+            if given is not None:
+                require_trained(key, given, trained)
         self._adaptive = False
         if self._general:
             plain = plain_run(case, self.low, config.t_end, config.dt or config.poly_order.dt_low, config.save_every)
@@ -82,7 +78,7 @@ class Inference:
     @cached_property
     def corrected(self) -> Run:
         run = Run(self.case, self.low, self.schedule, self.high, self.low, self.model, self._guard, self._adaptive)
-        self.model.corrected(self.case.solvers.at(self.low), Guard() if self._guard else None)
+        self.model.corrected(self.case.solvers.at(self.low), Guard() if self._guard else None, check=False)
         if self.training is None or self.training.plan.flows.train:
             self.model.warn_outside_range(self.case.solvers.at(self.low), run.first_state())
         return run
@@ -150,14 +146,12 @@ class Inference:
         stepper = self.model.corrected(self.case.solvers.at(self.low)).general
         assert stepper is not None
         later = np.unique(np.linspace(0, len(store) - 1, 5).round().astype(int)[-4:]).clip(min(1, len(store) - 1))
-        share = stepper.faded_share(
-            [store[int(index)] for index in later], float(store.attributes.get("dt", self.schedule.dt))
-        )
+        step = float(store.attributes.get("dt", self.schedule.dt))
+        share = stepper.faded_share([store[int(index)] for index in later], step)
         console.say(f"{share:.1%} of the elements were outside the model's range, and ran the plain scheme.")
         if self._checks and store.diverged_at is None:
-            console.say(
-                check(self.model, self.case.solvers, self.high, store[-1], float(store.times[-1])).verdict(self.high)
-            )
+            outcome = check(self.model, self.case.solvers, self.high, store[-1], float(store.times[-1]), step)
+            console.say(outcome.verdict(self.high))
 
     def run(self, out: Path | None, devices: int) -> None:
         """Make the corrected run, and say how it did."""

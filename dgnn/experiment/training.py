@@ -3,9 +3,8 @@
 import copy
 import dataclasses
 import json
-import shutil
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.util import find_spec
@@ -19,19 +18,21 @@ from dgnn.experiment.artifacts import Settings, exclusive, exists, slug, tell
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import Config, Flows
 from dgnn.experiment.training_data import Filtered, training_set
-from dgnn.learning.model import Model, discretisation, load_model, regime
+from dgnn.learning.loss import Loss
+from dgnn.learning.model import Model, load_model
 from dgnn.learning.model_file import is_general
 from dgnn.learning.recipe import Recipe
+from dgnn.learning.requirements import require_trainable
+from dgnn.learning.scores import Scores
 from dgnn.learning.trainer import COLUMNS, Trained, train
-from dgnn.learning.windows import Flow
+from dgnn.learning.windows import Flow, Windows
 from dgnn.storage import Store
 from dgnn.support import console, jobs, targets
 from dgnn.support.errors import require
 from dgnn.support.files import write_text
-from dgnn.support.formats import NUMERICS_REVISION
-from dgnn.support.machine import require_memory
 
 OPEN_STORES = 200
+COMPARED_WINDOWS = 16
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,28 @@ class _ClosedStore:
             return store[index]
 
 
+class _Progress:
+    """Shows each epoch's losses, and hands them to TensorBoard if `add_scalar` is set."""
+
+    def __init__(self, update: Callable[[float, str], None]) -> None:
+        self._update, self._validated, self._logged = update, False, 0
+        self.add_scalar: Callable[[str, float, int], None] = lambda name, value, epoch: None
+
+    def start(self, validated: bool) -> None:
+        self._validated = validated
+
+    def report(self, history: np.ndarray) -> None:
+        epoch, score = len(history) - 1, "validation" if self._validated else "after it"
+        if epoch and not self._logged:
+            console.say(f"Resumed after epoch {epoch}")
+        self._update(epoch, f"epoch {epoch}, loss {history[-1, 2]:.3e}, {score} {history[-1, 3]:.3e}")
+        names = [name if self._validated else name.replace("validation", "after_epoch_train") for name in COLUMNS]
+        for row in history[max(self._logged, 1) :]:
+            for name, value in zip(names[1:], row[1:]):
+                self.add_scalar(name, value, int(row[0]))
+        self._logged = len(history)
+
+
 class Training:
     """Making one checks every setting, and does no work."""
 
@@ -89,30 +112,26 @@ class Training:
         self.case, self.plan, self.recipe, self.horizons = case, plan, plan.recipe, plan.horizons
         self.solver = case.solvers.at(case.steps.orders.low, precision=plan.precision)
         if plan.start:
-            plan.start.corrected(self.solver)  # checks that it fits
+            plan.start.corrected(self.solver, check=False)  # checks that it fits
         self.correction = build_correction(plan.network, self.solver)
         self.stores, self.validation = training_set(case, plan.flows, plan.duration)
         self.substeps = self.stores[0].substeps
-        self.recipe.check_data(
-            self.horizons, min(store.snapshots for store in self.stores), self.solver.equation.variables
-        )
-        states = 6 * self.recipe.batch_size * (max(self.horizons) * self.substeps + 30) + 3 * self.recipe.pool
-        require_memory(
-            states * np.prod(self.solver.shape, dtype=float) * self.solver.dtype.itemsize,
-            "This training",
-            "Lower n_unroll, training.batch_size or training.pool.",
-        )
+        snapshots = min(store.snapshots for store in self.stores)
+        require_trainable(self.solver, self.recipe, self.horizons, snapshots, self.substeps)
         require(
             not plan.tensorboard or find_spec("tensorboardX"),
             'training.tensorboard needs an extra. In the checkout, run: pip install ".[tensorboard]"',
         )
 
-    def _folder(self, left_out: str | None = None) -> Path:
+    def _folder(self, revision: int | None) -> Path:
+        """Its name under a `revision` of the numerics. Release 0.1 had none."""
+
+        def under_revision(settings: Settings) -> Settings:
+            others = {key: value for key, value in settings.items() if key != "numerics"}
+            return others if revision is None else others | {"numerics": revision}
+
         free = ("epochs", "remat", "checkpoint_seconds")
-        data = [
-            [{key: value for key, value in store.settings.items() if key != left_out} for store in stores]
-            for stores in (self.stores, self.validation)
-        ]
+        data = [[under_revision(store.settings) for store in stores] for stores in (self.stores, self.validation)]
         settings = {
             "data": data,
             "recipe": {key: value for key, value in dataclasses.asdict(self.recipe).items() if key not in free},
@@ -126,7 +145,7 @@ class Training:
 
     @cached_property
     def folder(self) -> Path:
-        return self._folder()
+        return self._folder(self.case.settings["numerics"])
 
     def model(self) -> Model:
         path = self.folder / "model.npz"
@@ -138,68 +157,74 @@ class Training:
         # The folder may be a stranger's, so its model may import only what this case names itself.
         return load_model(path, trust=set(targets.foreign_targets(self.case.record)))
 
-    def _earlier_runs(self, folder: Path) -> Iterator[Path]:
-        """Where the schedule does not depend on the number of epochs, a shorter run is the start of this one."""
-        yield folder
-        if self.recipe.decay == "exponential" and len(self.horizons) == 1:
-            stem = folder.name.rpartition("-e")[0]
-            finished = folder.parent.glob(f"{stem}-e*/model.npz")
-            lengths = [path.parent.name.rpartition("-e")[2] for path in finished]
-            shorter = [int(length) for length in lengths if length.isdigit() and int(length) < self.recipe.epochs]
-            yield folder.with_name(f"{stem}-e{max(shorter, default=0)}")
+    def _shorter_runs(self, folder: Path) -> list[Path]:
+        """The finished runs that differ from `folder` only by having fewer epochs, the longest first."""
+        stem = folder.name.rpartition("-e")[0]
+        lengths = [path.parent.name.rpartition("-e")[2] for path in folder.parent.glob(f"{stem}-e*/model.npz")]
+        shorter = [int(length) for length in lengths if length.isdigit() and int(length) < self.recipe.epochs]
+        return [folder.with_name(f"{stem}-e{length}") for length in sorted(shorter, reverse=True)]
 
-    def _take_over_checkpoints(self) -> None:
-        # Revision 2 of the numerics changed no sound run, so the trainings of version 0.1, which had none, carry on.
-        folders = [self.folder, *[self._folder(left_out="numerics")] * (NUMERICS_REVISION == 2)]
-        earlier = [run / "checkpoints" for folder in folders for run in self._earlier_runs(folder)]
-        found = next(filter(Path.exists, earlier), None)
-        if found and found != self.folder / "checkpoints":
-            shutil.copytree(found, self.folder / ".copy", dirs_exist_ok=True)
-            (self.folder / ".copy").rename(self.folder / "checkpoints")
+    def _earlier_runs(self) -> list[Path]:
+        """Where this training may have begun: before an upgrade, or with fewer epochs. `train` checks each."""
+        folders = [self._folder(revision) for revision in (*range(self.case.settings["numerics"], 1, -1), None)]
+        shorter = [run for folder in folders for run in self._shorter_runs(folder)[:1]]
+        begun = [folder for folder in folders if (folder / "checkpoints").exists()]
+        if self.recipe.can_be_extended(self.horizons):
+            return begun + shorter
+        if shorter and not begun:
+            self._explain_fresh_start(shorter[0])
+        return begun
 
-    @contextmanager
-    def _reporter(self) -> Iterator[Callable[[np.ndarray], None]]:
-        logged = 0
-        label = f"Training {self.case.name}, n_unroll={self.case.record['n_unroll']} ({self.solver.backend})"
+    def _explain_fresh_start(self, shorter: Path) -> None:
+        cause = "cosine decay spreads" if self.recipe.decay == "cosine" else "several horizons are spread"
+        carry_on = f"add model={shorter}" if is_general(self.plan.network) else "give them to `train` as `start`"
+        console.say(
+            f"This training starts afresh, and does not carry on {shorter}: {cause} over all of training.epochs, so "
+            "that run is not the start of this one. With training.decay=exponential and one n_unroll, raising "
+            f"training.epochs carries on. To go on from that run's weights, {carry_on}."
+        )
+
+    def _flows(self, stack: ExitStack) -> tuple[list[Flow], list[Flow]]:
+        """The training and the validation data, made if need be. They stay open as long as `stack`."""
+        many = len(self.stores) + len(self.validation) > OPEN_STORES
+
+        def flow(filtered: Filtered) -> Flow:
+            store = _ClosedStore(filtered.make()) if many else stack.enter_context(Store(filtered.make()))
+            solver = filtered.case.solvers.at(self.solver.basis.degree)
+            return Flow(store, float(store.times[0]), solver.problem.parameters)
+
+        return [flow(store) for store in self.stores], [flow(store) for store in self.validation]
+
+    @property
+    def spacing(self) -> float:
+        """The time from one snapshot of the data to the next."""
+        return self.substeps * self.case.steps.corrected
+
+    def losses_over(self, model: Model, duration: float) -> tuple[float, float]:
+        """The loss of `model`, and of the uncorrected solver, on windows of the training data that last `duration`.
+
+        Models that were trained at different horizons can be compared by it.
+        """
+        horizon, correction, substeps = max(1, round(duration / self.spacing)), self.correction, self.substeps
+        dt, weights = self.case.steps.corrected, self.recipe.weights
         with ExitStack() as stack:
-            update = stack.enter_context(console.progress(label, self.recipe.epochs))
-            board = None
+            flows = self._flows(stack)[0]
+            windows = Windows(self.solver, self.spacing, correction.hold * substeps, flows, [], self.recipe, horizon)
+            scores = Scores(Loss(self.solver, correction, model.scalings, dt, weights, substeps=substeps), windows)
+            names = windows.spread(horizon, COMPARED_WINDOWS)
+            return scores.corrected(model.params, names), scores.uncorrected(names)
+
+    def _fit(self, path: Path) -> None:
+        with ExitStack() as stack:
+            flows, validation = self._flows(stack)
+            label = f"Training {self.case.name}, n_unroll={self.case.record['n_unroll']} ({self.solver.backend})"
+            earlier = self._earlier_runs()
+            progress = _Progress(stack.enter_context(console.progress(label, self.recipe.epochs)))
             if self.plan.tensorboard and jobs.is_primary():
                 from tensorboardX import SummaryWriter
 
                 board = stack.enter_context(SummaryWriter(str(self.folder / "tensorboard"), purge_step=0))
-
-            def report(history: np.ndarray) -> None:
-                nonlocal logged
-                if not logged and len(history) > 1:
-                    console.say(f"Resumed after epoch {len(history) - 1}")
-                update(
-                    len(history) - 1,
-                    f"epoch {len(history) - 1}, loss {history[-1, 2]:.3e}, validation {history[-1, 3]:.3e}",
-                )
-                for row in history[max(logged, 1) :] if board else ():
-                    for name, value in zip(COLUMNS[1:], row[1:]):
-                        board.add_scalar(name, value, int(row[0]))  # type: ignore[union-attr]
-                logged = len(history)
-
-            yield report
-
-    def _fit(self, path: Path) -> None:
-        ranges: dict[str, list[float]] = {}
-        with ExitStack() as stack:
-
-            def flow(filtered: Filtered) -> Flow:
-                many = len(self.stores) + len(self.validation) > OPEN_STORES
-                store = _ClosedStore(filtered.make()) if many else stack.enter_context(Store(filtered.make()))
-                solver = filtered.case.solvers.at(self.solver.basis.degree)
-                for name, values in regime(solver, store[0]).items():
-                    ranges.setdefault(name, []).extend(values + regime(solver, store[-1])[name])
-                return Flow(store, float(store.times[0]), solver.problem.parameters)
-
-            flows, validation = ([flow(store) for store in stores] for stores in (self.stores, self.validation))
-            if jobs.is_primary():
-                self._take_over_checkpoints()
-            jobs.barrier()
+                progress.add_scalar = board.add_scalar
             trained = train(
                 self.solver,
                 self.correction,
@@ -212,38 +237,40 @@ class Training:
                 devices=self.plan.devices,
                 substeps=self.substeps,
                 start=(self.plan.start.params, self.plan.start.scalings) if self.plan.start else None,
-                on_epoch=stack.enter_context(self._reporter()),
+                earlier=earlier,
+                say=console.say,
+                on_start=progress.start,
+                on_epoch=progress.report,
             )
         if jobs.is_primary():
-            self._save(path, trained, {name: [min(values), max(values)] for name, values in ranges.items()})
+            self._save(path, trained)
 
-    def _save(self, path: Path, trained: Trained, ranges: dict[str, list[float]]) -> None:
-        config, history = copy.deepcopy(self.case.record), trained.history
-        best = int(history[:, 3].argmin())
+    def _save(self, path: Path, trained: Trained) -> None:
+        config, losses = copy.deepcopy(self.case.record), trained.history[:, 3]
+        best, kind = int(losses.argmin()), "validation" if trained.validated else "training"
         summary: dict[str, Any] = {
             "seconds": trained.seconds,
             "best_epoch": best,
-            "validation_loss": history[best, 3],
-            "uncorrected_validation_loss": history[0, 3],
+            "n_unroll": self.horizons,
+            "validated": trained.validated,
+            # Scripts read these two under their released names, whether or not the loss is `validated`.
+            "validation_loss": losses[best],
+            "uncorrected_validation_loss": trained.uncorrected_loss,
             "test_loss": trained.test_loss,
-            "reference_time": sum(store.snapshots - 1 for store in self.stores + self.validation)
-            * self.substeps
-            * self.case.steps.corrected,
+            "reference_time": sum(store.snapshots - 1 for store in self.stores + self.validation) * self.spacing,
         }
+        summary |= {f"{kind}_loss": losses[best], f"uncorrected_{kind}_loss": trained.uncorrected_loss}
         write_text(self.folder / "summary.json", json.dumps(summary | {"config": config}, indent=2))
         settings = self.case.flow_record | {key: config[key] for key in ("poly_order", "network")}
         settings["poly_order"]["dt_low"] = self.case.steps.low
-        if is_general(self.plan.network):
-            ranges = {}  # it fades out by itself
-        settings |= {"discretisation": discretisation(self.solver), "ranges": ranges, "training": summary}
+        settings |= {"discretisation": trained.discretisation, "ranges": trained.ranges, "training": summary}
         Model(settings, trained.params, trained.scalings).save(path)
-        before = "before fine-tuning" if self.plan.start else "with no correction"
-        console.say(f"Best validation loss {history[best, 3]:.3e} at epoch {best}; {before} {history[0, 3]:.3e}")
-        if best == 0 and self.plan.start:
-            console.say(
-                "No epoch did better, so this model is the one that it started from. Lower training.learning_rate."
-            )
-        elif best == 0:
-            console.say("No epoch beat the plain solver, so this model corrects nothing. Lower training.learning_rate.")
+        before = f"before fine-tuning {losses[0]:.3e} and " if self.plan.start else ""
+        console.say(
+            f"Best {kind} loss {losses[best]:.3e} at epoch {best}; "
+            f"{before}with no correction {trained.uncorrected_loss:.3e}"
+        )
+        if not trained.validated:
+            console.say("Training saw the steps that this loss is measured on, so it says nothing of other flows.")
         for written in (self.folder / "checkpoints", self.folder / "losses.csv", path):
             tell("Wrote", written)

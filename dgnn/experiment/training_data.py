@@ -59,8 +59,10 @@ class Filtered:
         writer.create(
             solver.geometry, solver.equation.variables, times, solver.dtype, self.case.record, self.case.solvers.mesh
         )
+        sample = f"sample {flow.sample}, " if isinstance(flow, GridFlow) else ""
         for index, q in enumerate(flow.states(indices, solver)):
-            require_physical(solver.equation, q, f"{flow.path}, filtered, at t={times[index]:g}")
+            place = f"{sample}frame {indices[index]} (counted from 0; t={times[index]:g})"
+            require_physical(solver.equation, q, f"{flow.path}, filtered, at {place}")
             writer.write(index, q)
         writer.finish(self.snapshots)
 

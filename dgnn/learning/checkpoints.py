@@ -3,15 +3,18 @@
 import logging
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+from jaxtyping import PyTree
 
 from dgnn.support import jobs
 from dgnn.support.errors import DgnnError
@@ -19,10 +22,29 @@ from dgnn.support.formats import VERSIONS, check_version
 
 logging.getLogger("absl").setLevel(logging.CRITICAL)
 UNFINISHED = ".orbax-checkpoint-tmp"
+Parts = dict[str, list[np.ndarray]]
+"""The leaves of each part of a checkpoint, in order."""
 
 
 def _flatten(tree: Any) -> dict[str, np.ndarray]:
     return {f"{index:04d}": np.asarray(leaf) for index, leaf in enumerate(jax.tree.leaves(tree))}
+
+
+def shaped_like(like: dict[str, PyTree], parts: Parts) -> dict[str, PyTree]:
+    """Those of `parts` that `like` names, each as a tree of the same form as its namesake."""
+    return {name: jax.tree.unflatten(jax.tree.structure(part), parts[name]) for name, part in like.items()}
+
+
+@cache
+def _ignore_abandoned_transfers() -> None:
+    """Orbax closes its event loop at the first failure. Each transfer still under way would then print a traceback."""
+    report = sys.unraisablehook
+
+    def report_others(failure: "sys.UnraisableHookArgs") -> None:
+        if not (failure.exc_type is RuntimeError and str(failure.exc_value) == "Event loop is closed"):
+            report(failure)
+
+    sys.unraisablehook = report_others
 
 
 def _reads_as_pattern(path: Path) -> bool:
@@ -60,6 +82,7 @@ class Checkpoints:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
+        _ignore_abandoned_transfers()
         # Every process holds the same state, so each talks to Orbax alone and only the primary saves.
         me = jax.process_index()
         options = ocp.options.MultiprocessingOptions(me, {me}, f"dgnn{me}")
@@ -89,21 +112,26 @@ class Checkpoints:
             if old.name.partition(UNFINISHED)[0].isdigit():
                 shutil.rmtree(old, ignore_errors=True)
 
-    def load(self, kind: str, like: dict[str, Any]) -> dict[str, Any] | None:
+    def read(self, kind: str) -> Parts | None:
+        """All that the newest checkpoint of this `kind` holds, if there is one."""
         if (path := self.newest(kind)) is None:
             return None
         try:
             with _plain_path_to_read(path) as plain:
                 tree = self._orbax.restore(plain)
-            check_version("checkpoint", tree["format_version"], path)
-            return {
-                name: jax.tree.unflatten(jax.tree.structure(part), [np.array(a) for _, a in sorted(tree[name].items())])
-                for name, part in like.items()
-            }
+            check_version("checkpoint", tree.pop("format_version"), path)
+            return {name: [np.array(leaf) for _, leaf in sorted(part.items())] for name, part in tree.items()}
         except DgnnError:
             raise
         except Exception as error:  # Orbax and TensorStore raise bare exceptions
             raise DgnnError(
-                f"The checkpoint {path} is damaged or belongs to another network ({str(error)[:200]}). "
+                f"The checkpoint {path} is damaged ({str(error)[:200]}). "
                 "Restore it from a copy, or delete it to train afresh."
             ) from None
+
+    def load(self, kind: str, like: dict[str, Any]) -> dict[str, Any] | None:
+        parts = self.read(kind)
+        try:
+            return None if parts is None else shaped_like(like, parts)
+        except (KeyError, ValueError):
+            raise DgnnError(f"{self.newest(kind)} belongs to another network. Train in another folder.") from None

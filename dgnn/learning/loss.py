@@ -47,7 +47,7 @@ class Loss:
 
     @full_precision
     def distance(self, error: jax.Array) -> jax.Array:
-        squares = (error**2).reshape(len(error), -1) @ self.solver.geometry.weights.ravel().astype(error.dtype)
+        squares = (error**2).reshape(len(error), -1) @ self.solver.weights.ravel().astype(error.dtype)
         return safe_root(squares) @ np.asarray(self.weights or [1.0] * len(error), error.dtype)
 
     def _corrected(self, params: Any, window: Window) -> CorrectedSolver:

@@ -16,26 +16,15 @@ from flax.errors import ScopeParamNotFoundError, ScopeParamShapeError
 
 from dgnn.correction import CorrectedSolver, Guard, build_correction
 from dgnn.correction.base import Scalings
+from dgnn.learning.limits import CheckedSolver, outside_range, require_discretisation
+from dgnn.learning.limits import discretisation as discretisation
+from dgnn.learning.limits import regime as regime
 from dgnn.learning.model_file import is_general, read_model, write_model
-from dgnn.mesh import Mesh
-from dgnn.physics import Euler
 from dgnn.solver import Solver
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
 
 log = logging.getLogger(__name__)
-
-
-def regime(solver: Solver, q: np.ndarray) -> dict[str, list[float]]:
-    """The quantities that a model is only good for near its training values."""
-    equation = solver.equation
-    values = {"cell size": solver.mesh.spacing.tolist()} | {k: [float(v)] for k, v in equation.parameters.items()}
-    if isinstance(equation, Euler):
-        gas = equation.primitives(tuple(np.asarray(q, float)))
-        sound = np.sqrt(equation.gamma * gas.temperature.mean())
-        values["sound speed"] = [float(sound)]
-        values["Mach number"] = [float(np.sqrt(np.square(gas.velocity).sum(axis=0).mean()) / sound)]
-    return values
 
 
 @dataclass(frozen=True)
@@ -53,7 +42,13 @@ class Model:
     @property
     def dt(self) -> float:
         """The corrected step: the solver's step times `network.hold`."""
-        return float(self.settings["poly_order"]["dt_low"] * self.hold)
+        step = self.settings["poly_order"].get("dt_low")
+        require(
+            step,
+            "This general model takes any step, so it has no dt of its own. Take a stable step of your solver, "
+            "from `solver.stability_limits(q).min()`, and multiply it by `model.hold`.",
+        )
+        return float(step * self.hold)
 
     @property
     def hold(self) -> int:
@@ -84,27 +79,20 @@ class Model:
     def save(self, path: Path) -> None:
         write_model(path, self.settings, self._arrays)
 
-    def corrected(self, solver: Solver, guard: Guard | None = None) -> CorrectedSolver:
+    def corrected(self, solver: Solver, guard: Guard | None = None, *, check: bool = True) -> CorrectedSolver:
+        """`solver` with this correction, and with a `guard` on it if one is given.
+
+        It refuses a step other than `dt`, and warns outside the trained ranges, unless `check` is false:
+
+            q, _ = model.corrected(solver).advance(solver.initial_state(), t=0.0, dt=model.dt, steps=60)
+        """
         trained = {"scheme.time": "rk3", "scheme.acoustic_dissipation": 1.0} | self.settings["discretisation"]
-        ours = discretisation(solver)
-        if self.is_general:
-            require(
-                isinstance(solver.equation, Euler) and trained["equation"].endswith(f"{solver.mesh.dim}D"),
-                f"The model is for a gas ({trained['equation']}), and this run has {ours['equation']}. "
-                "Use equation=flow on a mesh of that dimension, or train a model for it.",
-            )
-            ours = {key: value for key, value in ours.items() if key not in ("equation", "ends", "mesh", "scheme.time")}
+        require_discretisation(solver, trained, self.is_general)
         require(
             solver.scheme.closure == self.settings["scheme"].get("closure"),
             f"The model was trained with scheme.closure={self.settings['scheme'].get('closure') or 'null'}. "
             "Drop that setting, or train a model for it.",
         )
-        for key, value in ours.items():
-            require(
-                value == trained[key],
-                f"The model was trained with {key}={trained[key]}, and this run has {key}={value}. "
-                "Drop that setting, or train a model for it.",
-            )
         for key in ("volume_flux", "surface_flux"):
             spec, flux = self.settings["scheme"].get(key), getattr(solver.scheme, key)
             if isinstance(spec, dict) and isinstance(flux, partial):
@@ -118,36 +106,14 @@ class Model:
             weights = jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params)
         except (ScopeParamNotFoundError, ScopeParamShapeError):
             raise DgnnError("The model's weights do not fit its network. Train it again, with this dgnn.") from None
-        return CorrectedSolver(solver, correction, weights, guard)
+        if not check:
+            return CorrectedSolver(solver, correction, weights, guard)
+        step = None if self.is_general else self.dt
+        return CheckedSolver(solver, correction, weights, guard, trained_step=step, ranges=self.settings["ranges"])
 
     def warn_outside_range(self, solver: Solver, q: np.ndarray) -> None:
-        for name, values in regime(solver, q).items():
-            low, high = self.settings["ranges"].get(name, (-np.inf, np.inf))
-            slack = 0.1 if name == "Mach number" else 0.01
-            if outside := [value for value in values if not low * (1 - slack) <= value <= high * (1 + slack)]:
-                log.warning(
-                    "The %s, %.4g, is outside the model's trained range, %.4g to %.4g. Check its error first.",
-                    *(name, outside[0], low, high),
-                )
-
-
-def discretisation(solver: Solver) -> dict[str, Any]:
-    """What a model cannot be moved away from."""
-
-    def name(flux: Any) -> str:
-        return flux if isinstance(flux, str) else getattr(flux, "func", flux).__name__
-
-    return {
-        "equation": f"{type(solver.equation).__name__} in {solver.mesh.dim}D",
-        "ends": "Dirichlet" if solver.problem.boundary else "open" if solver.boundaries.keys else "periodic",
-        "mesh": "unstructured" if not isinstance(solver.mesh, Mesh) else "curved" if solver.geometry.curved else "box",
-        "order": solver.basis.degree,
-        "scheme.nodes": solver.scheme.nodes,
-        "scheme.volume_flux": name(solver.scheme.volume_flux),
-        "scheme.surface_flux": name(solver.scheme.surface_flux),
-        "scheme.time": solver.scheme.time,
-        "scheme.acoustic_dissipation": solver.scheme.sound_damping,
-    }
+        for warning in outside_range(self.settings["ranges"], solver, q).values():
+            log.warning("%s", warning)
 
 
 def load_model(name: str | Path, *, trust: bool | Collection[str] = False) -> Model:

@@ -74,4 +74,7 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> opta
 def direction(recipe: Recipe) -> optax.GradientTransformation:
     """The update before the learning rate scales it."""
     clip = optax.identity() if recipe.clip is None else optax.clip_by_global_norm(recipe.clip)
-    return optax.chain(clip, optax.scale_by_adam() if recipe.optimizer == "adam" else scale_by_soap())
+    scale = optax.scale_by_adam() if recipe.optimizer == "adam" else scale_by_soap()
+    # By a complex weight, JAX's gradient is the conjugate of the direction in which the loss rises.
+    conjugate = optax.stateless(lambda gradients, _: jax.tree.map(jnp.conj, gradients))
+    return optax.chain(conjugate, optax.contrib.split_real_and_imaginary(optax.chain(clip, scale)))

@@ -5,6 +5,16 @@ from dataclasses import dataclass, field
 
 from dgnn.support.errors import choose, require, require_above, require_count
 
+MOST_WINDOWS = 10**7
+"""In an epoch, whose plan is held in memory, and in a batch or a pool."""
+MOST = {
+    "epochs": 2**31 - 1,
+    "decay_epochs": 2**63 - 1,
+    "seed": 2**63 - 1,
+    "batch_size": MOST_WINDOWS,
+    "pool": MOST_WINDOWS,
+}
+
 
 @dataclass
 class Recipe:
@@ -40,6 +50,14 @@ class Recipe:
         choose("training.optimizer", self.optimizer, dict.fromkeys(["adam", "soap"]))
         if self.updates_per_epoch is not None:
             require_count("training.updates_per_epoch", self.updates_per_epoch)
+            require(
+                self.updates_per_epoch * self.batch_size <= MOST_WINDOWS,
+                f"training.updates_per_epoch={self.updates_per_epoch} with training.batch_size={self.batch_size} "
+                f"makes an epoch of over {MOST_WINDOWS:,} windows. Lower it, and raise training.epochs instead.",
+            )
+        for name, most in MOST.items():
+            value = getattr(self, name)
+            require(value <= most, f"training.{name}={value} is out of range. Give at most {most:,}.")
         if self.clip is not None:
             require_above("training.clip", self.clip)
         for name in ("weights", "noise"):
@@ -55,9 +73,19 @@ class Recipe:
             "such as [0.7,0.2,0.1].",
         )
 
+    def can_be_extended(self, horizons: Sequence[int]) -> bool:
+        """Whether a run on these `horizons` is the start of one with more epochs: no schedule depends on the count."""
+        return self.decay == "exponential" and len(set(horizons)) == 1
+
     def check_data(self, horizons: Sequence[int], snapshots: int, variables: Sequence[str]) -> None:
+        require(len(horizons), "n_unroll=[] names no horizon. Give a whole number of at least 1, or a list of them.")
         for horizon in horizons:
             require_count("n_unroll", horizon)
+        require(
+            self.epochs >= len(horizons),
+            f"n_unroll={list(horizons)} has {len(horizons)} horizons, which share the epochs, so training.epochs="
+            f"{self.epochs} would leave some out. Give at least {len(horizons)} epochs, or fewer horizons.",
+        )
         require(
             snapshots > max(horizons),
             f"n_unroll={max(horizons)} is longer than the training data, which has {max(snapshots - 1, 0)} steps. "

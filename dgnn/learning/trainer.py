@@ -1,47 +1,69 @@
 """The training loop: epochs, validation, and resuming."""
 
+import logging
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
 
 from dgnn.correction import CorrectedSolver, Correction, GeneralCorrection
 from dgnn.correction.base import Scalings
+from dgnn.learning.identity import Identity
+from dgnn.learning.limits import CheckedSolver, Ranges, discretisation, regime, require_discretisation
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import direction
 from dgnn.learning.recipe import Recipe
+from dgnn.learning.requirements import require_fitting, require_trainable, warn_of_copies
+from dgnn.learning.scores import CHUNK_BYTES, Scores
 from dgnn.learning.updates import Batches, Learner, make_updates
 from dgnn.learning.windows import Flow, Windows
 from dgnn.mesh import DEVICE_AXIS
 from dgnn.solver import Solver
 from dgnn.solver.sharding import distribute
 from dgnn.support import jobs
-from dgnn.support.errors import Diverged
+from dgnn.support.errors import Diverged, require, require_above, require_count
 from dgnn.support.files import write_text
 from dgnn.support.signals import deferred_stop
 
-CHUNK_BYTES = 2**24  # of windows at a time; a few copies of it set the peak memory
+log = logging.getLogger(__name__)
+
 COLUMNS = ("epoch", "n_unroll", "train_loss", "validation_loss", "dropped_windows")
 
 
 @dataclass(frozen=True)
 class Trained:
-    """The parameters with the lowest validation loss. `history` has a row of `COLUMNS` per epoch."""
+    """The parameters of the best epoch. `history` has a row of `COLUMNS` for each, from the untrained 0."""
 
     correction: Correction
     params: Any
     scalings: Scalings
     history: np.ndarray
     test_loss: float | None
+    """None unless training never saw the test windows' steps."""
     seconds: float
+    validated: bool = False
+    """Whether the loss that picked the best epoch comes from data that training never saw."""
+    uncorrected_loss: float | None = None
+    """That loss for the solver alone."""
+    dt: float | None = None
+    """The corrected step, if the correction is bound to it."""
+    ranges: Ranges = field(default_factory=dict)
+    discretisation: Mapping[str, object] | None = None
 
-    def corrected(self, solver: Solver) -> CorrectedSolver:
-        return CorrectedSolver(solver, self.correction, self.correction.weights(self.params, self.scalings, solver))
+    def corrected(self, solver: Solver, *, check: bool = True) -> CorrectedSolver:
+        """`solver` with this correction. Unless `check` is false, it refuses and warns as a saved model does."""
+        if check and self.discretisation:
+            require_discretisation(solver, self.discretisation, isinstance(self.correction, GeneralCorrection))
+        weights = self.correction.weights(self.params, self.scalings, solver)
+        if not check:
+            return CorrectedSolver(solver, self.correction, weights)
+        return CheckedSolver(solver, self.correction, weights, trained_step=self.dt, ranges=self.ranges)
 
 
 class Trainer:
@@ -77,24 +99,20 @@ class Trainer:
             "seconds": np.zeros(()),
         }
 
+    def _loss_with(self, scalings: Scalings) -> Loss:
+        recipe, dt = self.recipe, self.windows.dt / self.substeps
+        options = recipe.weights, recipe.cut_gradients, recipe.remat, self.substeps
+        return Loss(self.solver, self.correction, scalings, dt, *options)
+
+    def best_loss(self, state: dict[str, PyTree]) -> float:
+        """The score of the best parameters in `state`, which may be a checkpoint's, on this training's data."""
+        scores = Scores(self._loss_with(state["scalings"]), self.windows)
+        return scores.corrected(state["best"], self.windows.validation())
+
     def prepare(self) -> None:
-        recipe = self.recipe
-        self.loss = Loss(
-            self.solver,
-            self.correction,
-            self.state["scalings"],
-            self.windows.dt / self.substeps,
-            recipe.weights,
-            recipe.cut_gradients,
-            recipe.remat,
-            self.substeps,
-        )
-        self._updates = {static: make_updates(self.loss, recipe, static, self.devices) for static in (False, True)}
-
-        def rollouts(params: Any, scalings: Scalings, *inputs: Any) -> jax.Array:
-            return jax.lax.map(lambda x: replace(self.loss, scalings=scalings).rollout(params, *x), inputs)
-
-        self._rollouts = jax.jit(rollouts)
+        self.loss = self._loss_with(self.state["scalings"])
+        self.scores = Scores(self.loss, self.windows)
+        self._updates = {static: make_updates(self.loss, self.recipe, static, self.devices) for static in (False, True)}
         if self.epoch == 0:
             self.state["history"][0] = (
                 0,
@@ -113,15 +131,7 @@ class Trainer:
         return int(self.state["history"][:, 3].argmin())
 
     def evaluate(self, params: Any, names: Sequence[tuple[int, int, int, int]]) -> float:
-        size = max(1, CHUNK_BYTES // ((names[0][2] + 1) * self.state["learner"].pool[0].nbytes))
-        total = 0.0
-        for start in range(0, len(names), size):
-            part = names[start : start + size]
-            windows = jax.tree.map(lambda *x: np.stack(x), *(self.windows.read(*name) for name in part))
-            total += float(
-                np.sum(self._rollouts(params, self.state["scalings"], windows, np.array([name[3] for name in part])))
-            )
-        return total / len(names) if np.isfinite(total) else np.inf
+        return self.scores.corrected(params, names)
 
     def _batches(self, plan: np.ndarray, size: int, horizon: int, static: bool) -> Batches:
         """`size` updates, with as many windows each as the devices can share evenly. The rest is padding."""
@@ -175,9 +185,60 @@ class Trainer:
         state["seconds"] += time.perf_counter() - began
 
 
-def _write_losses(path: Path, history: np.ndarray) -> None:
-    rows = [f"{epoch:.0f},{n:.0f},{a:.9g},{b:.9g},{dropped:.0f}" for epoch, n, a, b, dropped in history[1:]]
-    write_text(path, "\n".join([",".join(COLUMNS), *rows, ""]))
+def _write_losses(path: Path, history: np.ndarray, validated: bool) -> None:
+    """The columns keep their released names, so a last one says whether `validation_loss` is one."""
+    rows = [f"{e:.0f},{n:.0f},{a:.9g},{b:.9g},{dropped:.0f},{validated:d}" for e, n, a, b, dropped in history[1:]]
+    write_text(path, "\n".join([",".join([*COLUMNS, "validated"]), *rows, ""]))
+
+
+def _ranges(windows: Windows) -> Ranges:
+    """Over the first and the last state of every flow."""
+    seen: dict[str, list[float]] = {}
+    for flow in windows.flows:
+        solver = windows.solver if flow.parameters is None else windows.solver.with_parameters(list(flow.parameters))
+        for state in (flow.states[0], flow.states[len(flow.states) - 1]):
+            for name, values in regime(solver, state).items():
+                seen.setdefault(name, []).extend(values)
+    return {name: [min(values), max(values)] for name, values in seen.items()}
+
+
+def _result(trainer: Trainer, validated: bool) -> Trained:
+    state, windows = trainer.state, trainer.windows
+    tests = [(flow, first, windows.longest, 1) for flow, first in windows.test]
+    is_tested = tests and windows.unseen(tests, trainer.horizons)
+    is_general = isinstance(trainer.correction, GeneralCorrection)  # it takes any step, and fades out by itself
+    return Trained(
+        trainer.correction,
+        state["best"],
+        state["scalings"],
+        state["history"],
+        test_loss=trainer.evaluate(state["best"], tests) if is_tested else None,
+        seconds=float(state["seconds"]),
+        validated=validated,
+        uncorrected_loss=trainer.scores.uncorrected(windows.validation()),
+        dt=None if is_general else trainer.loss.dt,
+        ranges={} if is_general else _ranges(windows),
+        discretisation=discretisation(trainer.solver),
+    )
+
+
+def _shortfall(trained: Trained, is_fine_tuning: bool) -> str | None:
+    """What to say of a training that achieved nothing."""
+    losses, plain = trained.history[:, 3], trained.uncorrected_loss or 0.0
+    if losses.argmin() == 0 and is_fine_tuning:
+        return "No epoch did better, so this model is the one that it started from. Lower training.learning_rate."
+    if np.isinf(losses.min()):
+        return "Every epoch's model diverged. Lower training.learning_rate or the step."
+    if losses.argmin() == 0 and np.isclose(losses[0], plain, rtol=1e-4, atol=0):
+        return "No epoch beat the plain solver, so this model corrects nothing. Lower training.learning_rate."
+    if losses.min() >= plain:
+        return (
+            "No epoch beat the plain solver, so this model does harm. Try more epochs or another "
+            "training.learning_rate, and start the network's last layer at zero."
+        )
+    if losses.argmin() == 0:
+        return "No epoch beat the untrained network, so this model is that one. Lower training.learning_rate."
+    return None
 
 
 def train(
@@ -194,25 +255,44 @@ def train(
     on_epoch: Callable[[np.ndarray], None] | None = None,
     substeps: int = 1,
     start: tuple[Any, Scalings] | None = None,
+    earlier: Sequence[Path] = (),
+    say: Callable[[str], None] = log.warning,
+    on_start: Callable[[bool], None] | None = None,
 ) -> Trained:
     """Fit `correction` to flows whose snapshots are `substeps` corrected steps of `dt` apart.
 
     `n_unroll` counts snapshots, and several horizons share the epochs evenly.
-    With a `folder`, checkpoints and losses go there, and a second call resumes from them.
+    With a `folder`, checkpoints and losses go there. The same call resumes from them, and any other is refused.
+    While it has none, a checkpoint of this very training in one of the `earlier` folders serves.
     `start` gives the parameters and scalings of a model to carry on from.
+    `say` hears why a checkpoint was passed over, or that training achieved nothing. `on_start` hears whether the
+    epochs will be scored on unseen data, and `on_epoch` gets the history so far.
     """
     recipe = recipe or Recipe()
-    recipe.check()
-    horizons = list(n_unroll) if isinstance(n_unroll, Sequence) else [n_unroll]
-    recipe.check_data(horizons, min((len(flow.states) for flow in flows), default=0), solver.equation.variables)
+    horizons = list(n_unroll) if isinstance(n_unroll, Sequence | np.ndarray) else [n_unroll]
+    require_above("dt", dt)
+    require_count("substeps", substeps)
+    require_count("devices", devices)
+    require(devices <= jax.device_count(), f"devices={devices} is more than JAX has, {jax.device_count()}. Lower it.")
+    require(len(flows), "There is no flow to train on. Give a list of `Flow`s.")
+    require_trainable(solver, recipe, horizons, min(len(flow.states) for flow in flows), substeps)
+    require_fitting(flows, "training", solver, dt * substeps)
+    require_fitting(validation, "validation", solver, dt * substeps)
     windows = Windows(solver, dt * substeps, correction.hold * substeps, flows, validation, recipe, max(horizons))
+    warn_of_copies(windows)
+    validated = windows.unseen(windows.validation(), horizons)
     trainer = Trainer(correction, windows, horizons, devices, substeps, start)
     checkpoints = None
     if folder is not None:
         from dgnn.learning.checkpoints import Checkpoints  # Orbax takes a second to import
+        from dgnn.learning.resuming import Resumption
 
         checkpoints = Checkpoints(Path(folder) / "checkpoints")
-        trainer.state = checkpoints.load("latest", trainer.state) or trainer.state
+        identity = Identity.of(correction, windows, horizons, substeps, start)
+        resumption = Resumption(identity, recipe.epochs, trainer.state, trainer.best_loss)
+        trainer.state = resumption.state(Path(folder), earlier, say)
+    if on_start:
+        on_start(validated)
     trainer.prepare()
     state, saved_at = trainer.state, time.monotonic()
 
@@ -223,14 +303,15 @@ def train(
             ending = stop.agreed() or trainer.epoch >= recipe.epochs
             due = ending or time.monotonic() - saved_at >= recipe.checkpoint_seconds
             if checkpoints and due and jobs.is_primary():
-                checkpoints.save("latest", int(state["done"][0]), state)
+                checkpoints.save("latest", int(state["done"][0]), state | {"identity": identity.packed()})
                 checkpoints.save("best", trainer.best_epoch, {name: state[name] for name in ("best", "scalings")})
-                _write_losses(checkpoints.folder.parent / "losses.csv", state["history"])
+                _write_losses(checkpoints.folder.parent / "losses.csv", state["history"], validated)
                 saved_at = time.monotonic()
             if ending:
                 break
             trainer.work()
 
-    tests = [(flow, first, max(horizons), 1) for flow, first in windows.test]
-    test_loss = trainer.evaluate(state["best"], tests) if tests else None
-    return Trained(correction, state["best"], state["scalings"], state["history"], test_loss, float(state["seconds"]))
+    trained = _result(trainer, validated)
+    if shortfall := _shortfall(trained, start is not None):
+        say(shortfall)
+    return trained

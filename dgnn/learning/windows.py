@@ -1,21 +1,25 @@
 """Which windows each update sees, and reading them from the stores."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from dgnn.correction.base import Sample
+from dgnn.learning.fingerprints import Fingerprint, State
 from dgnn.learning.loss import Window
 from dgnn.learning.recipe import Recipe
 from dgnn.solver import Solver
+from dgnn.support.errors import require
 
 CACHE_BYTES = 2**24
 SAMPLE_BYTES = 2**25
 ROLLOUT_TARGETS = 8
+Name = tuple[int, int, int, int]
+"""A window to score: its flow, its first snapshot, its number of targets, and the snapshots between those."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +48,54 @@ class Windows:
         self.solver, self.dt, self.recipe, self.longest = solver, dt, recipe, longest
         self.flows, self.training_flows = [*flows, *validation], len(flows)
         self.lengths = np.array([len(flow.states) for flow in self.flows])
-        self._plain = jax.jit(lambda q, t, values: solver.with_parameters(list(values)).advance(q, t, dt / hold, hold))
-        state_bytes = int(np.prod(solver.shape)) * solver.dtype.itemsize
-        self.read = lru_cache(CACHE_BYTES // (state_bytes * (longest + 1)))(self._read)
+        self.uncorrected_step = jax.jit(
+            lambda q, t, values: solver.with_parameters(list(values)).advance(q, t, dt / hold, hold)
+        )
+        """(q, t, parameters) to the state one snapshot later."""
+        self.state_bytes = int(np.prod(solver.shape)) * solver.dtype.itemsize
+        self.read = lru_cache(CACHE_BYTES // (self.state_bytes * (longest + 1)))(self._read)
 
         shuffled = np.random.default_rng([recipe.seed, 0]).permutation(self._all(longest))
         counts = [int(round(share * len(shuffled), 6)) for share in recipe.split[1:]]
         self._validation, self.test = np.split(shuffled[: sum(counts)], [counts[0]])
+
+    def _sound_states(self, flow: int) -> Iterator[State]:
+        is_training = flow < self.training_flows
+        name = f"training flow {flow}" if is_training else f"validation flow {flow - self.training_flows}"
+        for index in range(self.lengths[flow]):
+            state = np.asarray(self.flows[flow].states[index])
+            require(
+                np.isfinite(state).all(),
+                f"Snapshot {index} of {name} holds non-finite values (NaN or inf). Repair it, or leave that flow out.",
+            )
+            with np.errstate(all="ignore"):
+                for quantity, values in self.solver.equation.positive(tuple(state)).items():
+                    require(
+                        np.all(values > 0),
+                        f"Snapshot {index} of {name} is not physical: its {quantity} is not positive everywhere. "
+                        f"A state holds the conserved variables {', '.join(self.solver.equation.variables)}.",
+                    )
+            yield state
+
+    @cached_property
+    def fingerprints(self) -> list[Fingerprint]:
+        """Of each flow. This reads all the data once, and refuses any that are not finite."""
+        return [Fingerprint.of(self._sound_states(flow), self.solver.dtype) for flow in range(len(self.flows))]
+
+    def unseen(self, names: Sequence[Name], horizons: Sequence[int]) -> bool:
+        """Whether training at `horizons` is never given one of these windows' targets as a target of its own.
+
+        A window of several steps shares them with its neighbours, a pool runs through every window, and a flow may
+        be a copy of another.
+        """
+        hashes, seen = [flow.hashes for flow in self.fingerprints], set()
+        for horizon in set(horizons):
+            for flow, first in self._all(horizon) if self.recipe.pool else self.training(horizon):
+                seen.update(hashes[flow][first + 1 : first + horizon + 1])
+        return all(
+            seen.isdisjoint(hashes[flow][first + stride : first + targets * stride + 1 : stride])
+            for flow, first, targets, stride in names
+        )
 
     def _all(self, horizon: int) -> np.ndarray:
         counts = self.lengths[: self.training_flows] - horizon
@@ -65,7 +110,7 @@ class Windows:
         states = np.asarray(source.states[first : first + steps * stride + 1 : stride], self.solver.dtype)
         values = self.solver.problem.parameters if source.parameters is None else source.parameters
         time, parameters = np.float64(source.start + first * self.dt), np.asarray(values, self.solver.dtype)
-        targets = states[1:] - np.asarray(self._plain(states[0], time, parameters)) if static else states[1:]
+        targets = states[1:] - np.asarray(self.uncorrected_step(states[0], time, parameters)) if static else states[1:]
         return Window(states[0], targets, time, parameters)
 
     def perturbed(self, starts: np.ndarray, first_update: int) -> np.ndarray:
@@ -83,8 +128,12 @@ class Windows:
         windows = [self._read(flow, first, 1, static=True) for flow, first in _spread(names, count)]
         return [(window.start, window.time, window.targets[0] / self.dt) for window in windows]
 
-    def validation(self) -> list[tuple[int, int, int, int]]:
-        """(flow, first, targets, stride): whole held-out flows, else held-out windows, else training ones."""
+    def spread(self, horizon: int, count: int) -> list[Name]:
+        """Up to `count` windows of `horizon` steps, spread evenly over the training flows whatever the seed."""
+        return [(flow, first, horizon, 1) for flow, first in _spread(self._all(horizon), count)]
+
+    def validation(self) -> list[Name]:
+        """The windows that pick the best epoch: whole held-out flows, else held-out windows, else training ones."""
         if held_out := range(self.training_flows, len(self.flows)):
             targets = min(ROLLOUT_TARGETS, self.lengths.min() - 1)
             return [(flow, 0, targets, (self.lengths[flow] - 1) // targets) for flow in held_out]

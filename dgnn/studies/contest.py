@@ -115,7 +115,7 @@ class Entrant:
     def advance(self, solver: Solver) -> Callable[..., Any]:
         if self.model is None:
             return solver.advance
-        corrected = self.model.corrected(solver)
+        corrected = self.model.corrected(solver, check=False)
         return lambda *arguments: corrected.advance(*arguments)[0]
 
     @cached_property

@@ -111,6 +111,11 @@ class Grid:
             return tuple(array.offset)
         return by_array
 
+    def position(self, sample: int, time: int) -> str:
+        """Words for a message, as ", at sample 2, frame 7 (counted from 0)". A file of one frame needs none."""
+        places = [f"sample {sample}"] * (self.samples > 1) + [f"frame {time}"] * (self.frames > 1)
+        return f", at {', '.join(places)} (counted from 0)" if places else ""
+
     def _values(self, sample: int, time: int, all_roles: dict[str, Roles]) -> Iterator[tuple[str, str, np.ndarray]]:
         """(scalar field, the key of its array, values as (x, y, ...))"""
         for key, array in self._fields.items():
@@ -120,7 +125,8 @@ class Grid:
                 raise DgnnError(f"{self.path} is damaged ({error}). Copy it again from its source.") from None
             require(
                 np.isfinite(values).all(),
-                f"{self.path} holds missing or non-finite values (NaN or inf) in {array.name}. Repair the field.",
+                f"{self.path} holds missing or non-finite values (NaN or inf) in {array.name}"
+                f"{self.position(sample, time)}. Repair the field.",
             )
             values = in_standard_order(values, all_roles[key])
             if key in ("velocity", UNNAMED) and (len(values) > 1 or self._dim == 1):
