@@ -1,5 +1,6 @@
 """What a multirun adds: checking all jobs first, a record of each, and one report at the end."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,16 +9,32 @@ import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from dgnn.cli import runtime
 from dgnn.cli.failures import explain
 from dgnn.experiment.config import Config
-from dgnn.experiment.settings import resolve
-from dgnn.experiment.sweep_record import read_sweep, write_job
+from dgnn.experiment.settings import settle
+from dgnn.experiment.sweep_record import read_sweep, write_command, write_job
 from dgnn.experiment.user_file import Experiment, spelled_out
 from dgnn.support import console
+from dgnn.support.errors import require
 from dgnn.support.machine import usable_cores
+
+
+def _as_typed(overrides: ListConfig) -> list[str]:
+    """Reading them one by one would fill in each ${key}, and with the same value for every job."""
+    return [str(text) for text in OmegaConf.to_container(overrides, resolve=False) or ()]
+
+
+def _require_own_outputs(jobs: list[Config]) -> None:
+    counts = Counter(Path(job.out).expanduser().resolve() for job in jobs if job.out)
+    for out, count in counts.items():
+        require(
+            count == 1,
+            f"{count} jobs of this sweep would write the same out={out}, and only one result could stay. Drop out, so "
+            "that each gets its own store under output_dir, or put the swept key in it, as in 'out=run-${seed}.h5'.",
+        )
 
 
 def _rehearse(command: str, jobs: list[Config]) -> None:
@@ -38,20 +55,27 @@ class SweepCallback(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         SweepCallback.folder = Path(config.hydra.sweep.dir)
-        if "BasicSweeper" not in config.hydra.sweeper._target_:
-            return
+        if "BasicSweeper" in config.hydra.sweeper._target_:
+            self._check_jobs(config)
+        write_command(SweepCallback.folder, self.command)
+
+    def _check_jobs(self, config: DictConfig) -> None:
         try:
-            parsed = OverridesParser.create().parse_overrides(list(config.hydra.overrides.task))
+            parsed = OverridesParser.create().parse_overrides(_as_typed(config.hydra.overrides.task))
             batch = [list(overrides) for overrides in BasicSweeper.split_arguments(parsed, None)[0]]
-            jobs = [
-                resolve(hydra.compose("config", overrides), self.command, spelled_out(overrides, self.files))
+            settled = [
+                settle(hydra.compose("config", overrides), self.command, spelled_out(overrides, self.files))
                 for overrides in batch
             ]
+            jobs = [keys.config for keys in settled]
+            _require_own_outputs(jobs)
             runtime.Wanted.devices = max(job.devices for job in jobs)
             # The deeper checks start JAX, which only the process that runs the jobs may do.
             if "BasicLauncher" in config.hydra.launcher._target_:
                 runtime.set_up(jobs[0], 1)
                 _rehearse(self.command, jobs)
+                for keys in settled:
+                    keys.warn()
         except Exception as error:
             if message := explain(error):  # Hydra would turn any Exception here into a warning
                 raise SystemExit(f"error: {message}") from None
@@ -69,7 +93,7 @@ def parallel_jobs(job: Any) -> int:
 
 
 def record(job: Any, config: Config) -> None:
-    overrides = list(job.overrides.task)
+    overrides = _as_typed(job.overrides.task)
     console.say(f"Job {job.job.num}: {' '.join(overrides)}")
     write_job(Path(job.runtime.output_dir), config, overrides)
 

@@ -16,6 +16,8 @@ from dgnn.support.errors import DgnnError, require
 from dgnn.support.files import write_text
 from dgnn.support.text import read_text
 
+COMMAND_FILE = "command.txt"
+
 
 def as_plain_text(value: object) -> object:
     """OmegaConf would resolve any ${...} in a string, and could so read the environment or make a `_target_`."""
@@ -34,6 +36,16 @@ def write_job(folder: Path, config: Config, overrides: list[str]) -> None:
     write_text(folder / "job.json", json.dumps(entry, indent=2))
 
 
+def write_command(folder: Path, command: str) -> None:
+    """Notes in the sweep's `folder` which `command` its jobs run, such as "simulate"."""
+    write_text(folder / COMMAND_FILE, f"{command}\n")
+
+
+def _is_from_simulate(job: Path) -> bool:
+    note = job.parent.parent / COMMAND_FILE
+    return note.is_file() and read_text(note).strip() == "simulate"
+
+
 def _read_job(file: Path) -> tuple[Config, list[str]]:
     try:
         record = json.loads(read_text(file))
@@ -43,6 +55,8 @@ def _read_job(file: Path) -> tuple[Config, list[str]]:
             saved["t_start"] = None
         config = typed(OmegaConf.merge(OmegaConf.structured(Config), as_plain_text(saved)))  # type: ignore[arg-type]
         config.output_dir = str((file.parent / record["output_dir"]).resolve())
+        if _is_from_simulate(file):  # it ran plain even with no `order`, so its report must train nothing
+            config.order = config.order or config.poly_order.low
         return config, [str(override) for override in record["overrides"]]
     except (ValueError, KeyError, TypeError, AttributeError, OmegaConfBaseException) as error:
         raise DgnnError(f"{file} is damaged ({error}). Rerun the sweep; it reuses its results.") from None

@@ -12,10 +12,23 @@ from dgnn.experiment.inference import Inference
 from dgnn.experiment.runs import Run
 from dgnn.report.figures import COLOURS, Panel, Series, curves
 from dgnn.report.page import Page
+from dgnn.report.training import add_training
 
 Groups = dict[str, list[Inference]]
 PLAIN_STYLES = ("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 WINDOWS_IN_CLOSE_UP = 12.5
+SEED_KEYS = ("seed", "training.seed")
+
+
+def _seeds(member: Inference) -> tuple[int, int]:
+    """The flow's, and the training's."""
+    return member.case.record["seed"], member.case.record["training"]["seed"]
+
+
+def _member_names(seeds: Sequence[tuple[int, int]]) -> list[int]:
+    """By the flow's seed, unless only the training's tells them apart."""
+    flows, trainings = zip(*seeds)
+    return list(trainings if len(set(trainings)) > len(set(flows)) == 1 else flows)
 
 
 class Result:
@@ -23,6 +36,7 @@ class Result:
 
     def __init__(self, label: str, runs: Sequence[tuple[Inference, Run]], **style: Any) -> None:
         self.label, self.style, self.run = label, style, runs[0][1]
+        self.seeds = [_seeds(inference) for inference, _ in runs]
         self.histories: list[ErrorHistory] = [inference.errors(run.make()) for inference, run in runs]
         self.times = np.array([self.run.schedule.time(index) for index in range(self.run.schedule.snapshots)])
         # (seed, snapshot, norm, variable), infinite after a divergence
@@ -101,11 +115,11 @@ def _error_tables(page: Page, first: Inference, lines: list[Result], close_up: f
     page.table("summary", caption, [*columns, "diverged", "ε", "C"], rows)
     page.csv(
         "error_histories",
-        ["run", "member", "t", *(f"{norm}_{name}" for norm in NORMS for name in history.variables)],
+        ["run", "member", "t", *(f"{norm}_{name}" for norm in NORMS for name in history.variables), *SEED_KEYS],
         [
-            [line.label, seed, t, *row.ravel()]
+            [line.label, member, t, *row.ravel(), *seeds]
             for line in lines
-            for seed, h in enumerate(line.histories)
+            for member, seeds, h in zip(_member_names(line.seeds), line.seeds, line.histories)
             for t, row in zip(h.times, h.values)
         ],
     )
@@ -129,44 +143,6 @@ def _error_figure(
         )
 
     page.figure(name, f"Error up to t={until:g}. Bands span the seeds.", curves([panel(*pair) for pair in shown]))
-
-
-def _training(page: Page, groups: Groups) -> None:
-    losses: list[list[Series]] = [[], []]
-    rows = []
-    for label, members in groups.items():
-        trainings = [member.training for member in members if member.training]
-        records = [member.model.settings["training"] for member in members]
-        seconds, loss = (
-            float(np.median([record[key] for record in records])) for key in ("seconds", "validation_loss")
-        )
-        test = (
-            None if records[0]["test_loss"] is None else float(np.median([record["test_loss"] for record in records]))
-        )
-        rows.append([label, max(trainings[0].horizons) if trainings else None, seconds, loss, test])
-        if trainings:
-            tables = np.array(
-                [np.loadtxt(t.folder / "losses.csv", delimiter=",", skiprows=1, ndmin=2) for t in trainings]
-            )
-            for series, column in zip(losses, (2, 3)):
-                series.append(Series(label, tables[0, :, 0], tables[:, :, column], marker="o" * (tables.shape[1] < 20)))
-    if losses[0]:
-        panels = [Panel("epoch", f"{name} loss", series) for name, series in zip(("training", "validation"), losses)]
-        page.figure("losses", "Loss histories: the mean error per step of a window.", curves(panels))
-    page.table(
-        "training",
-        "Training, compilation included",
-        ["run", "n_unroll", "seconds", "validation loss", "test loss"],
-        rows,
-    )
-    points = sorted((row[1], row[2]) for row in rows if row[1])
-    if len({horizon for horizon, _ in points}) > 1:
-        series = [Series("training", [n for n, _ in points], [cost for _, cost in points], marker="o")]
-        page.figure(
-            "training_time",
-            "Training time. A longer horizon leaves fewer windows.",
-            curves([Panel("n_unroll", "seconds", series, log_y=False)]),
-        )
 
 
 def _costs(page: Page, first: Inference, lines: list[Result]) -> None:
@@ -201,6 +177,20 @@ def _costs(page: Page, first: Inference, lines: list[Result]) -> None:
     page.figure("costs", "Time per step and in total.", curves(panels))
 
 
+def verdict(groups: Groups) -> str:
+    """A sentence with the error of every one of `groups`, and of its plain run, as the median over its seeds."""
+    members = [member for group in groups.values() for member in group]
+    corrected, plain = results(groups, dict.fromkeys(members, ()))
+    end = min(member.schedule.end for member in members)
+    outcomes = [
+        f"{line.label} " + (f"has an error of {line.at(end):.3g}" if np.isfinite(line.at(end)) else "has diverged")
+        for line in corrected + plain
+    ]
+    seeds = sorted(set(_member_names([_seeds(member) for member in members])))
+    medians = f", as the median over seeds {', '.join(map(str, seeds))}" * (len(members) > len(groups))
+    return f"At t={end:g}{medians}: {'; '.join(outcomes)}."
+
+
 def add(page: Page, groups: Groups, options: ReportConfig, orders_beside: Mapping[Inference, Sequence[int]]) -> None:
     """`orders_beside` gives the plain orders to show beside each job, which a sweep may vary."""
     first = next(iter(groups.values()))[0]
@@ -211,6 +201,6 @@ def add(page: Page, groups: Groups, options: ReportConfig, orders_beside: Mappin
     _error_figure(page, "errors", first, corrected + plain, plain, end)
     if close_up < end:
         _error_figure(page, "errors_early", first, corrected + plain, plain, close_up)
-    _training(page, groups)
+    add_training(page, groups)
     if options.timings:
         _costs(page, first, [corrected[-1], *plain])

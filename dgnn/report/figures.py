@@ -1,6 +1,7 @@
 """The two kinds of figure: panels of curves, and panels of fields on shared colour scales."""
 
 import math
+import textwrap
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 COLOURS = matplotlib.color_sequences["tab10"]
+TITLE_LETTERS = 30
+"""As many as fit above the narrowest picture."""
 View = tuple[tuple[float, float], tuple[float, float]]
 """The ranges of x and y to show."""
 
@@ -148,7 +151,7 @@ def images(
             axes.set(xlabel=axis_names[0], ylabel=axis_names[1], aspect="auto" if "t" in axis_names else "equal")
             if view:
                 axes.set(xlim=view[0], ylim=view[1])
-            axes.set_title(literal(title), fontsize=9)
+            axes.set_title(literal(textwrap.fill(title, TITLE_LETTERS)), fontsize=9)
             made.append(axes)
         place.colorbar(image, ax=made, label=literal(quantity), shrink=0.85)
     return figure

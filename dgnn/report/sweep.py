@@ -1,6 +1,7 @@
 """One page for a run, or for all the jobs of a sweep on shared axes."""
 
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 from dgnn.experiment.artifacts import digest, exclusive, file_digest, slug, tell
@@ -10,40 +11,57 @@ from dgnn.experiment.inference import Inference
 from dgnn.experiment.runs import plain_run
 from dgnn.experiment.sweep_record import read_sweep
 from dgnn.report import errors, flow
-from dgnn.report.export import layout_by, own_layout
+from dgnn.report.errors import SEED_KEYS
+from dgnn.report.export import layout_by
+from dgnn.report.labels import labels
 from dgnn.report.page import Page
-from dgnn.report.run_page import write_run_report
+from dgnn.report.plain_sweep import layout_for, write_plain_sweep
+from dgnn.report.run_page import add_picture, case_line, write_run_report
+from dgnn.report.turbulence import add_statistics
 from dgnn.storage import Store
 from dgnn.support import jobs
-from dgnn.support.errors import Diverged
-
-SEED_KEYS = ("seed", "training.seed")
+from dgnn.support.errors import DgnnError, Diverged
 
 
-def _label(overrides: list[str], common: set[str]) -> str:
-    own = [text for text in overrides if text not in common and text.partition("=")[0] not in SEED_KEYS]
-    return " ".join(own) or "corrected"
+def _folder(config: Config, default: str) -> Path:
+    return Path(config.output_dir).expanduser() / "reports" / slug(config.report.name or default)
+
+
+def _add_opening(page: Page, groups: errors.Groups) -> str:
+    """Of several jobs, the verdict speaks for all, and the pictures show the first. Returns a note on its seed."""
+    label, members = next(iter(groups.items()))
+    first = members[0]
+    if len(groups) == len(members) == 1:
+        flow.add_opening(page, first)
+        return ""
+    seed = f", with seed {first.case.record['seed']}" * (len(members) > 1)
+    with Store(first.corrected.make()) as store:
+        page.verdict(errors.verdict(groups))
+        page.text(f"The first job, {label}{seed}: {case_line(store)}")
+        layout = layout_by(first.case.solvers.at(first.low), store)
+        add_picture(page, store, layout, "Its corrected flow")
+        add_statistics(page, store, layout.geometry)
+    return seed
 
 
 def write_report(sweep: list[tuple[Config, list[str]]]) -> None:
     """Jobs that differ only in a seed form one group. Each equation gets its own part of the page."""
     if all(is_plain(config) for config, _ in sweep):
-        for config, _ in sweep:
-            _report_on_plain_run(config)
+        _report_on_plain_runs(sweep)
         return
-    common = set.intersection(*(set(overrides) for _, overrides in sweep))
+    names = [label or "corrected" for label in labels([overrides for _, overrides in sweep], SEED_KEYS)]
     parts: dict[str, dict[str, list[Inference]]] = defaultdict(lambda: defaultdict(list))
     options: dict[str, ReportConfig] = {}
     orders: dict[Inference, list[int]] = {}
     failures, made = [], []
-    for config, overrides in sweep:
+    for (config, _), label in zip(sweep, names):
         try:
             inference = Inference(config)
             made.append(inference.corrected.make(devices=config.devices).name)
         except Diverged as failure:
-            failures.append(f"{_label(overrides, common)}: {failure}")
+            failures.append(f"{label}: {failure}")
             continue
-        parts[inference.case.name][_label(overrides, common)].append(inference)
+        parts[inference.case.name][label].append(inference)
         orders[inference] = config.report.orders
         options.setdefault(inference.case.name, config.report)
     if not parts:
@@ -51,18 +69,18 @@ def write_report(sweep: list[tuple[Config, list[str]]]) -> None:
     if not jobs.is_primary():
         return
     config = sweep[0][0]
-    name = config.report.name or f"{'-'.join(parts) or 'sweep'}-{digest([made, vars(config.report)])}"
-    page = Page(f"dgnn: {', '.join(parts)}", Path(config.output_dir).expanduser() / "reports" / slug(name))
+    folder = _folder(config, f"{'-'.join(parts) or 'sweep'}-{digest([made, vars(config.report)])}")
+    page = Page(f"dgnn: {', '.join(parts)}", folder)
     for text in failures:
         page.text(text)
     with jobs.alone(), exclusive(page.folder):
         for part, groups in parts.items():
             prefix = f"{part}-" * (len(parts) > 1)
             page.section(part, prefix)
-            flow.add_opening(page, next(iter(groups.values()))[0])
+            seed = _add_opening(page, groups)
             page.section(f"{part}: errors and cost", prefix)
             errors.add(page, groups, options[part], orders)
-            page.section(f"{part}: the flow", prefix)
+            page.section(f"{part}: the flow{seed}", prefix)
             flow.add(page, {label: members[0] for label, members in groups.items()}, options[part])
         tell("Wrote", page.write())
 
@@ -72,25 +90,40 @@ def is_plain(config: Config) -> bool:
     return bool(config.store or (config.order and not config.model)) and not config.sweep
 
 
-def _report_on_plain_run(config: Config) -> None:
-    path = path_of(config.store)
-    if path is None:
-        run = plain_run(Case(config), config.order or 0, config.t_end, config.dt, config.save_every)
-        path = run.make(devices=config.devices)
-    if jobs.is_primary():
-        name = config.report.name or f"{slug(path.stem)[:50]}-{file_digest(path)[:8]}"
-        with jobs.alone(), Store(path) as store:
-            layout = own_layout(store) or layout_by(Case(config).solvers.at(store.basis.degree), store)
-            write_run_report(store, layout, Path(config.output_dir).expanduser() / "reports" / slug(name))
+def _plain_store(config: Config) -> Path:
+    """The store that the config names, or that its run wrote. It is made if it is lacking."""
+    if path := path_of(config.store):
+        return path
+    run = plain_run(Case(config), config.order or 0, config.t_end, config.dt, config.save_every)
+    if out := path_of(config.out):
+        with suppress(DgnnError), Store(out) as store:
+            if store.attributes.get("key") == digest(run.settings):
+                return out
+    return run.make(devices=config.devices)
+
+
+def _report_on_plain_runs(sweep: list[tuple[Config, list[str]]]) -> None:
+    paths, first = [_plain_store(config) for config, _ in sweep], sweep[0][0]
+    if not jobs.is_primary():
+        return
+    with jobs.alone():
+        if len(sweep) > 1:
+            names = labels([overrides for _, overrides in sweep])
+            runs = {name or path.name: (path, config) for name, path, (config, _) in zip(names, paths, sweep)}
+            write_plain_sweep(runs, _folder(first, f"sweep-{digest([names, list(map(file_digest, paths))])}"))
+            return
+        with Store(paths[0]) as store:
+            folder = _folder(first, f"{slug(paths[0].stem)[:50]}-{file_digest(paths[0])[:8]}")
+            write_run_report(store, layout_for(store, first), folder)
 
 
 def report_on(config: Config, in_sweep: bool = False) -> None:
-    if is_plain(config):
-        _report_on_plain_run(config)
-    elif config.sweep:
+    if config.sweep:
         write_report(read_sweep(Path(config.sweep).expanduser(), config.trust_model))
     elif not in_sweep:
         write_report([(config, [])])
-    else:  # the page comes once, after the last job
+    elif is_plain(config):  # in a sweep the page comes once, after the last job
+        _plain_store(config)
+    else:
         inference = Inference(config)
         inference.errors(inference.corrected.make(devices=config.devices))
