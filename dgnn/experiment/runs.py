@@ -224,11 +224,11 @@ class Run:
             return lambda *arguments: (solver.advance(*arguments), 0)
         from dgnn.correction import Guard
 
-        return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None).advance
+        return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None, check=False).advance
 
     def _wall_shares(self) -> Shares | None:
         solver = self.case.solvers.at(self.order)
-        general = self.model.corrected(solver).general if self.model and solver.walls.names else None
+        general = self.model.corrected(solver, check=False).general if self.model and solver.walls.names else None
         return general.wall_shares if general else None
 
     def _march(self, devices: int, recorder: Recorder | None, averager: Averager | None) -> tuple[March, str]:
