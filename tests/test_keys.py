@@ -170,6 +170,16 @@ def test_a_restart_from_a_store_of_the_first_release(before_work):
         assert (config.mesh.elements, config.order) == (store.config["mesh"]["elements"], store.basis.degree)
 
 
+def test_a_restart_of_a_flow_with_a_name_of_its_own(dgnn, request):
+    flow = "equation=cavity equation.name=mine mesh.elements=[2,2] backend=xla t_end=0 dt=0.001"
+    dgnn("simulate", *flow.split(), "out=a.h5")
+    before_work = request.getfixturevalue("before_work")
+    config = before_work("simulate initial_state=a.h5").config
+    assert (config.equation["viscosity"], config.boundaries["y_max"]["velocity"], config.dt) == (0.001, [1, 0], 0.001)
+    config = before_work("simulate initial_state=a.h5 equation.prandtl=1").config
+    assert (config.equation["viscosity"], config.equation["prandtl"], config.dt) == (0.001, 1, None)
+
+
 def test_a_restart_keeps_its_flow_under_a_model_and_names_the_rest(dgnn, request):
     flow = "equation=dhit2d equation.viscosity=0.005 scheme.closure=vreman statistics.start=0 backend=xla"
     dgnn("simulate", *flow.split(), "t_end=0", "dt=0.001", "out=a.h5")
@@ -186,6 +196,11 @@ def test_a_restart_keeps_its_flow_under_a_model_and_names_the_rest(dgnn, request
 def test_an_empty_case_file_is_refused(dgnn, text):
     Path("a.yaml").write_text(text)
     assert "a.yaml holds no settings" in dgnn("simulate", "experiment=a.yaml", fails=True).err
+
+
+def test_a_key_that_a_case_file_sets_twice_is_named(before_work):
+    Path("a.yaml").write_text("mesh.elements: [3]\nmesh: {elements: [4]}\n")
+    assert "sets mesh.elements twice" in before_work("simulate experiment=a.yaml").warnings
 
 
 def test_numbers_in_quotes_are_numbers(before_work):

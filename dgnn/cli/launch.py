@@ -1,6 +1,7 @@
 """Handing a command to Hydra, and running each job that Hydra composes."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -89,7 +90,7 @@ def _with_files_registered(argument: str, sweeping: bool, files: list[user_file.
     return f"experiment={','.join(names)}" if files else argument
 
 
-def _implied_equation(arguments: list[str], sweeping: bool, files: list[user_file.Experiment]) -> str | None:
+def _implied_equation(arguments: list[str], sweeping: bool, files: list[user_file.Experiment]) -> list[str]:
     """Where none is chosen: that of a model or a store, or the general gas for a mesh file. It brings its keys."""
     chosen = {key: text for file in files for key, text in file.paths.items()}
     for key, _, value in (argument.partition("=") for argument in arguments):
@@ -97,16 +98,18 @@ def _implied_equation(arguments: list[str], sweeping: bool, files: list[user_fil
     keys = {key for file in files for key in given_keys(file.keys)}
     keys |= set(chosen) - ({"experiment"} if files else set())
     if {"equation", "experiment", "equation._target_"} & keys:
-        return None
+        return []
     presets = [path.stem for path in (CONFIGS / "equation").iterdir()]
     name = "flow" if "mesh.file" in keys or any(key.startswith("boundaries.") for key in keys) else None
+    own_name = []
     if saved := case_in_store(chosen.get("initial_state", "")):
-        name = saved["equation"].get("name")
-        if name not in presets and saved["equation"].get("_target_") == "dgnn.physics.problems.flow":
-            name = "flow"
+        name = str(saved["equation"].get("name"))
+        is_general_gas = saved["equation"]["_target_"] == "dgnn.physics.problems.flow"
+        if is_general_gas and name not in presets and re.fullmatch(r"[\w .-]+", name):
+            name, own_name = "flow", [f"equation.name={quote(name)}"] * ("equation.name" not in keys)
     if chosen.get("model", "null") != "null":
         name = equation_of_model(chosen["model"], name)
-    return name if name in presets else None
+    return [f"equation={name}", *(own_name if name == "flow" else [])] if name in presets else []
 
 
 def launch(command: str, arguments: list[str]) -> None:
@@ -114,8 +117,7 @@ def launch(command: str, arguments: list[str]) -> None:
     files: list[user_file.Experiment] = []
     arguments = [_with_files_registered(argument, sweeping, files) for argument in arguments]
     quoted = [quote_formulas(quote_paths(argument, sweeping)) for argument in arguments]
-    if equation := _implied_equation(arguments, sweeping, files):
-        quoted.append(f"equation={equation}")
+    quoted += _implied_equation(arguments, sweeping, files)
     # Hydra's parser wants the overrides in one unbroken row.
     is_override = [("=" in text and text[0] != "-") or text[:1] == "~" for text in quoted]
     rows = [[text for text, kind in zip(quoted, is_override) if kind == wanted] for wanted in (True, False)]

@@ -180,6 +180,11 @@ class BenchConfig:
 
 
 @dataclass
+class VerifyConfig:
+    parts: list[str] = field(default_factory=lambda: ["exact", "boundaries_2d", "boundaries_3d", "time", "long"])
+
+
+@dataclass
 class Config:
     """A command with no use for a key warns of it, or refuses it where its metadata says what to use `instead`."""
 
@@ -229,6 +234,7 @@ class Config:
     reference: ReferenceConfig = field(default_factory=ReferenceConfig)
     check: bool = False
     statistics: StatisticsConfig = field(default_factory=StatisticsConfig)
+    verify: VerifyConfig = field(default_factory=VerifyConfig)
 
     @property
     def compares(self) -> bool:

@@ -16,6 +16,7 @@ from dgnn.experiment.config import (
     SpongeConfig,
     StatisticsConfig,
 )
+from dgnn.experiment.keys.given import is_under
 from dgnn.learning.model_file import is_general, read_model
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
@@ -173,10 +174,13 @@ def _with_stored_copy_of_mesh(config: Config, saved: Section, path: Path) -> Con
 
 def _stored_mesh(config: Config, saved: Section, overridden: set[str], path: Path) -> Section | None:
     """The store's mesh section, unless the user or a preset describes a mesh of another kind."""
-    if not {"mesh.file", "mesh.generator"} & overridden and not config.mesh.generator:
-        return {"file": str(path)} if saved["has_mesh"] else saved["mesh"]
-    is_generated = config.mesh.generator and not config.mesh.file and saved["mesh"].get("generator")
-    return saved["mesh"] if is_generated else None
+    if config.mesh.file:
+        return None
+    if config.mesh.generator and not saved["mesh"].get("file"):  # made again, so that its keys can be changed
+        return saved["mesh"] if saved["mesh"].get("generator") else None
+    if any(is_under(key, "mesh.generator") for key in overridden):
+        return None
+    return {"file": str(path)} if saved["has_mesh"] else saved["mesh"]
 
 
 def _stored_sections(config: Config, saved: Section, overridden: set[str], path: Path) -> dict[str, Section]:
@@ -217,7 +221,8 @@ def with_store(config: Config, overridden: set[str], command: str) -> Config:
             more["order"] = saved["order"]
         # A fixed step is stable only for the case that it was given for.
         same_order = more.get("order", config.order) == saved["order"]
-        same_case = not any(key.startswith(("mesh.", "scheme.", "equation.", "boundaries.")) for key in overridden)
+        changes = overridden - {"equation.name"}
+        same_case = not any(key.startswith(("mesh.", "scheme.", "equation.", "boundaries.")) for key in changes)
         if same_order and same_case and "dt" not in overridden:
             more["dt"] = saved.get("fixed_dt")
     return _with_sections(config, parts, path, **more)

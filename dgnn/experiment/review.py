@@ -26,12 +26,11 @@ def review(keys: Ledger) -> None:
     """Name the unused `keys`, and state the flow's conditions. Call `review(settle(...))` once JAX is set up."""
     if not jobs.is_primary():
         return
+    case = keys.case if keys.starts_a_flow else None
     keys.warn()
-    if keys.starts_a_flow:
+    if case is not None:
         from dgnn.experiment.conditions import describe_conditions
 
-        case, config = keys.case, keys.config
         _warn_of_lost_settings(keys)
         with suppress(DgnnError):  # the run itself refuses a bad start, at the order that it is sampled at
-            describe_conditions(case, config.order or config.poly_order.low)
-    keys.release_case()
+            describe_conditions(case, keys.config.order or keys.config.poly_order.low)

@@ -4,6 +4,7 @@ import hashlib
 import io
 import logging
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -80,8 +81,11 @@ def _groups_chosen(tree: Tree) -> dict[str, str]:
     return chosen
 
 
-def _nested(tree: Tree) -> Tree:
+def _nested(tree: Tree, path: Path) -> Tree:
     """`mesh.elements: [8, 8]` means what it does on the command line."""
+    for key, count in Counter(key.lstrip("+") for key, _ in leaves(tree)).items():
+        if count > 1:
+            log.warning("%s sets %s twice, and the first value has no effect.", path, key)
     merged = OmegaConf.create()
     for key, value in tree.items():
         OmegaConf.update(merged, key.lstrip("+"), value)
@@ -112,7 +116,7 @@ def register(path: Path) -> Experiment:
     chosen = _groups_chosen(tree)
     defaults = tree.pop("defaults", [])
     require(isinstance(defaults, list), f"{path} must give its defaults as a list.")
-    tree = _nested(tree)
+    tree = _nested(tree, path)
     _anchor_paths(tree, path.parent)
     keys = [f"{group}={choice}" for group, choice in chosen.items()]
     keys += [key for key, value in leaves(tree) if value != {}]

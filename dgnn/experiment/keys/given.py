@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import is_dataclass
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
@@ -49,12 +50,22 @@ def interpolations(raw: DictConfig) -> list[tuple[str, str]]:
     return pairs
 
 
+def _unknown_part(key: str) -> str | None:
+    """The key up to its first name that the schema lacks. A section such as `equation` takes any names."""
+    section, names = Config(), key.split(".")
+    for depth, name in enumerate(names, 1):
+        if not is_dataclass(section):
+            return None
+        if name not in vars(section):
+            return ".".join(names[:depth])
+        section = getattr(section, name)
+    return None
+
+
 def require_known(raw: DictConfig, added: Sequence[str]) -> None:
     """Refuse the `added` keys that the schema lacks, as Hydra's `+` lets them in, unless `${...}` refers to them."""
     referred = [other for _, other in interpolations(raw)]
     for key in added:
-        if is_under(key, "hydra") or any(is_under(key, other) for other in referred):
-            continue
-        value = OmegaConf.select(raw, key, throw_on_resolution_failure=False)
-        if key.partition(".")[0] in raw:  # else it chose a group
-            OmegaConf.update(OmegaConf.structured(Config), key, value)
+        is_a_value = key.partition(".")[0] in raw and not is_under(key, "hydra")  # and no group's choice
+        if is_a_value and not any(is_under(key, other) for other in referred) and (unknown := _unknown_part(key)):
+            OmegaConf.update(OmegaConf.structured(Config), unknown, None)  # which fails as a case file would

@@ -61,10 +61,6 @@ class Ledger:
 
         return Case(self.config)
 
-    def release_case(self) -> None:
-        """Free the case's memory before the command makes its own."""
-        vars(self).pop("case", None)
-
     def use(self, *names: str) -> None:
         """Claim these keys or sections."""
         self.use_if(True, *names, otherwise="")
@@ -119,3 +115,4 @@ class Ledger:
             by_reason[reason].append(_as_written(key))
         for reason, names in by_reason.items():
             log.warning("%s %s no effect: %s.", ", ".join(names), "have" if names[1:] else "has", reason)
+        vars(self).pop("case", None)  # a sweep holds the ledgers of all its jobs

@@ -261,7 +261,7 @@ def _export(keys: Ledger) -> None:
         keys.set_aside("model", because=keys.unclaimed)
     elif config.initial_state and not config.model:
         _store(keys, config.initial_state)
-        keys.use("initial_state")
+        keys.use("initial_state", "equation.name")  # the store implies its equation
     else:
         _corrected_run(keys)
 
@@ -289,7 +289,7 @@ def _bench(keys: Ledger) -> None:
 
 
 def _verify(keys: Ledger) -> None:
-    keys.use("quick", "report.name", "backend")
+    keys.use("quick", "verify.parts", "report.name", "backend")
     keys.use_if(keys.config.backend != "xla", "threads", otherwise="it is for the native kernel")
 
 

@@ -1,5 +1,6 @@
 """The keys that a flow uses: those of its mesh, its physics, its start, and what its runs record."""
 
+import math
 from functools import partial
 
 from dgnn.experiment.config import name_from_key
@@ -167,16 +168,25 @@ def _has_coefficients(keys: Ledger) -> bool:
     return _has_walls(keys) and stream is not None and any(stream.velocity)
 
 
+def _records_between_samples(keys: Ledger) -> bool:
+    from dgnn.experiment.averaging import SAMPLES
+
+    config = keys.config
+    duration = config.t_end - keys.case.start.time if keys.is_used("t_end") else math.inf
+    return (config.record_every or 0.0) <= (config.statistics.every or duration / SAMPLES) * (1 + 1e-9)
+
+
 def records(keys: Ledger, averaged: bool = True) -> None:
     """Claim what a run records as it goes. One that is filtered as it is made is not `averaged`."""
     config = keys.config
     averages = averaged and config.statistics.start is not None
     keys.use("probes")
-    keys.use_if(
-        lambda: bool(config.probes) or averages or _has_walls(keys),
-        "record_every",
-        otherwise="this run has no walls and no probes to record. For snapshots, use save_every",
-    )
+    if averages:
+        reason = "a record is made with each sample of the statistics, which is more often. See statistics.every"
+        keys.use_if(partial(_records_between_samples, keys), "record_every", otherwise=reason)
+    else:
+        reason = "this run has no walls and no probes to record. For snapshots, use save_every"
+        keys.use_if(lambda: bool(config.probes) or _has_walls(keys), "record_every", otherwise=reason)
     keys.use_if(
         partial(_has_coefficients, keys), "reference", otherwise="force coefficients need a wall in a moving stream"
     )
