@@ -1,12 +1,15 @@
 import os
+import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
 
+from dgnn.solver.native import compiler
 from dgnn.solver.native.compiler import machine_tag
 from dgnn.support.files import cache_folder
 
@@ -27,8 +30,17 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """Kernels that are new to this process are built as users get them."""
+    """The test's kernels are built as users get them. It gives the headers of their handlers, and their switches."""
+    built, load = set(), cache(compiler.load.__wrapped__)  # apart from those that this process has built already
+
+    def noting(source, *more):
+        built.update(re.findall(r'#include "(\w+\.h)"\s*\Z', source), re.findall(r"#define DGNN_(\w+)", source))
+        return load(source, *more)
+
     monkeypatch.setenv("DGNN_CXXFLAGS", os.environ["DGNN_CXXFLAGS"].replace("-Og", ""))
+    for module in ("dgnn.solver.native.kernel", "dgnn.correction.native_resnet"):
+        monkeypatch.setattr(f"{module}.load", noting)
+    return built
 
 
 def pytest_collection_modifyitems(items):

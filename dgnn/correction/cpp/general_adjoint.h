@@ -106,7 +106,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       for (int64_t block = first; block < first + count; block++) {
         const Place here = mesh.place(block);
         const Around around{mesh, here, gain_bar};
-        alignas(64) Gains bar{gain_bar[block]};
+        alignas(64) Gains bar{gain_bar[block], {}};
         each<2 * DIM>([&](auto face) LAMBDA {
           for (int line = 0; line < LINES; line++) around.touching<face / 2, face % 2>(line, bar.given.at[face / 2][face % 2].at[line]);
         });

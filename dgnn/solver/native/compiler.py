@@ -20,7 +20,7 @@ from dgnn.support.locks import lock_at
 HEADERS = Path(__file__).parent / "cpp"
 FLAGS = (
     "-std=c++17 -O2 -fPIC -shared -pthread -fvisibility=hidden -fno-math-errno -fno-trapping-math "
-    "-fno-signed-zeros -ffp-contract=fast -w"
+    "-fno-signed-zeros -ffp-contract=fast"
 )
 
 
@@ -49,7 +49,10 @@ def _compile_command() -> list[str]:
         program, *options = shlex.split(name)
         if path := shutil.which(program):
             target = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
-            return [path, *options, *FLAGS.split(), target, *shlex.split(os.environ.get("DGNN_CXXFLAGS", ""))]
+            own = shlex.split(os.environ.get("DGNN_CXXFLAGS", ""))
+            # No later flag can undo -w, so it is left out for whoever asks for warnings.
+            quiet = [] if "-Wall" in own else ["-w"]
+            return [path, *options, *FLAGS.split(), *quiet, target, *own]
     raise NativeUnavailable(f"no C++ compiler was found (tried {', '.join(names)}); install g++ or set CXX")
 
 
@@ -88,7 +91,7 @@ def _build(source: str, command: list[str], path: Path) -> None:
     source_path = path.with_suffix(".cpp")
     source_path.write_text(source)
     with atomic_path(path) as output:
-        arguments = [f"-I{jax.ffi.include_dir()}", str(source_path), "-o", str(output)]
+        arguments = ["-isystem", jax.ffi.include_dir(), str(source_path), "-o", str(output)]
         # In a session of its own, the compiler outlives a Ctrl-C, which would pass for a failed build.
         result = subprocess.run([*command, *arguments], capture_output=True, text=True, start_new_session=True)
         if result.returncode:

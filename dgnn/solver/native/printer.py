@@ -120,7 +120,10 @@ class Printer:
         count = len(self._parameters)
         lines = [f"{value.code} = {expression};" for expression, value in self._uniform.items()]
         head = f"constexpr int PARAMETERS = {count}, CONSTANTS = {count + len(lines)};"
-        return "\n".join([head, "INLINE void derive_constants(Vec* c) {", *lines, "}", *self._functions])
+        # Every function takes all its kind's arguments, and a trace holds values that no result needs.
+        quiet = [f'#pragma GCC diagnostic ignored "-Wunused-{kind}"' for kind in ("parameter", "variable")]
+        printed = [head, "INLINE void derive_constants(Vec* c) {", *lines, "}", *self._functions]
+        return "\n".join(["#pragma GCC diagnostic push", *quiet, *printed, "#pragma GCC diagnostic pop"])
 
     def _evaluate(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
         """On values, or with `_arrays` on arrays of them."""

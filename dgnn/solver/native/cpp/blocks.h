@@ -80,7 +80,7 @@ struct Sweep {
     return CURVED ? value / node(block, n)[DIM * DIM] : value;
   }
   // Whether no block needs this one's fluxes in this stage.
-  INLINE bool rests(int64_t stage, int64_t block) const { return false; }
+  INLINE bool rests(int64_t /*stage*/, int64_t /*block*/) const { return false; }
   // Rows share the blocks out evenly, and a block's neighbours lie in its own row or the next on either side.
   INLINE int64_t row_start(int row) const { return blocks * row / grid.rows; }
 };

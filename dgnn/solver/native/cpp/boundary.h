@@ -43,7 +43,8 @@ struct OpenNode {
 
   // The viscous flux that a condition is given. `viscous` is the node's own, and points along the axis.
   template <int NUMBER>
-  INLINE void outward_viscous(const Vec* point, const Vec* slopes, const Vec* viscous, Vec* outward) const {
+  INLINE void outward_viscous([[maybe_unused]] const Vec* point, [[maybe_unused]] const Vec* slopes, const Vec* viscous,
+                              Vec* outward) const {
 #ifdef DGNN_ZERO_GRADIENT
     if constexpr (ZERO_GRADIENT[NUMBER]) return zero_gradient_flux(c, point, slopes, geometry, normal, outward);
 #endif
@@ -73,7 +74,7 @@ struct OpenNode {
   }
 
   __attribute__((noinline)) void mail_adjoint(const Vec* point, const Vec* slopes, const Vec* viscous, Vec lift,
-                                              const Vec* mail_bar, Vec* point_bar, Vec* slopes_bar,
+                                              const Vec* mail_bar, Vec* point_bar, [[maybe_unused]] Vec* slopes_bar,
                                               Vec* viscous_bar) const {
     Vec flux_bar[VARIABLES];
     UNROLLED_FOR (int v = 0; v < VARIABLES; v++) flux_bar[v] = -lift * mail_bar[v];
@@ -95,24 +96,25 @@ struct OpenNode {
   }
 #endif
 };
-#endif
 
-INLINE bool touches_boundary([[maybe_unused]] const Layout& mesh, [[maybe_unused]] int64_t block) {
-#ifdef DGNN_TABLE
+INLINE bool touches_boundary(const Layout& mesh, int64_t block) {
   for (int face = 0; face < 2 * DIM; face++)
     if (mesh.open_face(block, face)) return true;
-#endif
   return false;
 }
 
-// f(node, side, n) for each end of a line that is on a boundary in some lane. On a periodic box it compiles to nothing.
+// f(node, side, n) for each end of a line that is on a boundary in some lane.
 template <int A, class F>
 INLINE void each_open_end(const Layout& mesh, int64_t block, int line, Vec time, F f) {
-#ifdef DGNN_TABLE
   each<2>([&](auto side) LAMBDA {
     const OpenFace* face = mesh.open_face(block, 2 * A + side);
     const int n = line_end<A, side>(line);
     if (__builtin_expect(face != nullptr, 0)) f(OpenNode(mesh, *face, block, A, side, line, n, time), side, n);
   });
-#endif
 }
+#else
+// A periodic box has no boundary, so these compile to nothing.
+INLINE bool touches_boundary(const Layout&, int64_t) { return false; }
+template <int A, class F>
+INLINE void each_open_end(const Layout&, int64_t, int, Vec, F) {}
+#endif

@@ -55,7 +55,7 @@ struct Layout : Sweep {
   }
 
   INLINE Place place(int64_t block, const int* index) const {
-    Place here{block};
+    Place here{block, {}};
     int64_t stride = 1;
     UNROLLED_FOR (int a = DIM - 1; a >= 0; a--) {
       const bool lowest = index[a] == 0, highest = index[a] == counts[a] - 1, last = a == DIM - 1;

@@ -25,7 +25,7 @@ EXPORT int dgnn_gathers_by_lane() { return BY_LANE; }
 struct ByLane {
   const uint32_t (*offsets)[2][2 * DIM][LINES][LANES];  // by block and Field: where each lane's first variable lies
 
-  void read(Tables& tables, int64_t blocks) { tables.take(offsets, 0); }
+  void read(Tables& tables, int64_t /*blocks*/) { tables.take(offsets, 0); }
 
   // write(line, values), for each line of a face.
   template <Field FIELD, class Write>
