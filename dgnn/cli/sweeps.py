@@ -76,6 +76,7 @@ class SweepCallback(Callback):
                 _rehearse(self.command, jobs)
                 for keys in settled:
                     keys.warn()
+                    keys.release_case()
         except Exception as error:
             if message := explain(error):  # Hydra would turn any Exception here into a warning
                 raise SystemExit(f"error: {message}") from None
