@@ -74,9 +74,8 @@ class SweepCallback(Callback):
             if "BasicLauncher" in config.hydra.launcher._target_:
                 runtime.set_up(jobs[0], 1)
                 _rehearse(self.command, jobs)
-                for keys in settled:
-                    keys.warn()
-                    keys.release_case()
+                while settled:  # a ledger holds its case, so each is let go in turn
+                    settled.pop(0).warn()
         except Exception as error:
             if message := explain(error):  # Hydra would turn any Exception here into a warning
                 raise SystemExit(f"error: {message}") from None
