@@ -68,7 +68,7 @@ def settled(t: Signal, values: Signal, cycle_of: Signal | None = None) -> Settle
 
 def _dataset_names(walls: Sequence[str]) -> list[str]:
     """HDF5 takes a slash for a group and a lone dot for this one. A name that it can hold stays as it is."""
-    names = []
+    names: list[str] = []
     for wall in walls:
         name = "_" if wall in ("", ".") else wall.replace("/", "_").replace("\0", "_")
         while name != wall and name in (*walls, *names):

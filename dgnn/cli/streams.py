@@ -28,7 +28,7 @@ def make_streams_safe() -> None:
             stream = open(os.devnull, "w")  # noqa: SIM115
         elif stream is getattr(sys, f"__{name}__") and not stream.isatty():
             stream.flush()
-            pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+            pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))  # type: ignore[type-var]
             stream = io.TextIOWrapper(pipe, stream.encoding, line_buffering=True)
         if isinstance(stream, io.TextIOWrapper):  # some consoles have no ² or ×
             stream.reconfigure(errors="backslashreplace")
