@@ -224,7 +224,9 @@ class Run:
             return lambda *arguments: (solver.advance(*arguments), 0)
         from dgnn.correction import Guard
 
-        return self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None, check=False).advance
+        return self.model.corrected(
+            solver, Guard(guard.energy_rate, guard.margin) if guard else None, check=False
+        ).advance
 
     def _wall_shares(self) -> Shares | None:
         solver = self.case.solvers.at(self.order)

@@ -18,6 +18,8 @@ FIGURES = {
         "elements per side",
         "L2 error",
     ),
+    "boundaries_2d": ("h-convergence with each type of boundary, in 2D", "layers of elements", "L2 error"),
+    "boundaries_3d": ("h-convergence with each type of boundary, in 3D", "layers of elements", "L2 error"),
 }
 
 
@@ -38,7 +40,8 @@ def run_checks(pending: Iterable[Check], title: str, folder: Path) -> None:
             for c in checks
             if c.figure == name
         ]
-        page.figure(name, caption, curves([Panel(x, y, series, log_x=True)]))
+        if series:
+            page.figure(name, caption, curves([Panel(x, y, series, log_x=True)]))
     tell("Wrote", page.write())
     failed = [check.name for check in checks if not check.passed]
     require(not failed, f"{len(failed)} of {len(checks)} checks failed: {'; '.join(failed)}.")

@@ -1,0 +1,101 @@
+"""Orders of convergence with each type of boundary, crossed with the fluxes and the time schemes."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dgnn.physics.formula import Formula
+from dgnn.physics.gas_conditions import FarField, Wall
+from dgnn.solver import Scheme, Solver
+from dgnn.studies.manufactured_ring import BOUNDARIES, TEMPERATURE, Ring
+from dgnn.studies.verification import Check, MakeSolver
+
+DEGREE = 3
+SURFACE_FLUXES = ("damped_roe", "roe", "hllc", "llf")
+VOLUME_FLUXES = ("pirozzoli", "kennedy_gruber", "ranocha", "shima", "central")
+TIME_ORDERS = {"paired": 2, "rk3": 3, "ck45": 4, "fitted": 3}
+LAYERS = {2: (4, 8, 16), 3: (4, 6)}
+QUICK_BOUNDARIES = ("symmetry plane", "inflow", "outflow")
+
+
+def _scheme(surface_flux: str, time: str, volume_flux: str = "pirozzoli") -> Scheme:
+    """Damped Roe comes as `equation=flow` has it."""
+    return Scheme("lobatto", volume_flux, surface_flux, time, 0.5 if surface_flux == "damped_roe" else 1.0)
+
+
+def _safe_step(solver: Solver, q: np.ndarray) -> float:
+    return 0.75 * float(jax.jit(solver.stability_limits)(q).min())
+
+
+def _root_mean_square(solver: Solver, error: np.ndarray) -> float:
+    return float(np.sqrt((error**2 * solver.weights).sum() / solver.weights.sum()))
+
+
+def _order_in_space(make: MakeSolver, ring: Ring, scheme: Scheme, layers: Sequence[int], t_end: float) -> Check:
+    """Between the two finest meshes. Where the flow runs along faces, as at any wall, DG's order is p + 1/2."""
+    problem, errors = ring.problem(), []
+    for count in layers:
+        solver = make(problem, ring.mesh(count, DEGREE), DEGREE, scheme)
+        exact = solver.initial_state()
+        steps = math.ceil(t_end / _safe_step(solver, exact))
+        q = solver.advance(exact, 0.0, t_end / steps, jnp.asarray(steps), forcing=ring.forcing(solver.geometry.x))
+        errors.append(_root_mean_square(solver, np.asarray(q) - exact))
+    order = np.log(errors[-2] / errors[-1]) / np.log(layers[-1] / layers[-2])
+    name = f"{ring.boundary}, {ring.dim}D, {scheme.surface_flux}, {scheme.volume_flux}, {scheme.time}"
+    figure = f"boundaries_{ring.dim}d" if scheme.surface_flux == SURFACE_FLUXES[0] else ""
+    return Check(f"{name}: order", order, DEGREE + 0.25, figure=figure, curve=[list(layers), errors])
+
+
+def boundary_orders(make: MakeSolver, quick: bool, dim: int) -> Iterator[Check]:
+    """Each type of boundary meets every surface flux and every time scheme, and those two meet each other.
+
+    Args:
+        make: builds a solver, as `Solver` does.
+        quick: keeps to three types, the default scheme and coarse meshes in 2D.
+        dim: 2 or 3.
+
+    Example:
+        >>> all(check.passed for check in boundary_orders(Solver, True, 2))
+        True
+    """
+    if quick:
+        for boundary in QUICK_BOUNDARIES if dim == 2 else ():
+            yield _order_in_space(make, Ring(boundary, 2), _scheme("damped_roe", "fitted"), (4, 8), 1.0)
+        return
+    times = list(TIME_ORDERS)
+    for row, boundary in enumerate(BOUNDARIES):
+        for column, flux in enumerate(SURFACE_FLUXES):
+            volume_flux = VOLUME_FLUXES[(row + column) % len(VOLUME_FLUXES) if column else 0]
+            scheme = _scheme(flux, times[(row + column) % len(times)], volume_flux)
+            yield _order_in_space(make, Ring(boundary, dim), scheme, LAYERS[dim], 1.0 if dim == 2 else 0.5)
+
+
+def time_orders(make: MakeSolver, quick: bool) -> Iterator[Check]:
+    """Each time scheme on one curved mesh whose boundary values change in time, against far shorter steps.
+
+    Args:
+        make: builds a solver, as `Solver` does.
+        quick: skips them all, as the tests hold the schemes' orders too.
+
+    Example:
+        >>> [round(check.measured) for check in time_orders(Solver, False)]
+    """
+    ring = Ring("adiabatic wall", 2)
+    conditions = {
+        "x_min": Wall((Formula("-0.3*y*sin(5*t)"), Formula("0.3*x*sin(5*t)")), Formula(f"{TEMPERATURE}+0.1*sin(4*t)")),
+        "x_max": FarField(1.0, (Formula("0.2*sin(3*t)"), 0.0), TEMPERATURE),
+    }
+    problem = dataclasses.replace(ring.problem(), boundaries=conditions)
+    for time, design in () if quick else TIME_ORDERS.items():
+        solver = make(problem, ring.mesh(10, DEGREE), DEGREE, _scheme("damped_roe", time))
+        q = solver.initial_state()
+        least = math.ceil(1 / _safe_step(solver, q))
+        # At steps like those in use. Far below them, the kinks in upwind fluxes make any scheme second order.
+        coarse, fine, finest = (solver.advance(q, 0.0, 1 / (n * least), jnp.asarray(n * least)) for n in (1, 2, 16))
+        errors = [_root_mean_square(solver, np.asarray(each - finest)) for each in (coarse, fine)]
+        name = time + ", with local steps" * (solver.pairing is not None)
+        yield Check(f"Time scheme {name}: order", float(np.log2(errors[0] / errors[1])), design - 0.2)
