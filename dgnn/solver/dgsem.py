@@ -21,6 +21,9 @@ from dgnn.solver.inset import Inset
 from dgnn.solver.pointwise import Metric, Pointwise, Scheme
 from dgnn.solver.precision import full_precision
 
+LARGEST_FOLDED = 100_000
+"""In nodes. XLA precomputes what depends on the mesh alone, in an interpreter that is too slow for larger ones."""
+
 
 def elements_last(q: Any) -> Any:
     return jnp.moveaxis(q, 1, -1)
@@ -164,6 +167,8 @@ class RightHandSide:
 
     def _field(self, values: Any, like: jax.Array) -> jax.Array:
         field = jnp.asarray(values.transpose(*range(1, values.ndim), 0), like.dtype)
+        if isinstance(values, np.ndarray) and values.size > LARGEST_FOLDED:
+            field = jax.lax.optimization_barrier(field)
         return field if self.neighbours is None else self.neighbours.local(field)
 
     def _volume(self, point: Any, metric: Any, axis: int) -> tuple[np.ndarray, jax.Array]:

@@ -82,10 +82,12 @@ class Wiring:
         dtype, classes = matrices.gate.dtype, len(matrices.gate)
 
         def dense(name: str) -> jax.Array:
-            rows, columns = (jnp.asarray(space.to_classes, dtype) for space in self.spaces[name])
-            matrix = getattr(matrices, name) @ columns
-            matrix = jnp.einsum("crv,crw->vw", rows, matrix)
-            return matrix / classes if name == "latent" else matrix
+            # Fixed weights are multiplied out now. XLA's constant folding would take a minute over those of 3D.
+            with jax.ensure_compile_time_eval():
+                rows, columns = (jnp.asarray(space.to_classes, dtype) for space in self.spaces[name])
+                matrix = getattr(matrices, name) @ columns
+                matrix = jnp.einsum("crv,crw->vw", rows, matrix)
+                return matrix / classes if name == "latent" else matrix
 
         features, gates, rates = (values.astype(dtype) for values in inputs[:3])
         latents = (dense("latent") @ features) * (1 + soft_bound(dense("modulation") @ gates))
