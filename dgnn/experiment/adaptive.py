@@ -15,7 +15,6 @@ from dgnn.experiment.march import Advance, March
 from dgnn.experiment.spread import OnOneDevice, Piece, Reader
 from dgnn.experiment.stability import STEPS_BETWEEN_LOOKS, StepTests, Watch
 from dgnn.solver import Schedule, Solver
-from dgnn.solver.sharding import collect
 
 SHARE_OF_LIMIT = 0.95
 LONGEST_LEG = 16
@@ -80,8 +79,7 @@ class AdaptiveMarch(March):
         averager: Averager | None = None,
     ) -> None:
         """One step of `advance` is `hold` steps of the solver."""
-        super().__init__(advance, schedule, q, devices, recorder, spread, averager, solver)
-        self._limit = spread.least(lambda q: hold * solver.stability_limits(q))
+        super().__init__(advance, schedule, q, devices, recorder, spread, averager, solver, hold)
         self._elapsed = 0.0
         self._leg = 1  # short at first, as a start can change the speeds at once
         self._caution = 1.0
@@ -102,7 +100,7 @@ class AdaptiveMarch(March):
 
     def _allowed(self, q: jax.Array) -> float:
         """Zero for a state that has diverged."""
-        return SHARE_OF_LIMIT * float(collect(self._limit(q)))
+        return SHARE_OF_LIMIT * self._tests.estimate(q)
 
     def _review_margin(self, allowed: float) -> None:
         """A gain holds while the flow stays much as it was when it was measured."""

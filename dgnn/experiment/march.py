@@ -39,12 +39,14 @@ class March:
         spread: OnOneDevice | None = None,
         averager: Averager | None = None,
         solver: Solver | None = None,
+        hold: int = 1,
         doubts_step: bool = False,
     ) -> None:
         """A `q` that is a reader is only asked if the run does not resume. It needs a `spread`.
 
-        An `averager` takes its samples at some of the `recorder`'s times. Given the `solver` behind `advance`, the
-        run is watched for a step that is too long. With `doubts_step`, the step is tested before the run too.
+        An `averager` takes its samples at some of the `recorder`'s times. Given the `solver`, of which one step of
+        `advance` takes `hold`, the run is watched for a step that is too long. With `doubts_step`, the step is
+        tested before the run too.
         """
         self.schedule, self.devices = schedule, devices
         self._first = q if callable(q) else lambda elements: q if elements is None else q[:, elements]
@@ -67,7 +69,9 @@ class March:
         """When the step was found to be too long, if it was, and was kept."""
         self.on_unstable: Callable[[float], None] = lambda t: None
         """Hears of that time at once."""
-        self._tests = solver and StepTests(lambda *arguments: self._advance(*arguments, 0)[0], solver, self._spread)
+        self._tests = solver and StepTests(
+            lambda *arguments: self._advance(*arguments, 0)[0], solver, self._spread, hold
+        )
         self._watch, self._doubts_step, self._watched_steps = Watch(), doubts_step, 0
         if not callable(q):
             self.q = self._spread.place(self._first)
@@ -133,10 +137,8 @@ class March:
         is_last_look = self.has_ended and self._watch.looks > 0
         if self._tests is None or self.unstable_at is not None:
             return
-        where = self.q, self.time, self.schedule.dt, self._watched_steps
-        if (self._watch.is_due(self._watched_steps) or is_last_look) and self._watch.finds_unstable(
-            self._tests, *where
-        ):
+        is_due = self._watch.is_due(self._watched_steps) or is_last_look
+        if is_due and self._watch.finds_unstable(self._tests, self.q, self.time, self.schedule.dt, self._watched_steps):
             self._note_unstable()
 
     def _note_unstable(self) -> None:

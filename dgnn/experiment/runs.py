@@ -244,7 +244,9 @@ class Run:
         spread = OnOneDevice() if devices == 1 else OnManyDevices(devices, solver.shape, solver)
         if not self.adaptive:
             doubts = self.case.steps.is_doubtful(self.order, self.schedule.dt / self._hold)
-            march = March(advance, self.schedule, first, devices, recorder, spread, averager, solver, doubts)
+            march = March(
+                advance, self.schedule, first, devices, recorder, spread, averager, solver, self._hold, doubts
+            )
             march.on_unstable = self._warn_of_step
             return march, backend
         march = AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread, self._hold, averager)

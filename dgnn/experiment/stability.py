@@ -3,6 +3,9 @@
 The mark of a step is how far its result lies from that of two half steps. A resolved flow leaves a small mark, however
 fast it changes. A mode that the step amplifies leaves one of its own size, as half steps damp it. So the mark shows
 such a mode long before the flow does, even if it grows by a fraction of a per cent in a step.
+
+A captured shock leaves a mark of its own, which jumps a hundredfold as the blend switches. There, only the estimate
+of the limit is left to go by.
 """
 
 from collections.abc import Callable
@@ -18,6 +21,8 @@ from dgnn.experiment.headroom import noise
 from dgnn.experiment.spread import OnOneDevice
 from dgnn.physics import Euler
 from dgnn.solver import Solver
+from dgnn.solver.sharding import collect
+from dgnn.solver.step_size import SHOCK_MARGIN
 
 State = Float[jax.Array, "variable element *node"]
 Scale = Float[jax.Array, "variable *one"]
@@ -30,8 +35,10 @@ ALARM = 4.0
 """A mark this many times its lowest level is looked into."""
 SHORT_TRIAL, LONG_TRIAL = 4, 64
 """In steps. Half steps remove most unstable modes at once, but a lightly damped one takes longer."""
-STEPS_BETWEEN_LOOKS = (32, 256)
+STEPS_BETWEEN_LOOKS = (64, 256)
 """At first, and at the most."""
+ROUTINE_LOOKS = frozenset(3**power for power in range(20))
+"""These make a short trial even with no alarm."""
 
 
 @partial(jax.jit, static_argnums=1)
@@ -66,18 +73,35 @@ class StepTests:
         stepper: takes the steps that are to be tested.
         solver: gives the kind of state, and the precision of those steps.
         spread: places a state on the stepper's devices.
+        hold: the solver's steps in one of the stepper's.
 
     Example:
         >>> tests = StepTests(jax.jit(solver.advance), solver, OnOneDevice())
         >>> tests.amplifies(solver.initial_state(), 0.0, 0.01)
     """
 
-    def __init__(self, stepper: Stepper, solver: Solver, spread: OnOneDevice) -> None:
+    def __init__(self, stepper: Stepper, solver: Solver, spread: OnOneDevice, hold: int = 1) -> None:
         self._stepper, self._spread = stepper, spread
         self._shape, self._precision = solver.shape, solver.dtype
         self._is_gas = isinstance(solver.equation, Euler)
         self.round_off = 1e-6 if solver.dtype == np.float32 else 1e-11
         """A mark below this says nothing."""
+        self._limit = spread.least(lambda q: hold * solver.stability_limits(q))
+        self._is_smooth = (
+            spread.least(lambda q: 1.0 * (solver.own_blend(q) == 0)) if solver.scheme.handles_shocks else None
+        )
+
+    def estimate(self, q: State) -> float:
+        """Of the longest stable step. It is zero for a state that has diverged."""
+        return float(collect(self._limit(q)))
+
+    def has_shocks(self, q: State) -> bool:
+        """Whether the scheme handles shocks, and some element of `q` asks for that."""
+        return self._is_smooth is not None and not collect(self._is_smooth(q))
+
+    def is_far_beyond_estimate(self, q: State, dt: float) -> bool:
+        """By more than the margin that the estimate keeps at shocks."""
+        return dt > SHOCK_MARGIN * self.estimate(q)
 
     def noise(self) -> State:
         """The same on any number of devices, and in the precision of the steps."""
@@ -99,7 +123,8 @@ class StepTests:
         whole = self.mark(self._stepper(q, t, dt, steps), end, dt)
         if whole < 0.8 * mark:
             return False
-        return whole > 2 * self.mark(self._halved(q, t, dt, steps), end, dt)
+        halved = self._halved(q, t, dt, steps)
+        return whole > 2 * self.mark(halved, end, dt) and not self.has_shocks(halved)
 
     def amplifies(self, q: State, t: float, dt: float) -> bool:
         """Whether steps of `dt` keep up a small disturbance of `q` that half steps damp: a power iteration.
@@ -107,6 +132,8 @@ class StepTests:
         Sound and eddies neither grow nor decay much in a step, and would hide a slow growth. So each round keeps
         only the disturbance's part in the step's error.
         """
+        if self.has_shocks(q):
+            return self.is_far_beyond_estimate(q, dt)
         scale, small = _scale(q, self._is_gas), float(np.finfo(self._precision).eps) ** 0.45
         later, error = self._stepper(q, t, dt, BLOCK), self._step_error(q, t, dt, scale)[0]
         direction, growth = self.noise() * scale, 0.0
@@ -115,15 +142,18 @@ class StepTests:
             direction, size = _difference(self._stepper(start, t, dt, BLOCK), later, scale)
             growth = float(size) / small
             if growth > 100:
-                return True
+                break
             if round_number < ROUNDS - 1:
                 own_error = self._step_error(_disturbed(q, direction, scale, small), t, dt, scale)[0]
                 direction = _difference(own_error, error, scale)[0]
         if growth < 0.9:
             return False
         # The flow itself may be unstable, and then it is so at any step.
-        halved = _difference(self._halved(start, t, dt, BLOCK), self._halved(q, t, dt, BLOCK), scale)[1]
-        return growth > 1.2 * float(halved) / small
+        halved = self._halved(q, t, dt, BLOCK)
+        if self.has_shocks(halved):
+            return self.is_far_beyond_estimate(halved, dt)
+        # If half steps fail too, both growths are infinite.
+        return growth >= 1.2 * float(_difference(self._halved(start, t, dt, BLOCK), halved, scale)[1]) / small
 
 
 @dataclass
@@ -152,12 +182,14 @@ class Watch:
         first, most = STEPS_BETWEEN_LOOKS
         self.looks += 1
         self.next_look = step + min(most, first * 2 ** min(self.looks, 10))
+        if tests.has_shocks(q):
+            return tests.is_far_beyond_estimate(q, dt)
         mark = tests.mark(q, t, dt)
         if not np.isfinite(mark):
             return True
         has_risen = mark > ALARM * max(self.level, tests.round_off)
         # A mode can also level off beneath the mark of a rough start, and never raise an alarm.
-        is_routine = self.looks.bit_count() == 1 and mark > ALARM * tests.round_off
+        is_routine = self.looks in ROUTINE_LOOKS and mark > ALARM * tests.round_off
         trials = (SHORT_TRIAL, LONG_TRIAL) if has_risen else (SHORT_TRIAL,) if is_routine else ()
         if any(tests.sustains(q, t, dt, steps, mark) for steps in trials):
             return True
