@@ -9,9 +9,9 @@ DEVELOPING = $(VENV)/.developing
 DGNN = $(BIN)/dgnn
 COMMON = "output_dir=$(OUT)" $(ARGS)
 SEEDS ?= 0,1,2,3,4
-PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a verify
+PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a paper-verify
 
-.PHONY: run install develop test test-all lint bench validate cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
+.PHONY: run install develop test test-all lint bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .PHONY: model-2d general-box general-walls general-random general-tuning general-pareto
 .PHONY: model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend
 .NOTPARALLEL:
@@ -54,6 +54,9 @@ lint: $(DEVELOPING)
 
 bench: $(INSTALLED)
 	$(DGNN) bench $(COMMON)
+
+verify: $(INSTALLED)
+	$(DGNN) verify report.name=$@ $(COMMON)
 
 # Walls and far fields, against published values.
 VALIDATION = $(OUT)/validation
@@ -98,8 +101,8 @@ paper-2c: $(INSTALLED)
 tuned-2a tuned-2b stable-2a: $(INSTALLED)
 	$(SWEEP) experiment=$(subst -,_,$@) $(COMMON)
 
-verify: $(INSTALLED)
-	$(DGNN) verify report.name=$@ $(VERIFY_ARGS) $(COMMON)
+paper-verify: $(INSTALLED)
+	$(DGNN) verify "verify.parts=[exact]" report.name=$@ $(VERIFY_ARGS) $(COMMON)
 
 # The shipped model, and the studies of it.
 model: $(INSTALLED)

@@ -27,7 +27,7 @@ from dgnn.solver import Schedule, Solver
 from dgnn.solver.gauge import GaugedSolver, can_gauge
 from dgnn.storage import Store, StoreWriter
 from dgnn.storage.writer import require_space
-from dgnn.support import jobs
+from dgnn.support import console, jobs
 from dgnn.support.errors import Diverged, require
 from dgnn.support.files import spare_name
 
@@ -273,6 +273,8 @@ class Run:
 
         step = f"dt from {schedule.dt / FIXED_SHARE:.3g}" if self.adaptive else f"dt={schedule.dt:.4g}"
         march.run(writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, {step})")
+        if isinstance(march, AdaptiveMarch) and march.retreats and march.has_ended:
+            console.say(f"The run went back to a sound state, and on with a shorter step, {march.retreats} time(s).")
         attributes: dict[str, Any] = {"guard_actions": march.guarded} if self.guard else {}
         if march.diverged_at is not None:
             attributes |= {"status": "diverged", "diverged_at": march.diverged_at}
