@@ -119,7 +119,7 @@ class AdaptiveMarch(March):
     def _measured_gain(self, allowed: float) -> float:
         """Stability need not end at one step and stay lost, so the very step that will be taken is tested too."""
         margin, t = self._margin, self.time
-        fast = headroom(lambda q, dt: self._advance(q, t, dt, 1, 0)[0], self.q, self._tests.noise(), allowed)
+        fast = headroom(lambda q, dt: self._stepped(q, t, dt, 1), self.q, self._tests.noise(), allowed)
         gain = min(max(1.0, SHARE_OF_MEASURED * fast), margin.ceiling)
         proven = min(margin.multiple, gain) if margin.estimate else LEAST_CEILING  # by the watch, over a long stretch
         while gain > 1.02 * proven:
@@ -138,7 +138,7 @@ class AdaptiveMarch(March):
         needed = max(1, math.ceil(remaining / (self._caution * multiple * allowed) - 1e-9))
         dt = remaining / needed
         count = min(needed, self._leg, self._steps_per_record(dt))
-        q, _ = self._advance(self.q, self.time, dt, count, 0)
+        q = self._stepped(self.q, self.time, dt, count)
         next_allowed = self._allowed(q)
         # Speeds that rose by much made the leg's last steps too long, even if they did not fail yet.
         # A limiter can keep even a single step positive that was far too long.

@@ -69,9 +69,7 @@ class March:
         """When the step was found to be too long, if it was, and was kept."""
         self.on_unstable: Callable[[float], None] = lambda t: None
         """Hears of that time at once."""
-        self._tests = solver and StepTests(
-            lambda *arguments: self._advance(*arguments, 0)[0], solver, self._spread, hold
-        )
+        self._tests = None if solver is None else StepTests(self._stepped, solver, self._spread, hold)
         self._watch, self._doubts_step, self._watched_steps = Watch(), doubts_step, 0
         if not callable(q):
             self.q = self._spread.place(self._first)
@@ -84,6 +82,9 @@ class March:
     def steps_made(self) -> int:
         intervals = map(self.schedule.steps, range(1, self.snapshot))
         return self.step + sum(full + bool(short) for full, short in intervals)
+
+    def _stepped(self, q: jax.Array, t: float, dt: float, steps: int) -> jax.Array:
+        return self._advance(q, t, dt, steps, 0)[0]
 
     def _finite(self, q: jax.Array) -> bool:
         return not jobs.largest(not all(np.isfinite(shard.data).all() for shard in q.addressable_shards))

@@ -217,8 +217,10 @@ class TableFaces:
         on_boundaries = self._sides(self._traces(stack(fields, viscous[0][0])))[2]
         fluxes = {}
         for name in names:
-            arguments = *layout.unflatten(list(on_boundaries[name])), viscous.gaps, self.normal(name)
-            fluxes[name] = stack(self.terms.zero_gradient_flux(self._point(states[name]), *arguments), states[name][0])
+            slopes, metric, inverse_jacobian = jax.tree.unflatten(layout, list(on_boundaries[name]))
+            point, normal = self._point(states[name]), self.normal(name)
+            flux = self.terms.zero_gradient_flux(point, slopes, metric, inverse_jacobian, viscous.gaps, normal)
+            fluxes[name] = stack(flux, states[name][0])
         return fluxes
 
     def boundary_fluxes(self, q: jax.Array, t: Scalar, viscous: Sequence[jax.Array] | None) -> dict[str, jax.Array]:

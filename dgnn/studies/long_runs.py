@@ -111,7 +111,8 @@ def random_case(seed: int) -> Config:
         'cavity'
     """
     random, kind = np.random.default_rng([21, seed]), SETTINGS[seed % len(SETTINGS)]
-    order = int(random.integers(2, {_channel: 4, _cylinder: 6}.get(kind, 8)))
+    highest = 3 if kind is _channel else 5 if kind is _cylinder else 7  # those two have many elements
+    order = int(random.integers(2, highest + 1))
     temperature = 1 / (1.4 * float(random.uniform(0.08, 0.4)) ** 2)
     setting = kind(random, max(3, 24 // (order + 1)), temperature)
     gas = {"velocity": setting.velocity, "pressure": temperature, "viscosity": float(10 ** random.uniform(-1.6, -0.6))}

@@ -19,8 +19,8 @@ from dgnn.physics.condition import Condition, Dirichlet
 from dgnn.physics.equation import dot
 from dgnn.physics.gas_conditions import FarField, Inflow, Outflow, Slip, Wall
 
-BOUNDARIES = ("adiabatic wall", "moving isothermal wall", "curved slip", "symmetry plane")
-BOUNDARIES += ("farfield", "inflow", "outflow", "periodic")
+WALLS = ("adiabatic wall", "moving isothermal wall", "curved slip")
+BOUNDARIES = (*WALLS, "symmetry plane", "farfield", "inflow", "outflow", "periodic")
 VISCOSITY, TEMPERATURE, SPEED = 0.02, 2.0, 0.3
 Field = Float[np.ndarray, "variable element *node"]
 
@@ -55,7 +55,7 @@ class Ring:
         """Curved and skewed elements, in `layers` that thicken outwards. `order` is the geometry's."""
         is_half = self.boundary == "symmetry plane"
         elements = [layers, (2 if is_half else 4) * layers, layers][: self.dim]
-        box = Mesh(elements, [[0, 1], [0, np.pi if is_half else 2 * np.pi], [0, 4]][: self.dim])
+        box = Mesh(elements, [(0.0, 1.0), (0.0, np.pi if is_half else 2 * np.pi), (0.0, 4.0)][: self.dim])
         depth, angle, *height = box.points(Basis(order).nodes)
         radius, angle = 1 + np.expm1(depth) / np.expm1(1), angle + 0.2 * depth * np.sin(angle)
         nodes = np.tensordot(self._slant, [radius * np.cos(angle), radius * np.sin(angle), *height], 1)
@@ -78,7 +78,7 @@ class Ring:
         axial = [profile * jnp.sin(np.pi / 2 * z) for z in height]
         if self.boundary == "moving isothermal wall":
             around, temperature = around + depth, temperature + 0.2 * depth
-        elif self.boundary not in ("adiabatic wall", "curved slip"):
+        elif self.boundary not in WALLS:
             # Gas flows outwards. No heat is conducted through either cylinder, and the velocity has no slope there.
             outward, around = 1.5 + 0.3 * level * (wave + 0.5), level * sine
         velocity = [outward * cosine - around * sine, outward * sine + around * cosine, *axial]
