@@ -174,7 +174,7 @@ def _with_stored_copy_of_mesh(config: Config, saved: Section, path: Path) -> Con
 
 def _stored_mesh(config: Config, saved: Section, overridden: set[str], path: Path) -> Section | None:
     """The store's mesh section, unless the user or a preset describes a mesh of another kind."""
-    if config.mesh.file:
+    if "mesh.file" in overridden:
         return None
     if config.mesh.generator and not saved["mesh"].get("file"):  # made again, so that its keys can be changed
         return saved["mesh"] if saved["mesh"].get("generator") else None

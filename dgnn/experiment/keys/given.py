@@ -64,7 +64,7 @@ def _unknown_part(key: str) -> str | None:
 
 def require_known(raw: DictConfig, added: Sequence[str]) -> None:
     """Refuse the `added` keys that the schema lacks, as Hydra's `+` lets them in, unless `${...}` refers to them."""
-    referred = [other for _, other in interpolations(raw)]
+    referred = [other for _, other in interpolations(raw)] if added else []
     for key in added:
         is_a_value = key.partition(".")[0] in raw and not is_under(key, "hydra")  # and no group's choice
         if is_a_value and not any(is_under(key, other) for other in referred) and (unknown := _unknown_part(key)):

@@ -85,7 +85,6 @@ def _users_data(keys: Ledger) -> None:
         of_flow.initial_state(keys)
     else:
         of_flow.physics(keys, own_start=False)
-    keys.use("training.flows.validation")
     keys.set_aside("training.duration", "training.flows", because="training.references gives the flows, used whole")
 
     def has_grids() -> bool:
@@ -142,6 +141,8 @@ def _training(keys: Ledger) -> None:
     _training_data(keys)
     _devices(keys)
     keys.use("training", "n_unroll")
+    if recipe.references:
+        keys.use("training.flows.validation")
     if config.model:
         _network_of_model(keys)
     else:
