@@ -71,7 +71,7 @@ OTHERS = {
     "out": ["other.h5"],
     "backend": ["auto", "xla"],
     "precision": ["float32"],
-    "guard.energy_rate": [1000.0],
+    "guard.energy_rate": [0.1, 1000.0],
     "guard.margin": [0.9999],
     "compare": [True, False],
     "poly_order.dt_low": [0.01],
@@ -185,7 +185,9 @@ SLOW = {
     "reference": Setting(f"generate-reference {BURGERS}", "training poly_order network out"),
     "model": Setting(f"infer model={BURGERS_MODEL} t_end=0.08 out=a.h5", "model compare check network training"),
     "guard": Setting(
-        "infer equation=dhit2d model=WILD backend=xla t_end=0.016 compare=false guard.enabled=true", "guard"
+        "infer equation=dhit2d model=WILD backend=xla t_end=0.016 compare=false guard.enabled=true "
+        "guard.energy_rate=1000",
+        "guard",
     ),
     "report": Setting(f"report {TRAINED} t_end=0.008", "report sweep store"),
     "store": Setting("report store=STORE", "report"),
@@ -250,6 +252,7 @@ def contents(path):
             names = []
             file.visit(names.append)
             found = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
+            found.pop("statistics/physics", None)  # a hash of the settings
             return {name: repr(np.asarray(data[()]).tolist()) for name, data in found.items()}
     if path.suffix == ".npz":
         with np.load(path) as file:

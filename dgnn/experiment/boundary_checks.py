@@ -32,8 +32,8 @@ def given_values(solver: Solver, name: str, t: float) -> dict[str, Float[np.ndar
     condition = solver.problem.conditions[solver.boundaries.keys[name]]
     if not isinstance(condition, Wall | FarField | Outflow) or not len(solver.boundaries.slots[name]):
         return {}
-    given = {field: getattr(condition, field, None) for field in ("density", "pressure", "temperature", "velocity")}
-    given = {field: value for field, value in given.items() if value is not None}
+    fields = ("density", "pressure", "temperature", "velocity")
+    given = {field: value for field in fields if (value := getattr(condition, field, None)) is not None}
     if not given:
         return {}
     geometry, nodes = _faces(solver, name)

@@ -45,7 +45,7 @@ class Case:
         self.name = slug(str(config.equation.get("name", "equation")))
         self.artifacts = Artifacts(Path(config.output_dir).expanduser(), self.name, config.overwrite)
         self.solvers = _solvers(config)
-        self.record = dataclasses.asdict(config) | ({"fixed_dt": config.dt} if config.dt else {})
+        self.record: Settings = dataclasses.asdict(config) | ({"fixed_dt": config.dt} if config.dt else {})
         """The whole config, for stores and summaries to carry. A store's own `dt` is the step that its run took."""
 
         orders, options = config.poly_order, InputOptions(**vars(config.input))

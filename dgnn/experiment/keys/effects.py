@@ -40,7 +40,7 @@ def _differ(case: Case, other: Problem, own_start: bool) -> bool:
 
     def sources(each: Problem) -> list[np.ndarray]:
         q = [np.ones_like(x[0])] * len(each.equation.variables)
-        return np.broadcast_arrays(x[0], *each.source(q, list(x), 0.5)) if each.source else []
+        return list(np.broadcast_arrays(x[0], *each.source(q, list(x), 0.5))) if each.source else []
 
     if problem.equation != other.equation:
         return True
@@ -50,7 +50,7 @@ def _differ(case: Case, other: Problem, own_start: bool) -> bool:
     if any(problem.conditions[key] != other.conditions[key] for key in boundaries.keys.values()):
         return True
     # Forces are measured against the free stream, and a grid file takes from it the fields that it lacks.
-    from_grid = case.start.file is not None and not is_store(case.start.file)
+    from_grid = (case.start.file is not None and not is_store(case.start.file)) or case.data.names
     if (from_grid or wall_names(problem, boundaries)) and problem.free_stream != other.free_stream:
         return True
     return differ_in(sources)

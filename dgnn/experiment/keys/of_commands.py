@@ -149,12 +149,11 @@ def _training(keys: Ledger) -> None:
         keys.use("network")
         whitens = config.network.get("scaling", "whiten") == "whiten"
         keys.use_if(whitens, "network.floor", otherwise="it is for network.scaling=whiten")
-    decay = ("training.decay_rate", "training.decay_epochs")
     if recipe.decay == "exponential":
         reason = "the training ends before the learning rate first falls, after training.decay_epochs"
-        keys.use_if(recipe.epochs > recipe.decay_epochs, *decay, otherwise=reason)
+        keys.use_if(recipe.epochs > recipe.decay_epochs, "training.decay_rate", otherwise=reason)
     else:
-        keys.set_aside(*decay, because="it is for training.decay=exponential")
+        keys.set_aside("training.decay_rate", "training.decay_epochs", because="it is for training.decay=exponential")
     keys.use_if(recipe.pool > 0, "training.restart", otherwise="training.pool is 0")
     unrolls = max(config.horizons()) > 1 or bool(recipe.references)
     keys.use_if(unrolls, "training.cut_gradients", otherwise="with n_unroll=1, no gradient passes between steps")
