@@ -122,6 +122,11 @@ def test_the_line_of_conditions(before_work):
     )
 
 
+def test_a_free_stream_that_is_replaced_everywhere_is_not_the_measure(before_work):
+    said = before_work("simulate equation=flow equation.viscosity=0.01 initial.density=4")
+    assert said.out.startswith("Mach 0.2, Re 400 on a length of 1, at the top speed of the initial state, 1.")
+
+
 @pytest.mark.parametrize(
     "command, words",
     [

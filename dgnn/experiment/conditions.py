@@ -52,6 +52,14 @@ def _span(values: Float[np.ndarray, " point"]) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def _spans(fields: Fields, values: dict[str, float]) -> bool:
+    """Whether each of the `values` lies within its field's range, or nearly."""
+    return all(
+        name in fields and 0.99 * fields[name].min() <= value <= 1.01 * fields[name].max()
+        for name, value in values.items()
+    )
+
+
 def _listed(fields: Fields, names: tuple[str, ...]) -> str:
     return ", ".join(f"{name} {_span(fields[name])}" for name in names if name in fields)
 
@@ -101,12 +109,10 @@ class Conditions(NamedTuple):
         """What measures the flow, with its density, speed and Mach number: the free stream, or its fastest part."""
         stream, (name, fields) = self.solver.problem.free_stream, self.fastest
         if stream and any(stream.velocity):
-            speed, pressures = float(np.linalg.norm(stream.velocity)), self.start["pressure"]
+            speed = float(np.linalg.norm(stream.velocity))
+            own = {"density": stream.density, "pressure": stream.pressure, "speed": speed}
             # Other keys may have replaced the free stream everywhere.
-            if (
-                0.5 < fields["speed"].max() / speed < 2
-                and 0.5 * pressures.min() < stream.pressure < 2 * pressures.max()
-            ):
+            if any(_spans(each, own) for each in (self.start, *self.boundaries.values())):
                 sound = np.sqrt(self.gas.gamma * stream.pressure / stream.density)
                 return "the free stream's speed", stream.density, speed, speed / sound
         density = float(fields.get("density", self.start["density"]).mean())
