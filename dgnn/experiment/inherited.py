@@ -16,7 +16,6 @@ from dgnn.experiment.config import (
     SpongeConfig,
     StatisticsConfig,
 )
-from dgnn.experiment.keys.given import is_under
 from dgnn.learning.model_file import is_general, read_model
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
@@ -178,7 +177,7 @@ def _stored_mesh(config: Config, saved: Section, overridden: set[str], path: Pat
         return None
     if config.mesh.generator and not saved["mesh"].get("file"):  # made again, so that its keys can be changed
         return saved["mesh"] if saved["mesh"].get("generator") else None
-    if any(is_under(key, "mesh.generator") for key in overridden):
+    if any(key.startswith("mesh.generator") for key in overridden):
         return None
     return {"file": str(path)} if saved["has_mesh"] else saved["mesh"]
 
