@@ -3,15 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dgnn.physics.formula import Formula
-from dgnn.physics.gas_conditions import FarField, Wall
+from dgnn.physics import Scalar, Values
+from dgnn.physics.condition import Dirichlet
 from dgnn.solver import Scheme, Solver
-from dgnn.studies.manufactured_ring import BOUNDARIES, TEMPERATURE, Ring
+from dgnn.studies.manufactured_ring import BOUNDARIES, Ring
 from dgnn.studies.verification import Check, MakeSolver
 
 DEGREE = 3
@@ -83,19 +84,21 @@ def time_orders(make: MakeSolver, quick: bool) -> Iterator[Check]:
 
     Example:
         >>> [round(check.measured) for check in time_orders(Solver, False)]
+        [2, 3, 4, 3]
     """
-    ring = Ring("adiabatic wall", 2)
-    conditions = {
-        "x_min": Wall((Formula("-0.3*y*sin(5*t)"), Formula("0.3*x*sin(5*t)")), Formula(f"{TEMPERATURE}+0.1*sin(4*t)")),
-        "x_max": FarField(1.0, (Formula("0.2*sin(3*t)"), 0.0), TEMPERATURE),
-    }
-    problem = dataclasses.replace(ring.problem(), boundaries=conditions)
+    ring = Ring("periodic", 2)
+
+    def swelling(variable: int, x: Values, t: Scalar) -> Scalar:
+        return ring.state(x)[variable] * (1 + 0.1 * jnp.sin((3 + variable) * t) ** 2)
+
+    given = Dirichlet(tuple(partial(swelling, variable) for variable in range(4)))
+    problem = dataclasses.replace(ring.problem(), boundaries={"default": given})
     for time, design in () if quick else TIME_ORDERS.items():
-        solver = make(problem, ring.mesh(10, DEGREE), DEGREE, _scheme("damped_roe", time))
+        # A central face flux is smooth. The kinks of an upwind one hold any scheme's smallest errors to second order.
+        solver = make(problem, ring.mesh(10, DEGREE), DEGREE, _scheme("pirozzoli", time))
         q = solver.initial_state()
         least = math.ceil(1 / _safe_step(solver, q))
-        # At steps like those in use. Far below them, the kinks in upwind fluxes make any scheme second order.
-        coarse, fine, finest = (solver.advance(q, 0.0, 1 / (n * least), jnp.asarray(n * least)) for n in (1, 2, 16))
+        coarse, fine, finest = (solver.advance(q, 0.0, 1 / (n * least), jnp.asarray(n * least)) for n in (2, 4, 16))
         errors = [_root_mean_square(solver, np.asarray(each - finest)) for each in (coarse, fine)]
         name = time + ", with local steps" * (solver.pairing is not None)
         yield Check(f"Time scheme {name}: order", float(np.log2(errors[0] / errors[1])), design - 0.2)
