@@ -4,9 +4,10 @@ import logging
 
 import numpy as np
 import pytest
-from helpers import read
+from helpers import read, relative
 
 from dgnn import Store
+from dgnn.analysis.forces import History
 from dgnn.experiment import adaptive, march
 
 # Taylor-Couette flow. Steps of 0.0073 to 0.0081 grow a mode by under 2% each, and 0.0085 is stable again.
@@ -82,3 +83,31 @@ def test_a_fixed_step_is_watched_as_the_flow_changes(dgnn, caplog, monkeypatch):
     monkeypatch.setattr("dgnn.experiment.steps.Steps.is_doubtful", lambda *_: False)
     assert warnings_of(dgnn, caplog, *RING, "t_end=15", f"dt={UNSTABLE}", "out=run.h5")
     assert 0 < attributes("run.h5")["unstable_at"] < 12 and error("run.h5") > 1e-3
+
+
+SHAKEN = [
+    "simulate",
+    "equation=flow",
+    "order=2",
+    "mesh.elements=[2,4]",
+    "equation.mach=0.5",
+    "equation.viscosity=0.001",
+]
+SHAKEN += ["equation.velocity=[0,0]", "+boundaries.y_max.type=wall", "+boundaries.y_min.type=wall"]
+SHAKEN += ["+boundaries.y_min.velocity=['0.2*sin(150*t)',0]", "t_end=2"]
+
+
+def test_the_step_and_the_records_follow_a_wall_that_shakes_faster_than_a_stable_step(dgnn, caplog):
+    assert "Mach 0.1," in dgnn(*SHAKEN, "out=chosen.h5").out
+    dgnn(*SHAKEN, "dt=0.0005", "out=short.h5")
+    assert relative(read("chosen.h5")[-1, 1], read("short.h5")[-1, 1]) < 0.01 and not caplog.messages
+    with Store("chosen.h5") as store:
+        assert History.of(store).window.frequency == pytest.approx(150 / (2 * np.pi), rel=1e-2)
+    dgnn(*SHAKEN, "dt=0.04")
+    assert "too long to follow a formula" in caplog.text
+
+
+def test_a_drifting_part_of_a_force_hides_no_cycles_in_another():
+    t = np.linspace(0, 30, 1000)
+    history = History(t, {"wall": np.stack([0.2 * np.sin(3 * t), 0.1 * t], 1)}, np.zeros((0, 2)), np.zeros(0), [], None)
+    assert history.summary("wall")["force x"] == pytest.approx(0, abs=1e-3)

@@ -6,10 +6,12 @@ import pytest
 from helpers import read, totals
 from hypothesis import given
 from hypothesis import strategies as st
+from meshes import jumbled, wavy
 
 from dgnn import Euler, FarField, Formula, Inflow, Mesh, Outflow, Scheme, Slip, Solver, problems
 from dgnn.mesh import UnstructuredMesh
 from dgnn.physics.gas_fluxes import roe
+from dgnn.solver.gauge import GaugedSolver
 
 ROE = Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5, time="ck45")
 
@@ -132,3 +134,13 @@ def test_vremans_gradient_is_finite_at_rest_in_float32(backend):
     solver = Solver(problem, Mesh([2, 2], [[0, 1], [0, 1]]), 1, scheme, backend=backend, precision="float32")
     gradient = jax.jit(jax.grad(lambda q: solver.step(q, 0.0, 1e-3)[1].sum()))(solver.initial_state())
     assert np.asarray(gradient)[1] == pytest.approx(1, abs=1e-5)  # momentum is conserved
+
+
+def test_a_gas_at_rest_in_float32_stays_so_between_slanted_boundaries():
+    conditions = {"x_min": FarField(1.0, (0.0, 0.0), 1785.7), "default": Slip()}
+    problem = problems.flow(velocity=[0, 0], pressure=1785.7, boundaries=conditions)
+    solver = Solver(problem, jumbled((4, 4), order=2, bend=wavy)[1], 3, ROE, precision="float32")
+    start = problem.initial(solver.geometry.x)
+    start[-1] += 1e-3 * np.exp(-(solver.geometry.x[0] ** 2))  # a faint sound
+    q = GaugedSolver(solver, 1785.7).advance(start, 0.0, 2e-4, 10_000)
+    assert np.abs(q[1:3]).max() < 1e-4

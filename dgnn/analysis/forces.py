@@ -103,13 +103,14 @@ class History:
         return {wall: max(size, NEGLIGIBLE * max(sizes.values())) for wall, size in sizes.items()}
 
     def _cycles(self, wall: str, parts: Float[np.ndarray, "part record"]) -> tuple[float, Window | None]:
-        """The range of the part of a wall's force that swings most, and its cycles."""
-        swings = np.ptp(parts[:, second_half(self.t)], axis=1)
-        swing, size = float(swings.max()), self.sizes[wall]
+        """The range and the cycles of the part of a wall's force that swings most, of those that have cycles."""
+        swings, size = np.ptp(parts[:, second_half(self.t)], axis=1), self.sizes[wall]
         # The area may be a default that is far too large, so a swing also counts if it is much of the force.
         unit = min(self.reference.unit_force, 20 * size) if self.reference else size
-        counts = swing > NEGLIGIBLE * max(size, unit)
-        return swing, sustained_cycles(self.t, parts[swings.argmax()]) if counts else None
+        for part in np.argsort(-swings):  # one part may drift by more than another swings
+            if swings[part] > NEGLIGIBLE * max(size, unit) and (cycles := sustained_cycles(self.t, parts[part])):
+                return float(swings[part]), cycles
+        return float(swings.max()), None
 
     @cached_property
     def _shedding(self) -> dict[str, tuple[float, Window | None]]:

@@ -77,9 +77,11 @@ class AdaptiveMarch(March):
         spread: OnOneDevice,
         hold: int = 1,
         averager: Averager | None = None,
+        longest: float = math.inf,
     ) -> None:
-        """One step of `advance` is `hold` steps of the solver."""
+        """One step of `advance` is `hold` steps of the solver, and none of those is longer than `longest`."""
         super().__init__(advance, schedule, q, devices, recorder, spread, averager, solver, hold)
+        self._longest = hold * longest
         self._elapsed = 0.0
         self._leg = 1  # short at first, as a start can change the speeds at once
         self._caution = 1.0
@@ -104,7 +106,8 @@ class AdaptiveMarch(March):
 
     def _review_margin(self, allowed: float) -> None:
         """A gain holds while the flow stays much as it was when it was measured."""
-        if self._has_shocks:  # a limiter would hide the growth that is to be measured
+        # A limiter would hide the growth that is to be measured, and a formula may leave no use for a margin.
+        if self._has_shocks or allowed > 2 * self._longest:
             return
         margin = self._margin
         if not 0.85 * margin.estimate < allowed < margin.estimate / 0.85:
@@ -135,7 +138,7 @@ class AdaptiveMarch(March):
         self._review_margin(allowed)
         multiple = self._margin.multiple
         remaining = self.schedule.time(self.snapshot) - self.time
-        needed = max(1, math.ceil(remaining / (self._caution * multiple * allowed) - 1e-9))
+        needed = max(1, math.ceil(remaining / (self._caution * min(multiple * allowed, self._longest)) - 1e-9))
         dt = remaining / needed
         count = min(needed, self._leg, self._steps_per_record(dt))
         q = self._stepped(self.q, self.time, dt, count)

@@ -8,12 +8,13 @@ from jaxtyping import Float, Int
 from dgnn.basis import Basis
 from dgnn.mesh import Geometry
 from dgnn.physics import Euler
-from dgnn.physics.formula import at
+from dgnn.physics.formula import at, formulas_in
 from dgnn.physics.gas_conditions import FarField, Outflow, Wall
 from dgnn.solver import Solver
 from dgnn.support.errors import require
 
 log = logging.getLogger(__name__)
+MOMENTS = 64
 
 
 def _faces(solver: Solver, name: str) -> tuple[Geometry, Int[np.ndarray, "face node"]]:
@@ -55,7 +56,22 @@ def _moves_across_itself(solver: Solver, name: str, velocity: Float[np.ndarray, 
     return bool(through.max() > 0.2 * np.abs(velocity).max())
 
 
-def check_boundary_values(solver: Solver, t: float) -> None:
+def fastest_moment(solver: Solver, name: str, start: float, end: float) -> float:
+    """Of some times in a run, that at which the boundary `name` is given the highest speed; `start` if it has none.
+
+    So for a wall that moves as sin(t), `fastest_moment(solver, "lid", 0.0, 2.0)` is near pi / 2.
+    """
+    condition = solver.problem.conditions[solver.boundaries.keys[name]]
+    if not any(formula.changes_in_time for formula in formulas_in(getattr(condition, "velocity", None))):
+        return start
+    # Uneven times, which no period divides.
+    times = start + (end - start) * np.append(0.0, np.random.default_rng(0).random(MOMENTS))
+    speeds = [np.linalg.norm(given_values(solver, name, t).get("velocity", [[0.0]]), axis=0).max() for t in times]
+    return float(times[np.nan_to_num(speeds).argmax()])
+
+
+def check_boundary_values(solver: Solver, t: float, end: float | None = None) -> None:
+    """At the time `t`. A wall's motion is judged where it is fastest, up to `end`."""
     if not isinstance(solver.equation, Euler) or solver.basis.family != "lobatto":
         return
     for name, key in solver.boundaries.keys.items():
@@ -66,5 +82,7 @@ def check_boundary_values(solver: Solver, t: float) -> None:
             require(least > 0, f"The {field} given on {name} falls to {least:.3g}. Make it positive everywhere there.")
         require(np.isfinite(velocity).all(), f"The velocity given on {name} is not finite everywhere. Correct it.")
         is_wall = isinstance(solver.problem.conditions[key], Wall)
+        if is_wall and end is not None and (later := fastest_moment(solver, name, t, end)) != t:
+            velocity = given_values(solver, name, later)["velocity"]
         if is_wall and velocity.any() and _moves_across_itself(solver, name, velocity):
             log.warning("The wall %s moves across itself, but no gas passes a wall. For blowing, use an inflow.", name)

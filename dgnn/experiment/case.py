@@ -51,7 +51,7 @@ class Case:
         orders, options = config.poly_order, InputOptions(**vars(config.input))
         solver = self.solvers.at(config.order or orders.low)  # checks that the parts fit each other
         self.boundaries = solver.boundaries
-        check_boundary_values(solver, config.t_start or 0.0)
+        check_boundary_values(solver, config.t_start or 0.0, config.t_end)
         scales = config.reference
         self.recording = Recording(config.probes, config.record_every, scales.length, scales.area, scales.lift)
         sampling = config.statistics

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dgnn.experiment.boundary_checks import given_values
+from dgnn.experiment.boundary_checks import fastest_moment, given_values
 from dgnn.experiment.case import Case
 from dgnn.physics import Euler
 from dgnn.physics.condition import Condition
@@ -92,7 +92,7 @@ def _boundaries_text(texts: dict[str, str]) -> str:
 
 
 class Conditions(NamedTuple):
-    """A gas at its start, and what its boundaries impose on it."""
+    """A gas at its start, and what each boundary imposes on it when that is fastest."""
 
     solver: Solver
     gas: Euler
@@ -202,7 +202,8 @@ def _gas_conditions(case: Case, solver: Solver, gas: Euler, q: Float[np.ndarray,
     for name, key in solver.boundaries.keys.items():
         if len(solver.boundaries.slots[name]):
             acts = viscous or not solver.problem.conditions[key].is_wall
-            given = given_values(solver, name, case.start.time) if acts else {}
+            moment = fastest_moment(solver, name, case.start.time, case.record["t_end"])
+            given = given_values(solver, name, moment) if acts else {}
             if "velocity" in given:
                 given["speed"] = np.linalg.norm(given.pop("velocity"), axis=0)
             boundaries[name] = _completed(gas, given, float(start["temperature"].mean()))

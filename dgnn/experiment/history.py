@@ -3,6 +3,7 @@
 import csv
 import io
 import logging
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -65,8 +66,11 @@ def _reference(solver: Solver, recording: Recording) -> Reference | None:
 class Recorder:
     """A row is the time, each wall's force, and then each probe's values."""
 
-    def __init__(self, solver: Solver, recording: Recording, model_shares: Shares | None = None) -> None:
-        self._model_shares = model_shares
+    def __init__(
+        self, solver: Solver, recording: Recording, model_shares: Shares | None = None, longest: float = math.inf
+    ) -> None:
+        """Unless the `recording` says how often, records lie no further apart than `longest`."""
+        self._model_shares, self._longest = model_shares, longest
         self._solver, self._recording, dim = solver, recording, solver.mesh.dim
         self.walls = wall_names(solver.problem, solver.boundaries)
         self._reference = _reference(solver, recording)
@@ -100,7 +104,7 @@ class Recorder:
     def interval(self, schedule: Schedule) -> float:
         duration = schedule.end - schedule.start
         usual = min(duration / LEAST_RECORDS, (schedule.save_every or duration) / 2, STEPS_PER_RECORD * schedule.dt)
-        return self._recording.every or max(usual, duration / MOST_RECORDS)
+        return self._recording.every or min(max(usual, duration / MOST_RECORDS), self._longest)
 
     def row(self, q: jax.Array, t: Scalar, dt: Scalar = 0.0) -> Float[jax.Array, " column"]:
         """From the state on `elements`."""

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from dgnn.experiment.averaging import Averager, Averaging, physics_of
 from dgnn.experiment.blends import blends_of
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
+from dgnn.experiment.formula_step import formula_step
 from dgnn.experiment.history import Recorder, Recording, Shares, write_csv
 from dgnn.experiment.history import print_forces as print_forces
 from dgnn.experiment.march import March
@@ -161,6 +162,11 @@ class Run:
     def make(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
         """The store, whole or marked as diverged. Runs on one device are left to whichever process is first."""
         path, key = out or self.path(folder), digest(self.settings)
+        if not self.adaptive and self.schedule.dt / self._hold > 2 * self._formula_step:
+            log.warning(
+                "The fixed step, %.4g, is too long to follow a formula that changes in time. Try %.2g.",
+                *(self.schedule.dt / self._hold, self._formula_step),
+            )
         with jobs.alone(devices == 1), exclusive(path):
             if require_writable(path, key, self.case.artifacts.overwrite) if out else not exists(path):
                 path = self._compute(path, key, devices)
@@ -175,6 +181,10 @@ class Run:
     @property
     def _hold(self) -> int:
         return self.model.hold if self.model else 1
+
+    @cached_property
+    def _formula_step(self) -> float:
+        return formula_step(self.case.solvers.at(self.order), self.schedule.start, self.schedule.end)
 
     def _warn_of_step(self, t: float) -> None:
         dt = self.schedule.dt / self._hold
@@ -249,7 +259,9 @@ class Run:
             )
             march.on_unstable = self._warn_of_step
             return march, backend
-        march = AdaptiveMarch(advance, solver, self.schedule, first, devices, recorder, spread, self._hold, averager)
+        march = AdaptiveMarch(
+            advance, solver, self.schedule, first, devices, recorder, spread, self._hold, averager, self._formula_step
+        )
         return march, backend
 
     def _compute(self, path: Path, key: str, devices: int) -> Path:
@@ -258,7 +270,7 @@ class Run:
         writer = StoreWriter(path, key)
         if not writer.saved_progress():
             self.require_space(path)
-        recorder = Recorder(solver, case.recording, self._wall_shares())
+        recorder = Recorder(solver, case.recording, self._wall_shares(), 2 * self._formula_step)
         physics = physics_of(case.record, self.model.digest if self.model else None)
         averager = Averager(solver, self._averaging, schedule, case.start, physics) if self._averaging else None
         march, backend = self._march(devices, recorder if recorder.active or averager else None, averager)

@@ -2,9 +2,10 @@
 
 import ast
 import operator
+import re
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
 from functools import reduce
 from types import ModuleType
 
@@ -100,10 +101,26 @@ class Formula:
     def is_constant(self) -> bool:
         return not varies(parse(self.text))
 
+    @property
+    def changes_in_time(self) -> bool:
+        """Whether it holds `t`, as `Formula("sin(t)")` does."""
+        return bool(re.search(r"\bt\b", self.text))
+
     def __call__(self, x: Values, t: Scalar) -> Scalar:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             xp = jnp if any(isinstance(value, jax.Array) for value in (*x, t)) else np
             return _evaluate(parse(self.text), dict(zip("xyz", x)) | {"t": t, "pi": np.pi}, xp)
+
+
+def formulas_in(item: object) -> Iterator[Formula]:
+    """All that a condition, a source or a collection of them holds, as in `formulas_in(problem.boundaries)`."""
+    if isinstance(item, Formula):
+        yield item
+    elif is_dataclass(item) and not isinstance(item, type):
+        yield from formulas_in([getattr(item, each.name) for each in fields(item)])
+    elif isinstance(item, Mapping | tuple | list):
+        for part in item.values() if isinstance(item, Mapping) else item:
+            yield from formulas_in(part)
 
 
 def value_from(key: str, given: object, dim: int) -> Value:

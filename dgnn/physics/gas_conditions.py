@@ -13,15 +13,20 @@ from dgnn.physics.gas_point import Gas
 
 
 def wall_pressure(gas: Euler, inner: Gas, normal: Values) -> Scalar:
-    """The pressure at which the gas comes to rest against a wall: Toro (2009), section 6.3.3."""
-    speed, gamma = dot(normal, inner.velocity), gas.gamma
+    """The pressure at which the gas comes to rest against a wall: Toro (2009), section 6.3.3.
+
+    It is found as a rise on the inner pressure, which may so be a gauge pressure and keep all its digits.
+    """
+    speed, gamma, sound = dot(normal, inner.velocity), gas.gamma, gas.sound_speed(inner)
+    absolute = inner.density * sound * sound * (1 / gamma)
     # Where it leaves the wall, a rarefaction; the floor keeps the power's derivative finite at a vacuum.
-    thinning = jnp.maximum(1 + (gamma - 1) * speed / (2 * gas.sound_speed(inner)), 1e-4)
-    rarefaction = inner.pressure * jnp.exp(2 * gamma / (gamma - 1) * jnp.log(thinning))
+    thinning = jnp.maximum((gamma - 1) * speed / (2 * sound), 1e-4 - 1)
+    half = jnp.tanh(gamma / (gamma - 1) * jnp.log1p(jnp.where(speed > 0, 0.0, thinning)))
+    rarefaction = absolute * 2 * half / (1 - half)  # exp(2 x) - 1 by way of tanh(x), as the kernel has no expm1
     # Where it runs into the wall, a shock.
-    a, b = 2 / ((gamma + 1) * inner.density), inner.pressure * (gamma - 1) / (gamma + 1)
-    shock = inner.pressure + speed / (2 * a) * (speed + jnp.sqrt(speed * speed + 4 * a * (inner.pressure + b)))
-    return jnp.where(speed > 0, shock, rarefaction)
+    a, b = 2 / ((gamma + 1) * inner.density), absolute * (gamma - 1) / (gamma + 1)
+    shock = speed / (2 * a) * (speed + jnp.sqrt(speed * speed + 4 * a * (absolute + b)))
+    return inner.pressure + jnp.where(speed > 0, shock, rarefaction)
 
 
 def _vector(values: tuple[Value, ...], face: Face) -> list[Scalar]:

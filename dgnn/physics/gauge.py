@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from dgnn.physics.condition import Condition, Face, Riemann
 from dgnn.physics.equation import Scalar, Values, add_along, dot
 from dgnn.physics.gas import Euler, NavierStokes
+from dgnn.physics.gas_conditions import Slip
 from dgnn.physics.gas_point import Gas
 from dgnn.physics.parameters import HasParameters
 from dgnn.physics.problem import Problem
@@ -51,7 +52,11 @@ def _raised(point: Gas, pressure: Scalar) -> Gas:
 
 @dataclass(frozen=True)
 class GaugedCondition(Condition):
-    """The condition itself sees absolute pressures."""
+    """The condition itself sees absolute pressures, but for fluxes that are known to do without them.
+
+    A flux that held the ambient pressure would be rounded in a way of its own at each node. That is a steady
+    force along the boundary, which sets a gas at rest in motion.
+    """
 
     condition: Condition
 
@@ -60,9 +65,12 @@ class GaugedCondition(Condition):
         return self.condition.has_zero_gradient
 
     def flux(self, equation: GaugedEuler, inner: Gas, face: Face, riemann: Riemann) -> Values:
-        mass, *momentum, energy = self.condition.flux(
-            equation.absolute, _raised(inner, equation.ambient), face, riemann
-        )
+        own_flux, absolute = type(self.condition).flux, _raised(inner, equation.ambient)
+        if own_flux is Slip.flux:
+            return self.condition.flux(equation, inner, face, riemann)
+        if own_flux is Condition.flux:
+            return riemann(inner, _raised(self.condition.outside(equation.absolute, absolute, face), -equation.ambient))
+        mass, *momentum, energy = self.condition.flux(equation.absolute, absolute, face, riemann)
         return [mass, *add_along(momentum, -equation.ambient, face.normal), energy]
 
     def face_values(self, equation: GaugedEuler, inner: Gas, face: Face) -> Values:

@@ -4,9 +4,7 @@ A node on an edge belongs to both elements there. A formula that jumps on that e
 side, and so a wrong flux, however high the order.
 """
 
-import dataclasses
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -15,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dgnn.physics import Problem
-from dgnn.physics.formula import Formula
+from dgnn.physics.formula import formulas_in
 
 Points = TypeVar("Points", np.ndarray, jax.Array)
 FRACTION_WITH_JUMPS = 1e-6
@@ -25,13 +23,7 @@ ROUNDINGS = 8
 
 def has_jumps(item: object) -> bool:
     """Whether `item` holds a `Formula` that may jump, as in has_jumps(Wall((Formula("x>0"), 0.0)))."""
-    if isinstance(item, Formula):
-        return bool(re.search(r"[<>=]|sign|abs", item.text))  # abs(y) / y is a jump too
-    if dataclasses.is_dataclass(item) and not isinstance(item, type):
-        return any(has_jumps(getattr(item, field.name)) for field in dataclasses.fields(item))
-    if isinstance(item, Mapping | tuple | list):
-        return any(map(has_jumps, item.values() if isinstance(item, Mapping) else item))
-    return False
+    return any(re.search(r"[<>=]|sign|abs", each.text) for each in formulas_in(item))  # abs(y) / y is a jump too
 
 
 @dataclass(frozen=True)
