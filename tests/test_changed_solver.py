@@ -66,3 +66,20 @@ def test_a_numpy_count_of_steps_has_a_gradient():
         jax.grad(lambda q, n=n: solver.advance(q, 0.0, 1e-3, n)[1, 0].sum())(q) for n in (np.int64(2), 2)
     )
     assert np.array_equal(found, expected)
+
+
+def test_a_move_that_tears_periodic_sides_is_warned_of(caplog):
+    solver = gas_solver(backend="xla")
+    x, y = solver.geometry.x
+    solver.with_nodes(np.stack([x + 0.3 * y, 2 * y]))
+    assert not caplog.messages
+    solver.with_nodes(np.stack([x, y * (1 + x)]))
+    assert "no longer meet" in caplog.text
+
+
+def test_boundaries_change_by_whole_numbers_and_in_any_letter_case():
+    solver = walled(problem=gas(**WALLS | {"y_max": Wall((0.0, 0.0))}))
+    assert solver.with_boundaries({"Y_MAX": Wall((3, 0))}).problem.boundaries["y_max"] == Wall((3.0, 0.0))
+    for change, cause in (({"lid": Wall()}, "lid is unknown"), ({"x_min": Wall((1.0, 0.0))}, "a float for each")):
+        with pytest.raises(DgnnError, match=cause):
+            solver.with_boundaries(change)

@@ -256,3 +256,23 @@ def test_argparse_is_given_only_text_as_help(dgnn, monkeypatch):
 
     monkeypatch.setattr(argparse.ArgumentParser, "_add_action", checked)
     assert "t_end: 2.0" in dgnn("simulate", "t_end=2", "--cfg", "job").out
+
+
+def test_a_fast_inlet_is_the_measure_though_it_passes_through_the_free_streams_speed(before_work):
+    profile = "['5*(1-y^2)',0]"
+    duct = "+boundaries.default.type=wall +boundaries.x_max.type=outflow +boundaries.x_min.type=inflow"
+    said = before_work(f"simulate equation=flow {duct} +boundaries.x_min.velocity={profile} initial.velocity={profile}")
+    assert said.out.startswith("Mach 0.5,")
+
+
+def test_forces_against_a_pressure_that_the_gas_does_not_have_are_warned_of(before_work):
+    said = before_work("simulate equation=flow +boundaries.default.type=slip initial.pressure=20")
+    assert "measured against the free stream's, 71.43" in said.warnings
+
+
+def test_the_keys_of_a_condition_without_faces_get_that_reason(before_work):
+    sides = " ".join(f"+boundaries.{side}.type=slip" for side in ("x_min", "x_max", "y_min", "y_max"))
+    said = before_work(
+        f"simulate equation=cavity {sides} ~boundaries.y_max.velocity +boundaries.default.temperature=70"
+    )
+    assert "default.temperature has no effect: all faces have conditions of other names" in said.warnings

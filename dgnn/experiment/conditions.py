@@ -13,6 +13,7 @@ from dgnn.physics import Euler
 from dgnn.physics.condition import Condition
 from dgnn.physics.gas_conditions import FarField, Inflow, Outflow, Slip, Wall
 from dgnn.solver import Solver
+from dgnn.solver.walls import wall_names
 from dgnn.support import console
 
 log = logging.getLogger(__name__)
@@ -52,10 +53,11 @@ def _span(values: Float[np.ndarray, " point"]) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _spans(fields: Fields, values: dict[str, float]) -> bool:
-    """Whether each of the `values` lies within its field's range, or nearly."""
+def _is_typical(fields: Fields, values: dict[str, float]) -> bool:
+    """Whether each of the `values` is typical of its field: within a fifth of its median, or its largest."""
     return all(
-        name in fields and 0.99 * fields[name].min() <= value <= 1.01 * fields[name].max()
+        name in fields
+        and (abs(np.median(fields[name]) / value - 1) < 0.2 or abs(fields[name].max() / value - 1) < 0.01)
         for name, value in values.items()
     )
 
@@ -112,7 +114,7 @@ class Conditions(NamedTuple):
             speed = float(np.linalg.norm(stream.velocity))
             own = {"density": stream.density, "pressure": stream.pressure, "speed": speed}
             # Other keys may have replaced the free stream everywhere.
-            if any(_spans(each, own) for each in (self.start, *self.boundaries.values())):
+            if any(_is_typical(each, own) for each in (self.start, *self.boundaries.values())):
                 sound = np.sqrt(self.gas.gamma * stream.pressure / stream.density)
                 return "the free stream's speed", stream.density, speed, speed / sound
         density = float(fields.get("density", self.start["density"]).mean())
@@ -189,9 +191,22 @@ class Conditions(NamedTuple):
                 "If it is meant, set scheme.shock_capturing=true."
             )
 
+    def _doubts_on_forces(self) -> Iterator[str]:
+        problem, pressure = self.solver.problem, float(np.median(self.start["pressure"]))
+        if problem.free_stream is None or self.solver.scheme.shock_capturing:
+            return
+        ambient = problem.free_stream.pressure
+        if wall_names(problem, self.solver.boundaries) and not 0.8 < pressure / ambient < 1.25:
+            yield (
+                f"The gas starts at a pressure of {pressure:.4g}, and forces on walls are measured against the free "
+                f"stream's, {ambient:.4g}. equation.mach and equation.pressure set only the latter here."
+            )
+
     def doubts(self) -> list[str]:
         """A problem with an exact solution is beyond doubt."""
-        return [] if self.solver.problem.exact else [*self._doubts_on_speed(), *self._doubts_on_values()]
+        if self.solver.problem.exact:
+            return []
+        return [*self._doubts_on_speed(), *self._doubts_on_values(), *self._doubts_on_forces()]
 
 
 def _gas_conditions(case: Case, solver: Solver, gas: Euler, q: Float[np.ndarray, "variable point"]) -> Conditions:

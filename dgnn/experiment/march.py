@@ -20,6 +20,7 @@ from dgnn.support.signals import deferred_stop
 
 CALL_SECONDS = 0.25
 SAVE_SECONDS = 5.0
+HARMFUL_MARK = 1e-3
 FAILURES = ("unstable_at", "diverged_at")
 Advance = Callable[..., tuple[jax.Array, Any]]
 """advance(q, t, dt, steps, first) -> (q, steps on which the guard acted)"""
@@ -139,7 +140,12 @@ class March:
         if self._tests is None or self.unstable_at is not None:
             return
         is_due = self._watch.is_due(self._watched_steps) or is_last_look
-        if is_due and self._watch.finds_unstable(self._tests, self.q, self.time, self.schedule.dt, self._watched_steps):
+        here = self.q, self.time, self.schedule.dt
+        if not (is_due and self._watch.finds_unstable(self._tests, *here, self._watched_steps)):
+            return
+        # A step just below the limit damps some mode very slowly. That is worth a retreat, but no warning.
+        self._watch.level = self._tests.mark(*here)
+        if self._watch.level > HARMFUL_MARK or self._tests.amplifies(*here):
             self._note_unstable()
 
     def _note_unstable(self) -> None:

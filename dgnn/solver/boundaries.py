@@ -14,7 +14,8 @@ from dgnn.mesh.box import SIDES
 from dgnn.mesh.faces import FaceTable, Slots
 from dgnn.mesh.periodic import joined_by, shift_between, snapped
 from dgnn.physics.condition import Condition, Periodic
-from dgnn.support.errors import DgnnError, require
+from dgnn.physics.parameters import form_of, with_floats
+from dgnn.support.errors import DgnnError, choose, require
 
 log = logging.getLogger(__name__)
 DEFAULT = "default"
@@ -41,6 +42,26 @@ def matching_name(given: str, names: list[str]) -> str:
         hint = f" Did you mean {next(name for name in names if plain(name) == close[0])}?" if close else ""
         raise DgnnError(f"The mesh has no boundary {given}.{hint} Its boundaries are: {', '.join(names) or 'none'}.")
     return matches[0]
+
+
+def with_changed_numbers(ours: Conditions, changed: Conditions) -> Conditions:
+    """`ours`, with the `changed` conditions for their namesakes. They may differ in their numbers alone.
+
+    Example:
+        >>> with_changed_numbers({"Lid": Wall((0.0, 0.0))}, {"lid": Wall((3, 0))})
+        {'Lid': Wall(velocity=(3.0, 0.0), temperature=None)}
+    """
+    merged = dict(ours)
+    for given, condition in changed.items():
+        key = next((own for own in (given, *ours) if own in ours and own.casefold() == given.casefold()), given)
+        choose("with_boundaries' name", key, ours)
+        merged[key] = condition if form_of(condition) == form_of(ours[key]) else with_floats(condition)
+        require(
+            form_of(merged[key]) == form_of(ours[key]),
+            f"with_boundaries changes the floats in conditions, and no more, and {key} is {ours[key]}. Build it "
+            "with a float for each value that is to change, as in Wall(velocity=(0.0, 0.0)), or make another Solver.",
+        )
+    return merged
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,14 +1,38 @@
 """A geometry whose nodes have been moved."""
 
+import logging
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from dgnn.basis import Basis
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import FaceTable
+from dgnn.mesh.metrics import determinant
 from dgnn.solver.dgsem import Shape
+from dgnn.support.errors import require
+
+log = logging.getLogger(__name__)
+
+
+def check_nodes(x: Float[np.ndarray, "dim element *node"], basis: Basis, table: FaceTable) -> None:
+    """Refuses nodes `x` that fold an element, and warns if the faces that `table` joins no longer have one shape.
+
+    Example:
+        >>> check_nodes(2 * solver.geometry.x, solver.basis, solver.boundaries.table)
+    """
+    require(
+        (determinant(x, basis) > 0).all(), "with_nodes was given nodes that fold or mirror an element. Move them less."
+    )
+    slots, points = np.arange(len(table.beyond)), x.reshape(len(x), -1)
+    shifts = points[:, table.nodes_beyond(slots, basis.size)] - points[:, table.nodes_of(slots, basis.size)]
+    if np.ptp(shifts, axis=-1).max() > 1e-6 * np.ptp(points, axis=1).max():
+        log.warning(
+            "with_nodes was given nodes whose faces no longer meet, so even a uniform flow will change. "
+            "Move them by a function of position, which is periodic wherever the mesh is."
+        )
 
 
 @dataclass(frozen=True, eq=False)

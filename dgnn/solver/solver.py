@@ -19,12 +19,11 @@ from dgnn.basis import MAX_DEGREE, Basis
 from dgnn.mesh import AnyMesh, Geometry, Mesh, Neighbours
 from dgnn.mesh.metrics import determinant, metric_terms
 from dgnn.physics import Equation, Problem
-from dgnn.physics.parameters import form_of
-from dgnn.solver.boundaries import Boundaries, Conditions, connect_boundaries
+from dgnn.solver.boundaries import Boundaries, Conditions, connect_boundaries, with_changed_numbers
 from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
 from dgnn.solver.faces import FaceIndex
 from dgnn.solver.halo import Split, own_elements, split
-from dgnn.solver.moved import MovedGeometry
+from dgnn.solver.moved import MovedGeometry, check_nodes
 from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.native.kernel import MeshArrays
 from dgnn.solver.paired import Pairing, paired_step, pairing_of
@@ -219,12 +218,7 @@ class Solver:
 
     def with_boundaries(self, conditions: Conditions) -> Solver:
         """This solver with other numbers, traced or not, in some of its conditions. Nothing is rebuilt."""
-        ours = self.problem.boundaries
-        merged = {**ours, **conditions}
-        require(
-            form_of(merged) == form_of(ours),
-            "with_boundaries changes the floats in conditions, and no more. For other conditions, make another Solver.",
-        )
+        merged = with_changed_numbers(self.problem.boundaries, conditions)
         return self.with_parameters(dataclasses.replace(self.problem, boundaries=merged).parameters)
 
     def with_nodes(self, x: ArrayLike) -> Solver:
@@ -241,10 +235,8 @@ class Solver:
         self.pairing  # noqa: B018 (the copy keeps it)
         nodes, other = jnp.asarray(x, float), copy.copy(self)
         stretch = determinant(nodes, self.basis) / determinant(self.geometry.x, self.basis)
-        require(
-            isinstance(stretch, jax.core.Tracer) or (stretch > 0).all(),
-            "with_nodes was given nodes that fold or mirror an element. Move them less.",
-        )
+        if not isinstance(x, jax.core.Tracer):
+            check_nodes(np.asarray(x, float), self.basis, self.boundaries.table)
         require(self.neighbours.shards == 1, "with_nodes needs a whole mesh. Use shards=1.")
         other._moved = Shape(nodes, metric_terms(nodes, self.basis), self.geometry.jacobian * stretch)
         vars(other)["kernel"] = None

@@ -24,6 +24,9 @@ class Claim(NamedTuple):
     otherwise: str = ""
     refuse: bool = False
 
+    def is_met(self) -> bool:
+        return self.holds() if callable(self.holds) else self.holds
+
 
 def _as_written(key: str) -> str:
     return ".".join(map(name_from_key, key.split(".")))
@@ -53,6 +56,7 @@ class Ledger:
         """Whether the command runs the case from its initial state."""
         self._references = references
         self._claims: dict[str, list[Claim]] = defaultdict(list)
+        self._gates: dict[str, Claim] = {}
 
     @cached_property
     def case(self) -> "Case":
@@ -73,6 +77,15 @@ class Ledger:
         for name in names:
             self._claims[name].append(Claim(holds, otherwise, refuse))
 
+    def use_only_if(self, holds: Callable[[], bool], section: str, otherwise: str) -> None:
+        """As `use_if`. But unless it `holds`, nothing in `section` is used, whatever its keys' own claims say."""
+        self.use_if(holds, section, otherwise=otherwise)
+        self._gates[section] = Claim(holds, otherwise)
+
+    def _closed_gate(self, key: str) -> Claim | None:
+        gates = (gate for section, gate in self._gates.items() if is_under(key, section))
+        return next((gate for gate in gates if not gate.is_met()), None)
+
     def set_aside(self, *names: str, because: str) -> None:
         """Give the reason why this part does not use `names`. Another part still may."""
         self.use_if(False, *names, otherwise=because)
@@ -85,7 +98,7 @@ class Ledger:
 
     def is_used(self, key: str) -> bool:
         """Whether the command uses `key`, whoever gave it."""
-        if any(claim.holds() if callable(claim.holds) else claim.holds for claim in self._claims_on(key)):
+        if not self._closed_gate(key) and any(claim.is_met() for claim in self._claims_on(key)):
             return True
         return any(self.is_used(user) for user, source in self._references if is_under(key, source) and user != key)
 
@@ -94,7 +107,7 @@ class Ledger:
         reasons = {}
         for key in self.given:
             if not self.is_used(key):
-                claims = self._claims_on(key)
+                claims = [gate] if (gate := self._closed_gate(key)) else self._claims_on(key)
                 reasons[key] = claims[-1].otherwise if claims else self.unclaimed
         return reasons
 

@@ -96,18 +96,17 @@ def _may_be_supersonic(keys: Ledger, name: str) -> bool:
 
 def _condition(keys: Ledger, key: object, spec: object) -> None:
     section, name = f"boundaries.{key}", name_from_key(key)
-    has_faces = partial(_has_faces, keys, name)
-    keys.use_if(has_faces, section, otherwise="all faces have conditions of other names")
+    keys.use_only_if(partial(_has_faces, keys, name), section, otherwise="all faces have conditions of other names")
     if not isinstance(spec, dict) or "_target_" in spec:
         return
     kind, given = str(spec.get("type")).lower(), {field for field, value in spec.items() if value is not None}
     if kind == "wall":
         fields = (f"{section}.velocity", f"{section}.temperature")
-        keys.use_if(lambda: has_faces() and _is_viscous(keys), *fields, otherwise=_NO_VISCOSITY)
+        keys.use_if(partial(_is_viscous, keys), *fields, otherwise=_NO_VISCOSITY)
     # Beside a temperature, the pressure gives the density, and the density makes a pressure of the temperature.
     if kind == "inflow" and ("density" in given or "temperature" not in given):
         keys.use_if(
-            lambda: has_faces() and _may_be_supersonic(keys, name),
+            partial(_may_be_supersonic, keys, name),
             *(f"{section}.pressure", f"{section}.temperature"),
             otherwise="a subsonic inflow fixes the density and the velocity, and takes its pressure from inside",
         )
