@@ -48,14 +48,14 @@ def test_a_kernel_equals_xla_at_the_shipped_flags(kind, optimised):
 
 
 def test_no_kind_of_kernel_is_left_out():
-    handlers = {path.name for path in (ROOT / "dgnn").rglob("*.h") if "HANDLER(" in path.read_text()}
+    handlers = {path.name for path in (ROOT / "dgnn").rglob("*.h") if "dgnn_handler" in path.read_text()}
     covered = set().union(*(expected for _, expected in KINDS.values()))
     assert len(handlers) > 10 and handlers - covered == {"peak.h"}  # which only times the processor
 
 
 def test_xla_gives_the_same_flow_with_all_its_optimisation(dgnn, tmp_path):
     run = ["simulate", "equation=cavity", "mesh.elements=[3,3]", "order=2", "t_end=0.05"]
-    flags = os.environ.get("XLA_FLAGS", "").replace("--xla_cpu_use_fusion_emitters=false", "")
+    flags = os.environ.get("XLA_FLAGS", "").replace("--xla_cpu_use_fusion_emitters=false", "").strip()
     shipped = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": flags}
     process = start(*run, "backend=xla", "out=xla.h5", cwd=tmp_path, **shipped)
     dgnn(*run, "out=native.h5")

@@ -111,3 +111,10 @@ def test_a_drifting_part_of_a_force_hides_no_cycles_in_another():
     t = np.linspace(0, 30, 1000)
     history = History(t, {"wall": np.stack([0.2 * np.sin(3 * t), 0.1 * t], 1)}, np.zeros((0, 2)), np.zeros(0), [], None)
     assert history.summary("wall")["force x"] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_pulse_that_is_briefer_than_a_step_gives_its_whole_impulse(dgnn):
+    pulse = "equation.body_force=['where(1<t<1.03,10,0)',0]"
+    gas = ["equation=flow", "equation.mach=0.5", "equation.velocity=[0,0]", "mesh.elements=[2,2]", "order=1"]
+    dgnn("simulate", *gas, pulse, "backend=xla", "t_end=2", "save_every=1", "out=run.h5")
+    assert read("run.h5")[1, 1] == pytest.approx(0, abs=1e-8) and read("run.h5")[2, 1] == pytest.approx(0.3, abs=1e-8)

@@ -1,6 +1,7 @@
 """A run whose step follows the flow."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from dgnn.experiment.averaging import Averager
 from dgnn.experiment.headroom import headroom
 from dgnn.experiment.history import Recorder
 from dgnn.experiment.march import Advance, March
+from dgnn.experiment.pace import Pace
 from dgnn.experiment.spread import OnOneDevice, Piece, Reader
 from dgnn.experiment.stability import STEPS_BETWEEN_LOOKS, StepTests, Watch
 from dgnn.solver import Schedule, Solver
@@ -77,11 +79,12 @@ class AdaptiveMarch(March):
         spread: OnOneDevice,
         hold: int = 1,
         averager: Averager | None = None,
-        longest: float = math.inf,
+        pace: Pace | None = None,
     ) -> None:
-        """One step of `advance` is `hold` steps of the solver, and none of those is longer than `longest`."""
+        """One step of `advance` is `hold` steps of the solver. `pace` is what formulas ask of the steps."""
         super().__init__(advance, schedule, q, devices, recorder, spread, averager, solver, hold)
-        self._longest = hold * longest
+        pace = pace or Pace()
+        self._longest, self._jumps = hold * pace.longest, pace.jumps
         self._elapsed = 0.0
         self._leg = 1  # short at first, as a start can change the speeds at once
         self._caution = 1.0
@@ -137,7 +140,9 @@ class AdaptiveMarch(March):
         allowed = self._dt or self._allowed(self.q)
         self._review_margin(allowed)
         multiple = self._margin.multiple
-        remaining = self.schedule.time(self.snapshot) - self.time
+        snapshot_time = self.schedule.time(self.snapshot)
+        target = min(snapshot_time, self._next_jump())
+        remaining = target - self.time
         needed = max(1, math.ceil(remaining / (self._caution * min(multiple * allowed, self._longest)) - 1e-9))
         dt = remaining / needed
         count = min(needed, self._leg, self._steps_per_record(dt))
@@ -155,7 +160,7 @@ class AdaptiveMarch(March):
             self._caution *= max(1.0, allowed / next_allowed)
         self.q, self._dt, self._caution = q, next_allowed, min(1.0, 1.05 * self._caution)
         self.dt, self.step, self._elapsed = dt, self.step + count, self._elapsed + count * dt
-        arrived = count == needed
+        arrived = count == needed and target == snapshot_time
         if arrived:
             self.snapshot, self._elapsed = self.snapshot + 1, 0.0
         if self.rows and (arrived or self.time + count * dt - self.rows[-1][0] > self._record_every):
@@ -168,6 +173,11 @@ class AdaptiveMarch(March):
                 return False
             self._keep_fallback()
         return arrived
+
+    def _next_jump(self) -> float:
+        """Of a formula. One that the run has landed on lies behind it, whatever the round-off."""
+        index = bisect_right(self._jumps, self.time + 1e-12 * self.schedule.end)
+        return self._jumps[index] if index < len(self._jumps) else math.inf
 
     def _after_failed_leg(self, dt: float, allowed: float) -> None:
         # Speeds rise when the flow does, and also when an unstable mode bursts out.

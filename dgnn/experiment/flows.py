@@ -98,7 +98,8 @@ def _without_a_gas(key: str, kind: str, values: dict[str, Any], problem: Problem
         return Condition()
     require(
         problem.equation.variables == ("u",) and set(values) <= {"velocity"} and (values or kind == "wall"),
-        f"{key}.type={kind} is for a gas. Give Burgers' equation an inflow with a velocity, a wall or an outflow, "
+        f"{key}.type={kind} with these keys is for a gas. Give Burgers' equation an inflow with a velocity alone, "
+        "a wall or an outflow, "
         "and any other equation a _target_.",
     )
     return Dirichlet(values.get("velocity", (0.0,)))

@@ -17,10 +17,10 @@ from dgnn.experiment.averaging import Averager, Averaging, physics_of
 from dgnn.experiment.blends import blends_of
 from dgnn.experiment.case import Case
 from dgnn.experiment.config import GuardConfig
-from dgnn.experiment.formula_step import formula_step
 from dgnn.experiment.history import Recorder, Recording, Shares, write_csv
 from dgnn.experiment.history import print_forces as print_forces
 from dgnn.experiment.march import March
+from dgnn.experiment.pace import Pace, pace_of_formulas
 from dgnn.experiment.spread import OnManyDevices, OnOneDevice
 from dgnn.experiment.steps import FIXED_SHARE, follows_flow
 from dgnn.physics import Euler
@@ -162,10 +162,10 @@ class Run:
     def make(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
         """The store, whole or marked as diverged. Runs on one device are left to whichever process is first."""
         path, key = out or self.path(folder), digest(self.settings)
-        if not self.adaptive and self.schedule.dt / self._hold > 2 * self._formula_step:
+        if not self.adaptive and self.schedule.dt / self._hold > 2 * self._pace.longest:
             log.warning(
                 "The fixed step, %.4g, is too long to follow a formula that changes in time. Try %.2g.",
-                *(self.schedule.dt / self._hold, self._formula_step),
+                *(self.schedule.dt / self._hold, self._pace.longest),
             )
         with jobs.alone(devices == 1), exclusive(path):
             if require_writable(path, key, self.case.artifacts.overwrite) if out else not exists(path):
@@ -183,8 +183,8 @@ class Run:
         return self.model.hold if self.model else 1
 
     @cached_property
-    def _formula_step(self) -> float:
-        return formula_step(self.case.solvers.at(self.order), self.schedule.start, self.schedule.end)
+    def _pace(self) -> Pace:
+        return pace_of_formulas(self.case.solvers.at(self.order), self.schedule.start, self.schedule.end)
 
     def _warn_of_step(self, t: float) -> None:
         dt = self.schedule.dt / self._hold
@@ -260,7 +260,7 @@ class Run:
             march.on_unstable = self._warn_of_step
             return march, backend
         march = AdaptiveMarch(
-            advance, solver, self.schedule, first, devices, recorder, spread, self._hold, averager, self._formula_step
+            advance, solver, self.schedule, first, devices, recorder, spread, self._hold, averager, self._pace
         )
         return march, backend
 
@@ -270,7 +270,7 @@ class Run:
         writer = StoreWriter(path, key)
         if not writer.saved_progress():
             self.require_space(path)
-        recorder = Recorder(solver, case.recording, self._wall_shares(), 2 * self._formula_step)
+        recorder = Recorder(solver, case.recording, self._wall_shares(), 2 * self._pace.longest)
         physics = physics_of(case.record, self.model.digest if self.model else None)
         averager = Averager(solver, self._averaging, schedule, case.start, physics) if self._averaging else None
         march, backend = self._march(devices, recorder if recorder.active or averager else None, averager)

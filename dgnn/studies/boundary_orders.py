@@ -19,7 +19,7 @@ DEGREE = 3
 SURFACE_FLUXES = ("damped_roe", "roe", "hllc", "llf")
 VOLUME_FLUXES = ("pirozzoli", "kennedy_gruber", "ranocha", "shima", "central")
 TIME_ORDERS = {"paired": 2, "rk3": 3, "ck45": 4, "fitted": 3}
-LAYERS = {2: (4, 8, 16), 3: (4, 6)}
+LAYERS = {2: (4, 8, 16), 3: (6, 8)}
 QUICK_BOUNDARIES = ("symmetry plane", "inflow", "outflow")
 
 

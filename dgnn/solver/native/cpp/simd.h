@@ -131,7 +131,7 @@ INLINE Vec vcos(Vec x) { return shifted_sine(x, 0.5); }
 
 // Calls f with 0 .. COUNT - 1 as compile-time constants.
 template <class F, int... I>
-INLINE void each_of(F f, std::integer_sequence<int, I...>) {
+INLINE void each_of([[maybe_unused]] F f, std::integer_sequence<int, I...>) {
   (f(std::integral_constant<int, I>{}), ...);
 }
 template <int COUNT, class F>
