@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,20 @@ DEGREE = 3
 SURFACE_FLUXES = ("damped_roe", "roe", "hllc", "llf")
 VOLUME_FLUXES = ("pirozzoli", "kennedy_gruber", "ranocha", "shima", "central")
 TIME_ORDERS = {"paired": 2, "rk3": 3, "ck45": 4, "fitted": 3}
-LAYERS = {2: (4, 8, 16), 3: (6, 8)}
 QUICK_BOUNDARIES = ("symmetry plane", "inflow", "outflow")
+
+
+class Refinement(NamedTuple):
+    degree: int
+    layers: Sequence[int]
+    t_end: float
+    least_order: float
+
+
+# At an odd degree, BR1's order is p, and p + 1/2 or more only where the face flux damps the jumps. It hardly damps
+# shear along the axis of the 3D ring. At an even degree the order is p + 1, and a boundary that cost one would show.
+ODD = {2: Refinement(DEGREE, (4, 8, 16), 1.0, DEGREE + 0.25), 3: Refinement(DEGREE, (6, 8), 0.5, DEGREE)}
+EVEN = {2: Refinement(4, (8, 16), 1.0, 4.5), 3: Refinement(2, (8, 12), 0.5, 2.5)}
 
 
 def _scheme(surface_flux: str, time: str, volume_flux: str = "pirozzoli") -> Scheme:
@@ -36,23 +49,26 @@ def _root_mean_square(solver: Solver, error: np.ndarray) -> float:
     return float(np.sqrt((error**2 * solver.weights).sum() / solver.weights.sum()))
 
 
-def _order_in_space(make: MakeSolver, ring: Ring, scheme: Scheme, layers: Sequence[int], t_end: float) -> Check:
-    """Between the two finest meshes. Where the flow runs along faces, as at any wall, DG's order is p + 1/2."""
+def _order_in_space(make: MakeSolver, ring: Ring, scheme: Scheme, refinement: Refinement) -> Check:
+    """Between the two finest meshes."""
+    degree, layers, t_end, least_order = refinement
     problem, errors = ring.problem(), []
     for count in layers:
-        solver = make(problem, ring.mesh(count, DEGREE), DEGREE, scheme)
+        solver = make(problem, ring.mesh(count, degree), degree, scheme)
         exact = solver.initial_state()
         steps = math.ceil(t_end / _safe_step(solver, exact))
         q = solver.advance(exact, 0.0, t_end / steps, jnp.asarray(steps), forcing=ring.forcing(solver.geometry.x))
         errors.append(_root_mean_square(solver, np.asarray(q) - exact))
     order = np.log(errors[-2] / errors[-1]) / np.log(layers[-1] / layers[-2])
-    name = f"{ring.boundary}, {ring.dim}D, {scheme.surface_flux}, {scheme.volume_flux}, {scheme.time}"
-    figure = f"boundaries_{ring.dim}d" if scheme.surface_flux == SURFACE_FLUXES[0] else ""
-    return Check(f"{name}: order", order, DEGREE + 0.25, figure=figure, curve=[list(layers), errors])
+    name = f"{ring.boundary}, {ring.dim}D, P{degree}, {scheme.surface_flux}, {scheme.volume_flux}, {scheme.time}"
+    figure = f"boundaries_{ring.dim}d" if degree % 2 == 0 else ""
+    return Check(f"{name}: order", order, least_order, figure=figure, curve=[list(layers), errors])
 
 
 def boundary_orders(make: MakeSolver, quick: bool, dim: int) -> Iterator[Check]:
     """Each type of boundary meets every surface flux and every time scheme, and those two meet each other.
+
+    That is at P3. The default scheme runs at an even degree too.
 
     Args:
         make: builds a solver, as `Solver` does.
@@ -65,14 +81,17 @@ def boundary_orders(make: MakeSolver, quick: bool, dim: int) -> Iterator[Check]:
     """
     if quick:
         for boundary in QUICK_BOUNDARIES if dim == 2 else ():
-            yield _order_in_space(make, Ring(boundary, 2), _scheme("damped_roe", "fitted"), (4, 8), 1.0)
+            yield _order_in_space(
+                make, Ring(boundary, 2), _scheme("damped_roe", "fitted"), ODD[2]._replace(layers=(4, 8))
+            )
         return
     times = list(TIME_ORDERS)
     for row, boundary in enumerate(BOUNDARIES):
         for column, flux in enumerate(SURFACE_FLUXES):
             volume_flux = VOLUME_FLUXES[(row + column) % len(VOLUME_FLUXES) if column else 0]
             scheme = _scheme(flux, times[(row + column) % len(times)], volume_flux)
-            yield _order_in_space(make, Ring(boundary, dim), scheme, LAYERS[dim], 1.0 if dim == 2 else 0.5)
+            yield _order_in_space(make, Ring(boundary, dim), scheme, ODD[dim])
+        yield _order_in_space(make, Ring(boundary, dim), _scheme("damped_roe", "paired"), EVEN[dim])
 
 
 def time_orders(make: MakeSolver, quick: bool) -> Iterator[Check]:
