@@ -143,4 +143,4 @@ def test_a_gas_at_rest_in_float32_stays_so_between_slanted_boundaries():
     start = problem.initial(solver.geometry.x)
     start[-1] += 1e-3 * np.exp(-(solver.geometry.x[0] ** 2))  # a faint sound
     q = GaugedSolver(solver, 1785.7).advance(start, 0.0, 2e-4, 10_000)
-    assert np.abs(q[1:3]).max() < 1e-4
+    assert np.abs(q[1:3]).max() < 1e-6
