@@ -31,7 +31,7 @@ def _points_in(case: Case) -> Float[np.ndarray, "dimension 1 point"]:
     return np.random.default_rng(0).uniform(lower, upper, (POINTS, len(lower))).T[:, None]
 
 
-def _differ(case: Case, other: Problem, own_start: bool) -> bool:
+def _differ(case: Case, other: Problem, own_start: bool, reads_data: bool) -> bool:
     """In anything that a run takes from its problem."""
     problem, x = case.solvers.problem, _points_in(case)
 
@@ -50,16 +50,17 @@ def _differ(case: Case, other: Problem, own_start: bool) -> bool:
     if any(problem.conditions[key] != other.conditions[key] for key in boundaries.keys.values()):
         return True
     # Forces are measured against the free stream, and a grid file takes from it the fields that it lacks.
-    from_grid = (case.start.file is not None and not is_store(case.start.file)) or case.data.names
+    from_grid = (case.start.file is not None and not is_store(case.start.file)) or (reads_data and case.data.names)
     if (from_grid or wall_names(problem, boundaries)) and problem.free_stream != other.free_stream:
         return True
     return differ_in(sources)
 
 
-def reaches_the_flow(config: Config, case: Case, key: str, own_start: bool) -> bool:
+def reaches_the_flow(config: Config, case: Case, key: str, own_start: bool, reads_data: bool = True) -> bool:
     """Whether `key`, which is `seed` or a key of the equation such as `mach`, changes a run of `case`.
 
-    `own_start` tells whether the run starts from the problem's own initial state. In doubt the answer is yes.
+    `own_start` tells whether the run starts from the problem's own initial state, and `reads_data` whether it
+    reads `training.references`. In doubt the answer is yes.
     """
     if key == "seed" and key not in config.equation:
         changed = dataclasses.replace(config, seed=config.seed + 1)
@@ -68,6 +69,6 @@ def reaches_the_flow(config: Config, case: Case, key: str, own_start: bool) -> b
     if changed == config:
         return True
     try:
-        return _differ(case, build_problem(changed, case.solvers.mesh), own_start)
+        return _differ(case, build_problem(changed, case.solvers.mesh), own_start, reads_data)
     except DgnnError:
         return True

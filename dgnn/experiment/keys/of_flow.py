@@ -60,7 +60,8 @@ def _reaches_the_flow(keys: Ledger, name: str, own_start: bool) -> bool:
         return False
     # A user's own function may use an argument in ways that no trial would find.
     is_built_in = str(keys.config.equation.get("_target_")) in targets.BUILT_IN
-    return not is_built_in or reaches_the_flow(keys.config, keys.case, name, own_start)
+    reads_data = bool(keys.config.training.references) and keys.is_used("training.references")
+    return not is_built_in or reaches_the_flow(keys.config, keys.case, name, own_start, reads_data)
 
 
 def _equation(keys: Ledger, own_start: bool) -> None:
