@@ -18,8 +18,8 @@ import numpy as np
 from dgnn import Solver
 from dgnn.analysis.timing import interleaved, step_timer
 from dgnn.cli.launch import CONFIGS
-from dgnn.experiment.case import Case
-from dgnn.experiment.settings import resolve
+from dgnn.config.case import Case
+from dgnn.config.settings import resolve
 from dgnn.learning.blend import Trial, density_error, mean_densities, random_trials, train_blend, tube_errors
 from dgnn.solver.blending import ModalIndicator
 from dgnn.solver.network_indicator import NetworkIndicator

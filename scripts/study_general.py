@@ -17,16 +17,16 @@ from dgnn import Store, load_model, problems
 from dgnn.analysis import fields
 from dgnn.analysis.forces import History
 from dgnn.cli.launch import CONFIGS, quote_paths
+from dgnn.config.case import Case
+from dgnn.config.settings import resolve
 from dgnn.correction import build_correction
-from dgnn.experiment.case import Case
-from dgnn.experiment.inference import Inference
-from dgnn.experiment.settings import resolve
-from dgnn.experiment.training import Plan, Training
 from dgnn.learning.synthetic.course import kept_reference
 from dgnn.learning.synthetic.pretraining import Programs, setting_of, solver_of
 from dgnn.physics.fourier import random_velocity
 from dgnn.report.figures import images
 from dgnn.support import console
+from dgnn.workflows.inference import Inference
+from dgnn.workflows.training import Plan, Training
 
 CONE = next((argument.partition("=")[2] for argument in sys.argv if argument.startswith("+cone=")), None)
 GIVEN = [quote_paths(argument, False) for argument in sys.argv[2:] if not argument.startswith("+cone=")]

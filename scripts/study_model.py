@@ -15,12 +15,12 @@ import numpy as np
 
 from dgnn import load_model
 from dgnn.cli.launch import CONFIGS, quote_paths
-from dgnn.experiment.case import Case
-from dgnn.experiment.settings import resolve
-from dgnn.experiment.training import Plan, Training
+from dgnn.config.case import Case
+from dgnn.config.settings import resolve
 from dgnn.report import Page
 from dgnn.studies.contest import Entrant, TestFlow
 from dgnn.support import console
+from dgnn.workflows.training import Plan, Training
 
 MODEL = "dhit2d-p3"
 SHIPPED = ["equation=dhit2d", f"model={MODEL}"]

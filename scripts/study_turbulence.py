@@ -16,12 +16,12 @@ from dgnn.analysis.profiles import WallProfiles, wall_profiles
 from dgnn.analysis.statistics import Statistics
 from dgnn.analysis.timing import interleaved, step_timer
 from dgnn.cli.launch import CONFIGS, quote_paths
-from dgnn.experiment.case import Case
-from dgnn.experiment.inference import Inference
-from dgnn.experiment.runs import Run, plain_run
-from dgnn.experiment.settings import resolve
+from dgnn.config.case import Case
+from dgnn.config.settings import resolve
 from dgnn.report.figures import Panel, Series, curves
 from dgnn.support import console
+from dgnn.workflows.inference import Inference
+from dgnn.workflows.runs import Run, plain_run
 
 DNS = next((argument.partition("=")[2] for argument in sys.argv if argument.startswith("+dns=")), None)
 GIVEN = [quote_paths(argument, False) for argument in sys.argv[2:] if not argument.startswith("+dns=")]

@@ -9,9 +9,9 @@ from pathlib import Path
 import hydra
 
 from dgnn.cli.launch import CONFIGS
+from dgnn.config.case import Case
+from dgnn.config.settings import resolve
 from dgnn.correction import build_correction
-from dgnn.experiment.case import Case
-from dgnn.experiment.settings import resolve
 from dgnn.learning.synthetic.course import Course, train_general
 
 SCHEME = ["scheme.surface_flux=damped_roe", "scheme.acoustic_dissipation=0.5", "scheme.time=paired10"]

@@ -24,9 +24,9 @@ from omegaconf import OmegaConf
 
 from dgnn import DgnnError, Solver
 from dgnn.cli.launch import CONFIGS
-from dgnn.experiment.config import Config
-from dgnn.experiment.keys.given import is_under, leaves
-from dgnn.experiment.settings import settle, typed
+from dgnn.config.keys.given import is_under, leaves
+from dgnn.config.schema import Config
+from dgnn.config.settings import settle, typed
 from dgnn.learning.model_file import read_model, write_model
 
 BURGERS_MODEL = str(ROOT / "tests/fixtures/v1/model.npz")

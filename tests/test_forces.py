@@ -14,11 +14,11 @@ from helpers import only, read
 from dgnn import DgnnError, Euler, Mesh, Problem, Scheme, Slip, Solver, Store, UnstructuredMesh, problems
 from dgnn.analysis.directions import default_lift, facing_of, given_lift
 from dgnn.analysis.forces import History, Reference
-from dgnn.experiment.check import check
-from dgnn.experiment.history import print_forces
-from dgnn.experiment.solvers import Compute, Solvers
+from dgnn.config.solvers import Compute, Solvers
+from dgnn.integrate.history import print_forces
 from dgnn.mesh.generators import cylinder
 from dgnn.storage import StoreWriter
+from dgnn.workflows.check import check
 
 T = np.linspace(0, 60, 1201)
 WAVE = np.sin(2 * T)

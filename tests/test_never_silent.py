@@ -55,7 +55,7 @@ def test_the_kernel_passes_on_the_nans_and_infinities_that_jax_does():
 
 def test_results_of_other_numerics_are_not_reused(dgnn, monkeypatch):
     dgnn("simulate", "t_end=0.02")
-    monkeypatch.setattr("dgnn.experiment.case.NUMERICS_REVISION", 99)
+    monkeypatch.setattr("dgnn.config.case.NUMERICS_REVISION", 99)
     assert "Reused" not in dgnn("simulate", "t_end=0.02").out
 
 

@@ -8,7 +8,7 @@ from helpers import read, relative
 
 from dgnn import Store
 from dgnn.analysis.forces import History
-from dgnn.experiment import adaptive, march
+from dgnn.integrate import adaptive, march
 
 # Taylor-Couette flow. Steps of 0.0073 to 0.0081 grow a mode by under 2% each, and 0.0085 is stable again.
 RING = ["simulate", "equation=flow", "order=5", "equation.velocity=[0,0]", "equation.pressure=25"]
@@ -80,7 +80,7 @@ def test_a_fixed_step_beyond_the_limit_is_warned_of_before_it_shows_and_when_it_
 
 
 def test_a_fixed_step_is_watched_as_the_flow_changes(dgnn, caplog, monkeypatch):
-    monkeypatch.setattr("dgnn.experiment.steps.Steps.is_doubtful", lambda *_: False)
+    monkeypatch.setattr("dgnn.config.steps.Steps.is_doubtful", lambda *_: False)
     assert warnings_of(dgnn, caplog, *RING, "t_end=15", f"dt={UNSTABLE}", "out=run.h5")
     assert 0 < attributes("run.h5")["unstable_at"] < 12 and error("run.h5") > 1e-3
 

@@ -151,7 +151,7 @@ def test_a_short_run_that_cannot_be_finished_resumes_at_its_end(dgnn, monkeypatc
     command = ["simulate", "equation=sod", "order=1", "mesh.elements=[4]", "backend=xla", "dt=0.002", "t_end=0.01"]
     command += ["probes=[[0.4]]", "statistics.start=0"]
     with monkeypatch.context() as patch:
-        patch.setattr(f"dgnn.experiment.runs.{stage}", full)
+        patch.setattr(f"dgnn.workflows.runs.{stage}", full)
         assert "the same command resumes" in dgnn(*command, "out=a.h5", fails=True).err
     assert "resumed at t=0.01" in dgnn(*command, "out=a.h5").out
     dgnn(*command, "out=b.h5")

@@ -10,7 +10,7 @@ from test_boundaries import gas
 from test_native import DT, change_and_gradient
 
 from dgnn import Periodic, Scheme, Solver, Store
-from dgnn.experiment.headroom import headroom, noise
+from dgnn.integrate.headroom import headroom, noise
 from dgnn.solver.paired import Pairing, paired_step
 from dgnn.solver.paired_polynomials import POLYNOMIALS
 from dgnn.solver.sharding import over_slabs
@@ -36,9 +36,9 @@ def test_the_measured_step_lies_just_below_the_stability_limit():
 
 def test_a_long_run_measures_its_step_and_keeps_its_accuracy(dgnn, monkeypatch):
     run = ["simulate", "equation=cylinder", "order=2", "t_end=12"]
-    monkeypatch.setattr("dgnn.experiment.adaptive.STEPS_THAT_REPAY_MEASURING", 10)
+    monkeypatch.setattr("dgnn.integrate.adaptive.STEPS_THAT_REPAY_MEASURING", 10)
     dgnn(*run, "out=measured.h5")
-    monkeypatch.setattr("dgnn.experiment.adaptive.STEPS_THAT_REPAY_MEASURING", 10**9)
+    monkeypatch.setattr("dgnn.integrate.adaptive.STEPS_THAT_REPAY_MEASURING", 10**9)
     dgnn(*run, "out=estimated.h5")
     with Store("measured.h5") as measured, Store("estimated.h5") as estimated:
         assert measured.attributes["steps"] < 0.95 * estimated.attributes["steps"]

@@ -10,7 +10,7 @@ from test_boundaries import gas
 from dgnn import Basis, Mesh, Periodic, Scheme, Solver, Store, Wall, problems
 from dgnn.analysis.profiles import wall_profiles
 from dgnn.analysis.statistics import Statistics
-from dgnn.experiment import march
+from dgnn.integrate import march
 from dgnn.learning.synthetic import solid
 from dgnn.mesh import Geometry
 from dgnn.mesh.generators import channel

@@ -1,4 +1,4 @@
-"""Keeps every name of release 0.1 working. Nothing else in dgnn uses these, and new code has no need to.
+"""Keeps every released name working. Nothing else in dgnn uses these, and new code has no need to.
 
 A module that moved whole is the same module under its old name. One that lost or changed some names finds them
 at their new home, or in `adapters` where their arguments changed.
@@ -21,34 +21,63 @@ MOVED = {
     "dgnn.model_file": "dgnn.learning.model_file",
     "dgnn.analysis.front": "dgnn.studies.front",
     "dgnn.analysis.verification": "dgnn.studies.verification",
-    "dgnn.stages.artifacts": "dgnn.experiment.artifacts",
-    "dgnn.stages.config": "dgnn.experiment.config",
-    "dgnn.stages.march": "dgnn.experiment.march",
+    "dgnn.stages.artifacts": "dgnn.config.artifacts",
+    "dgnn.stages.config": "dgnn.config.schema",
+    "dgnn.stages.march": "dgnn.integrate.march",
     "dgnn.stages.measurements": "dgnn.studies.measurements",
+    "dgnn.experiment.adaptive": "dgnn.integrate.adaptive",
+    "dgnn.experiment.artifacts": "dgnn.config.artifacts",
+    "dgnn.experiment.averaging": "dgnn.integrate.averaging",
+    "dgnn.experiment.blends": "dgnn.integrate.blends",
+    "dgnn.experiment.boundary_checks": "dgnn.config.boundary_checks",
+    "dgnn.experiment.case": "dgnn.config.case",
+    "dgnn.experiment.check": "dgnn.workflows.check",
+    "dgnn.experiment.config": "dgnn.config.schema",
+    "dgnn.experiment.flows": "dgnn.config.flows",
+    "dgnn.experiment.headroom": "dgnn.integrate.headroom",
+    "dgnn.experiment.history": "dgnn.integrate.history",
+    "dgnn.experiment.inference": "dgnn.workflows.inference",
+    "dgnn.experiment.inherited": "dgnn.config.inherited",
+    "dgnn.experiment.march": "dgnn.integrate.march",
+    "dgnn.experiment.meshes": "dgnn.config.meshes",
+    "dgnn.experiment.references": "dgnn.workflows.references",
+    "dgnn.experiment.restart": "dgnn.config.restart",
+    "dgnn.experiment.runs": "dgnn.workflows.runs",
+    "dgnn.experiment.settings": "dgnn.config.settings",
+    "dgnn.experiment.solvers": "dgnn.config.solvers",
+    "dgnn.experiment.spread": "dgnn.integrate.spread",
+    "dgnn.experiment.start": "dgnn.config.start",
+    "dgnn.experiment.steps": "dgnn.config.steps",
+    "dgnn.experiment.sweep_record": "dgnn.config.sweep_record",
+    "dgnn.experiment.training": "dgnn.workflows.training",
+    "dgnn.experiment.training_data": "dgnn.workflows.training_data",
+    "dgnn.experiment.user_data": "dgnn.config.user_data",
+    "dgnn.experiment.user_file": "dgnn.config.user_file",
 }
 
 _ADAPTERS = "_released.adapters"
 DISSOLVED = {
+    "dgnn.experiment": [],
     "dgnn.jobs": ["support.jobs", "support.signals", "support.machine"],
-    "dgnn.stages.case": ["experiment.case", "experiment.solvers", "support.machine"],
+    "dgnn.stages.case": ["config.case", "config.solvers", "support.machine"],
     "dgnn.stages.contest": ["studies.contest"],
-    "dgnn.stages.runs": [_ADAPTERS, "experiment.runs"],
-    "dgnn.stages.settings": ["experiment.settings", "experiment.sweep_record", "experiment.inherited"],
+    "dgnn.stages.runs": [_ADAPTERS, "workflows.runs"],
+    "dgnn.stages.settings": ["config.settings", "config.sweep_record", "config.inherited"],
     "dgnn.stages.report_errors": ["_released.report_errors", "report.errors"],
     "dgnn.stages.report_flow": ["_released.report_flow"],
 }
 """Modules that are gone, and where to look for their names."""
 
 THINNED = {
-    "dgnn.cli.launch": ["experiment.config"],
+    "dgnn.cli.launch": ["config.schema"],
     "dgnn.correction.base": ["correction.build"],
     "dgnn.mesh.geometry": ["mesh.box"],
     "dgnn.physics.equation": ["physics.problem"],
     "dgnn.stages.bench": ["studies.bench"],
     "dgnn.stages.export": ["report.export"],
-    "dgnn.stages.filter": [_ADAPTERS, "experiment.training_data"],
+    "dgnn.stages.filter": [_ADAPTERS, "workflows.training_data"],
     "dgnn.stages.generate_reference": [_ADAPTERS],
-    "dgnn.stages.infer": ["experiment.inference"],
+    "dgnn.stages.infer": ["workflows.inference"],
     "dgnn.stages.pareto": ["studies.pareto", "studies.pareto_page"],
     "dgnn.stages.report": ["report.sweep"],
     "dgnn.stages.simulate": [_ADAPTERS],
@@ -65,6 +94,8 @@ def _looking_in(module: str, homes: Sequence[str]) -> Callable[[str], object]:
             for home in homes:
                 if hasattr(found := import_module(f"dgnn.{home}"), name):
                     return getattr(found, name)
+            if f"{module}.{name}" in MOVED | DISSOLVED:
+                return import_module(f"{module}.{name}")
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return find
@@ -93,7 +124,7 @@ class _Loader(Loader):
 class _Finder(MetaPathFinder):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         if name in MOVED or name in DISSOLVED:
-            return ModuleSpec(name, _Loader(None))
+            return ModuleSpec(name, _Loader(None), is_package=name == "dgnn.experiment")
         spec = PathFinder.find_spec(name, path) if name in THINNED else None
         if spec:
             spec.loader = _Loader(spec.loader)

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from dgnn.experiment import references, runs, training_data
-from dgnn.experiment import training as trainings
-from dgnn.experiment.case import Case, path_of
-from dgnn.experiment.config import Config
-from dgnn.experiment.runs import Run as _Run
-from dgnn.experiment.training_data import Filtered
+from dgnn.config.case import Case, path_of
+from dgnn.config.schema import Config
 from dgnn.physics.fourier import Bounds, FourierSeries
 from dgnn.storage.grids import open_grid
+from dgnn.workflows import references, runs, training_data
+from dgnn.workflows import training as trainings
+from dgnn.workflows.runs import Run as _Run
+from dgnn.workflows.training_data import Filtered
 
 
 @dataclass(frozen=True)

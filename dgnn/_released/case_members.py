@@ -2,8 +2,8 @@
 
 from operator import attrgetter
 
-from dgnn.experiment.case import Case
-from dgnn.experiment.start import require_physical
+from dgnn.config.case import Case
+from dgnn.config.start import require_physical
 
 _NOW_AT = {
     "config": "_config",

@@ -1,7 +1,7 @@
 """`dgnn.stages.report_errors` of release 0.1, which read the report's settings from each case."""
 
-from dgnn.experiment.inference import Inference
 from dgnn.report import Page, errors
+from dgnn.workflows.inference import Inference
 
 
 def _orders(groups: errors.Groups) -> dict[Inference, list[int]]:

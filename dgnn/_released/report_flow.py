@@ -1,7 +1,7 @@
 """`dgnn.stages.report_flow` of release 0.1, which read the report's settings from the first case."""
 
-from dgnn.experiment.inference import Inference
 from dgnn.report import Page, flow
+from dgnn.workflows.inference import Inference
 
 
 def add(page: Page, models: dict[str, Inference]) -> None:

@@ -2,7 +2,7 @@
 
 import os
 
-from dgnn.experiment.config import Distributed
+from dgnn.config.schema import Distributed
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.signals import immediate_stop
 

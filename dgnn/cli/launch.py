@@ -17,13 +17,13 @@ from omegaconf import DictConfig
 from dgnn.cli import runtime, sweeps
 from dgnn.cli.hydra_fixes import repair_hydra
 from dgnn.cli.quoting import quote, quote_formulas, quote_paths
-from dgnn.experiment import user_file
-from dgnn.experiment.artifacts import forget
-from dgnn.experiment.config import CONFIGS, Config
-from dgnn.experiment.inherited import case_in_store
-from dgnn.experiment.keys.given import given_keys
-from dgnn.experiment.review import review
-from dgnn.experiment.settings import equation_of_model, settle
+from dgnn.config import user_file
+from dgnn.config.artifacts import forget
+from dgnn.config.inherited import case_in_store
+from dgnn.config.keys.given import given_keys
+from dgnn.config.review import review
+from dgnn.config.schema import CONFIGS, Config
+from dgnn.config.settings import equation_of_model, settle
 from dgnn.support import console, jobs, targets
 from dgnn.support.errors import Diverged
 

@@ -2,7 +2,7 @@
 
 import re
 
-from dgnn.experiment.config import PATH_KEYS, PATH_LIST_KEYS, key_for_name
+from dgnn.config.schema import PATH_KEYS, PATH_LIST_KEYS, key_for_name
 
 _FORMULA_KEYS = re.compile(
     r"\+*(initial\.\w+|boundaries\..+\.(density|velocity|pressure|temperature|partner)|sponge\.rate|equation\.body_force)"

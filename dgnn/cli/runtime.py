@@ -9,7 +9,7 @@ from filelock import BaseFileLock, Timeout
 
 from dgnn.cli.cluster import join_processes
 from dgnn.cli.streams import make_streams_safe
-from dgnn.experiment.config import Config
+from dgnn.config.schema import Config
 from dgnn.support.files import cache_folder
 from dgnn.support.locks import lock_at
 from dgnn.support.machine import CORES, pin

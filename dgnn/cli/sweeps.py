@@ -13,10 +13,10 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from dgnn.cli import runtime
 from dgnn.cli.failures import explain
-from dgnn.experiment.config import Config
-from dgnn.experiment.settings import settle
-from dgnn.experiment.sweep_record import read_sweep, write_command, write_job
-from dgnn.experiment.user_file import Experiment, spelled_out
+from dgnn.config.schema import Config
+from dgnn.config.settings import settle
+from dgnn.config.sweep_record import read_sweep, write_command, write_job
+from dgnn.config.user_file import Experiment, spelled_out
 from dgnn.support import console
 from dgnn.support.errors import require
 from dgnn.support.machine import usable_cores
@@ -38,12 +38,12 @@ def _require_own_outputs(jobs: list[Config]) -> None:
 
 
 def _rehearse(command: str, jobs: list[Config]) -> None:
-    from dgnn.experiment.case import Case
+    from dgnn.config.case import Case
 
     for job in jobs:
         case = Case(job)
         if command in ("train", "infer", "report", "run") and not (job.model or (job.order and command != "infer")):
-            from dgnn.experiment.training import Plan, Training  # Flax is slow to import
+            from dgnn.workflows.training import Plan, Training  # Flax is slow to import
 
             Training(case, Plan.of(job))
 

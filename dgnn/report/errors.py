@@ -7,12 +7,12 @@ import numpy as np
 
 from dgnn.analysis.norms import NORMS, ErrorHistory, fit_growth, headline
 from dgnn.analysis.timing import interleaved, step_timer
-from dgnn.experiment.config import ReportConfig
-from dgnn.experiment.inference import Inference
-from dgnn.experiment.runs import Run
+from dgnn.config.schema import ReportConfig
 from dgnn.report.figures import COLOURS, Panel, Series, curves
 from dgnn.report.page import Page
 from dgnn.report.training import add_training
+from dgnn.workflows.inference import Inference
+from dgnn.workflows.runs import Run
 
 Groups = dict[str, list[Inference]]
 PLAIN_STYLES = ("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))

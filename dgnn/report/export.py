@@ -13,9 +13,9 @@ from PIL import Image
 
 from dgnn.analysis import fields
 from dgnn.basis import along_nodes
-from dgnn.experiment.artifacts import exclusive, tell
-from dgnn.experiment.config import MeshConfig
-from dgnn.experiment.meshes import build_mesh
+from dgnn.config.artifacts import exclusive, tell
+from dgnn.config.meshes import build_mesh
+from dgnn.config.schema import MeshConfig
 from dgnn.mesh import Geometry, Mesh
 from dgnn.report.figures import Panel, Series, curves, images
 from dgnn.report.pictures import SCALES, quantities, view_of

@@ -8,9 +8,7 @@ from dgnn.analysis import fields
 from dgnn.analysis.forces import History
 from dgnn.analysis.norms import NORMS, norms
 from dgnn.basis import project
-from dgnn.experiment.config import ReportConfig
-from dgnn.experiment.inference import Inference
-from dgnn.experiment.runs import Run
+from dgnn.config.schema import ReportConfig
 from dgnn.mesh import Mesh
 from dgnn.physics import Euler
 from dgnn.report.export import layout_by
@@ -21,6 +19,8 @@ from dgnn.report.run_page import add_histories, add_picture, case_line, wall_tim
 from dgnn.report.turbulence import add_statistics
 from dgnn.solver import Schedule
 from dgnn.storage import Store
+from dgnn.workflows.inference import Inference
+from dgnn.workflows.runs import Run
 
 
 def _runs(models: dict[str, Inference]) -> dict[str, Run]:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from pathlib import PurePath
 
-from dgnn.experiment.config import PATH_KEYS
+from dgnn.config.schema import PATH_KEYS
 
 LONGEST_NAME = 30
 

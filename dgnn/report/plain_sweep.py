@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from dgnn.analysis.forces import History
-from dgnn.experiment.artifacts import exclusive, tell
-from dgnn.experiment.case import Case
-from dgnn.experiment.config import Config
+from dgnn.config.artifacts import exclusive, tell
+from dgnn.config.case import Case
+from dgnn.config.schema import Config
 from dgnn.report.export import Layout, layout_by, own_layout
 from dgnn.report.page import Page
 from dgnn.report.run_page import add_histories, add_picture, case_line

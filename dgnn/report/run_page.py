@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from dgnn.analysis.forces import History
-from dgnn.experiment.artifacts import exclusive, tell
-from dgnn.experiment.config import name_from_key
-from dgnn.experiment.history import forces_heading, unsettled_note
+from dgnn.config.artifacts import exclusive, tell
+from dgnn.config.schema import name_from_key
+from dgnn.integrate.history import forces_heading, unsettled_note
 from dgnn.mesh import Mesh
 from dgnn.report.export import Layout
 from dgnn.report.figures import Panel, Series, curves

@@ -4,12 +4,10 @@ from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
-from dgnn.experiment.artifacts import digest, exclusive, file_digest, slug, tell
-from dgnn.experiment.case import Case, path_of
-from dgnn.experiment.config import Config, ReportConfig
-from dgnn.experiment.inference import Inference
-from dgnn.experiment.runs import plain_run
-from dgnn.experiment.sweep_record import read_sweep
+from dgnn.config.artifacts import digest, exclusive, file_digest, slug, tell
+from dgnn.config.case import Case, path_of
+from dgnn.config.schema import Config, ReportConfig
+from dgnn.config.sweep_record import read_sweep
 from dgnn.report import errors, flow
 from dgnn.report.errors import SEED_KEYS
 from dgnn.report.export import layout_by
@@ -21,6 +19,8 @@ from dgnn.report.turbulence import add_statistics
 from dgnn.storage import Store
 from dgnn.support import jobs
 from dgnn.support.errors import DgnnError, Diverged
+from dgnn.workflows.inference import Inference
+from dgnn.workflows.runs import plain_run
 
 
 def _folder(config: Config, default: str) -> Path:

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dgnn.experiment.inference import Inference
-from dgnn.experiment.training import Training
 from dgnn.report.figures import Panel, Series, curves
 from dgnn.report.page import Page
+from dgnn.workflows.inference import Inference
+from dgnn.workflows.training import Training
 
 Groups = Mapping[str, Sequence[Inference]]
 Losses = dict[str, float | None]

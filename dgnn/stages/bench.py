@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dgnn.experiment.config import Config
+from dgnn.config.schema import Config
 from dgnn.studies.bench import run_benchmarks
 from dgnn.support.errors import require
 

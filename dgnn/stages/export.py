@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from dgnn.experiment.artifacts import file_digest, slug
-from dgnn.experiment.case import Case, path_of
-from dgnn.experiment.config import Config
+from dgnn.config.artifacts import file_digest, slug
+from dgnn.config.case import Case, path_of
+from dgnn.config.schema import Config
 from dgnn.report.export import export, layout_by, own_layout
 from dgnn.storage import Store
 
@@ -12,7 +12,7 @@ from dgnn.storage import Store
 def main(config: Config) -> None:
     source = path_of(config.store or (None if config.model else config.initial_state))
     if source is None:
-        from dgnn.experiment.inference import Inference  # Flax is slow to import
+        from dgnn.workflows.inference import Inference  # Flax is slow to import
 
         source = Inference(config).corrected.make()
     default = Path(config.output_dir).expanduser() / "export" / f"{slug(source.stem)}-{file_digest(source)[:8]}"

@@ -1,8 +1,8 @@
 """`dgnn filter`: references, filtered to the low order."""
 
-from dgnn.experiment import references, training_data
-from dgnn.experiment.case import Case, path_of
-from dgnn.experiment.config import Config
+from dgnn.config.case import Case, path_of
+from dgnn.config.schema import Config
+from dgnn.workflows import references, training_data
 
 
 def main(config: Config) -> None:

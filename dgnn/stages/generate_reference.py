@@ -1,9 +1,9 @@
 """`dgnn generate-reference`: the high-order run over the training window."""
 
-from dgnn.experiment import references
-from dgnn.experiment.case import Case, path_of
-from dgnn.experiment.config import Config
+from dgnn.config.case import Case, path_of
+from dgnn.config.schema import Config
 from dgnn.support import console
+from dgnn.workflows import references
 
 
 def main(config: Config) -> None:

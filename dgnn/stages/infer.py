@@ -1,8 +1,8 @@
 """`dgnn infer`: a corrected low-order run, and its error beside the plain solver's."""
 
-from dgnn.experiment.case import path_of
-from dgnn.experiment.config import Config
-from dgnn.experiment.inference import Inference
+from dgnn.config.case import path_of
+from dgnn.config.schema import Config
+from dgnn.workflows.inference import Inference
 
 
 def main(config: Config) -> None:

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from dgnn.experiment.artifacts import digest, slug
-from dgnn.experiment.case import path_of
-from dgnn.experiment.config import Config
-from dgnn.experiment.meshes import build_mesh, mesh_settings
+from dgnn.config.artifacts import digest, slug
+from dgnn.config.case import path_of
+from dgnn.config.meshes import build_mesh, mesh_settings
+from dgnn.config.schema import Config
 from dgnn.report.mesh_summary import describe_mesh
 from dgnn.support.errors import require
 

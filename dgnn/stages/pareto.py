@@ -1,6 +1,6 @@
 """`dgnn pareto`: error against wall time on test flows, for corrected and for tuned plain solvers."""
 
-from dgnn.experiment.config import Config
+from dgnn.config.schema import Config
 from dgnn.studies.pareto import Pareto
 from dgnn.studies.pareto_page import write_study
 

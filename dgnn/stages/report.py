@@ -1,6 +1,6 @@
 """`dgnn report`: one page for a run, or for all the jobs of a sweep on shared axes."""
 
-from dgnn.experiment.config import Config
+from dgnn.config.schema import Config
 from dgnn.report.sweep import report_on
 
 

@@ -1,10 +1,10 @@
 """`dgnn run`: every stage. Each makes the inputs that it lacks, so the last two are enough."""
 
-from dgnn.experiment.config import Config
-from dgnn.experiment.inference import Inference
+from dgnn.config.schema import Config
 from dgnn.report.sweep import is_plain, report_on
 from dgnn.support import console
 from dgnn.support.errors import Diverged
+from dgnn.workflows.inference import Inference
 
 
 def main(config: Config, in_sweep: bool = False) -> None:

@@ -1,8 +1,8 @@
 """`dgnn simulate`: one plain run."""
 
-from dgnn.experiment import runs
-from dgnn.experiment.case import Case, path_of
-from dgnn.experiment.config import Config
+from dgnn.config.case import Case, path_of
+from dgnn.config.schema import Config
+from dgnn.workflows import runs
 
 
 def main(config: Config) -> None:

@@ -1,8 +1,8 @@
 """`dgnn train`: fit the correction, or carry on fitting it."""
 
-from dgnn.experiment import training
-from dgnn.experiment.case import Case
-from dgnn.experiment.config import Config
+from dgnn.config.case import Case
+from dgnn.config.schema import Config
+from dgnn.workflows import training
 
 
 def main(config: Config) -> None:

@@ -3,8 +3,8 @@
 from functools import partial
 from pathlib import Path
 
-from dgnn.experiment.artifacts import slug
-from dgnn.experiment.config import Config
+from dgnn.config.artifacts import slug
+from dgnn.config.schema import Config
 from dgnn.solver import Solver
 from dgnn.studies.suite import all_checks
 from dgnn.studies.verification_page import run_checks

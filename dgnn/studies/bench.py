@@ -11,8 +11,8 @@ from typing import Any
 
 import jax
 
-from dgnn.experiment.artifacts import tell
-from dgnn.experiment.config import BenchConfig
+from dgnn.config.artifacts import tell
+from dgnn.config.schema import BenchConfig
 from dgnn.solver.native.compiler import cpu_description
 from dgnn.studies import measurements
 from dgnn.support import console

@@ -16,11 +16,10 @@ from dgnn.analysis import fields
 from dgnn.analysis.norms import headline, norms
 from dgnn.analysis.timing import step_timer
 from dgnn.analysis.transfer import transferred
-from dgnn.experiment.adaptive import SHARE_OF_LIMIT
-from dgnn.experiment.artifacts import exclusive
-from dgnn.experiment.case import Case
-from dgnn.experiment.runs import Run
-from dgnn.experiment.steps import follows_flow
+from dgnn.config.artifacts import exclusive
+from dgnn.config.case import Case
+from dgnn.config.steps import follows_flow
+from dgnn.integrate.adaptive import SHARE_OF_LIMIT
 from dgnn.learning.model import Model
 from dgnn.mesh import AnyMesh, Mesh
 from dgnn.solver import Schedule, Solver, whole_steps
@@ -28,6 +27,7 @@ from dgnn.storage import Store
 from dgnn.studies.front import largest_stable
 from dgnn.support import targets
 from dgnn.support.files import write_text
+from dgnn.workflows.runs import Run
 
 STEP_SHARE = 0.9
 TRIAL_STEPS = 200

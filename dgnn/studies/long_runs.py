@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dgnn.experiment.case import Case
-from dgnn.experiment.config import Config, MeshConfig, SchemeConfig
-from dgnn.experiment.runs import plain_run
+from dgnn.config.case import Case
+from dgnn.config.schema import Config, MeshConfig, SchemeConfig
 from dgnn.mesh import warp
 from dgnn.mesh.box import Bounds
 from dgnn.storage import Store
 from dgnn.studies.verification import Check
+from dgnn.workflows.runs import plain_run
 
 CASES, STEPS = 40, 20_000
 QUICK_STEPS = 2000

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dgnn.analysis.timing import interleaved, seconds, step_timer
+from dgnn.config.schema import BenchConfig
 from dgnn.correction import CorrectedSolver, Correction, ResNet, StencilCorrection, Symmetric, SymmetricCorrection
 from dgnn.correction.guard import Guard
-from dgnn.experiment.config import BenchConfig
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.model import load_model
 from dgnn.learning.optimizers import direction

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from dgnn.analysis.timing import interleaved
-from dgnn.experiment.case import Case
-from dgnn.experiment.config import Config
-from dgnn.experiment.training import Plan, Training
+from dgnn.config.case import Case
+from dgnn.config.schema import Config
 from dgnn.learning.model import load_model
 from dgnn.mesh import Mesh
 from dgnn.solver import whole_steps
 from dgnn.studies.contest import Entrant, TestFlow
 from dgnn.support import console
 from dgnn.support.errors import require
+from dgnn.workflows.training import Plan, Training
 
 FAST: dict[str, str | float] = {"time": "paired", "acoustic_dissipation": 0.5}
 SCREENING_FLOWS = 2

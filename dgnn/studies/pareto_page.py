@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgnn.analysis import fields
-from dgnn.experiment.artifacts import slug, tell
+from dgnn.config.artifacts import slug, tell
 from dgnn.report import Page, Panel, Series, curves
 from dgnn.report.figures import COLOURS
 from dgnn.storage import Store

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from pathlib import Path
 
-from dgnn.experiment.artifacts import tell
+from dgnn.config.artifacts import tell
 from dgnn.report import Page, Panel, Series, curves
 from dgnn.studies.verification import Check
 from dgnn.support import console

@@ -1,0 +1,1 @@
+"""Cached, resumable runs and trainings, and the comparison of uncorrected, corrected and reference runs."""
