@@ -2,8 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +11,16 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from dgnn.correction import CorrectedSolver, Correction, GeneralCorrection
+from dgnn.correction import Correction, GeneralCorrection
 from dgnn.correction.base import Scalings
 from dgnn.learning.identity import Identity
-from dgnn.learning.limits import CheckedSolver, Ranges, discretisation, regime, require_discretisation
+from dgnn.learning.limits import Ranges, discretisation, regime
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.optimizers import direction
 from dgnn.learning.recipe import Recipe
 from dgnn.learning.requirements import require_fitting, require_trainable, warn_of_copies
 from dgnn.learning.scores import CHUNK_BYTES, Scores
+from dgnn.learning.trained import Trained
 from dgnn.learning.updates import Batches, Learner, make_updates
 from dgnn.learning.windows import Flow, Windows
 from dgnn.mesh import DEVICE_AXIS
@@ -34,36 +34,6 @@ from dgnn.support.signals import deferred_stop
 log = logging.getLogger(__name__)
 
 COLUMNS = ("epoch", "n_unroll", "train_loss", "validation_loss", "dropped_windows")
-
-
-@dataclass(frozen=True)
-class Trained:
-    """The parameters of the best epoch. `history` has a row of `COLUMNS` for each, from the untrained 0."""
-
-    correction: Correction
-    params: Any
-    scalings: Scalings
-    history: np.ndarray
-    test_loss: float | None
-    """None unless training never saw the test windows' steps."""
-    seconds: float
-    validated: bool = False
-    """Whether the loss that picked the best epoch comes from data that training never saw."""
-    uncorrected_loss: float | None = None
-    """That loss for the solver alone."""
-    dt: float | None = None
-    """The corrected step, if the correction is bound to it."""
-    ranges: Ranges = field(default_factory=dict)
-    discretisation: Mapping[str, object] | None = None
-
-    def corrected(self, solver: Solver, *, check: bool = True) -> CorrectedSolver:
-        """`solver` with this correction. Unless `check` is false, it refuses and warns as a saved model does."""
-        if check and self.discretisation:
-            require_discretisation(solver, self.discretisation, isinstance(self.correction, GeneralCorrection))
-        weights = self.correction.weights(self.params, self.scalings, solver)
-        if not check:
-            return CorrectedSolver(solver, self.correction, weights)
-        return CheckedSolver(solver, self.correction, weights, trained_step=self.dt, ranges=self.ranges)
 
 
 class Trainer:
@@ -219,6 +189,8 @@ def _result(trainer: Trainer, validated: bool) -> Trained:
         dt=None if is_general else trainer.loss.dt,
         ranges={} if is_general else _ranges(windows),
         discretisation=discretisation(trainer.solver),
+        solvers=[trainer.solver],
+        steps=(trainer.loss.dt / trainer.correction.hold,) * 2,
     )
 
 
