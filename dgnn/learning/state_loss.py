@@ -1,0 +1,48 @@
+"""The paper's loss on the state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dgnn.solver import Solver
+from dgnn.solver.precision import full_precision
+from dgnn.support.errors import require
+
+State = Float[jax.Array, "variable element *node"]
+
+
+def safe_root(square: jax.Array) -> jax.Array:
+    """The square root, with a zero gradient at zero, where the true one is infinite."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+@dataclass(frozen=True)
+class StateLoss:
+    """The weighted sum, over the variables, of the L2 norm of the error. It is the default loss of `fit`.
+
+    Args:
+        weights: one for each conserved variable. They are equal unless given.
+
+    Example:
+        ```python
+        model = dgnn.fit(correction, data, loss=dgnn.StateLoss(weights=[10, 1, 1, 0.01]))
+        ```
+    """
+
+    weights: Sequence[float] | None = None
+
+    @full_precision
+    def __call__(self, q: State, target: State, solver: Solver) -> Float[jax.Array, ""]:
+        weights = np.ones(len(q)) if self.weights is None else np.asarray(self.weights)
+        require(
+            weights.shape == (len(q),),
+            f"The loss has {weights.size} weights. Give one for each of {', '.join(solver.equation.variables)}.",
+        )
+        error = q - target
+        squares = (error**2).reshape(len(q), -1) @ solver.weights.ravel().astype(error.dtype)
+        return safe_root(squares) @ weights.astype(error.dtype)
