@@ -6,12 +6,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from dgnn.basis.nodal import Basis
+from dgnn.support.arrays import namespace
 
 
 def along_nodes(matrix: np.ndarray, q: np.ndarray, dim: int) -> np.ndarray:
-    """Apply a one-dimensional operator along each of the last `dim` axes."""
+    """Apply a one-dimensional operator along each of the last `dim` axes. `q` may be traced."""
     for _ in range(dim):
-        q = np.tensordot(q, matrix, axes=(-dim, 1))
+        q = namespace(q).tensordot(q, matrix, axes=(-dim, 1))
     return q
 
 
