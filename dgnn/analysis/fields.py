@@ -1,10 +1,16 @@
-"""Quantities derived from one state of a gas, (variable, element, node_x, ...)."""
+"""Quantities derived from one state of a gas, (variable, element, node_x, ...).
+
+They take a geometry, which is all that a store has. `dgnn.analysis.of_states` offers them by a solver.
+All but the pictures, the scales, the jumps and `remesh` can be traced by JAX.
+"""
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from dgnn.analysis.patches import patches
 from dgnn.basis import along_nodes, remesh_matrix
 from dgnn.mesh import Geometry, Mesh
+from dgnn.support.arrays import namespace
 
 PICTURE_POINTS = 8
 
@@ -15,13 +21,14 @@ def velocity(q: np.ndarray) -> np.ndarray:
 
 def velocity_gradient(q: np.ndarray, geometry: Geometry) -> np.ndarray:
     """[i, j] is d u_i / d x_j."""
-    return np.stack([geometry.gradient(u) for u in velocity(q)])
+    rows = [geometry.gradient(u) for u in velocity(q)]
+    return namespace(*rows).stack(rows)
 
 
 def vorticity(q: np.ndarray, geometry: Geometry) -> np.ndarray:
     """(component, ...), with one component in 2D."""
     g = velocity_gradient(q, geometry)
-    return np.stack([g[j, i] - g[i, j] for i, j in ([(0, 1)] if len(g) == 2 else [(1, 2), (2, 0), (0, 1)])])
+    return namespace(g).stack([g[j, i] - g[i, j] for i, j in ([(0, 1)] if len(g) == 2 else [(1, 2), (2, 0), (0, 1)])])
 
 
 def schlieren(q: np.ndarray, geometry: Geometry) -> np.ndarray:
@@ -31,8 +38,15 @@ def schlieren(q: np.ndarray, geometry: Geometry) -> np.ndarray:
     return np.exp(-5 * steepness / max(np.percentile(steepness, 99), faint))
 
 
+def weighted_mean(
+    field: Float[np.ndarray, "... element node"], weights: Float[np.ndarray, " element *node"]
+) -> Float[np.ndarray, "..."]:
+    return (field * weights).sum(axis=tuple(range(-weights.ndim, 0))) / weights.sum()
+
+
 def mean(field: np.ndarray, geometry: Geometry) -> float:
-    return float((field * geometry.weights).sum() / geometry.weights.sum())
+    average = weighted_mean(field, geometry.weights).sum()
+    return float(average) if namespace(average) is np else average
 
 
 def kinetic_energy(q: np.ndarray, geometry: Geometry) -> float:
@@ -70,13 +84,35 @@ def picture(field: np.ndarray, geometry: Geometry) -> np.ndarray:
 
 def energy_spectrum(q: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """k and E(k) in shells one fundamental wavenumber wide, on a box. E integrates to <|u|^2> / 2."""
-    samples = on_even_grid(velocity(q), geometry, 2 * geometry.basis.size)
-    energy = 0.5 * (np.abs(np.fft.fftn(samples, axes=range(1, samples.ndim), norm="forward")) ** 2).sum(axis=0)
-    axes = [2 * np.pi * np.fft.fftfreq(n, length / n) for n, length in zip(energy.shape, geometry.box.lengths)]
-    width = 2 * np.pi / geometry.box.lengths.max()
+    return shell_spectrum(velocity(q), geometry)
+
+
+def shell_spectrum(
+    vector: Float[np.ndarray, "component element *node"], geometry: Geometry
+) -> tuple[Float[np.ndarray, " shell"], Float[np.ndarray, " shell"]]:
+    """k and E(k) of any field, as `energy_spectrum` gives them of the velocity. The mean is in no shell."""
+    samples = on_even_grid(vector, geometry, 2 * geometry.basis.size)
+    xp = namespace(samples)
+    modes = xp.fft.fftn(samples, axes=tuple(range(1, samples.ndim)), norm="forward")
+    energy = 0.5 * (modes.real**2 + modes.imag**2).sum(axis=0)
+    width, shells, k = _shells(geometry)
+    length = {} if xp is np else {"length": int(shells.max()) + 1}  # JAX must be told the size of the result
+    return k, xp.bincount(shells, energy.ravel(), **length)[1 : 1 + len(k)] / width
+
+
+def _shells(geometry: Geometry) -> tuple[float, Int[np.ndarray, " mode"], Float[np.ndarray, " shell"]]:
+    """The shells' width, the shell of each Fourier mode, and the wavenumbers of those shells that are whole."""
+    box, points = geometry.box, 2 * geometry.basis.size
+    axes = [2 * np.pi * np.fft.fftfreq(n * points, side / (n * points)) for n, side in zip(box.elements, box.lengths)]
+    width = 2 * np.pi / box.lengths.max()
     shells = np.rint(np.linalg.norm(np.meshgrid(*axes, indexing="ij"), axis=0) / width).astype(int)
     count = int(min(axis.max() for axis in axes) / width)
-    return width * np.arange(1, count), np.bincount(shells.ravel(), energy.ravel())[1:count] / width
+    return width, shells.ravel(), width * np.arange(1, count)
+
+
+def shell_wavenumbers(geometry: Geometry) -> Float[np.ndarray, " shell"]:
+    """The k of every spectrum on this box."""
+    return _shells(geometry)[2]
 
 
 def face_jumps(q: np.ndarray, geometry: Geometry, axis: int) -> np.ndarray:

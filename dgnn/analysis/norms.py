@@ -3,18 +3,35 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from dgnn.mesh import Geometry
 from dgnn.storage import Store
+from dgnn.support.arrays import namespace
 
 NORMS = ("l1", "l2", "linf")
 
 
+def safe_root(square: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """The square root, with a zero gradient at zero, where the true one is infinite."""
+    zero = square == 0
+    xp = namespace(square, zero)
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, square)))
+
+
+def weighted_norms(
+    error: Float[np.ndarray, "variable element *node"], weights: Float[np.ndarray, " element *node"]
+) -> Float[np.ndarray, "norm variable"]:
+    """The `NORMS` by a quadrature's `weights`. Both arrays may be traced."""
+    xp = namespace(error, weights)
+    size, flat = xp.abs(error).reshape(len(error), -1), xp.asarray(weights).ravel()
+    with np.errstate(over="ignore"):
+        return xp.stack([size @ flat, safe_root(size**2 @ flat), size.max(axis=1)])
+
+
 def norms(error: np.ndarray, geometry: Geometry) -> np.ndarray:
     """(norm, variable): integrals over the domain, not means, as in the paper."""
-    size, weights = np.abs(error).reshape(len(error), -1), geometry.weights.ravel()
-    with np.errstate(over="ignore"):
-        return np.stack([size @ weights, np.sqrt(size**2 @ weights), size.max(axis=1)])
+    return weighted_norms(error, geometry.weights)
 
 
 def headline(l2: np.ndarray, variables: tuple[str, ...]) -> np.ndarray:
