@@ -27,6 +27,9 @@ _PUBLIC = {
     "solver": ["Scheme", "Solver", "trajectory"],
     "correction": ["CorrectedSolver", "ElementwiseCorrection", "Guard", "StencilCorrection", "SymmetricCorrection"],
     "storage": ["Store"],
+    "learning.state_loss": ["StateLoss"],
+    "learning.losses": ["ForceLoss", "MeanLoss", "SpectrumLoss"],
+    "learning.weighted_loss": ["WeightedLoss"],
     "learning": ["Flow", "Recipe", "load_model", "train"],
 }
 __all__ = sorted(name for names in _PUBLIC.values() for name in names)

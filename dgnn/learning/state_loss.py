@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from dgnn.analysis.norms import safe_root
+from dgnn.learning.weighted_loss import Addable
 from dgnn.solver import Solver
 from dgnn.solver.precision import full_precision
 from dgnn.support.errors import require
@@ -15,14 +17,8 @@ from dgnn.support.errors import require
 State = Float[jax.Array, "variable element *node"]
 
 
-def safe_root(square: jax.Array) -> jax.Array:
-    """The square root, with a zero gradient at zero, where the true one is infinite."""
-    zero = square == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
-
-
 @dataclass(frozen=True)
-class StateLoss:
+class StateLoss(Addable):
     """The weighted sum, over the variables, of the L2 norm of the error. It is the default loss of `fit`.
 
     Args:
@@ -45,4 +41,4 @@ class StateLoss:
         )
         error = q - target
         squares = (error**2).reshape(len(q), -1) @ solver.weights.ravel().astype(error.dtype)
-        return safe_root(squares) @ weights.astype(error.dtype)
+        return jnp.asarray(safe_root(squares) @ weights.astype(error.dtype))
