@@ -11,7 +11,7 @@ COMMON = "output_dir=$(OUT)" $(ARGS)
 SEEDS ?= 0,1,2,3,4
 PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a paper-verify
 
-.PHONY: run install develop test test-all lint bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
+.PHONY: run install develop test test-all lint docs bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .PHONY: model-2d general-box general-walls general-random general-tuning general-pareto
 .PHONY: model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend
 .NOTPARALLEL:
@@ -51,6 +51,10 @@ lint: $(DEVELOPING)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Ruff, on the path, formats the signatures of the API reference.
+docs: $(DEVELOPING)
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --site-dir "$(OUT)/manual"
 
 bench: $(INSTALLED)
 	$(DGNN) bench $(COMMON)

@@ -1,4 +1,4 @@
-# Types and defaults of all keys are in dgnn/config/schema.py; docs/configuration.md describes them.
+# Types and defaults of all keys are in dgnn/config/schema.py; see docs/reference/configuration.md.
 # An equation picks its network and training, and sets a mesh and orders that those two groups then overlay.
 defaults:
   - schema

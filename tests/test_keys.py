@@ -98,7 +98,7 @@ def test_a_key_that_another_refers_to_is_used(before_work):
 
 def documented_commands():
     """Those that need no file of the reader's."""
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))):
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))):
         text = page.read_text().replace("\\\n", " ")
         for line in re.findall(r"(?m)^dgnn ([^#\n]*)", text) + re.findall(r"`dgnn (bench [^`]*)`", text):
             if line.split()[0] in COMMANDS and not re.search(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class InputOptions:
-    """What a user may say about a file that cannot speak for itself. docs/input-files.md describes each."""
+    """What a user may say about a file that cannot speak for itself. docs/how-to/input-files.md describes each."""
 
     sample: int | None = None
     time: int | None = None

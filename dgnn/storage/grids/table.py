@@ -65,7 +65,7 @@ def _split(path: Path, text: str) -> tuple[list[list[str]], Rows]:
     require(
         rows,
         f"{path} is not HDF5, netCDF, MATLAB or NumPy, and as text it holds no rows of numbers. "
-        "docs/input-files.md lists the files that dgnn reads.",
+        "docs/how-to/input-files.md lists the files that dgnn reads.",
     )
     return above, rows
 
