@@ -34,7 +34,19 @@ def open_hdf5(path: Path) -> h5py.File:
 
 
 class Store:
-    """`store[i]` and `store[i:j]` read snapshots from disk. A file with /q alone has one time, 0."""
+    """An HDF5 file of snapshots. `store[i]` and `store[i:j]` read them from disk, in float64.
+
+    A file with /q alone has one time, 0. For the snapshots together with their solver, use `Trajectory.open`.
+
+    Args:
+        path: the file.
+
+    Example:
+        ```python
+        with dgnn.Store("run.h5") as store:
+            t, last = store.times[-1], store[-1]
+        ```
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -75,6 +87,8 @@ class Store:
         self.times = np.asarray(times, float)
         self.shape: tuple[int, ...] = self._q.shape
         self.dim = len(self.shape) - 3
+        self.dtype = np.dtype(np.float32 if self._q.dtype == np.float32 else float)
+        """The precision in which it was written."""
 
     def _damaged(self, error: Exception) -> DgnnError:
         return DgnnError(f"{self.path} is damaged ({error}). Copy it again from its source.")
