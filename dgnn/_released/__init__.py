@@ -57,6 +57,7 @@ MOVED = {
 
 _ADAPTERS = "_released.adapters"
 DISSOLVED = {
+    "dgnn.correction.general.stepping": ["_released.general_stepper"],
     "dgnn.experiment": [],
     "dgnn.jobs": ["support.jobs", "support.signals", "support.machine"],
     "dgnn.stages.case": ["config.case", "config.solvers", "support.machine"],
@@ -71,6 +72,7 @@ DISSOLVED = {
 THINNED = {
     "dgnn.cli.launch": ["config.schema"],
     "dgnn.correction.base": ["correction.build"],
+    "dgnn.correction.step": [],
     "dgnn.mesh.geometry": ["mesh.box"],
     "dgnn.physics.equation": ["physics.problem"],
     "dgnn.stages.bench": ["studies.bench"],
@@ -119,6 +121,8 @@ class _Loader(Loader):
             vars(module)["__getattr__"] = _looking_in(name, THINNED[name])
         if name.startswith("dgnn.stages.") and name not in MOVED:
             import_module("dgnn._released.case_members")
+        if name == "dgnn.correction.step":
+            import_module("dgnn._released.general_stepper")
 
 
 class _Finder(MetaPathFinder):

@@ -1,6 +1,7 @@
 """Flax networks, their stencils, and the corrected step."""
 
-from dgnn.correction.base import Correction
+from dgnn.correction.base import Correction, Memory, Samples, as_correction
+from dgnn.correction.blend import Blend, BlendCorrection
 from dgnn.correction.build import build_correction
 from dgnn.correction.elementwise import Elementwise, ElementwiseCorrection
 from dgnn.correction.general import General, GeneralCorrection
@@ -12,6 +13,8 @@ from dgnn.correction.symmetric import Symmetric, SymmetricCorrection
 
 __all__ = [
     "MLP",
+    "Blend",
+    "BlendCorrection",
     "CorrectedSolver",
     "Correction",
     "Elementwise",
@@ -20,9 +23,12 @@ __all__ = [
     "General",
     "GeneralCorrection",
     "Guard",
+    "Memory",
     "ResNet",
+    "Samples",
     "StencilCorrection",
     "Symmetric",
     "SymmetricCorrection",
+    "as_correction",
     "build_correction",
 ]

@@ -1,15 +1,12 @@
 """From a `network` config to a correction."""
 
+import pkgutil
 from typing import Any
 
 from flax import linen as nn
 
 from dgnn.correction.base import Correction
-from dgnn.correction.elementwise import Elementwise, ElementwiseCorrection
-from dgnn.correction.general import General, GeneralCorrection
-from dgnn.correction.general.stepping import prepare
 from dgnn.correction.stencil import StencilCorrection
-from dgnn.correction.symmetric import Symmetric, SymmetricCorrection
 from dgnn.solver import Solver
 from dgnn.support import targets
 from dgnn.support.errors import require
@@ -21,7 +18,7 @@ def build_correction(spec: dict[str, Any], solver: Solver, check: bool = True) -
     module = targets.build("network", spec, own, outputs=solver.shape[0] * solver.basis.size**solver.mesh.dim)
     require(isinstance(module, nn.Module), f"network._target_={spec['_target_']} must make a flax.linen.Module.")
     options = {name: spec[name] for name in own if name in spec}
-    if not isinstance(module, Symmetric | Elementwise | General):
+    if not hasattr(module, "own_correction"):
         stencil = StencilCorrection(module, **options)
         if check:
             stencil.check(solver)
@@ -30,14 +27,6 @@ def build_correction(spec: dict[str, Any], solver: Solver, check: bool = True) -
         not {"stencil", "scaling"} & set(options),
         "This network has its own stencil and scaling. Drop network.stencil and network.scaling.",
     )
-    if isinstance(module, General):
-        general = GeneralCorrection(module, **options)
-        prepare(general, solver)
-        return general
-    if isinstance(module, Elementwise):
-        elementwise = ElementwiseCorrection(module, **options)
-        elementwise.check(solver)
-        return elementwise
-    correction = SymmetricCorrection(module, **options)
-    correction.stencil(solver)
+    correction = pkgutil.resolve_name(module.own_correction)(module, **options)
+    correction.check(solver)
     return correction

@@ -12,7 +12,7 @@ import numpy as np
 from flax import linen as nn
 from jaxtyping import Float
 
-from dgnn.correction.base import Sample, Scalings, check_options
+from dgnn.correction.base import Correction, Samples, Scalings, check_options, samples_on_one_mesh
 from dgnn.correction.networks import soft_bound
 from dgnn.correction.nodes import known_nodes
 from dgnn.solver import Solver
@@ -30,6 +30,7 @@ class Elementwise(nn.Module):
     components: int = 20
     modes: int = 16
     units: int = 16
+    own_correction = "dgnn.correction.ElementwiseCorrection"
 
     @nn.compact
     def __call__(self, x: Float[jax.Array, "element component"]) -> Float[jax.Array, "element mode"]:
@@ -63,7 +64,21 @@ def _leading(rows: Float[np.ndarray, "element sample value"], count: int) -> tup
 
 
 @dataclass(frozen=True)
-class ElementwiseCorrection:
+class ElementwiseCorrection(Correction):
+    """A forcing for one mesh of any shape, in which each element has its own scalings and its own small network.
+
+    Args:
+        module: says how large each element's network is.
+        floor: limits the gain on faint directions of the inputs.
+        precision: the network's.
+        hold: solver steps per network call.
+
+    Example:
+        ```python
+        correction = dgnn.ElementwiseCorrection(dgnn.correction.Elementwise(units=16), hold=2)
+        ```
+    """
+
     module: Elementwise
     floor: float = 0.03
     precision: str = "float32"
@@ -88,7 +103,8 @@ class ElementwiseCorrection:
         both = jnp.concatenate([fields, fields.reshape(len(q), -1)[:, beyond]], axis=-1)
         return both.transpose(1, 0, 2).reshape(solver.mesh.size, -1)
 
-    def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
+    def scalings_for(self, groups: Sequence[Samples]) -> Scalings:
+        solver, samples = groups[0].solver, samples_on_one_mesh(groups)
         read = jax.jit(lambda q: self.features(solver, q))
         inputs = np.stack([read(q) for q, _, _ in samples], axis=1).astype(float)
         targets = np.stack([np.moveaxis(target, 0, 1).reshape(len(inputs), -1) for _, _, target in samples], axis=1)

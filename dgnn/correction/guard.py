@@ -36,6 +36,15 @@ class Guard:
     The kinetic energy (for a scalar, the integral of q^2 / 2) may grow at a relative rate of `energy_rate`
     per unit time, or as fast as the plain step makes it grow. Density and pressure must keep `margin` of
     their values after the plain step.
+
+    Args:
+        energy_rate: the relative growth of the kinetic energy that is allowed per unit time.
+        margin: the fraction of the density and of the pressure that must remain.
+
+    Example:
+        ```python
+        corrected = model.corrected(solver, dgnn.Guard(energy_rate=0.0))
+        ```
     """
 
     energy_rate: float = 0.1

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
 
-from dgnn.correction.base import Sample, Scalings
+from dgnn.correction.base import Correction, Samples, Scalings
 from dgnn.correction.modules import initial_weights, require_supported
 from dgnn.correction.native_resnet import NativeResNet
 from dgnn.correction.networks import ResNet
@@ -64,7 +64,7 @@ def _rows(parts: Sequence[jax.Array]) -> jax.Array:
 
 
 @dataclass(frozen=True)
-class StencilCorrection:
+class StencilCorrection(Correction):
     """`module` maps (element, feature) to (element, variables x nodes)."""
 
     module: nn.Module
@@ -89,9 +89,14 @@ class StencilCorrection:
         )
         return _rows(STENCILS[self.stencil](solver, elements_last(q), t))
 
-    def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
-        read = jax.jit(lambda q, t, target: (self.features(solver, q, t), _rows([elements_last(target)])))
-        inputs, outputs = (np.concatenate(rows).astype(float) for rows in zip(*(read(*s) for s in samples)))
+    def _pairs(self, group: Samples) -> list[tuple[jax.Array, jax.Array]]:
+        """Each sample's rows of inputs and of outputs."""
+        read = jax.jit(lambda q, t, target: (self.features(group.solver, q, t), _rows([elements_last(target)])))
+        return [read(*sample) for sample in group.samples]
+
+    def scalings_for(self, groups: Sequence[Samples]) -> Scalings:
+        pairs = [pair for group in groups for pair in self._pairs(group)]
+        inputs, outputs = (np.concatenate(rows).astype(float) for rows in zip(*pairs))
         centre = inputs.mean(axis=0) * (self.scaling != "none")
         before, after = ((rows.T @ rows) / len(rows) for rows in (inputs - centre, outputs))
         matrices = {

@@ -1,109 +1,212 @@
-"""The corrected step, P_lo(q) + dt N(q)."""
+"""The corrected step: how a correction's outputs join the solver's steps."""
 
+import logging
+import math
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import cached_property, reduce
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, PyTree
 
-from dgnn.correction.base import Correction
-from dgnn.correction.general import GeneralCorrection
-from dgnn.correction.general.stepping import GeneralStepper
+from dgnn.correction.base import Correction, FadedShare, Memory, Outputs, State, WallShares, as_correction
 from dgnn.correction.guard import Guard
-from dgnn.correction.symmetric import SymmetricCorrection
 from dgnn.physics import Scalar
 from dgnn.solver import Solver
 from dgnn.support.errors import require
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class CorrectedSolver:
-    """One step here is `correction.hold` solver steps of dt / hold, each followed by the same forcing.
+    """A solver with a correction. One step here is `correction.hold` solver steps, with one call of the network.
 
-    The general correction acts inside the step instead: see `general`.
+    Args:
+        solver: the uncorrected solver.
+        correction: says how it joins the step.
+        weights: from `correction.weights`.
+        guard: limits the correction, if it is given.
+        context: from `correction.context`. With it, the correction reads nothing else of the mesh.
+        fixed_step: the solver step to which the model is bound, if any.
+        longest_step: caps the solver step that `solve` chooses.
+
+    Example:
+        ```python
+        corrected = dgnn.load_model("flow2d-p3").corrected(solver)
+        run = dgnn.solve(corrected, t_end=2)
+        ```
     """
 
     solver: Solver
     correction: Correction
-    weights: Any
+    weights: PyTree
     guard: Guard | None = None
+    context: PyTree = None
+    fixed_step: float | None = None
+    longest_step: float = math.inf
 
     def __post_init__(self) -> None:
         require(
-            self.guard is None or self.general is None,
+            self.guard is None or not self._correction.fades,
             "The general correction has no guard, as it fades out by itself. Drop guard.enabled.",
+        )
+        require(
+            self.guard is None or self._correction.coupling != "blend",
+            "A trained blend has no guard, as every blend is safe. Drop guard.enabled.",
         )
 
     @property
-    def general(self) -> GeneralStepper | None:
-        if isinstance(self.correction, GeneralCorrection):
-            return GeneralStepper(self.solver, self.correction, self.weights)
-        return None
+    def _correction(self) -> Correction:
+        return as_correction(self.correction)
 
-    def forces(self, q: jax.Array, t: Scalar, dt: Scalar) -> dict[str, jax.Array]:
+    @cached_property
+    def _stepper(self) -> Solver:
+        return self._correction.changed_solver(self.weights, self.solver)
+
+    @property
+    def wall_shares(self) -> WallShares | None:
+        """shares(q on `solver.walls.elements`, dt): what the correction hands to each wall. None if it hands none."""
+        return self._correction.wall_shares(self.weights, self.solver)
+
+    @property
+    def faded_share(self) -> FadedShare | None:
+        """share(states, dt): the fraction of elements outside the model's range. None if it does not fade."""
+        return self._correction.faded_share(self.weights, self.solver)
+
+    def forces(self, q: State, t: Scalar, dt: Scalar) -> dict[str, jax.Array]:
         """As `Solver.forces`, with what the correction hands to the walls in a step of `dt`."""
-        forces = self.solver.forces(q, t)
-        if self.general is None or not forces:
+        forces, shares = self.solver.forces(q, t), self.wall_shares
+        if shares is None or not forces:
             return forces
-        return jax.tree.map(jnp.add, forces, self.general.wall_shares(q[:, self.solver.walls.elements], dt))
+        return jax.tree.map(jnp.add, forces, shares(q[:, self.solver.walls.elements], dt))
 
-    def step(self, q: jax.Array, t: Any, dt: Any) -> jax.Array:
-        """Differentiable in the state and the weights."""
-        return self._counted_step(q, t, dt)[0]
+    def initial_carry(self) -> PyTree:
+        """A recurrent network's first state, with the elements on the first axis of each array. Else None."""
+        return self._correction.initial_carry(self.weights, self.solver)
 
-    def _counted_step(self, q: jax.Array, t: Scalar, dt: Scalar) -> tuple[jax.Array, Scalar]:
-        solver, hold = self.solver, self.correction.hold
-        state, limited = (self.general.step(q, t, dt), 0) if self.general else self._forced_after(q, t, dt)
+    def outputs(self, q: State, t: Scalar, dt: Scalar, carry: PyTree = None) -> Outputs:
+        """The forcing, or the eddy viscosity, that a step of `dt` from `q` would use."""
+        return self._outputs(self.solver.as_state(q), Memory(carry), t, dt)[0]
+
+    def _outputs(self, q: State, memory: Memory, t: Scalar, dt: Scalar) -> tuple[Outputs, Memory]:
+        return self._correction.outputs(self.weights, self.solver, q, t, dt, memory, self.context)
+
+    def stability_limits(self, q: State, carry: PyTree = None, t: Scalar = 0.0) -> Float[jax.Array, " element"]:
+        """The longest stable solver step of each element, which allows for an eddy viscosity."""
+        limits = self._stepper.stability_limits(q)
+        if not self._correction.gives_viscosity:
+            return limits
+        dt = self.correction.hold * (self.fixed_step or jnp.minimum(limits.min(), self.longest_step))
+        return self._stepper.stability_limits(q, viscosity=self.outputs(q, t, dt, carry).viscosity)
+
+    def step(self, q: State, t: Scalar, dt: Scalar) -> State:
+        """One corrected step, differentiable in the state and the weights."""
+        return self._counted_step(q, Memory(self._fresh_carry()), t, dt)[0]
+
+    def step_with(self, q: State, memory: Memory, t: Scalar, dt: Scalar) -> tuple[State, Memory]:
+        """As `step`, with what a network remembers. The memory keeps its structure, and its key moves on."""
+        return self._counted_step(q, memory, t, dt)[:2]
+
+    def advance(self, q: State, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar = 0) -> tuple[State, Scalar]:
+        """The fast path for inference. It also returns the number of solver steps on which the guard acted."""
+        q, _, guarded = self._advanced(q, self._fresh_carry(), t, dt, steps, first)
+        return q, guarded
+
+    def advance_with(
+        self, q: State, carry: PyTree, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar = 0
+    ) -> tuple[State, PyTree, Scalar]:
+        """As `advance`, from a recurrent network's `carry`. It gives the state, the carry and the guard's count."""
+        return self._advanced(q, carry, t, dt, steps, first)
+
+    def _fresh_carry(self) -> PyTree:
+        carry = self.initial_carry()
+        if carry is not None:
+            self._warn_of_lost_carry  # noqa: B018 (it warns once)
+        return carry
+
+    @cached_property
+    def _warn_of_lost_carry(self) -> None:
+        log.warning(
+            "Each call of step or advance starts this network from its first carry. To keep the carry, "
+            "use dgnn.solve, dgnn.rollout, step_with or advance_with."
+        )
+
+    def _advanced(
+        self, q: State, carry: PyTree, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar
+    ) -> tuple[State, PyTree, Scalar]:
+        q, correction = self.solver.as_state(q), self._correction
+        if correction.coupling == "blend":
+            hold = correction.hold
+            return self._stepper.advance(q, t, dt / hold, steps * hold, first * hold), carry, 0
+        may_fuse = not self.solver.scheme.handles_shocks
+        if may_fuse and (fused := correction.fused(self.weights, self.solver, self.context, self.guard)):
+            q, guarded = fused(q, t, dt, steps, first)
+            return q, carry, guarded
+
+        def body(index: Scalar, running: tuple[State, PyTree, Scalar]) -> tuple[State, PyTree, Scalar]:
+            state, carry, count = running
+            state, memory, guarded = self._counted_step(state, Memory(carry), t + (first + index) * dt, dt)
+            return state, memory.carry, count + guarded
+
+        return jax.lax.fori_loop(0, steps, body, (q, self.initial_carry() if carry is None else carry, 0))
+
+    def _counted_step(self, q: State, memory: Memory, t: Scalar, dt: Scalar) -> tuple[State, Memory, Scalar]:
+        solver, hold, coupling = self._stepper, self.correction.hold, self._correction.coupling
+        q, short = solver.as_state(q), dt / hold
+        if coupling == "blend":
+            return solver.advance(q, t, short, hold), memory, 0
+        next_key, key = (None, None) if memory.key is None else jax.random.split(memory.key)
+        outputs, memory = self._outputs(q, memory._replace(key=key), t, dt)
+        if solver.scheme.shock_capturing and outputs.forcing is not None and not self._correction.fades:
+            outputs = outputs._replace(forcing=self._outside_blends(q, outputs.forcing))
+        joined = self._in_stages if coupling == "stages" else self._after_steps
+        state, guarded = joined(q, outputs, t, short)
+        memory = memory._replace(key=next_key)
         if solver.scheme.positivity is None:
-            return state, limited
+            return state, memory, guarded
         # The limiter cannot repair an element's mean. A correction that spoils one is left out of this step.
         holds = solver.neighbours.total((~jnp.isfinite(state)).sum()) == 0
-        return jax.lax.cond(holds, lambda: state, lambda: solver.advance(q, t, dt / hold, hold)), limited
+        return jax.lax.cond(holds, lambda: state, lambda: solver.advance(q, t, short, hold)), memory, guarded
 
-    def _outside_blends(self, q: jax.Array, change: jax.Array) -> jax.Array:
+    def _outside_blends(self, q: State, forcing: State) -> State:
         solver = self.solver
         is_free = (solver.blend(q) == 0).reshape(-1, *[1] * solver.mesh.dim)
-        change = jnp.where(is_free, change, 0)
-        if not isinstance(self.correction, SymmetricCorrection):
-            return change
-        # This one conserves. What it would have traded with the blended elements, the others share.
+        forcing = jnp.where(is_free, forcing, 0)
+        if not self._correction.conserves:
+            return forcing
+        # What it would have traded with the blended elements, the others share.
         weights, total = solver.local_weights() * is_free, solver.neighbours.total
-        traded = total((change * weights).sum(axis=tuple(range(1, q.ndim)), keepdims=True))
-        return change - (is_free * traded / jnp.maximum(total(weights.sum()), 1e-300)).astype(q.dtype)
+        traded = total((forcing * weights).sum(axis=tuple(range(1, q.ndim)), keepdims=True))
+        return forcing - (is_free * traded / jnp.maximum(total(weights.sum()), 1e-300)).astype(q.dtype)
 
-    def _forced_after(self, q: jax.Array, t: Any, dt: Any) -> tuple[jax.Array, Any]:
-        q, short = self.solver.as_state(q), dt / self.correction.hold
-        change = jnp.asarray(short, q.dtype) * self.correction.forcing(self.weights, self.solver, q, t)
-        if self.solver.scheme.shock_capturing:
-            change = self._outside_blends(q, change)
+    def _in_stages(self, q: State, outputs: Outputs, t: Scalar, short: Scalar) -> tuple[State, Scalar]:
+        solver, hold = self.solver, self.correction.hold
+        given = {name: field for name, field in outputs._asdict().items() if field is not None}
+        state = solver.advance(q, t, short, hold, **given)
+        if self.guard is None:
+            return state, 0
+        plain = solver.advance(q, t, short, hold)
+        state, guarded = self._guarded(self.guard, q, plain, state - plain, short * hold)
+        return state, hold * guarded
 
-        def part(index: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-            state, limited = carry
-            plain = self.solver.step(state, t + index * short, short)
+    def _after_steps(self, q: State, outputs: Outputs, t: Scalar, short: Scalar) -> tuple[State, Scalar]:
+        solver, change = self.solver, jnp.asarray(short, q.dtype) * outputs.forcing
+
+        def part(index: Scalar, running: tuple[State, Scalar]) -> tuple[State, Scalar]:
+            state, count = running
+            plain = solver.step(state, t + index * short, short)
             if self.guard is None:
-                return jnp.stack(self.solver.equation.checked(tuple(self.solver.limited(plain + change)))), limited
-            share = self.guard.share(self.solver, state, plain, change, short)
-            return self.solver.limited(plain + jnp.where(share > 0, share * change, 0)), limited + (share < 1)
+                return jnp.stack(solver.equation.checked(tuple(solver.limited(plain + change)))), count
+            state, guarded = self._guarded(self.guard, state, plain, change, short)
+            return state, count + guarded
 
         parts = range(self.correction.hold)
-        if self.solver.backend == "xla" and len(parts) > 1:  # XLA compiles a loop's body once
+        if solver.backend == "xla" and len(parts) > 1:  # XLA compiles a loop's body once
             return jax.lax.fori_loop(0, len(parts), part, (q, 0))
-        return reduce(lambda carry, index: part(index, carry), parts, (q, 0))
+        return reduce(lambda running, index: part(index, running), parts, (q, 0))
 
-    def advance(self, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any = 0) -> tuple[jax.Array, Any]:
-        """The fast path for inference. It also returns the number of solver steps on which the guard acted."""
-        may_fuse = not self.solver.scheme.handles_shocks
-        if may_fuse and self.general:
-            return self.general.advance(q, t, dt, steps, first), 0
-        symmetric = self.correction if isinstance(self.correction, SymmetricCorrection) else None
-        if may_fuse and symmetric and (native := symmetric.native(self.solver)):
-            if self.guard is not None:
-                return native.advance_guarded(self.guard, self.weights, q, t, dt, steps, first)
-            return native.advance(self.weights, q, t, dt, steps, first), 0
-
-        def body(index: Any, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-            state, limited = self._counted_step(carry[0], t + (first + index) * dt, dt)
-            return state, carry[1] + limited
-
-        return jax.lax.fori_loop(0, steps, body, (self.solver.as_state(q), 0))
+    def _guarded(self, guard: Guard, before: State, plain: State, change: State, dt: Scalar) -> tuple[State, Scalar]:
+        """The uncorrected state with the part of `change` that the guard allows, and whether that is less than all."""
+        share = guard.share(self.solver, before, plain, change, dt)
+        return self.solver.limited(plain + jnp.where(share > 0, share * change, 0)), share < 1

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import linen as nn
 
-from dgnn.correction.base import Sample, Scalings, check_options
+from dgnn.correction.base import Correction, FusedSteps, Sample, Samples, Scalings, check_options
 from dgnn.correction.fused import NativeNetwork
+from dgnn.correction.guard import Guard
 from dgnn.correction.networks import soft_bound
 from dgnn.correction.nodes import is_curved
 from dgnn.correction.parity import OWN, ParityStencil
@@ -47,6 +48,7 @@ class Symmetric(nn.Module):
     depth: int = 4
     features: str = "all"
     gates: str = "own_momentum"
+    own_correction = "dgnn.correction.SymmetricCorrection"
 
     def widths(self, stencil: ParityStencil) -> dict[str, int]:
         require_count("network.channels", self.channels)
@@ -90,15 +92,34 @@ def _mix(values: jax.Array) -> jax.Array:
 
 
 @dataclass(frozen=True)
-class SymmetricCorrection:
+class SymmetricCorrection(Correction):
+    """A forcing for a gas on a periodic box, which conserves and turns with the box whatever its weights.
+
+    Args:
+        module: says how large the network is, and what it reads.
+        floor: limits the gain on faint directions of the inputs.
+        precision: the network's. In float32 it runs inside the native kernel.
+        hold: solver steps per network call.
+
+    Example:
+        ```python
+        correction = dgnn.SymmetricCorrection(dgnn.correction.Symmetric(channels=32), hold=4)
+        ```
+    """
+
     module: Symmetric
     floor: float = 1e-3
     precision: str = "float32"
     hold: int = 1
 
+    conserves = True
+
     def __post_init__(self) -> None:
         check_options(self.floor, self.precision, self.hold)
         require_count("network.depth", self.module.depth)
+
+    def check(self, solver: Solver) -> None:
+        self.stencil(solver)
 
     def stencil(self, solver: Solver) -> ParityStencil:
         require(
@@ -147,11 +168,9 @@ class SymmetricCorrection:
             gain += solver.neighbours.across(flux, axis, -1) - flux
         return elements_first((inner + gain[:, None]).reshape(stencil.variables, *[stencil.size] * dim, -1))
 
-    @full_precision
-    def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
+    def _moments(self, solver: Solver, samples: Sequence[Sample], offset: np.ndarray) -> list[list[jax.Array]]:
+        """For each sample, the second moments of the inputs and of the outputs, by parity class."""
         stencil = self.stencil(solver)
-        offset = np.mean([[np.mean(v) for v in solver.equation.observables(tuple(q))] for q, _, _ in samples], axis=0)
-        offset[1:-1] = 0  # a preferred momentum would break the symmetry
         _, node, sign = stencil.images(stencil.outputs)
         variable, on_face = np.array([(slot.variable, slot.axis != OWN) for slot in stencil.outputs]).T
         weights = solver.basis.tensor_weights(stencil.dim).ravel() / stencil.classes
@@ -164,8 +183,17 @@ class SymmetricCorrection:
             squares = ((weights @ nodal) ** 2).mean(axis=-1)[variable] * on_face / stencil.classes**2
             return [x @ x.mT / q.shape[1], y @ y.mT / q.shape[1] + jnp.diag(squares)]
 
-        totals = reduce(lambda a, b: [x + y for x, y in zip(a, b)], (moments(q, target) for q, _, target in samples))
-        before, after = (np.asarray(total) / len(samples) for total in totals)
+        return [moments(q, target) for q, _, target in samples]
+
+    @full_precision
+    def scalings_for(self, groups: Sequence[Samples]) -> Scalings:
+        stencil = self.stencil(groups[0].solver)
+        fields = (group.solver.equation.observables(tuple(q)) for group in groups for q, _, _ in group.samples)
+        offset = np.mean([[np.mean(field) for field in own] for own in fields], axis=0)
+        offset[1:-1] = 0  # a preferred momentum would break the symmetry
+        moments = [pair for group in groups for pair in self._moments(group.solver, group.samples, offset)]
+        totals = reduce(lambda a, b: [x + y for x, y in zip(a, b)], moments)
+        before, after = (np.asarray(total) / len(moments) for total in totals)
         scalings = {"offset": offset, "output": np.stack([colouring(moment, 0.03) for moment in after])}
         for name, width in self.module.widths(stencil).items():
             # Only gates see the central momentum, so features, and with them the output, vanish on uniform flow.
@@ -192,6 +220,14 @@ class SymmetricCorrection:
     def forcing(self, weights: Folded, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
         native = self.native(solver)
         return self.reference_forcing(weights, solver, q) if native is None else native.forcing(weights, q)
+
+    def fused(self, weights: Folded, solver: Solver, context: None, guard: Guard | None) -> FusedSteps | None:
+        native = self.native(solver)
+        if native is None:
+            return None
+        if guard is not None:
+            return partial(native.advance_guarded, guard, weights)
+        return lambda *arguments: (native.advance(weights, *arguments), 0)
 
     def native(self, solver: Solver) -> NativeNetwork | None:
         """The network as part of the native kernel, where there is one. It computes in float32."""

@@ -8,18 +8,32 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from dgnn.correction.base import Sample, Scalings, check_options
+from dgnn.correction.base import (
+    Correction,
+    FadedShare,
+    FusedSteps,
+    Memory,
+    Outputs,
+    Samples,
+    Scalings,
+    WallShares,
+    check_options,
+)
+from dgnn.correction.general.context import current_site, native_shapes, padded_shapes
 from dgnn.correction.general.element import KINDS, Answer, Element, Inputs, State
+from dgnn.correction.general.native import NativeGeneral
 from dgnn.correction.general.network import General, Matrices
 from dgnn.correction.general.site import Site, site_of
+from dgnn.correction.guard import Guard
 from dgnn.correction.scaling import whitening
 from dgnn.physics import Euler, Scalar
 from dgnn.solver import Solver
 from dgnn.solver.blending import smoothed
 from dgnn.solver.precision import full_precision
-from dgnn.support.errors import DgnnError, require, require_count
+from dgnn.support.errors import require, require_count
 
 Params = dict[str, jax.Array]
 WHITENED_SIZE = 0.15
@@ -41,11 +55,16 @@ def blended(solver: Solver, site: Site, q: jax.Array) -> Float[jax.Array, " elem
 
 
 @dataclass(frozen=True)
-class GeneralCorrection:
+class GeneralCorrection(Correction):
+    """A forcing for a gas on any mesh, in any units, which fades out where the flow leaves its range."""
+
     module: General
     floor: float = 0.01
     precision: str = "float32"
     hold: int = 4
+
+    coupling = "stages"
+    conserves = takes_any_step = takes_any_mesh = fades = True
 
     def __post_init__(self) -> None:
         check_options(self.floor, self.precision, self.hold)
@@ -54,14 +73,97 @@ class GeneralCorrection:
 
     def element(self, solver: Solver) -> Element:
         require(
-            isinstance(solver.equation, Euler) and solver.mesh.dim > 1 and solver.basis.family == "lobatto",
+            isinstance(solver.equation, Euler) and solver.equation.dim > 1 and solver.basis.family == "lobatto",
             "The general network is for a gas in 2D or 3D, on Lobatto nodes. Use network=gated.",
         )
         require(solver.basis.degree > 1, "The general network needs an order of 2 or more. Raise poly_order.low.")
-        return element_of(solver.basis, solver.mesh.dim)
+        return element_of(solver.basis, solver.equation.dim)
 
-    def forcing(self, weights: Matrices, solver: Solver, q: jax.Array, t: Scalar) -> jax.Array:
-        raise DgnnError("The general correction depends on the step, and acts inside it. Use CorrectedSolver.step.")
+    def check(self, solver: Solver) -> None:
+        self.element(solver)
+
+    def _is_native(self, solver: Solver) -> bool:
+        return solver.kernel is not None and self.precision == "float32" and not solver.scheme.shock_capturing
+
+    def _native(self, solver: Solver, context: ArrayLike | None) -> NativeGeneral | None:
+        if not self._is_native(solver):
+            return None
+        shapes = native_shapes(solver) if context is None else context
+        return NativeGeneral(solver, self.module.wiring(self.element(solver)), shapes, self.hold)
+
+    def context(self, solver: Solver, size: int | None = None) -> ArrayLike | None:
+        if not self._is_native(solver) or solver.scheme.handles_shocks:
+            return None
+        return padded_shapes(solver, size or solver.mesh.size)
+
+    def forcing(
+        self, weights: Matrices, solver: Solver, q: jax.Array, t: Scalar, dt: Scalar | None = None
+    ) -> jax.Array:
+        """What a corrected step of `dt` from `q` adds to dq/dt. The default is the longest stable step."""
+        dt = self.hold * jax.lax.stop_gradient(solver.stability_limits(q).min()) if dt is None else dt
+        return self._forcing(weights, solver, solver.as_state(q), dt, None)
+
+    def outputs(
+        self,
+        weights: Matrices,
+        solver: Solver,
+        q: jax.Array,
+        t: Scalar,
+        dt: Scalar,
+        memory: Memory,
+        context: ArrayLike | None,
+    ) -> tuple[Outputs, Memory]:
+        return Outputs(self._forcing(weights, solver, q, dt, context)), memory
+
+    def _forcing(
+        self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, context: ArrayLike | None
+    ) -> jax.Array:
+        if context is None and solver.neighbours.shards > 1:
+            return self._forcing_in_parts(weights, solver, q, dt)
+        if native := self._native(solver, context):
+            return native.forcing(weights, q, dt)
+        return self.reference_forcing(weights, solver, current_site(solver), q, dt)
+
+    def _forcing_in_parts(self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar) -> jax.Array:
+        """One exchange brings the neighbours' states, and a second what they give."""
+        nodes, faces = by_node(q).shape[1], 2 * solver.mesh.dim
+
+        def answer(part: Solver, q: jax.Array) -> jax.Array:
+            here = part.with_parameters(solver.problem.parameters)
+            site = current_site(here)
+            own, given, _ = self.answer(weights, here, site, q, dt)
+            refuses = jnp.broadcast_to(blended(here, site, q), own[:, :1].shape)
+            return jnp.concatenate([refuses, own, given.reshape(len(q), -1, q.shape[1])], axis=1).swapaxes(1, 2)
+
+        def assembled(part: Solver, gains: jax.Array) -> jax.Array:
+            refuses, own, given = jnp.split(gains.swapaxes(1, 2), [1, 1 + nodes], axis=1)
+            given = given.reshape(len(q), faces, -1, own.shape[-1])
+            return self.assembled(part, current_site(part), own, given, refuses[0, 0])
+
+        return solver.split.applied(assembled, solver.split.applied(answer, q))
+
+    def fused(
+        self, weights: Matrices, solver: Solver, context: ArrayLike | None, guard: Guard | None
+    ) -> FusedSteps | None:
+        native = self._native(solver, context)
+        return None if native is None else lambda *arguments: (native.advance(weights, *arguments), 0)
+
+    def wall_shares(self, weights: Matrices, solver: Solver) -> WallShares:
+        def shares(q: jax.Array, dt: Scalar) -> dict[str, Float[jax.Array, " dim"]]:
+            site = current_site(solver, near_walls=True)
+            taken = self.answer(weights, solver, site, q.astype(solver.dtype), dt).to_walls
+            by_slot = taken.sum(axis=2).swapaxes(1, 2).reshape(solver.mesh.dim, -1)
+            return {name: by_slot[:, slots].sum(axis=1) for name, slots in solver.walls.slots.items()}
+
+        return shares
+
+    def faded_share(self, weights: Matrices, solver: Solver) -> FadedShare:
+        def share(states: Sequence[ArrayLike], dt: float) -> float:
+            site = site_of(solver)
+            in_range = jax.jit(lambda site, q: self.inputs(solver, site, q, dt).in_range)
+            return float(np.mean([in_range(site, solver.as_state(q)) < 0.5 for q in states]))
+
+        return share
 
     @full_precision
     def inputs(self, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Inputs:
@@ -99,10 +201,17 @@ class GeneralCorrection:
             matrices[parity][np.ix_(slots, slots)] = whitening(moment[np.ix_(slots, slots)], self.floor).T
         return {"whitening": (WHITENED_SIZE * matrices).astype(self.precision)}
 
-    def fit_scalings(self, solver: Solver, samples: Sequence[Sample]) -> Scalings:
-        site = site_of(solver)
-        read = jax.jit(lambda q: self.inputs(solver, site, q, 0.0).features)
-        return self.whitening(self.element(solver), np.concatenate([read(q) for q, _, _ in samples[::4]], axis=1))
+    def scalings_for(self, groups: Sequence[Samples]) -> Scalings:
+        first, columns = groups[0].solver, []
+
+        @jax.jit  # meshes of one size share the program
+        def read(site: Site, gamma: Scalar, q: jax.Array) -> jax.Array:
+            return self.inputs(first.with_parameters({"gamma": gamma}), site, q, 0.0).features
+
+        for solver, _, samples in groups:
+            site = site_of(solver)
+            columns += [read(site, _gas(solver).gamma, q) for q, _, _ in samples[::4]]
+        return self.whitening(self.element(first), np.concatenate(columns, axis=1).astype(float))
 
     def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Params:
         return dict(self.module.init(key, self.element(solver), jnp.asarray(scalings["whitening"]))["params"])

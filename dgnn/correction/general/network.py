@@ -106,6 +106,7 @@ class General(nn.Module):
     pressure: int = 4
     diffusion: int = 5
     convection: int = 22
+    own_correction = "dgnn.correction.GeneralCorrection"
 
     def wiring(self, element: Element) -> Wiring:
         return _wiring(element, self.latents, tuple(getattr(self, kind) for kind in KINDS))
