@@ -11,6 +11,7 @@ from dgnn.physics.condition import Condition, Outside, Periodic
 from dgnn.physics.equation import Equation, Scalar, Values
 from dgnn.physics.parameters import numbers_in, with_numbers
 from dgnn.support.errors import require
+from dgnn.support.origins import Origin
 
 
 class FreeStream(NamedTuple):
@@ -23,7 +24,23 @@ class FreeStream(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """An equation with its data. `x` is (dimension, ...), and a state is (variable, ...)."""
+    """An equation with its data. `x` is (dimension, ...), and a state is (variable, ...).
+
+    Args:
+        equation: the conservation law.
+        initial: initial(x) gives the first state.
+        source: source(q, x, t) gives a term to add to dq/dt, pointwise.
+        boundary: boundary(t) gives the left and the right state of a 1D problem.
+        exact: exact(x, t) gives the exact solution, if one is known.
+        from_velocity: gives the state for a velocity field.
+        boundaries: a condition for each of the mesh's boundaries, by name.
+        free_stream: what forces are measured against.
+
+    Example:
+        ```python
+        problem = dgnn.Problem(equation=dgnn.Burgers(viscosity=0.01), initial=lambda x: np.sin(np.pi * x))
+        ```
+    """
 
     equation: Equation
     initial: Callable[[np.ndarray], Any] | None = None
@@ -37,6 +54,8 @@ class Problem:
     boundaries: Mapping[str, Condition | Periodic] = field(default_factory=dict)
     """By the mesh's names, in any letter case. `default` covers all that are not named."""
     free_stream: FreeStream | None = None
+    origin: Origin | None = field(default=None, repr=False, compare=False)
+    """The call of `dgnn.problems` that made it, if one did."""
 
     @property
     def conditions(self) -> Mapping[str, Any]:

@@ -1,4 +1,11 @@
-"""The flows that `equation=` names. A factory that takes `seed` or `bounds` is given the run's own."""
+"""The flows that `equation=` names. A factory that takes `seed` or `bounds` is given the run's own.
+
+Example:
+    ```python
+    problem = dgnn.problems.dhit2d(seed=3, viscosity=0.002)
+    solver = dgnn.Solver(problem, dgnn.Mesh([16, 16], dgnn.problems.PERIODIC_SQUARE), order=3)
+    ```
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,11 +22,13 @@ from dgnn.physics.gas import Euler, NavierStokes
 from dgnn.physics.problem import FreeStream, Problem
 from dgnn.physics.sources import BodyForce
 from dgnn.support.errors import choose, require, require_above, require_count
+from dgnn.support.origins import with_origin
 
 PERIODIC_SQUARE = ((0.0, 2 * np.pi), (0.0, 2 * np.pi))
 Field = Callable[[np.ndarray], Any]
 
 
+@with_origin
 def burgers1d(*, viscosity: float = 0.03, boundary: str = "wave") -> Problem:
     """A uniform stream driven at its left end. `printed` is the paper's literal boundary value."""
     inflows = {
@@ -48,6 +57,7 @@ def _low_mach(equation: Euler, mach: float, velocity: Field, pressure: Field | N
     return Problem(equation=equation, initial=initial, from_velocity=state, free_stream=at_rest, **data)
 
 
+@with_origin
 def flow(
     *,
     dim: int = 2,
@@ -87,6 +97,7 @@ def flow(
     )
 
 
+@with_origin
 def dhit2d(
     *,
     seed: int = 0,
@@ -99,6 +110,7 @@ def dhit2d(
     return _low_mach(NavierStokes(**gas), mach, random_velocity(seed, peak_wavenumber, bounds))
 
 
+@with_origin
 def shear_layer(*, mach: float = 0.1, thickness: float = np.pi / 15, kick: float = 0.05, **gas: Any) -> Problem:
     """Two opposed tanh layers on [0, 2 pi]^2, rolled up by a sine wave in v."""
     require_above("equation.thickness", thickness)
@@ -114,11 +126,13 @@ def _vortex_cells(x: np.ndarray) -> Values:
     return [np.sin(x[0]) * np.cos(x[1]), -np.cos(x[0]) * np.sin(x[1])]
 
 
+@with_origin
 def taylor_green(*, mach: float = 0.1, **gas: Any) -> Problem:
     """The 2D vortex, whose kinetic energy decays as exp(-4 nu t) in the incompressible limit."""
     return _low_mach(NavierStokes(**gas), mach, _vortex_cells, lambda x: np.cos(2 * x).sum(axis=0) / 4)
 
 
+@with_origin
 def tgv3d(*, mach: float = 0.1, reynolds: float = 400.0, **gas: Any) -> Problem:
     """The 3D Taylor-Green vortex on [0, 2 pi]^3."""
     require_above("equation.reynolds", reynolds)
@@ -130,6 +144,7 @@ def tgv3d(*, mach: float = 0.1, reynolds: float = 400.0, **gas: Any) -> Problem:
     )
 
 
+@with_origin
 def kolmogorov(
     *,
     seed: int = 0,
@@ -152,6 +167,7 @@ def kolmogorov(
     return _low_mach(NavierStokes(**gas), mach, random_velocity(seed, wavenumber, bounds), source=source)
 
 
+@with_origin
 def euler2d(*, gamma: float = 1.4, bounds: Bounds = ((-10.0, 10.0), (-10.0, 10.0))) -> Problem:
     """An isentropic vortex carried along the diagonal."""
     equation = Euler(gamma=gamma)
@@ -166,6 +182,7 @@ def euler2d(*, gamma: float = 1.4, bounds: Bounds = ((-10.0, 10.0), (-10.0, 10.0
     return Problem(equation=equation, initial=lambda x: exact(x, 0.0), exact=exact)
 
 
+@with_origin
 def manufactured(*, dim: int = 2, gamma: float = 1.4) -> Problem:
     """The paper's Appendix D: rho = 2 + sin(pi (x + y - t)) / 10, unit velocities and E = rho^2."""
 
