@@ -33,7 +33,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/theme/lazy_names.py]
+            extensions: [docs/theme/reading.py]
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true

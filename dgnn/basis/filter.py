@@ -17,7 +17,19 @@ def along_nodes(matrix: np.ndarray, q: np.ndarray, dim: int) -> np.ndarray:
 
 
 def project(q: np.ndarray, source: Basis, target: Basis, dim: int) -> np.ndarray:
-    """Keep the Legendre modes that both bases hold. Going up in degree is exact."""
+    """Keep the Legendre modes that both bases hold. Going up in degree is exact.
+
+    Args:
+        q: values at the nodes of `source`, on the last `dim` axes.
+        source: the basis that they are in.
+        target: the basis of the result.
+        dim: the number of axes of nodes.
+
+    Example:
+        ```python
+        coarse = dgnn.project(q, dgnn.Basis(7), dgnn.Basis(3), dim=2)
+        ```
+    """
     if source == target:
         return q
     degree = min(source.degree, target.degree)

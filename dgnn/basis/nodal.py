@@ -29,6 +29,19 @@ FAMILIES = {"gauss": _gauss, "lobatto": _lobatto}
 
 @dataclass(frozen=True)
 class Basis:
+    """The Lagrange polynomials of one degree on [-1, 1], with their nodes and quadrature weights.
+
+    Args:
+        degree: the polynomial degree, which gives degree + 1 nodes.
+        family: the nodes, "lobatto" or "gauss".
+
+    Example:
+        ```python
+        basis = dgnn.Basis(3)
+        integral = basis.weights @ basis.nodes**2
+        ```
+    """
+
     degree: int
     family: str = "lobatto"
 

@@ -24,7 +24,20 @@ def warp(x: np.ndarray, bounds: Bounds, amplitude: float = 0.04) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Mesh:
-    """Elements are numbered in C order. `mapping(x, bounds)` moves points, given as (dimension, ...)."""
+    """A box of equal elements in 1D to 3D, numbered in C order.
+
+    Its sides are `x_min`, `x_max`, `y_min` and so on. Those with no condition are periodic.
+
+    Args:
+        elements: the number of elements along each axis.
+        bounds: a pair [low, high] for each axis.
+        mapping: in 2D, `mapping(x, bounds)` moves points, given as (dimension, ...).
+
+    Example:
+        ```python
+        mesh = dgnn.Mesh([16, 8], [[0, 2], [0, 1]])
+        ```
+    """
 
     elements: Sequence[int]
     bounds: Bounds

@@ -27,6 +27,17 @@ def require_size(elements: float, values_per_element: int, origin: str, remedy: 
 
 @dataclass(frozen=True, eq=False)
 class UnstructuredMesh:
+    """Conforming quadrilaterals or hexahedra, curved to any order, with named boundaries.
+
+    It comes from `read_mesh`, or from a function of `dgnn.mesh.generators`.
+
+    Example:
+        ```python
+        mesh = dgnn.read_mesh("ring.msh")
+        finer = mesh.scaled(0.001).refined(2)
+        ```
+    """
+
     nodes: Float[np.ndarray, "dim element *node"]
     """Each element's shape, at the Lobatto nodes of the geometry's order."""
     faces: FaceTable

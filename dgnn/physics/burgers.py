@@ -12,7 +12,16 @@ from dgnn.support.errors import require_above
 
 @dataclass(frozen=True, kw_only=True)
 class Burgers(Equation):
-    """u_t + (u^2 / 2)_x = nu u_xx"""
+    """Burgers' equation in 1D: u_t + (u^2 / 2)_x = nu u_xx.
+
+    Args:
+        viscosity: nu.
+
+    Example:
+        ```python
+        problem = dgnn.Problem(equation=dgnn.Burgers(viscosity=0.01), initial=lambda x: np.sin(np.pi * x))
+        ```
+    """
 
     viscosity: float = 0.03
 

@@ -24,7 +24,20 @@ class Face(NamedTuple):
 
 
 class Condition(HasParameters):
-    """Subclass it as a frozen dataclass. Most need `outside` alone; the defaults make that state a Dirichlet value."""
+    """A boundary condition of your own.
+
+    Subclass it as a frozen dataclass. Most need `outside` alone; the defaults make that state a Dirichlet value.
+
+    Example:
+        ```python
+        @dataclass(frozen=True)
+        class GivenDensity(dgnn.Condition):
+            density: float
+
+            def outside(self, equation, inner, face):
+                return equation.primitives(equation.state(self.density, inner.velocity, inner.pressure))
+        ```
+    """
 
     is_wall = False
     """Whether the force on it is recorded."""
@@ -52,14 +65,32 @@ class Condition(HasParameters):
 
 @dataclass(frozen=True)
 class Periodic:
-    """Joins a boundary to its `partner`, or without one to whichever periodic boundary it is a translation of."""
+    """Joins a boundary to its `partner`, or without one to whichever periodic boundary it is a translation of.
+
+    Args:
+        partner: the name of the other boundary.
+
+    Example:
+        ```python
+        boundaries = {"left": dgnn.Periodic("right"), "default": dgnn.Wall()}
+        ```
+    """
 
     partner: str | None = None
 
 
 @dataclass(frozen=True)
 class Dirichlet(Condition):
-    """A given state, in conserved variables, for any equation."""
+    """A given state, in conserved variables, for any equation.
+
+    Args:
+        state: for each variable, a number, a `Formula`, or a pointwise function of `(x, t)`.
+
+    Example:
+        ```python
+        boundaries = {"x_min": dgnn.Dirichlet((dgnn.Formula("1 + sin(10*t)/2"),)), "x_max": dgnn.Dirichlet((1.0,))}
+        ```
+    """
 
     state: tuple[Value, ...]
 

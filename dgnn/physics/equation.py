@@ -57,6 +57,23 @@ class Equation:
 
     Subclass it as a frozen dataclass with `variables`, `flux` and `wave_speed`. Its float fields are
     run-time parameters: they can be traced, and changing one compiles nothing.
+
+    Args:
+        dim: the dimension, from 1 to 3.
+
+    Example:
+        ```python
+        @dataclass(frozen=True, kw_only=True)
+        class Advection(dgnn.Equation):
+            speed: float = 1.0
+            variables = ("u",)
+
+            def flux(self, point, normal):
+                return [self.speed * normal[0] * point[0]]
+
+            def wave_speed(self, point, normal):
+                return jnp.abs(self.speed * normal[0])
+        ```
     """
 
     dim: int = 1
@@ -87,7 +104,7 @@ class Equation:
         return ()
 
     def viscous_flux(self, point: Any, gradient: Sequence[Values]) -> Sequence[Values]:
-        """flux[axis][variable] from gradient[axis][gradient variable]."""
+        """`flux[axis][variable]` from `gradient[axis][gradient variable]`."""
         raise NotImplementedError
 
     def diffusivity(self, point: Any) -> Any:

@@ -76,6 +76,18 @@ def _evaluate(node: ast.expr, names: dict[str, Scalar], xp: ModuleType) -> Scala
 
 @dataclass(frozen=True)
 class Formula:
+    """A value that varies with `x`, `y`, `z` and `t`. Its text is parsed, and never run as Python.
+
+    Args:
+        text: numbers, `pi`, arithmetic, comparisons, and functions such as `sin`, `exp` and `where`.
+        dim: how many of `x`, `y` and `z` it may use.
+
+    Example:
+        ```python
+        turning = dgnn.Wall(velocity=(dgnn.Formula("-y"), dgnn.Formula("x")))
+        ```
+    """
+
     text: str
     dim: int = 3
     key: str = field(default="A formula", compare=False)

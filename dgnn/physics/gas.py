@@ -14,6 +14,19 @@ from dgnn.support.errors import require_above
 
 @dataclass(frozen=True, kw_only=True)
 class Euler(Equation):
+    """An inviscid ideal gas. Its variables are the density, the momentum and the total energy.
+
+    Args:
+        dim: the dimension, from 1 to 3.
+        gamma: the ratio of specific heats.
+
+    Example:
+        ```python
+        gas = dgnn.Euler(dim=2)
+        rho, rho_u, rho_v, energy = gas.state(density=1.0, velocity=(0.3, 0.0), pressure=1 / 1.4)
+        ```
+    """
+
     dim: int = 2
     gamma: float = 1.4
 
@@ -82,7 +95,19 @@ class Euler(Equation):
 
 @dataclass(frozen=True, kw_only=True)
 class NavierStokes(Euler):
-    """Constant viscosity, Stokes' hypothesis and Fourier's law."""
+    """An ideal gas with constant viscosity, Stokes' hypothesis and Fourier's law.
+
+    Args:
+        dim: the dimension, from 1 to 3.
+        gamma: the ratio of specific heats.
+        viscosity: the dynamic viscosity.
+        prandtl: the Prandtl number.
+
+    Example:
+        ```python
+        gas = dgnn.NavierStokes(dim=3, viscosity=1 / 1600)
+        ```
+    """
 
     viscosity: float = 0.003897
     prandtl: float = 0.71

@@ -46,6 +46,11 @@ class Slip(Condition):
     """A wall with no friction and no heat flux, or a plane of symmetry.
 
     Its viscous terms are the means of the gas and its mirror image, as BR1 takes them between two elements.
+
+    Example:
+        ```python
+        boundaries = {"symmetry": dgnn.Slip(), "default": dgnn.Wall()}
+        ```
     """
 
     is_wall = True
@@ -64,7 +69,17 @@ class Slip(Condition):
 
 @dataclass(frozen=True)
 class Wall(Slip):
-    """No slip. It is at rest unless given a `velocity` along itself, and adiabatic unless given a `temperature`."""
+    """No slip. It is at rest unless given a `velocity` along itself, and adiabatic unless given a `temperature`.
+
+    Args:
+        velocity: for each axis, a number, a `Formula`, or a pointwise function of `(x, t)`.
+        temperature: p / rho at the wall, as such a value.
+
+    Example:
+        ```python
+        boundaries = {"y_max": dgnn.Wall(velocity=(1.0, 0.0)), "default": dgnn.Wall()}
+        ```
+    """
 
     velocity: tuple[Value, ...] | None = None
     temperature: Value | None = None
@@ -88,6 +103,16 @@ class FarField(Condition):
     """An upwind flux against a given state, which takes from it only the characteristics that enter.
 
     Where the flow leaves supersonically, it takes nothing.
+
+    Args:
+        density: a number, a `Formula`, or a pointwise function of `(x, t)`.
+        velocity: one such value for each axis.
+        pressure: one such value.
+
+    Example:
+        ```python
+        boundaries = {"cylinder": dgnn.Wall(), "default": dgnn.FarField(1.0, (1.0, 0.0), 17.9)}
+        ```
     """
 
     needs_upwinding = True
@@ -111,6 +136,16 @@ class Inflow(FarField):
 
     With the pressure left free, so is the temperature. Conduction then needs another condition, or it is unstable:
     no heat is conducted through a subsonic inflow.
+
+    Args:
+        density: a number, a `Formula`, or a pointwise function of `(x, t)`.
+        velocity: one such value for each axis.
+        pressure: one such value. It tells whether the inflow is supersonic, and is imposed only then.
+
+    Example:
+        ```python
+        inlet = dgnn.Inflow(1.0, (dgnn.Formula("4*y*(1-y)"), 0.0), 17.9)
+        ```
     """
 
     def _is_supersonic(self, equation: Euler, face: Face) -> Scalar:
@@ -138,6 +173,14 @@ class Outflow(Condition):
 
     Diffusion needs a condition too, or it is unstable on a fine mesh: velocity and temperature have no gradient
     along the normal, as in a fully developed flow.
+
+    Args:
+        pressure: a number, a `Formula`, or a pointwise function of `(x, t)`.
+
+    Example:
+        ```python
+        outlet = dgnn.Outflow(pressure=17.9)
+        ```
     """
 
     needs_upwinding = True

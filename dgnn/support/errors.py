@@ -9,7 +9,16 @@ T = TypeVar("T")
 
 
 class DgnnError(ValueError):
-    """Bad input or an unusable environment; the message names the cause and the remedy."""
+    """Bad input or an unusable environment; the message names the cause and the remedy.
+
+    Example:
+        ```python
+        try:
+            mesh = dgnn.read_mesh("wing.msh")
+        except dgnn.DgnnError as error:
+            print(error)
+        ```
+    """
 
 
 class Diverged(DgnnError):

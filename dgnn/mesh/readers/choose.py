@@ -47,6 +47,16 @@ def _cells(origin: str, data: bytes) -> Cells:
 
 
 def read_mesh(path: str | Path) -> UnstructuredMesh:
+    """The mesh in a file of Gmsh, HOHQMesh or Abaqus. The format is told from the file's contents.
+
+    Args:
+        path: the file.
+
+    Example:
+        ```python
+        solver = dgnn.Solver(problem, dgnn.read_mesh("ring.msh"), order=3)
+        ```
+    """
     path = Path(path)
     require_file(path)
     require_memory(12 * path.stat().st_size, f"Reading {path}", "Use a coarser mesh, with mesh.refine if need be.")
