@@ -10,6 +10,7 @@ from dgnn.mesh.box import Mesh
 from dgnn.mesh.faces import OPEN, FaceTable
 from dgnn.mesh.metrics import along, determinant, metric_terms
 from dgnn.mesh.unstructured import UnstructuredMesh
+from dgnn.support.arrays import namespace
 from dgnn.support.errors import DgnnError, require
 
 AnyMesh = Mesh | UnstructuredMesh
@@ -37,7 +38,8 @@ class Geometry:
 
     def reference_gradient(self, field: np.ndarray) -> np.ndarray:
         """Each element's own derivatives along the reference axes, stacked on a new first axis."""
-        return np.stack([along(np.asarray(field), self.basis, axis, self.mesh.dim) for axis in range(self.mesh.dim)])
+        xp, dim = namespace(field), self.mesh.dim
+        return xp.stack([along(xp.asarray(field), self.basis, axis, dim) for axis in range(dim)])
 
     @cached_property
     def metric(self) -> np.ndarray:
