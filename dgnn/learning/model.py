@@ -3,8 +3,9 @@
 import hashlib
 import json
 import logging
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -13,35 +14,57 @@ import jax
 import numpy as np
 from flax import traverse_util
 from flax.errors import ScopeParamNotFoundError, ScopeParamShapeError
+from jaxtyping import PyTree
 
-from dgnn.correction import CorrectedSolver, Guard, build_correction
+from dgnn.correction import CorrectedSolver, Correction, Guard, as_correction, build, build_correction
 from dgnn.correction.base import Scalings
 from dgnn.learning.limits import CheckedSolver, outside_range, require_discretisation
 from dgnn.learning.limits import discretisation as discretisation
 from dgnn.learning.limits import regime as regime
-from dgnn.learning.model_file import is_general, read_model, write_model
+from dgnn.learning.model_file import UNNAMED, read_model, write_model
+from dgnn.learning.scope import Network, Scope, interval_of, is_neural, scope_of
 from dgnn.solver import Solver
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
 
 log = logging.getLogger(__name__)
+_WITH_CORRECTION = "load_model(path, correction=...), given the correction that it was trained as"
 
 
 @dataclass(frozen=True)
 class Model:
-    """`settings` holds the config groups equation, mesh, scheme, poly_order and network, and `ranges`."""
+    """A trained correction, with what it was trained for. `fit` and `load_model` give one.
+
+    Args:
+        settings: the config's sections equation, mesh, scheme, poly_order and network, the trained `ranges`, and a
+            summary of the `training`.
+        params: the trained parameters.
+        scalings: those of the network's inputs and outputs, and any batch statistics.
+        given: the correction itself, if it is at hand. Else it is built from `settings`.
+        history: the columns of the training's losses.csv, by name. A file does not keep them.
+
+    Example:
+        ```python
+        model = dgnn.fit(correction, data)
+        model.save("mine.npz")
+        run = dgnn.solve(model.corrected(solver), t_end=10)
+        ```
+    """
 
     settings: dict[str, Any]
-    params: Any
-    scalings: Scalings
+    params: Any = field(repr=False)
+    scalings: Scalings = field(repr=False)
+    given: Correction | None = field(default=None, repr=False)
+    history: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property
     def order(self) -> int:
+        """The polynomial order that it corrects."""
         return int(self.settings["poly_order"]["low"])
 
     @property
     def dt(self) -> float:
-        """The corrected step: the solver's step times `network.hold`."""
+        """The corrected step: the solver's step times `hold`. Of several trained steps, it is the longest."""
         step = self.settings["poly_order"].get("dt_low")
         require(
             step,
@@ -52,12 +75,40 @@ class Model:
 
     @property
     def hold(self) -> int:
-        return int(self.settings["network"].get("hold", 1))
+        """The correction interval: solver steps per network call."""
+        return int(interval_of(self.settings["network"]))
+
+    @property
+    def scope(self) -> Scope:
+        """Whether its correction `takes_any_step`, `takes_any_mesh` and `fades`."""
+        return scope_of(self.settings["network"]) if self.given is None else as_correction(self.given)
 
     @property
     def is_general(self) -> bool:
-        """Such a model takes any mesh and any step, and has no `dt`."""
-        return is_general(self.settings["network"])
+        """Such a model takes any gas, mesh and step, and has no `dt`."""
+        return self.scope.fades
+
+    @property
+    def fixed_step(self) -> float | None:
+        """The solver step to which it is bound, if any."""
+        return None if self.scope.takes_any_step else self.settings["poly_order"].get("dt_low")
+
+    @property
+    def longest_step(self) -> float:
+        """The longest solver step that it takes, if it is not bound to one."""
+        is_limited = self.scope.takes_any_step and is_neural(self.settings["network"])
+        return (is_limited and self.settings["poly_order"].get("dt_low")) or math.inf
+
+    @cached_property
+    def correction(self) -> Correction:
+        """The correction that the weights belong to, as in `fit(model.correction, data, start=model)`."""
+        return self.correction_for(None)
+
+    def correction_for(self, solver: Solver | None) -> Correction:
+        """As `correction`. One that is built from `settings` first checks that it suits `solver`."""
+        if self.given is not None:
+            return self.given
+        return build_correction(self.settings["network"], solver, check=False)
 
     @property
     def _arrays(self) -> dict[str, Any]:
@@ -65,6 +116,7 @@ class Model:
 
     @cached_property
     def digest(self) -> str:
+        """A hash of the network, its code and its weights."""
         network = self.settings["network"]
         text = json.dumps([network, targets.code_digests(network)], sort_keys=True).encode()
         return hashlib.sha256(
@@ -73,55 +125,171 @@ class Model:
 
     def with_hold(self, hold: int) -> "Model":
         """A general model that is called once in so many steps."""
-        require(self.is_general or hold == self.hold, f"The model was trained with network.hold={self.hold}.")
-        return replace(self, settings=self.settings | {"network": self.settings["network"] | {"hold": hold}})
+        if hold == self.hold:
+            return self
+        require(self.scope.fades, f"The model was trained with network.hold={self.hold}.")
+        settings = self.settings | {"network": self.settings["network"] | {"hold": hold}}
+        return replace(self, settings=settings, given=None)
 
-    def save(self, path: Path) -> None:
-        write_model(path, self.settings, self._arrays)
+    def save(self, path: str | Path) -> None:
+        """Writes the weights, and the network's name and fields. It warns if no other program could find the network.
 
-    def corrected(self, solver: Solver, guard: Guard | None = None, *, check: bool = True) -> CorrectedSolver:
-        """`solver` with this correction, and with a `guard` on it if one is given.
-
-        It refuses a step other than `dt`, and warns outside the trained ranges, unless `check` is false:
-
-            q, _ = model.corrected(solver).advance(solver.initial_state(), t=0.0, dt=model.dt, steps=60)
+        Args:
+            path: the file, such as "mine.npz".
         """
-        trained = {"scheme.time": "rk3", "scheme.acoustic_dissipation": 1.0} | self.settings["discretisation"]
-        require_discretisation(solver, trained, self.is_general)
+        path, network, arrays = Path(path).expanduser(), self.settings["network"], self._arrays
+        require(not path.is_dir(), f"{path} is a folder. Give a file name, such as {path / 'model.npz'}.")
+        for name, value in arrays.items():
+            require(
+                np.isscalar(value) or isinstance(value, np.ndarray | jax.Array),
+                f"A model file cannot hold {name}, a {type(value).__name__}. Keep weights as nested dicts of arrays.",
+            )
+        try:
+            write_model(path, self.settings, arrays)
+        except OSError as error:
+            raise DgnnError(f"{path} could not be written ({error}). Save the model elsewhere.") from error
+        if UNNAMED in network:
+            log.warning("%s", _without_network(path, network))
+        elif names := _in_main(network):
+            log.warning(
+                "%s names %s, so it loads only in a script that defines that itself, and not under `dgnn infer`. "
+                "To load it anywhere, define it in a module of its own, and import it from there.",
+                *(path, names),
+            )
+
+    def _require_scheme(self, solver: Solver) -> None:
+        scheme = self.settings["scheme"]
+        if self.settings["discretisation"]:
+            trained = {"scheme.time": "rk3", "scheme.acoustic_dissipation": 1.0} | self.settings["discretisation"]
+            require_discretisation(solver, trained, self.scope)
         require(
-            solver.scheme.closure == self.settings["scheme"].get("closure"),
-            f"The model was trained with scheme.closure={self.settings['scheme'].get('closure') or 'null'}. "
+            not scheme or solver.scheme.closure == scheme.get("closure"),
+            f"The model was trained with scheme.closure={scheme.get('closure') or 'null'}. "
             "Drop that setting, or train a model for it.",
         )
         for key in ("volume_flux", "surface_flux"):
-            spec, flux = self.settings["scheme"].get(key), getattr(solver.scheme, key)
+            spec, flux = scheme.get(key), getattr(solver.scheme, key)
             if isinstance(spec, dict) and isinstance(flux, partial):
                 plain = {name: value for name, value in spec.items() if isinstance(value, int | float | str)}
                 require(
                     all(plain.get(name, value) == value for name, value in flux.keywords.items()),
                     f"The model was trained with scheme.{key}={spec}. Drop that setting, or train a model for it.",
                 )
-        correction = build_correction(self.settings["network"], solver, check=False)
+
+    def corrected(self, solver: Solver, guard: Guard | None = None, *, check: bool = True) -> CorrectedSolver:
+        """`solver` with this correction. Another order, equation or flux than the trained one is refused.
+
+        Args:
+            solver: the uncorrected solver.
+            guard: limits the correction, if it is given.
+            check: whether to refuse a step that the model was not trained for, and warn outside the trained ranges.
+
+        Example:
+            ```python
+            run = dgnn.solve(model.corrected(solver), t_end=10, save_every=1)
+            ```
+        """
+        require(isinstance(solver, Solver), f"A model corrects a dgnn.Solver, and this is a {type(solver).__name__}.")
+        self._require_scheme(solver)
+        correction = self.correction_for(solver)
+
+        def weights_of(params: PyTree) -> PyTree:
+            return correction.weights(params, self.scalings, solver)
+
         try:
-            weights = jax.jit(lambda p: correction.weights(p, self.scalings, solver))(self.params)
+            # The weights of a user's own class of correction need not be arrays, as `jit` would ask.
+            weights = (jax.jit(weights_of) if isinstance(correction, Correction) else weights_of)(self.params)
         except (ScopeParamNotFoundError, ScopeParamShapeError):
-            raise DgnnError("The model's weights do not fit its network. Train it again, with this dgnn.") from None
-        if not check:
-            return CorrectedSolver(solver, correction, weights, guard)
-        step = None if self.is_general else self.dt
-        return CheckedSolver(solver, correction, weights, guard, trained_step=step, ranges=self.settings["ranges"])
+            raise DgnnError(
+                "The model's weights do not fit its network. If its code has changed, restore it, or train again."
+            ) from None
+        parts = solver, correction, weights, guard, None, self.fixed_step, self.longest_step
+        return CheckedSolver(*parts, ranges=self.settings["ranges"]) if check else CorrectedSolver(*parts)
 
     def warn_outside_range(self, solver: Solver, q: np.ndarray) -> None:
-        for warning in outside_range(self.settings["ranges"], solver, q).values():
+        """Warns of each way in which `solver` and the state `q` lie outside the trained ranges."""
+        for warning in outside_range(self.settings["ranges"], solver, q, self.scope.takes_any_mesh).values():
             log.warning("%s", warning)
 
 
-def load_model(name: str | Path, *, trust: bool | Collection[str] = False) -> Model:
-    """Load a shipped model by name, or a file, or a training folder's.
+def network_of(correction: Correction) -> dict[str, Any]:
+    """The `network` section for `correction`. If no file can describe it, the section says why not."""
+    try:
+        require(hasattr(build, "spec_of"), "No spec yet.")
+        network = build.spec_of(correction)  # type: ignore[attr-defined]
+        local = [name for name in targets.foreign_targets(network) if "<" in name]
+        require(not local, f"{', '.join(local)} is defined inside a function, where no import can reach it.")
+    except DgnnError as reason:
+        return {UNNAMED: str(reason), **_joining(correction)}
+    return network
 
-    `trust` lets it import users' code: any, or only the targets listed.
+
+def _joining(correction: Correction) -> dict[str, str | int]:
+    """How it joins the solver. Weights that are used in another way may well fit, and give nonsense."""
+    names = {key: getattr(correction, key) for key in ("inputs", "output") if hasattr(correction, key)}
+    return names | ({"coupling": correction.coupling} if names else {}) | {"hold": int(correction.hold)}
+
+
+def _in_main(network: Network) -> str:
+    return ", ".join(dict.fromkeys(name for name in targets.foreign_targets(network) if name.startswith("__main__")))
+
+
+def _without_network(path: Path, network: Network) -> str:
+    return (
+        f"{path} holds all the weights, but cannot name their network: {network[UNNAMED]} "
+        f"It loads only by {_WITH_CORRECTION}, and not under `dgnn infer`."
+    )
+
+
+def _require_network(path: Path, network: Network) -> None:
+    """Refuses a network that cannot be found, now and not at the model's first use."""
+    if UNNAMED in network:
+        raise DgnnError(_without_network(path, network))
+    for name in targets.foreign_targets(network) if is_neural(network) or _in_main(network) else ():
+        try:
+            targets.locate("network", {"_target_": name})
+        except DgnnError:
+            if not _in_main({"_target_": name}):
+                raise
+            raise DgnnError(
+                f"{path} names {name}, which was defined in the script that trained it, and is not defined here. "
+                f"Define it here too. Or move it to a module, load the model by {_WITH_CORRECTION}, and save it again."
+            ) from None
+
+
+def load_model(
+    name: str | Path, *, trust: bool | Collection[str] = False, correction: Correction | None = None
+) -> Model:
+    """Loads a model. Its file holds weights and a network's name and fields, never code.
+
+    Args:
+        name: a model file, a finished training's folder, or a shipped model such as "flow2d-p3".
+        trust: lets the file import users' code: any, or only the names listed.
+        correction: takes the place of the one that the file names, for a network that has moved or has no name.
+
+    Example:
+        ```python
+        model = dgnn.load_model("mine.npz", trust=True)
+        run = dgnn.solve(model.corrected(solver), t_end=10)
+        ```
     """
     path, settings, arrays = read_model(name)
-    targets.require_trusted(settings, trust, path)
+    if correction is None:
+        targets.require_trusted(settings, [trust] if isinstance(trust, str) else trust, path)
+        _require_network(path, settings["network"])
+    else:
+        settings["network"] = _in_place_of(settings["network"], correction, path)
     tree = traverse_util.unflatten_dict(arrays, sep="/")
-    return Model(settings, tree["params"], tree["scalings"])
+    return Model(settings, tree["params"], tree.get("scalings", {}), correction)
+
+
+def _in_place_of(trained: Network, correction: Correction, path: Path) -> dict[str, Any]:
+    """The section for `correction`, which must join the solver as the trained one did."""
+    as_correction(correction)
+    trained = {**trained, "hold": interval_of(trained)}
+    for key, value in _joining(correction).items():
+        require(
+            trained.get(key, value) == value,
+            f"{path} was trained with {key}={trained.get(key)}, and this correction has {value}. Make them equal.",
+        )
+    return network_of(correction)

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from dgnn.learning.scope import is_neural, scope_of
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.files import atomic_path
-from dgnn.support.formats import VERSIONS, check_version
+from dgnn.support.formats import check_version
 from dgnn.support.version import __version__
 
 SHIPPED = Path(__file__).parents[1] / "models"
 SECTIONS = ("equation", "mesh", "scheme", "poly_order", "network", "discretisation", "ranges", "training")
 LATER_SECTIONS = ("boundaries", "initial", "sponge", "reference")
+UNNAMED = "unnamed"
+"""In the `network` section of a correction that no file can describe, the key of the reason."""
 
 
 def shipped_models() -> dict[str, Path]:
@@ -35,12 +38,24 @@ def find_model(name: str | Path) -> Path:
 
 def is_general(network: dict[str, Any]) -> bool:
     """Whether a model of this network takes any mesh and step."""
-    return network.get("_target_") == "dgnn.correction.General"
+    return scope_of(network).fades
+
+
+def _least_version(settings: dict[str, Any], arrays: dict[str, Any]) -> int:
+    """The oldest format that holds this model, so that as many releases as can be open it."""
+    needs_3 = [
+        is_neural(settings["network"]) or UNNAMED in settings["network"],
+        not (settings["equation"] and settings["mesh"]),
+        not any(name.startswith("scalings/") for name in arrays),
+        any(isinstance(value, list) for value in settings["discretisation"].values()),
+    ]
+    if any(needs_3):
+        return 3
+    return 1 if len(settings["mesh"]) == len(settings["scheme"]) == 3 and not set(LATER_SECTIONS) & set(settings) else 2
 
 
 def write_model(path: Path, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
-    as_in_version_1 = len(settings["mesh"]) == len(settings["scheme"]) == 3 and not set(LATER_SECTIONS) & set(settings)
-    version = 1 if as_in_version_1 else VERSIONS["model"]
+    version = _least_version(settings, arrays)
     header = json.dumps({"format_version": version, "dgnn_version": __version__, "settings": settings})
     with atomic_path(path) as scratch, open(scratch, "wb") as file:
         np.savez_compressed(file, header=header, **arrays)
@@ -55,11 +70,14 @@ def read_model(name: str | Path) -> tuple[Path, dict[str, Any], dict[str, np.nda
         check_version("model", header["format_version"], path)
         sections = [*SECTIONS, *(section for section in LATER_SECTIONS if section in header["settings"])]
         settings = {section: dict(header["settings"][section]) for section in sections}
-        whole = {key.partition("/")[0] for key in arrays} == {"params", "scalings"}
+        parts = {key.partition("/")[0] for key in arrays}
+        whole = parts == {"params", "scalings"} or (parts == {"params"} and int(header["format_version"]) >= 3)
         whole = whole and all(np.isfinite(array).all() for array in arrays.values())
     except DgnnError:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         whole = False
-    require(whole, f"{path} is truncated, damaged or not a dgnn model. Give a model.npz that `dgnn train` wrote.")
+    require(
+        whole, f"{path} is truncated, damaged or not a dgnn model. Give a file that `dgnn train` or `model.save` wrote."
+    )
     return path, settings, arrays

@@ -2,14 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from dgnn.correction import CorrectedSolver, Correction, GeneralCorrection
+from dgnn.basis import MAX_DEGREE
+from dgnn.correction import CorrectedSolver, Correction
 from dgnn.correction.base import Scalings
-from dgnn.learning.limits import CheckedSolver, Ranges, require_discretisation
+from dgnn.learning.limits import Ranges, shared_discretisation
+from dgnn.learning.model import Model, network_of
 from dgnn.solver import Solver
+from dgnn.storage.sections import Section, sections_of
 
 
 @dataclass(frozen=True)
@@ -35,16 +40,57 @@ class Trained:
     """One for each training flow."""
     steps: tuple[float, float] | None = None
     """The least and the largest solver step of the training."""
-    summary: Mapping[str, object] = field(default_factory=dict)
+    summary: Mapping[str, Any] = field(default_factory=dict)
     """What a model file keeps of the training, as JSON."""
     log: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The columns of losses.csv, from the untrained epoch 0."""
+    validation_solvers: Sequence[Solver] = ()
+    """One for each validation flow."""
+
+    @cached_property
+    def _model(self) -> Model:
+        return model_of(self)
 
     def corrected(self, solver: Solver, *, check: bool = True) -> CorrectedSolver:
-        """`solver` with this correction. Unless `check` is false, it refuses and warns as a saved model does."""
-        if check and self.discretisation:
-            require_discretisation(solver, self.discretisation, isinstance(self.correction, GeneralCorrection))
-        weights = self.correction.weights(self.params, self.scalings, solver)
-        if not check:
-            return CorrectedSolver(solver, self.correction, weights)
-        return CheckedSolver(solver, self.correction, weights, trained_step=self.dt, ranges=self.ranges)
+        """`solver` with this correction, as `Model.corrected` gives it."""
+        return self._model.corrected(solver, check=check)
+
+
+def _seeds(solvers: Sequence[Solver]) -> set[int]:
+    origins = [solver.problem.origin or {} for solver in solvers]
+    return {int(origin["seed"]) for origin in origins if isinstance(origin.get("seed"), Integral)}
+
+
+def _own_sections(trained: Trained) -> tuple[Section, Section]:
+    """Those of the first training flow, and apart from them its `seed` and `precision`."""
+    if not trained.solvers:
+        order = (trained.discretisation or {}).get("order")
+        return {"equation": {}, "mesh": {}, "scheme": {}, "poly_order": {"low": order}}, {}
+    sections, order = sections_of(trained.solvers[0]), trained.solvers[0].basis.degree
+    case = {key: sections.pop(key) for key in ("seed", "precision") if key in sections}
+    return sections | {"poly_order": {"low": order, "high": min(2 * order + 1, MAX_DEGREE)}}, case
+
+
+def model_of(trained: Trained, sections: Section | None = None) -> Model:
+    """The model that a training gives.
+
+    Args:
+        trained: the training's result.
+        sections: those of the config that it came from, with `poly_order` and `network`. Without them, the first
+            training flow is written down, as far as a config can say it.
+    """
+    correction, summary = trained.correction, dict(trained.summary)
+    if sections is None:
+        sections, summary["case"] = _own_sections(trained)
+        sections["network"] = network_of(correction)
+        summary["seeds"] = sorted(_seeds([*trained.solvers, *trained.validation_solvers]) | {*summary.get("seeds", ())})
+    step = trained.dt / correction.hold if trained.dt else trained.steps[1] if trained.steps else None
+    settings = sections | {
+        "poly_order": sections["poly_order"] | {"dt_low": step and float(step)},
+        "discretisation": shared_discretisation(trained.solvers)
+        if trained.solvers
+        else {**(trained.discretisation or {})},
+        "ranges": {name: [float(end) for end in ends] for name, ends in trained.ranges.items()},
+        "training": summary,
+    }
+    return Model(settings, trained.params, trained.scalings, correction, trained.log)

@@ -32,6 +32,7 @@ BUILT_IN = {
     *(f"dgnn.physics.problems.{name}" for name in _PROBLEMS),
     *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise", "General")),
     *(f"dgnn.{name}Loss" for name in ("State", "Spectrum", "Mean", "Force", "Weighted")),
+    *(f"dgnn.correction.{name}" for name in ("Blend", "CNN", "Graph")),
     "dgnn.mesh.warp",
     *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "channel", "cylinder", "forward_step", "rough_square")),
 }
@@ -78,7 +79,8 @@ def require_trusted(settings: Any, trust: bool | Collection[str], path: Path) ->
     foreign = ", ".join(name for name in foreign_targets(settings) if name not in (trust or ()))
     require(
         not foreign,
-        f"{path} asks to import {foreign}, which would run that code. If you trust it, add trust_model=true.",
+        f"{path} asks to import {foreign}, which would run that code. If you trust it, add trust_model=true "
+        "(in Python, trust=True).",
     )
 
 
