@@ -75,6 +75,7 @@ THINNED = {
     "dgnn.correction.step": [],
     "dgnn.mesh.geometry": ["mesh.box"],
     "dgnn.physics.equation": ["physics.problem"],
+    "dgnn.report.errors": ["report.lines"],
     "dgnn.stages.bench": ["studies.bench"],
     "dgnn.stages.export": ["report.export"],
     "dgnn.stages.filter": [_ADAPTERS, "workflows.training_data"],

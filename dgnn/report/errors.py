@@ -5,86 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from dgnn.analysis.norms import NORMS, ErrorHistory, fit_growth, headline
+from dgnn.analysis.norms import NORMS, fit_growth, headline
 from dgnn.analysis.timing import interleaved, step_timer
 from dgnn.config.schema import ReportConfig
-from dgnn.report.figures import COLOURS, Panel, Series, curves
+from dgnn.report.figures import Panel, Series, curves
+from dgnn.report.lines import Groups, Result, member_names, results, seeds_of
 from dgnn.report.page import Page
+from dgnn.report.seeds import add_spread, spread_note
+from dgnn.report.spectra import add_spectra
 from dgnn.report.training import add_training
 from dgnn.workflows.inference import Inference
-from dgnn.workflows.runs import Run
 
-Groups = dict[str, list[Inference]]
-PLAIN_STYLES = ("--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 WINDOWS_IN_CLOSE_UP = 12.5
 SEED_KEYS = ("seed", "training.seed")
-
-
-def _seeds(member: Inference) -> tuple[int, int]:
-    """The flow's, and the training's."""
-    return member.case.record["seed"], member.case.record["training"]["seed"]
-
-
-def _member_names(seeds: Sequence[tuple[int, int]]) -> list[int]:
-    """By the flow's seed, unless only the training's tells them apart."""
-    flows, trainings = zip(*seeds)
-    return list(trainings if len(set(trainings)) > len(set(flows)) == 1 else flows)
-
-
-class Result:
-    """One line of the report: a kind of run, with an error history for each seed."""
-
-    def __init__(self, label: str, runs: Sequence[tuple[Inference, Run]], **style: Any) -> None:
-        self.label, self.style, self.run = label, style, runs[0][1]
-        self.seeds = [_seeds(inference) for inference, _ in runs]
-        self.histories: list[ErrorHistory] = [inference.errors(run.make()) for inference, run in runs]
-        self.times = np.array([self.run.schedule.time(index) for index in range(self.run.schedule.snapshots)])
-        # (seed, snapshot, norm, variable), infinite after a divergence
-        self.values = np.full((len(runs), len(self.times), *self.histories[0].values.shape[1:]), np.inf)
-        for values, history in zip(self.values, self.histories):
-            values[: len(history.values)] = history.values
-
-    def series(self, norm: int, variable: int, until: float) -> Series:
-        shown = self.times <= until + 1e-9
-        shown[0] = len(shown) == 1  # the first error is round-off, and would stretch the axis
-        return Series(self.label, self.times[shown], self.values[:, shown, norm, variable], **self.style)
-
-    def at(self, time: float) -> float:
-        return float(np.median([history.at(time) for history in self.histories]))
-
-
-def results(groups: Groups, orders_beside: Mapping[Inference, Sequence[int]]) -> tuple[list[Result], list[Result]]:
-    """The corrected runs, and the plain ones. A plain run that several groups share appears once."""
-    corrected = [
-        Result(label, [(member, member.corrected) for member in members], colour=COLOURS[index % len(COLOURS)])
-        for index, (label, members) in enumerate(groups.items())
-    ]
-    plain: dict[frozenset[Any], tuple[str, list[tuple[Inference, Run]]]] = {}
-    for label, members in groups.items():
-        first = members[0]
-        for order in sorted({first.low, *orders_beside[first]} - {first.high}):
-            runs = {member.plain(order).path(): (member, member.plain(order)) for member in members}
-            plain.setdefault(frozenset(runs), (label, list(runs.values())))
-    orders = [runs[0][1].order for _, runs in plain.values()]
-    return corrected, [
-        Result(
-            f"plain P{order}" + f" ({label})" * (orders.count(order) > 1),
-            runs,
-            colour=str(min(0.7, 0.15 * index)),
-            line=PLAIN_STYLES[index % len(PLAIN_STYLES)],
-        )
-        for index, (order, (label, runs)) in enumerate(zip(orders, plain.values()))
-    ]
 
 
 def _shown(value: float) -> Any:
     return float(value) if np.isfinite(value) else "diverged"
 
 
-def _error_tables(page: Page, first: Inference, lines: list[Result], close_up: float, times: list[float]) -> None:
-    start, end, window = first.schedule.start, first.schedule.end, first.window_end
-    moments = sorted({min(t, end) for t in (window or end, *times, close_up, end)})
-    history = lines[0].histories[0]
+def _error_tables(page: Page, first: Inference, lines: list[Result], close_up: float, moments: list[float]) -> None:
+    start, history = first.schedule.start, lines[0].histories[0]
     rows = []
     for line in lines:
         stops = [h.diverged_at for h in line.histories if h.diverged_at is not None]
@@ -119,7 +60,7 @@ def _error_tables(page: Page, first: Inference, lines: list[Result], close_up: f
         [
             [line.label, member, t, *row.ravel(), *seeds]
             for line in lines
-            for member, seeds, h in zip(_member_names(line.seeds), line.seeds, line.histories)
+            for member, seeds, h in zip(member_names(line.seeds), line.seeds, line.histories)
             for t, row in zip(h.times, h.values)
         ],
     )
@@ -183,11 +124,15 @@ def verdict(groups: Groups) -> str:
     corrected, plain = results(groups, dict.fromkeys(members, ()))
     end = min(member.schedule.end for member in members)
     outcomes = [
-        f"{line.label} " + (f"has an error of {line.at(end):.3g}" if np.isfinite(line.at(end)) else "has diverged")
+        f"{line.label} "
+        + (f"has an error of {line.at(end):.3g}" if np.isfinite(line.at(end)) else "has diverged")
+        + spread_note([history.at(end) for history in line.histories])
         for line in corrected + plain
     ]
-    seeds = sorted(set(_member_names([_seeds(member) for member in members])))
-    medians = f", as the median over seeds {', '.join(map(str, seeds))}" * (len(members) > len(groups))
+    seeds = sorted(set(member_names([seeds_of(member) for member in members])))
+    medians = f", as the median over seeds {', '.join(map(str, seeds))}, with their range" * (
+        len(members) > len(groups)
+    )
     return f"At t={end:g}{medians}: {'; '.join(outcomes)}."
 
 
@@ -197,10 +142,14 @@ def add(page: Page, groups: Groups, options: ReportConfig, orders_beside: Mappin
     corrected, plain = results(groups, orders_beside)
     start, end, window = first.schedule.start, max(line.times[-1] for line in corrected), first.window_end
     close_up = min(end, start + WINDOWS_IN_CLOSE_UP * (window - start)) if window else end
-    _error_tables(page, first, corrected + plain, close_up, options.field_times)
+    last = first.schedule.end
+    moments = sorted({min(t, last) for t in (window or last, *options.field_times, close_up, last)})
+    _error_tables(page, first, corrected + plain, close_up, moments)
+    add_spread(page, corrected, plain, moments)
     _error_figure(page, "errors", first, corrected + plain, plain, end)
     if close_up < end:
         _error_figure(page, "errors_early", first, corrected + plain, plain, close_up)
+    add_spectra(page, corrected, plain, options.spectrum_times)
     add_training(page, groups)
     if options.timings:
         _costs(page, first, [corrected[-1], *plain])

@@ -12,8 +12,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
+
+from dgnn.report.plot import Column, Plot, picture_columns
 
 COLOURS = matplotlib.color_sequences["tab10"]
 TITLE_LETTERS = 30
@@ -51,10 +52,30 @@ class Panel:
     notes: Sequence[tuple[str, float, float]] = ()
 
 
-def curves(panels: Sequence[Panel], columns: int | None = None) -> Figure:
+def _curve_columns(panels: Sequence[Panel]) -> list[Column]:
+    """One for each curve, and two more for its band. Unless all curves share their x, each has its own before it."""
+    lines = [(panel, series) for panel in panels for series in panel.series]
+    if not lines:
+        return []
+    x_label, x = lines[0][0].x_label, lines[0][1].x
+    is_shared = all(panel.x_label == x_label and np.array_equal(series.x, x) for panel, series in lines)
+    columns: list[Column] = [(x_label, x)] if is_shared else []
+    for panel, series in lines:
+        name = f"{series.label}: {panel.y_label}" + f" [{panel.title}]" * bool(panel.title)
+        runs = np.atleast_2d(np.array(series.y, float))
+        if not is_shared:
+            columns.append((f"{panel.x_label} of {name}", series.x))
+        columns.append((name, np.median(runs, axis=0)))
+        if len(runs) > 1:
+            columns += [(f"{name} (least)", runs.min(axis=0)), (f"{name} (most)", runs.max(axis=0))]
+    return columns
+
+
+def curves(panels: Sequence[Panel], columns: int | None = None) -> Plot:
     columns = columns or (2 if len(panels) == 4 else min(3, len(panels)))
     rows = math.ceil(len(panels) / columns)
-    figure = Figure((min(4.6 * columns + 3, 13), 3.5 * rows + 0.3), layout="constrained")
+    figure = Plot((min(4.6 * columns + 3, 13), 3.5 * rows + 0.3), layout="constrained")
+    figure.numbers = _curve_columns(panels)
     legend: dict[str, Any] = {}
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(rows, columns, index + 1)
@@ -122,7 +143,7 @@ def images(
     per_row: int = 1,
     view: View | None = None,
     size: float = 2.75,
-) -> Figure:
+) -> Plot:
     """Each group is a quantity's name and its panels, which share a colour scale: signed, linear, log or grey."""
     (left, right), (bottom, top) = view or ((x.min(), x.max()), (y.min(), y.max()))
     wide = 1.0 if "t" in axis_names else float(np.clip((right - left) / (top - bottom), 1, 3))
@@ -134,7 +155,14 @@ def images(
     width = size * min(wide, 1.7) if size < 4 or wide >= 1.5 else size
     widths = [min(width, 10) * columns + 1 for _, columns in shapes[:per_row]]
     heights = [(min(width, 10) / wide + 0.5 * (wide > 1)) * count for count, _ in shapes[::per_row]]
-    figure = Figure((sum(widths), sum(heights)), layout="constrained")
+    figure = Plot((sum(widths), sum(heights)), layout="constrained")
+    shown = [
+        (f"{title}: {quantity}" if title else quantity, values)
+        for quantity, panels in groups
+        for title, values in panels.items()
+    ]
+    points = np.meshgrid(x, y) if x.ndim == 1 else (x, y)
+    figure.numbers = picture_columns([*zip(axis_names, points), *shown])
     places = figure.subfigures(len(heights), len(widths), squeeze=False, width_ratios=widths, height_ratios=heights)
     scales = [scale] * len(groups) if isinstance(scale, str) else scale
     for place, shape, kind, (quantity, panels) in zip(places.ravel(), shapes, scales, groups):

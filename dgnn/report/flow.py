@@ -7,6 +7,7 @@ import numpy as np
 from dgnn.analysis import fields
 from dgnn.analysis.forces import History
 from dgnn.analysis.norms import NORMS, norms
+from dgnn.analysis.of_states import has_spectrum
 from dgnn.basis import project
 from dgnn.config.schema import ReportConfig
 from dgnn.mesh import Mesh
@@ -235,7 +236,7 @@ def add(page: Page, models: dict[str, Inference], report: ReportConfig) -> None:
     periodic = solver.boundaries.is_periodic_box
     if not isinstance(solver.equation, Euler):
         return
-    if report.spectrum_times and periodic and not solver.geometry.curved:
+    if report.spectrum_times and has_spectrum(solver):
         _spectra(page, first, report)
     if report.jumps_at is not None and periodic and mesh.dim == 2:
         _jumps(page, first, report.jumps_at)

@@ -1,17 +1,19 @@
-"""One self-contained HTML page, with its figures as PNG and PDF and its tables as CSV beside it."""
+"""One self-contained HTML page, with its figures as PNG and PDF beside it, and all its numbers as CSV."""
 
 import base64
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 from matplotlib.figure import Figure
 
+from dgnn.report.plot import Plot
 from dgnn.support.console import cell, inert
 from dgnn.support.files import atomic_path, write_text
 
@@ -41,6 +43,7 @@ class Page:
     def __init__(self, title: str, folder: Path) -> None:
         self.title, self.folder, self._prefix = title, folder, ""
         self._parts = [f"<h1>{escape(title)}</h1>"]
+        self._written: set[str] = set()
 
     def section(self, title: str, prefix: str = "") -> None:
         """`prefix` goes before the names of the files that follow."""
@@ -57,21 +60,31 @@ class Page:
         links = " ".join(f'<a href="{quote(file)}">{file.rpartition(".")[2].upper()}</a>' for file in files)
         self._parts.append(f"<figure><figcaption>{escape(caption)} {links}</figcaption>{content}</figure>")
 
+    def _unused(self, name: str, kind: str) -> str:
+        """`name`, with a number behind it if this page has written such a file already."""
+        names = (f"{name}-{number}" if number > 1 else name for number in count(1))
+        return next(each for each in names if f"{self._prefix}{each}.{kind}" not in self._written)
+
     def figure(self, name: str, caption: str, figure: Figure) -> None:
-        files = [f"{self._prefix}{name}.{kind}" for kind in ("png", "pdf")]
+        """The numbers of a `Plot` go into a CSV file of the same name."""
+        files = [f"{self._prefix}{self._unused(name, kind)}.{kind}" for kind in ("png", "pdf")]
+        self._written.update(files)
         for file in files:
             with atomic_path(self.folder / file) as scratch:
                 figure.savefig(
                     scratch, format=file[-3:], dpi=100, metadata={"CreationDate": None} if file[-3:] == "pdf" else None
                 )
+        if isinstance(figure, Plot) and figure.numbers:
+            files.append(self.csv(self._unused(name, "csv"), [title for title, _ in figure.numbers], figure.rows()))
         data = base64.b64encode((self.folder / files[0]).read_bytes()).decode()
         self._captioned(caption, files, f'<img alt="{escape(caption)}" src="data:image/png;base64,{data}">')
 
-    def csv(self, name: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([map(inert, row) for row in (columns, *rows)])
-        write_text(self.folder / f"{self._prefix}{name}.csv", text.getvalue())
-        return f"{self._prefix}{name}.csv"
+    def csv(self, name: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+        file, text = f"{self._prefix}{name}.csv", io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in chain([columns], rows))
+        write_text(self.folder / file, text.getvalue())
+        self._written.add(file)
+        return file
 
     def table(self, name: str, caption: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         """A column with no values is left off the page, though not out of the CSV file."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
 from dgnn.analysis import fields
 from dgnn.basis import along_nodes
@@ -10,6 +9,7 @@ from dgnn.mesh import AnyMesh, Geometry, Mesh
 from dgnn.mesh.faces import FaceTable, Slots
 from dgnn.physics import Euler
 from dgnn.report.figures import COLOURS, Panel, Series, View, curves, images, literal
+from dgnn.report.plot import Plot
 
 MOST_EDGES = 200_000
 SCALES = {"vorticity": "signed", "schlieren": "grey"}
@@ -54,7 +54,7 @@ def view_of(mesh: AnyMesh) -> View | None:
     return (left, right), (bottom, top)
 
 
-def flow_figure(shown: dict[str, np.ndarray], geometry: Geometry) -> Figure:
+def flow_figure(shown: dict[str, np.ndarray], geometry: Geometry) -> Plot:
     """`shown` is as `quantities` gives it."""
     x = fields.picture(geometry.x, geometry)
     if geometry.mesh.dim == 1:
@@ -88,24 +88,35 @@ def _outlines(mesh: AnyMesh, slots: Slots) -> np.ndarray:
     return np.concatenate([square[:, 0], square[:, -1], square[:, :, 0], square[:, :, -1]])
 
 
-def mesh_figure(mesh: AnyMesh) -> Figure:
+def _edge_columns(edges: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """A row for each point of each line. `edges` are `_outlines`, each under its boundary's name."""
+    names = [name for name, lines in edges for _ in lines]
+    lengths = [len(line) for _, lines in edges for line in lines]
+    points = np.concatenate([lines.reshape(-1, lines.shape[-1]) for _, lines in edges])
+    columns = {"boundary": np.repeat(names, lengths), "line": np.repeat(np.arange(len(names)), lengths)}
+    return columns | dict(zip("xyz", points.T))
+
+
+def mesh_figure(mesh: AnyMesh) -> Plot:
     """The elements, with each boundary in its own colour. In 3D, the boundaries alone, seen at a slant."""
     table, view = _face_table(mesh), view_of(mesh) if mesh.dim == 2 else None
-    figure = Figure((12 if view else 8, 6), layout="constrained")
+    figure = Plot((12 if view else 8, 6), layout="constrained")
     slant = np.array([[[1.0, 0.0]], [[1, 0], [0, 1]], [[1, 0], [0, 1], [0.45, 0.3]]][mesh.dim - 1])
     inner = np.flatnonzero(table.beyond > np.arange(len(table.beyond)))
+    grid = [("", _outlines(mesh, inner))] if mesh.dim < 3 and len(inner) else []
+    boundaries = [(name, _outlines(mesh, slots)) for name, slots in table.groups.items()]
     for index, window in enumerate([None, view] if view else [None]):
         axes = figure.add_subplot(1, 2 if view else 1, index + 1, aspect="equal", xlabel="x", ylabel="y")
         if mesh.dim == 1:
             axes.plot(mesh.points(np.array([-1.0, 1.0])).ravel(), np.zeros(2 * mesh.size), "|-", color="0.4")
-        elif mesh.dim == 2:
-            axes.add_collection(LineCollection(list(_outlines(mesh, inner)), colors="0.55", linewidths=0.4))
-        for number, (name, slots) in enumerate(table.groups.items()):
+        elif grid:
+            axes.add_collection(LineCollection(list(grid[0][1]), colors="0.55", linewidths=0.4))
+        for number, (name, lines) in enumerate(boundaries):
             style = {"colors": [COLOURS[number % len(COLOURS)]], "linewidths": 2 if mesh.dim < 3 else 0.7}
-            axes.add_collection(LineCollection(list(_outlines(mesh, slots) @ slant), label=literal(name), **style))  # type: ignore[arg-type]
+            axes.add_collection(LineCollection(list(lines @ slant), label=literal(name), **style))  # type: ignore[arg-type]
         axes.autoscale_view()
         if window:
             axes.set(xlim=window[0], ylim=window[1])
     if table.groups:
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    return figure
+    return figure.with_numbers(_edge_columns(grid + boundaries)) if grid or boundaries else figure

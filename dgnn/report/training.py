@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dgnn.report.figures import Panel, Series, curves
+from dgnn.report.figures import COLOURS, Panel, Series, curves
 from dgnn.report.page import Page
 from dgnn.workflows.inference import Inference
 from dgnn.workflows.training import Training
@@ -69,13 +69,17 @@ def _horizons_label(horizons: Sequence[int]) -> int | str | None:
 
 def _loss_figure(page: Page, groups: Groups) -> None:
     during, after, validated = [], [], []
-    for label, members in groups.items():
+    for number, (label, members) in enumerate(groups.items()):
         if trainings := _trainings(members):
             files = [training.folder / "losses.csv" for training in trainings]
-            tables = np.array([np.loadtxt(file, delimiter=",", skiprows=1, ndmin=2) for file in files])
-            marker = "o" * (tables.shape[1] < 20)
-            during.append(Series(label, tables[0, :, 0], tables[:, :, 2], marker=marker))
-            after.append(Series(label, tables[0, :, 0], tables[:, :, 3], marker=marker))
+            tables = np.array([np.genfromtxt(file, delimiter=",", names=True, ndmin=1) for file in files])
+            epochs, colour = tables["epoch"][0], COLOURS[number % len(COLOURS)]
+            marker = "o" * (len(epochs) < 20)
+            during.append(Series(label, epochs, tables["train_loss"], marker, colour=colour))
+            after.append(Series(label, epochs, tables["validation_loss"], marker, colour=colour))
+            if "uncorrected_loss" in (tables.dtype.names or ()):  # earlier releases did not write it
+                name = "uncorrected" + f" ({label})" * (len(groups) > 1)
+                after.append(Series(name, epochs, tables["uncorrected_loss"], line="--", colour=colour))
             validated += ["validation loss" in _stored_losses(member) for member in members]
     if not during:
         return

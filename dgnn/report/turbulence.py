@@ -22,18 +22,18 @@ def _add_energy(page: Page, statistics: Statistics) -> None:
         Panel("t", "kinetic energy", [Series("E", t, energy, colour="black")], log_y=False),
         Panel("t", "dissipation", rates, log_y=False),
     ]
-    page.figure("dissipation", "The kinetic energy per unit volume, and its loss.", curves(panels))
     columns = {"t": t, "kinetic_energy": energy, "decay": statistics.decay, "dissipation": statistics.dissipation}
-    page.csv("dissipation", list(columns), np.column_stack(list(columns.values())).tolist())
+    caption = "The kinetic energy per unit volume, and its loss."
+    page.figure("dissipation", caption, curves(panels).with_numbers(columns))
 
 
 def _add_spectrum(page: Page, store: Store, geometry: Geometry, start: float) -> None:
     later = np.flatnonzero(store.times > start)
     later = later[::-1][:: 1 + len(later) // MOST_SPECTRA]
-    k, *_ = spectra = np.mean([fields.energy_spectrum(store[int(index)], geometry) for index in later], axis=0)
+    k, energy = np.mean([fields.energy_spectrum(store[int(index)], geometry) for index in later], axis=0)
     caption = f"The energy spectrum, over {len(later)} of the snapshots after t={start:g}."
-    page.figure("spectrum", caption, curves([Panel("k", "E(k)", [Series("mean", k, spectra[1])], log_x=True)]))
-    page.csv("spectrum", ["k", "E"], spectra.T.tolist())
+    figure = curves([Panel("k", "E(k)", [Series("mean", k, energy)], log_x=True)])
+    page.figure("spectrum", caption, figure.with_numbers({"k": k, "E": energy}))
 
 
 def _add_means(page: Page, statistics: Statistics, geometry: Geometry) -> None:
@@ -58,8 +58,8 @@ def _add_profiles(page: Page, profiles: WallProfiles) -> None:
         Panel(label, "rms", sizes, log_y=False),
         Panel(label, "shear stress", [Series(name, away, values) for name, values in stresses.items()], log_y=False),
     ]
-    page.figure("profiles", "Means by the distance from the nearest wall; u is along the mean flow.", curves(panels))
-    page.csv("profiles", WallProfiles._fields, np.column_stack(profiles).tolist())
+    caption = "Means by the distance from the nearest wall; u is along the mean flow."
+    page.figure("profiles", caption, curves(panels).with_numbers(profiles._asdict()))
 
 
 def walls_of(store: Store, geometry: Geometry) -> list[str]:
