@@ -70,7 +70,7 @@ validate: $(INSTALLED)
 	$(DGNN) simulate equation=cylinder order=4 t_end=60 equation.viscosity=0.025 initial.velocity=null \
 		"out=$(VALIDATION)/cylinder-40.h5" $(COMMON)
 	$(DGNN) simulate equation=cylinder order=5 t_end=100 "out=$(VALIDATION)/cylinder-100.h5" $(COMMON)
-	$(BIN)/python scripts/check_validation.py "$(VALIDATION)"
+	$(BIN)/python benchmarks/check_validation.py "$(VALIDATION)"
 
 cylinder-model: $(INSTALLED)
 	$(DGNN) run experiment=cylinder_model report.name=$@ $(COMMON)
@@ -117,7 +117,7 @@ model-2d model-3d: model-%: $(INSTALLED)
 	$(BIN)/python scripts/train_general.py flow$*-p3 "$(OUT)/flow$*-p3"
 
 general-box general-walls general-random general-tuning: $(INSTALLED)
-	$(BIN)/python scripts/study_general.py $(subst general-,,$@) $(if $(CONE),"+cone=$(CONE)") $(COMMON)
+	$(BIN)/python benchmarks/study_general.py $(subst general-,,$@) $(if $(CONE),"+cone=$(CONE)") $(COMMON)
 
 GENERAL_PARETO = $(DGNN) pareto model=flow2d-p3 threads=1 precision=float32 "pareto.backends=[native]" \
 	"pareto.fluxes=[]" pareto.fast_scheme=false "pareto.orders=[2,3,4,5,6]" $(COMMON)
@@ -130,10 +130,10 @@ general-pareto: $(INSTALLED)
 		"pareto.times=[8]" "pareto.refine=[0,1]" report.name=$@-cone)
 
 3d-flows 3d-long: 3d-%: $(INSTALLED)
-	$(BIN)/python scripts/study_random_3d.py $*
+	$(BIN)/python benchmarks/study_random_3d.py $*
 
 3d-vortex 3d-channel: 3d-%: $(INSTALLED)
-	$(BIN)/python scripts/study_turbulence.py $* $(if $(DNS),"+dns=$(DNS)") $(COMMON)
+	$(BIN)/python benchmarks/study_turbulence.py $* $(if $(DNS),"+dns=$(DNS)") $(COMMON)
 
 trained-blend: $(INSTALLED)
 	$(BIN)/python scripts/study_blend.py "$(OUT)/$@"
@@ -142,7 +142,7 @@ pareto: $(INSTALLED)
 	$(DGNN) pareto model=dhit2d-p3 threads=1 $(COMMON)
 
 generalisation ablation: $(INSTALLED)
-	$(BIN)/python scripts/study_model.py $@ $(COMMON)
+	$(BIN)/python benchmarks/study_model.py $@ $(COMMON)
 
 tgv3d: $(INSTALLED)
 	$(DGNN) pareto experiment=tgv3d threads=1 $(COMMON)

@@ -8,23 +8,20 @@ import sys
 from itertools import product
 from pathlib import Path
 
-import hydra
 import numpy as np
+from overrides import composed, file_option, given
 
 from dgnn import Store
 from dgnn.analysis.profiles import WallProfiles, wall_profiles
 from dgnn.analysis.statistics import Statistics
 from dgnn.analysis.timing import interleaved, step_timer
-from dgnn.cli.launch import CONFIGS, quote_paths
 from dgnn.config.case import Case
-from dgnn.config.settings import resolve
 from dgnn.report.figures import Panel, Series, curves
 from dgnn.support import console
 from dgnn.workflows.inference import Inference
 from dgnn.workflows.runs import Run, plain_run
 
-DNS = next((argument.partition("=")[2] for argument in sys.argv if argument.startswith("+dns=")), None)
-GIVEN = [quote_paths(argument, False) for argument in sys.argv[2:] if not argument.startswith("+dns=")]
+DNS = file_option("dns")
 MODEL = "model=flow3d-p3"
 SCHEME = ["scheme.surface_flux=damped_roe", "scheme.acoustic_dissipation=0.5", "scheme.time=paired10"]
 VORTEX = ["equation=tgv3d", "equation.reynolds=1600", "t_end=15", "statistics.start=15", "statistics.every=0.2"]
@@ -37,8 +34,8 @@ def closure(name: str, constant: float) -> list[str]:
 
 
 def run_of(*overrides: str) -> Run:
-    chosen = ["threads=1", "precision=float32", *SCHEME, *GIVEN, *overrides]
-    config = resolve(hydra.compose("config", chosen), "infer" if MODEL in chosen else "simulate", chosen)
+    chosen = ["threads=1", "precision=float32", *SCHEME, *given(), *overrides]
+    config = composed("infer" if MODEL in chosen else "simulate", *chosen)
     if MODEL in chosen:
         return Inference(config).corrected
     return plain_run(Case(config), config.order or 3, config.t_end, None, config.save_every)
@@ -134,5 +131,4 @@ def channel() -> None:
 
 
 if __name__ == "__main__":
-    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        {"vortex": vortex, "channel": channel}[sys.argv[1]]()
+    {"vortex": vortex, "channel": channel}[sys.argv[1]]()

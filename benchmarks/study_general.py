@@ -10,26 +10,24 @@ import math
 import sys
 from pathlib import Path
 
-import hydra
 import numpy as np
+from overrides import composed, file_option, given
 
-from dgnn import Store, load_model, problems
+from dgnn import Store, analysis, load_model, problems, rollout
 from dgnn.analysis import fields
 from dgnn.analysis.forces import History
-from dgnn.cli.launch import CONFIGS, quote_paths
+from dgnn.cli.launch import quote_paths
 from dgnn.config.case import Case
-from dgnn.config.settings import resolve
-from dgnn.correction import build_correction
+from dgnn.learning.model import Model
 from dgnn.learning.synthetic.course import kept_reference
-from dgnn.learning.synthetic.pretraining import Programs, setting_of, solver_of
+from dgnn.learning.synthetic.references import LOW, STRIDE, Reference, solver_for
 from dgnn.physics.fourier import random_velocity
 from dgnn.report.figures import images
 from dgnn.support import console
 from dgnn.workflows.inference import Inference
 from dgnn.workflows.training import Plan, Training
 
-CONE = next((argument.partition("=")[2] for argument in sys.argv if argument.startswith("+cone=")), None)
-GIVEN = [quote_paths(argument, False) for argument in sys.argv[2:] if not argument.startswith("+cone=")]
+CONE = file_option("cone")
 TURBULENCE = ["equation=dhit2d", "t_end=2"]
 VARIED = [*TURBULENCE, "equation._target_=__main__.turbulence"]
 SIDE = 2 * math.pi * 0.01
@@ -63,8 +61,7 @@ def turbulence(*, seed, mach, viscosity, peak_wavenumber, wind=0.0, length=1.0, 
 
 
 def config(*overrides: str, command: str = "infer"):
-    chosen = ["model=flow2d-p3", "threads=1", *GIVEN, *overrides]
-    return resolve(hydra.compose("config", chosen), command, chosen)
+    return composed(command, "model=flow2d-p3", "threads=1", *given(), *overrides)
 
 
 def stores(inference: Inference) -> list[Path]:
@@ -126,18 +123,28 @@ def walls() -> None:
     console.table("Unseen geometries", columns, rows)
 
 
+def error_reduction(model: Model, flow: Reference) -> float:
+    """At the flow's end. It is zero if only the corrected run diverges, and NaN if the uncorrected one does."""
+    solver, per_interval = solver_for(flow.flow, LOW), model.hold // STRIDE
+    last = (len(flow.states) - 1) // per_interval * per_interval
+
+    def error(stepper) -> float:
+        end = rollout(stepper, flow.states[0], dt=flow.dt, steps=STRIDE * last)
+        return float(analysis.l2_norm((end - flow.states[last])[1:-1], solver))
+
+    return error(solver) / np.nan_to_num(error(model.corrected(solver, check=False)), nan=np.inf)
+
+
 def random() -> None:
     """Every other case is drawn from ranges 2.5 times as wide as those of training."""
     settings = config()
     model, folder = load_model(settings.model), Path(settings.output_dir) / "flow2d-p3" / "random"
     folder.mkdir(parents=True, exist_ok=True)
-    gains, programs, seed = {1.0: [], 2.5: []}, None, FIRST_RANDOM_SEED
+    gains, seed = {1.0: [], 2.5: []}, FIRST_RANDOM_SEED
     while sum(map(len, gains.values())) < RANDOM_CASES:
         seed, wildness = seed + 1, 2.5 if seed % 2 else 1.0
         if flow := kept_reference(folder, seed, wildness):
-            solver = solver_of(flow)
-            programs = programs or Programs(build_correction(model.settings["network"], solver), model.scalings, solver)
-            gain = programs.gains(model.params, [flow], [setting_of(flow, whole=True)])[0]
+            gain = error_reduction(model, flow)
             gains[wildness] += [gain] if np.isfinite(gain) else []
     rows = [
         [name, len(own), int((own == 0).sum()), int((own < 1 / 1.2).sum()), *np.quantile(own, [0, 0.1, 0.5])]
@@ -163,5 +170,4 @@ def tuning() -> None:
 
 
 if __name__ == "__main__":
-    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        {"box": box, "walls": walls, "random": random, "tuning": tuning}[sys.argv[1]]()
+    {"box": box, "walls": walls, "random": random, "tuning": tuning}[sys.argv[1]]()

@@ -9,14 +9,11 @@ import math
 import sys
 from pathlib import Path
 
-import hydra
-import jax
 import numpy as np
+from overrides import composed, given
 
-from dgnn import load_model
-from dgnn.cli.launch import CONFIGS, quote_paths
+from dgnn import load_model, rollout
 from dgnn.config.case import Case
-from dgnn.config.settings import resolve
 from dgnn.report import Page
 from dgnn.studies.contest import Entrant, TestFlow
 from dgnn.support import console
@@ -54,8 +51,7 @@ VARIANTS = {
 
 
 def config(*overrides: str):
-    chosen = [*overrides, *(quote_paths(argument, False) for argument in sys.argv[2:])]
-    return resolve(hydra.compose("config", chosen), "infer", chosen)
+    return composed("infer", *overrides, *given())
 
 
 def case(*overrides: str) -> Case:
@@ -75,10 +71,10 @@ def median_error(flows: list[TestFlow], time: int, model=None, flux: str = "roe"
 def long_runs(home: Case, count: int = 50, end: float = 20.0) -> list:
     model = load_model(MODEL)
     solver, drifts = home.solvers.at(model.order), []
-    advance = jax.jit(model.corrected(solver).advance)
+    corrected, steps = model.corrected(solver), model.hold * round(end / model.dt)
     for flow in test_flows(home, count, end):
         start = flow.start(solver)
-        change = np.asarray(advance(start, 0.0, model.dt, round(end / model.dt))[0]) - start
+        change = np.asarray(rollout(corrected, start, dt=model.dt / model.hold, steps=steps)) - start
         totals, sizes = ((field * solver.geometry.weights).sum(axis=(1, 2, 3)) for field in (change, np.abs(start)))
         drifts.append(np.abs(totals / sizes).max())
     return [count, end, int(np.isnan(drifts).sum()), float(np.nanmax(drifts))]
@@ -114,9 +110,8 @@ def ablation() -> dict:
 
 if __name__ == "__main__":
     study = {"generalisation": generalisation, "ablation": ablation}[sys.argv[1]]
-    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        page = Page(sys.argv[1].capitalize(), Path(case().artifacts.output) / "reports" / sys.argv[1])
-        for name, (columns, rows) in study().items():
-            console.table(name, columns, rows)
-            page.table(name, name.replace("_", " ").capitalize(), columns, rows)
+    page = Page(sys.argv[1].capitalize(), Path(case().artifacts.output) / "reports" / sys.argv[1])
+    for name, (columns, rows) in study().items():
+        console.table(name, columns, rows)
+        page.table(name, name.replace("_", " ").capitalize(), columns, rows)
     console.say(f"Wrote {page.write()}")

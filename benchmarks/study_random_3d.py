@@ -2,24 +2,22 @@
 
 import dataclasses
 import sys
-from functools import partial
+from collections.abc import Callable
 from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from dgnn import Basis, Scheme, load_model
+from dgnn import Basis, CorrectedSolver, Scheme, Solver, analysis, load_model, rollout
 from dgnn.analysis import fields
-from dgnn.analysis.timing import interleaved, seconds
-from dgnn.correction import build_correction
-from dgnn.learning.synthetic.pretraining import Programs, setting_for
-from dgnn.learning.synthetic.references import HIGH, LOW, SCHEME, developed, solver_for, step_limit, stepper
+from dgnn.analysis.timing import interleaved, step_timer
+from dgnn.learning.model import Model
+from dgnn.learning.synthetic.references import HIGH, LOW, SCHEME, developed, solver_for, step_limit
 from dgnn.learning.synthetic.solid import random_flow
 from dgnn.studies.front import cost_at_error
 from dgnn.support import console
 
 FIRST_SEED, FLOWS, LONG_RUNS, LONG_STEPS = 10_000, 5, 20, 2000
-TIMED_STEPS = 16
 STEP_SHARE = 0.92
 """Of each solver's own limit."""
 CONSTANTS = (0.02, 0.05, 0.1)
@@ -30,6 +28,25 @@ PLAIN |= {
     for closure in ("smagorinsky", "vreman")
     for constant in CONSTANTS
 }
+
+
+class Candidate(NamedTuple):
+    """A run that is yet to be made."""
+
+    solver: Solver
+    stepper: Solver | CorrectedSolver
+    interval: int
+    start: np.ndarray
+    dt: float
+    steps: int
+
+    def last_state(self) -> np.ndarray:
+        return np.asarray(rollout(self.stepper, self.start, dt=self.dt, steps=self.steps))
+
+    def timer(self) -> Callable[[], float]:
+        """Measures the seconds of the whole run, from the time of a few steps."""
+        per_call = step_timer(self.stepper.advance, self.start, self.interval * self.dt, 0.2)
+        return lambda: per_call() * self.steps / self.interval
 
 
 class Trial:
@@ -54,34 +71,15 @@ class Trial:
         reynolds = self.speed * self.width / self.flow.problem.equation.viscosity
         return [self.flow.family, np.linalg.norm(fields.velocity(self.start), axis=0).max() / sound, reynolds]
 
-    def run(self, solver, advance, duration: float, multiple: int = 1):
-        """A call that gives the last state."""
-        q = self.high.geometry.filtered(self.start, solver.geometry).astype(np.float32)
-        steps = multiple * int(np.ceil(duration / (multiple * STEP_SHARE * step_limit(solver, q))))
-        return partial(advance, q, duration / steps, steps)
-
-    def plain(self, order: int, scheme: Scheme, duration: float):
+    def candidate(self, order: int, scheme: Scheme, duration: float, model: Model | None = None) -> Candidate:
         solver = solver_for(self.flow, order, scheme)
-        return solver, self.run(solver, stepper(solver), duration)
+        stepper, interval = (model.corrected(solver, check=False), model.hold) if model else (solver, 1)
+        q = self.high.geometry.filtered(self.start, solver.geometry).astype(np.float32)
+        steps = interval * int(np.ceil(duration / (interval * STEP_SHARE * step_limit(solver, q))))
+        return Candidate(solver, stepper, interval, q, duration / steps, steps)
 
     def at_low_order(self, solver, q) -> np.ndarray:
         return solver.geometry.filtered(np.asarray(q, float), self.low.geometry)
-
-
-class Corrector(NamedTuple):
-    programs: Programs
-    weights: object
-
-    @classmethod
-    def on(cls, trial: Trial) -> "Corrector":
-        model = load_model("flow3d-p3")
-        correction = build_correction(model.settings["network"], trial.low)
-        weights = correction.weights(model.params, model.scalings, trial.low)
-        return cls(Programs(correction, model.scalings, trial.low), weights)
-
-    def run(self, trial: Trial, duration: float):
-        advance = partial(self.programs.advance, self.weights, setting_for(trial.low))
-        return trial.run(trial.low, advance, duration, self.programs.correction.hold)
 
 
 def trials(first_seed: int, wildness: float):
@@ -89,23 +87,17 @@ def trials(first_seed: int, wildness: float):
     return (trial for trial in every if np.isfinite(trial.start).all())
 
 
-def seconds_of(run: partial) -> float:
-    """Of the whole run, from the time of its first steps."""
-    q, dt, steps = run.args[-3:]
-    return seconds(run.func, *run.args[:-3], q, dt, TIMED_STEPS) * steps / TIMED_STEPS
+def compared(trial: Trial, model: Model) -> list[object]:
+    runs = {name: trial.candidate(*choice, trial.turnover) for name, choice in PLAIN.items()}
+    runs["model"] = trial.candidate(LOW, SCHEME, trial.turnover, model)
+    truth = trial.at_low_order(trial.high, trial.candidate(HIGH, SCHEME, trial.turnover).last_state())
 
+    def error(run: Candidate) -> float:
+        miss = trial.at_low_order(run.solver, run.last_state()) - truth
+        return np.nan_to_num(float(analysis.l2_norm(miss[1:-1], trial.low)), nan=np.inf)
 
-def compared(trial: Trial, corrector: Corrector) -> list[object]:
-    runs = {name: trial.plain(*choice, trial.turnover) for name, choice in PLAIN.items()}
-    runs["model"] = trial.low, corrector.run(trial, trial.turnover)
-    truth = trial.at_low_order(trial.high, trial.plain(HIGH, SCHEME, trial.turnover)[1]())
-
-    def error(solver, call) -> float:
-        squares = ((trial.at_low_order(solver, call()) - truth)[1:-1] ** 2).sum(axis=0)
-        return np.nan_to_num(np.sqrt(fields.mean(squares, trial.low.geometry)), nan=np.inf)
-
-    errors = {name: error(*run) for name, run in runs.items()}
-    costs = dict(zip(runs, interleaved([partial(seconds_of, call) for _, call in runs.values()], 3)))
+    errors = {name: error(run) for name, run in runs.items()}
+    costs = dict(zip(runs, interleaved([run.timer() for run in runs.values()], 3)))
     own, cost = errors.pop("model"), costs.pop("model")
     rival = cost_at_error(list(costs.values()), list(errors.values()), own)
     kinds = ("P4", "P5", "Roe", "smagorinsky", "vreman")
@@ -115,19 +107,17 @@ def compared(trial: Trial, corrector: Corrector) -> list[object]:
 
 def flows() -> None:
     """Each closure takes the constant that is best on the very flow."""
-    chosen = list(islice(trials(FIRST_SEED, 1.5), FLOWS))
-    corrector = Corrector.on(chosen[0])
+    model, chosen = load_model("flow3d-p3"), islice(trials(FIRST_SEED, 1.5), FLOWS)
     columns = ["mesh", "Mach", "cell Re", "model", "P4", "P5", "Roe", "Smag.", "Vreman", "cost", "speed-up"]
-    console.table("Gains after one turnover", columns, [compared(trial, corrector) for trial in chosen])
+    console.table("Gains after one turnover", columns, [compared(trial, model) for trial in chosen])
 
 
 def long() -> None:
-    corrector, rows = None, []
+    model, rows = load_model("flow3d-p3"), []
     for trial in islice(trials(FIRST_SEED + 100, 2.5), LONG_RUNS):
-        corrector = corrector or Corrector.on(trial)
         duration = LONG_STEPS * step_limit(trial.low, trial.at_low_order(trial.high, trial.start))
-        calls = trial.plain(LOW, SCHEME, duration)[1], corrector.run(trial, duration)
-        fates = ["holds" if np.isfinite(call()).all() else "diverges" for call in calls]
+        runs = [trial.candidate(LOW, SCHEME, duration, each) for each in (None, model)]
+        fates = ["holds" if np.isfinite(run.last_state()).all() else "diverges" for run in runs]
         rows.append([*trial.numbers(), duration / trial.turnover, *fates])
     console.table("Long runs", ["mesh", "Mach", "cell Re", "turnovers", "plain P3", "corrected"], rows)
 
