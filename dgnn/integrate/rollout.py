@@ -10,11 +10,12 @@ from jaxtyping import PyTree
 from dgnn.integrate.stepping import (
     AnySolver,
     AnyState,
-    Carry,
+    CorrectedState,
     State,
     advance,
     correction_interval,
-    initial_carry,
+    is_pair,
+    state_and_carry,
     uncorrected,
 )
 from dgnn.physics import Scalar
@@ -22,7 +23,6 @@ from dgnn.solver import Solver
 from dgnn.support.errors import require, require_above, require_count
 
 Observe: TypeAlias = Callable[[State, Scalar], PyTree[jax.Array]]
-CorrectedState: TypeAlias = tuple[State, Carry]
 Block: TypeAlias = Callable[[CorrectedState, int, Scalar], CorrectedState]
 """block(state, steps, the number of its first step)"""
 
@@ -31,28 +31,53 @@ def _is_traced(tree: PyTree[object]) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _block_of(solver: AnySolver, start: CorrectedState, t: Scalar, dt: Scalar) -> Block:
-    """`dt` spans a correction interval."""
+def _is_memory(memory: object) -> bool:
+    """Whether it is a whole `Memory`, and not a carry alone."""
+    if memory is None:
+        return False
+    from dgnn.correction import Memory  # Flax is slow to import
 
-    def fused(state: CorrectedState, steps: int, first: Scalar) -> CorrectedState:
-        return advance(solver, *state, t, dt, steps, first)[:2]
+    return isinstance(memory, Memory)
 
-    # A correction's fused kernel has no adjoint. Where nothing is traced, no gradient can be asked for.
-    if isinstance(solver, Solver) or not _is_traced([start, t, dt, solver.weights, solver.solver.problem.parameters]):
-        return fused
 
-    def differentiable(state: CorrectedState, steps: int, first: Scalar) -> CorrectedState:
-        def step(index: Scalar, state: CorrectedState) -> CorrectedState:
-            if not hasattr(solver, "step_with"):
-                return solver.step(state[0], t + (first + index) * dt, dt), None
-            from dgnn.correction.base import Memory
+def _step_of(solver: AnySolver, dt: Scalar) -> Callable[[CorrectedState, Scalar], CorrectedState]:
+    """One differentiable step, as step(state, t)."""
+    if isinstance(solver, Solver):
+        return lambda state, t: state._replace(q=solver.step(state.q, t, dt))
+    from dgnn.correction import Memory
 
-            q, memory = solver.step_with(state[0], Memory(carry=state[1]), t + (first + index) * dt, dt)
-            return q, memory.carry
+    def step(state: CorrectedState, t: Scalar) -> CorrectedState:
+        is_whole = _is_memory(state.memory)
+        q, memory = solver.step_with(state.q, state.memory if is_whole else Memory(state.memory), t, dt)
+        return CorrectedState(q, memory if is_whole else memory.carry)
 
-        return jax.lax.fori_loop(0, steps, step, state)
+    return step
 
-    return differentiable
+
+def _fused_block(solver: AnySolver, t: Scalar, dt: Scalar) -> Block:
+    return lambda state, steps, first: CorrectedState(*advance(solver, *state, t, dt, steps, first)[:2])
+
+
+def _stepwise_block(solver: AnySolver, t: Scalar, dt: Scalar, remat: bool, cut_gradients: bool) -> Block:
+    step = _step_of(solver, dt)
+    step = jax.checkpoint(step, prevent_cse=False) if remat else step
+
+    def block(state: CorrectedState, steps: int, first: Scalar) -> CorrectedState:
+        def body(index: Scalar, state: CorrectedState) -> CorrectedState:
+            state = state._replace(q=jax.lax.stop_gradient(state.q)) if cut_gradients else state
+            return step(state, t + (first + index) * dt)
+
+        return body(0, state) if isinstance(steps, int) and steps == 1 else jax.lax.fori_loop(0, steps, body, state)
+
+    return block
+
+
+def _may_fuse(solver: AnySolver, state: CorrectedState, t: Scalar, dt: Scalar) -> bool:
+    """A correction's fused kernel has no adjoint. Where nothing is traced, no gradient can be asked for."""
+    if isinstance(solver, Solver):
+        return True
+    inputs = [state, t, dt, solver.weights, solver.context, solver.solver.problem.parameters]
+    return not (_is_memory(state.memory) or _is_traced(inputs))
 
 
 def _in_intervals(key: str, steps: int, interval: int, least: int) -> int:
@@ -79,6 +104,8 @@ def rollout(
     t: Scalar = 0.0,
     every: int | None = None,
     observe: Observe | None = None,
+    remat: bool = False,
+    cut_gradients: bool = False,
 ) -> State | CorrectedState | tuple[State | CorrectedState, PyTree[jax.Array]]:
     """Takes `steps` steps of `dt`. It is pure JAX, so it works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -87,12 +114,14 @@ def rollout(
     Args:
         solver: an uncorrected or a corrected solver.
         q: the first state. For a recurrent network it may be the pair `(q, carry)`, and the last state is then such
-            a pair too. Otherwise the carry starts afresh.
+            a pair too. Otherwise the carry starts afresh. Training gives a whole `Memory` in the carry's place.
         dt: one solver step, for a corrected solver too.
         steps: the number of solver steps. For a corrected solver it is a multiple of the correction interval.
         t: the time of `q`.
         every: the solver steps from one observation to the next. By default it is one, or the correction interval.
         observe: `observe(q, t)` gives any arrays. By default it gives the state.
+        remat: saves memory in a gradient, by computing each step again in the backward pass.
+        cut_gradients: lets no gradient flow through the state from one step to the one before.
 
     Returns:
         The last state. With `observe` or `every`, the pair of that and the observations, which are stacked on a new
@@ -112,23 +141,27 @@ def rollout(
     require(jnp.ndim(dt) == jnp.ndim(t) == 0, "dt and t must be single numbers. Batch with jax.vmap.")
     if not _is_traced(dt):
         require_above("dt", float(dt), or_equal=True)
-    has_carry = isinstance(q, tuple) and len(q) == 2 and jnp.ndim(q[0]) == len(inner.shape)
-    state = (inner.as_state(q[0]), q[1]) if has_carry else (inner.as_state(q), initial_carry(solver))
+    has_carry = is_pair(solver, q)
+    first, memory = q if has_carry and _is_memory(q[1]) else state_and_carry(solver, q)
+    state = CorrectedState(inner.as_state(first), memory)
+    if hasattr(solver, "check_state"):
+        solver.check_state(first)
     count, span = _in_intervals("steps", steps, interval, 0), interval * dt
-    block = _block_of(solver, state, t, span)
+    is_fused = _may_fuse(solver, state, t, span) and not (remat or cut_gradients)
+    block = _fused_block(solver, t, span) if is_fused else _stepwise_block(solver, t, span, remat, cut_gradients)
     if observe is None and every is None:
         state = block(state, count, 0)
-        return state if has_carry else state[0]
+        return state if has_carry else state.q
 
     require(not _is_traced([steps, every]), "steps and every set the number of observations. Make them static.")
     stride = 1 if every is None else _in_intervals("every", every, interval, 1)
 
     def observed(state: CorrectedState, first: jax.Array) -> tuple[CorrectedState, PyTree[jax.Array]]:
         state = block(state, stride, first)
-        return state, state[0] if observe is None else observe(state[0], t + (first + stride) * span)
+        return state, state.q if observe is None else observe(state.q, t + (first + stride) * span)
 
     blocks, rest = divmod(count, stride)
     state, observations = jax.lax.scan(observed, state, stride * jnp.arange(blocks))
     if rest:
         state = block(state, rest, count - rest)
-    return state if has_carry else state[0], observations
+    return state if has_carry else state.q, observations

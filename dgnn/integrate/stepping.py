@@ -1,8 +1,12 @@
 """What `rollout` and `solve` ask of a solver, whether it is corrected or not."""
 
-from typing import TYPE_CHECKING, TypeAlias
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -12,13 +16,23 @@ from dgnn.solver import Solver
 from dgnn.support.errors import require
 
 if TYPE_CHECKING:  # Flax is slow to import, and an uncorrected run has no need of it
-    from dgnn.correction import CorrectedSolver
+    from dgnn.correction import CorrectedSolver, Memory
 
 AnySolver: TypeAlias = "Solver | CorrectedSolver"
 State: TypeAlias = Float[jax.Array, "variable element *node"]
 AnyState: TypeAlias = Float[np.ndarray | jax.Array, "variable element *node"]
 Carry: TypeAlias = PyTree[jax.Array] | None
 """A recurrent network's state, with the elements on each array's first axis."""
+Shares: TypeAlias = Callable[[State, Scalar], dict[str, jax.Array]]
+"""A correction's part of the force on each wall, from the state near the walls and the step."""
+
+
+class CorrectedState(NamedTuple):
+    """A state with what a network remembers. A plain pair serves as well."""
+
+    q: AnyState
+    memory: "Memory | Carry"
+    """The carry alone, or in training the whole `Memory`."""
 
 
 def uncorrected(solver: AnySolver) -> Solver:
@@ -38,7 +52,34 @@ def correction_interval(solver: AnySolver) -> int:
 
 
 def initial_carry(solver: AnySolver) -> Carry:
-    return None if isinstance(solver, Solver) or not hasattr(solver, "initial_carry") else solver.initial_carry()
+    return None if isinstance(solver, Solver) else solver.initial_carry()
+
+
+def carry_like(own: Carry, given: Carry) -> Carry:
+    """The arrays of `given`, which a store holds as a list, in the form and the precision of a solver's `own` carry."""
+    (ours, form), theirs = jax.tree.flatten(own), jax.tree.leaves(given)
+    shapes = [[jnp.shape(array) for array in arrays] for arrays in (ours, theirs)]
+    require(
+        shapes[0] == shapes[1],
+        f"The carry has arrays of shapes {shapes[1]}, and this solver's has {shapes[0]}. Give the state alone.",
+    )
+    return form.unflatten([jnp.asarray(array, like.dtype) for array, like in zip(theirs, ours)])
+
+
+def is_pair(solver: AnySolver, q: AnyState | CorrectedState) -> bool:
+    """Whether `q` is (state, carry), and not a state's variables in a tuple."""
+    return isinstance(q, tuple) and len(q) == 2 and np.ndim(q[0]) == len(uncorrected(solver).shape)
+
+
+def state_and_carry(solver: AnySolver, q: AnyState | CorrectedState) -> tuple[AnyState, Carry]:
+    """A state that comes alone gets the solver's first carry."""
+    state, carry = q if is_pair(solver, q) else (q, None)
+    return state, initial_carry(solver) if carry is None else carry_like(initial_carry(solver), carry)
+
+
+def with_any_step(solver: AnySolver) -> AnySolver:
+    """`solver`, with no objection to any step."""
+    return solver if isinstance(solver, Solver) else dataclasses.replace(solver, fixed_step=None, longest_step=math.inf)
 
 
 def advance(
@@ -51,10 +92,20 @@ def advance(
     """
     if isinstance(solver, Solver):
         return solver.advance(q, t, dt, steps, first), carry, 0
-    if not hasattr(solver, "advance_with"):
-        q, guarded = solver.advance(q, t, dt, steps, first)
-        return q, carry, guarded
     return solver.advance_with(q, carry, t, dt, steps, first)
+
+
+def wall_shares(solver: AnySolver) -> Shares | None:
+    return None if isinstance(solver, Solver) else solver.wall_shares
+
+
+def on_one_device(solver: AnySolver, backend: str | None = None) -> AnySolver:
+    """`solver` on its whole mesh, and on another back end if one is given."""
+    inner = uncorrected(solver)
+    if inner.neighbours.shards == 1 and backend in (None, inner._requested):
+        return solver
+    whole = rebuilt(inner, backend=backend, shards=1)
+    return whole if isinstance(solver, Solver) else dataclasses.replace(solver, solver=whole)
 
 
 def rebuilt(solver: Solver, order: int | None = None, backend: str | None = None, shards: int | None = None) -> Solver:
