@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -101,7 +102,7 @@ class MeanLoss(Addable):
 
 @dataclass(frozen=True)
 class ForceLoss(Addable):
-    """The sum, over the walls, of the length of the error in each wall's force.
+    """The sum, over the walls, of the length of the error in each wall's force, as a mean over any snapshots.
 
     The target's force is what `solver.forces` gives for the target state, at the solver's own order.
 
@@ -126,12 +127,16 @@ class ForceLoss(Addable):
         names = [self.walls] if isinstance(self.walls, str) else self.walls or present
         return [choose("ForceLoss.walls", name, {wall: wall for wall in present}) for name in names]
 
-    def __call__(self, q: State, target: State, solver: Solver) -> Float[Array, ""]:
+    def __call__(self, q: State | States, target: State | States, solver: Solver) -> Float[Array, ""]:
         names = self._names(solver)
-        # No time is needed: the stress is linear in a wall's own velocity, which so drops out of the difference.
-        own, wanted = solver.forces(q), solver.forces(target)
-        errors = jnp.stack([own[name] - wanted[name] for name in names])
-        return safe_root((errors**2).sum(axis=1)).sum()
+
+        def forces(state: State) -> Float[Array, "wall dim"]:
+            # No time is needed: the stress is linear in a wall's own velocity, which so drops out of the difference.
+            on_each = solver.forces(state)
+            return jnp.stack([on_each[name] for name in names])
+
+        own, wanted = (jax.vmap(forces)(each) for each in _windows(self, q, target, solver))
+        return jnp.mean(safe_root(((own - wanted) ** 2).sum(axis=2)).sum(axis=1))
 
 
 NAMED: dict[str, Callable[[], LossFunction]] = {
