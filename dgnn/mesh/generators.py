@@ -11,6 +11,7 @@ from dgnn.mesh.assemble import Cells, assemble
 from dgnn.mesh.box import Mesh
 from dgnn.mesh.unstructured import UnstructuredMesh, require_size
 from dgnn.support.errors import require, require_above, require_count
+from dgnn.support.origins import with_origin
 
 
 def _graded(start: float, end: float, first: float, growth: float, steady_until: float = 0.0) -> np.ndarray:
@@ -43,6 +44,7 @@ def _assembled(
     return assemble(name, cells)
 
 
+@with_origin
 def cylinder(
     around: int = 16,
     layers: int = 3,
@@ -92,6 +94,7 @@ def cylinder(
     return _assembled("The cylinder's mesh", np.concatenate(blocks), groups)
 
 
+@with_origin
 def annulus(
     around: int = 36, layers: int = 7, inner: float = 1.0, outer: float = 3.0, order: int = 4
 ) -> UnstructuredMesh:
@@ -113,6 +116,7 @@ def annulus(
     )
 
 
+@with_origin
 def rough_square(
     elements: int = 16, side: float = 2 * np.pi, roughness: float = 0.2, seed: int = 0
 ) -> UnstructuredMesh:
@@ -134,6 +138,7 @@ def rough_square(
     )
 
 
+@with_origin
 def forward_step(elements: int = 40) -> UnstructuredMesh:
     """Woodward and Colella's channel, 3 by 1, with `elements` across its height. A step of 0.2 begins at x = 0.6.
 
@@ -160,6 +165,7 @@ def forward_step(elements: int = 40) -> UnstructuredMesh:
     return _assembled("The forward step", points[(centres.real < 0.6) | (centres.imag > 0.2)], groups)
 
 
+@with_origin
 def channel(
     elements: Sequence[int] = (6, 10, 4), length: float = np.pi, width: float = 0.34 * np.pi, stretch: float = 1.5
 ) -> UnstructuredMesh:

@@ -13,6 +13,7 @@ from dgnn.mesh.faces import FaceTable, connect
 from dgnn.mesh.metrics import determinant
 from dgnn.support.errors import require, require_above, require_count
 from dgnn.support.machine import require_memory
+from dgnn.support.origins import Origin
 
 MOST_ELEMENTS = 50_000_000
 CHUNK_POINTS = 2**21
@@ -45,6 +46,8 @@ class UnstructuredMesh:
     """What the file calls each element, or the one that it was cut from."""
     shifts: Float[np.ndarray, "shift dim"] = field(default_factory=lambda: np.zeros((0, 0)))
     """Translations under which the file says that it is periodic."""
+    origin: Origin = field(default_factory=dict, repr=False)
+    """The file or the generator that it came from, if any, with the `scale` and the `refine` applied since."""
 
     @property
     def dim(self) -> int:
@@ -89,7 +92,10 @@ class UnstructuredMesh:
 
     def scaled(self, factor: float) -> "UnstructuredMesh":
         require_above("mesh.scale", factor)
-        return self if factor == 1 else replace(self, nodes=self.nodes * factor, shifts=self.shifts * factor)
+        if factor == 1:
+            return self
+        origin = {**self.origin, "scale": factor * self.origin.get("scale", 1)}
+        return replace(self, nodes=self.nodes * factor, shifts=self.shifts * factor, origin=origin)
 
     def refined(self, times: int = 1) -> "UnstructuredMesh":
         """Each element halved along each axis, `times` over, following its curved shape."""
@@ -119,7 +125,8 @@ class UnstructuredMesh:
         inner = {name: children_on(slots) for name, slots in self.faces.inner_groups.items()}
         table = replace(table, groups=groups, inner_groups=inner)
         shapes = np.stack(nodes, axis=2).reshape(dim, -1, *[size] * dim)
-        return UnstructuredMesh(shapes, table, self.numbers.repeat(len(halves)), self.shifts)
+        origin = {**self.origin, "refine": 1 + self.origin.get("refine", 0)}
+        return UnstructuredMesh(shapes, table, self.numbers.repeat(len(halves)), self.shifts, origin)
 
 
 def _interpolation(basis: Basis, reference: np.ndarray) -> np.ndarray:

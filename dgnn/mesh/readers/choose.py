@@ -1,6 +1,7 @@
 """Picking a mesh file's reader, by what the file holds rather than by its suffix."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -69,4 +70,4 @@ def read_mesh(path: str | Path) -> UnstructuredMesh:
             raise DgnnError(f"{path} {refusal}") from None
         except (ValueError, IndexError, KeyError, OverflowError) as error:
             raise DgnnError(f"{path} is cut short or damaged ({error}). Copy it, or save the mesh again.") from None
-        return assemble(str(path), cells)
+        return replace(assemble(str(path), cells), origin={"file": str(path.absolute())})
