@@ -1,6 +1,7 @@
 """The symmetric network in the native kernel: alone with its adjoint for training, fused for inference."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -14,9 +15,26 @@ from dgnn.correction.parity import ParityStencil
 from dgnn.physics import Values
 from dgnn.solver import Solver
 from dgnn.solver.native import Kernel
+from dgnn.solver.native.entries import ON_MESH, Entry
 from dgnn.solver.native.foreign import Buffer, like
+from dgnn.solver.native.kernel import Clock, MeshArrays
 from dgnn.solver.native.terms import Term, table
 from dgnn.support.errors import require
+
+Fixed = tuple[MeshArrays, jax.Array]
+"""The mesh and the parameters."""
+LEARNED = ("linear", "feature", "gate", "bias", "output")
+_NETWORK = ON_MESH.extended(
+    "network", inputs=("offset", *LEARNED), scratch=("seen", "given", "activations"), folder=HEADERS
+)
+FORCING = _NETWORK.extended("forcing", outputs=("forcing",))
+FORCING_ADJOINT = _NETWORK.extended(
+    "forcing_adjoint", inputs=("cotangent",), outputs=("state", *LEARNED), scratch=("state_bar", "totals")
+)
+CORRECTED = _NETWORK.extended("corrected", outputs=("state",))
+GUARDED = CORRECTED.extended(
+    "guarded", inputs=("energy_rate", "margin"), outputs=("limited",), scratch=("tallies", "trial")
+)
 
 
 @cache
@@ -49,21 +67,35 @@ class NativeNetwork:
     stencil: ParityStencil
     hold: int
 
-    def _call(self, entry: str, results: Any, weights: Any, q: jax.Array, clock: Any, *more: Any) -> Any:
+    def _run(
+        self,
+        entry: Entry,
+        outputs: Mapping[str, jax.ShapeDtypeStruct],
+        weights: Any,
+        q: jax.Array,
+        clock: Any,
+        **more: Buffer,
+    ) -> dict[str, jax.Array]:
         (_, units, features), gates = weights.feature.shape, weights.gate.shape[-1]
-        classes, inputs, outputs = self.stencil.classes, len(self.stencil.inputs), len(self.stencil.outputs)
-        shapes = [(self.stencil.variables,), (classes, outputs, inputs), (classes, units, min(features, inputs))]
-        shapes += [(classes, units, min(gates, inputs)), (units,), (classes, outputs, units)]
-        tables = _tables(self.stencil, units, features, gates, self.hold if entry in ("corrected", "guarded") else 1)
-        arrays = [
-            Buffer(f"the network's {name} weights", jnp.asarray(matrix, jnp.float32), shape, jnp.float32)
-            for name, matrix, shape in zip(weights._fields, weights, shapes, strict=True)
-        ]
+        classes, rows, columns = self.stencil.classes, len(self.stencil.outputs), len(self.stencil.inputs)
+        shapes = {
+            "offset": (self.stencil.variables,),
+            "linear": (classes, rows, columns),
+            "feature": (classes, units, min(features, columns)),
+            "gate": (classes, units, min(gates, columns)),
+            "bias": (units,),
+            "output": (classes, rows, units),
+        }
+        inputs = self.kernel.nodal(state=q) | more
+        for name, shape in shapes.items():
+            matrix = jnp.asarray(getattr(weights, name), jnp.float32)
+            inputs[name] = Buffer(f"the network's {name} weights", matrix, shape, jnp.float32)
+        tables = _tables(self.stencil, units, features, gates, self.hold if entry in (CORRECTED, GUARDED) else 1)
         terms = {}
-        if entry == "guarded":
+        if entry is GUARDED:
             tables += "\n" + table("double", "SHARES", SHARES)
             terms["guard_terms"] = Term(self._guard_terms, [self.stencil.variables] * 2 + [2], 0)
-        return self.kernel.call(entry, results, q, clock, *arrays, *more, extra=tables, headers=HEADERS, terms=terms)
+        return self.kernel.run(entry, clock, inputs, outputs, tables, terms)
 
     def _guard_terms(self, parameters: Values, plain: Values, change: Values, knobs: Values) -> Values:
         return pointwise_tests(self.solver.problem.with_parameters(parameters).equation, plain, change, *knobs)
@@ -73,43 +105,62 @@ class NativeNetwork:
 
     def advance_guarded(self, guard: Guard, weights: Any, q: jax.Array, *times: Any) -> tuple[jax.Array, jax.Array]:
         """`times` are as for `advance`. It also gives the number of solver steps on which the guard acted."""
-        q, limits = (
-            self.solver.as_state(q),
-            Buffer("the guard", np.array([guard.energy_rate, guard.margin]), (2,), float),
-        )
-        results = [like(q), jax.ShapeDtypeStruct((), np.int64)]
-        state, limited = self._call("guarded", results, weights, q, self._clock(*times), limits)
-        return state, limited
+        q = self.solver.as_state(q)
+        limits = {
+            name: Buffer(f"the guard's {name}", np.array(getattr(guard, name), float), (), float)
+            for name in ("energy_rate", "margin")
+        }
+        outputs = {"state": like(q), "limited": jax.ShapeDtypeStruct((), np.int64)}
+        found = self._run(GUARDED, outputs, weights, q, self._clock(*times), **limits)
+        return found["state"], found["limited"]
 
     def advance(self, weights: Any, q: jax.Array, t: Any, dt: Any, steps: Any, first: Any) -> jax.Array:
         q = self.solver.as_state(q)
-        return self._call("corrected", like(q), weights, q, self._clock(t, dt, steps, first))
+        return self._run(CORRECTED, {"state": like(q)}, weights, q, self._clock(t, dt, steps, first))["state"]
 
     def forcing(self, weights: Any, q: jax.Array) -> jax.Array:
         """Differentiable in the state and the weights."""
 
-        def run(weights: Any, q: jax.Array, parameters: jax.Array) -> jax.Array:
-            return self._call("forcing", like(q), weights, q, (0.0, 0.0, parameters, 0, 1))
+        def call(
+            entry: Entry,
+            outputs: Mapping[str, jax.ShapeDtypeStruct],
+            weights: Any,
+            q: jax.Array,
+            fixed: Fixed,
+            **more: Buffer,
+        ) -> dict[str, jax.Array]:
+            mesh, parameters = fixed
+            here = replace(self, kernel=self.kernel.on(mesh))
+            return here._run(entry, outputs, weights, q, Clock(0.0, 0.0, parameters, first=0, steps=1), **more)
 
-        def forward(*arguments: Any) -> tuple[jax.Array, Any]:
+        def run(weights: Any, q: jax.Array, fixed: Fixed) -> jax.Array:
+            return call(FORCING, {"forcing": like(q)}, weights, q, fixed)["forcing"]
+
+        def forward(weights: Any, q: jax.Array, fixed: Fixed) -> tuple[jax.Array, Any]:
             require(
-                not arguments[2].perturbed,
+                not any(leaf.perturbed for leaf in jax.tree.leaves(fixed)),
                 'The native network has no derivatives by physical parameters. Use backend="xla".',
             )
-            values = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
+            values = jax.custom_derivatives.custom_vjp_primal_tree_values((weights, q, fixed))
             return run(*values), values
 
         def backward(saved: Any, cotangent: Any) -> tuple[Any, ...]:
             if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
                 return None, None, None
-            weights, q, parameters = saved
-            results, clock = [like(q)], (0.0, 0.0, parameters, 0, 1)
-            results += [jax.ShapeDtypeStruct(array.shape, jnp.float32) for array in weights[1:]]
-            seed = Buffer("the cotangent", cotangent, q.shape, q.dtype)
-            q_bar, *bars = self._call("forcing_adjoint", results, weights, q, clock, seed)
-            bars = [bar.astype(array.dtype) for bar, array in zip(bars, weights[1:])]
-            return weights._make([jnp.zeros_like(weights.offset), *bars]), q_bar, None
+            weights, q, fixed = saved
+            outputs = {name: jax.ShapeDtypeStruct(getattr(weights, name).shape, jnp.float32) for name in LEARNED}
+            found = call(
+                FORCING_ADJOINT,
+                {"state": like(q), **outputs},
+                weights,
+                q,
+                fixed,
+                **self.kernel.nodal(cotangent=cotangent),
+            )
+            bars = {name: found[name].astype(getattr(weights, name).dtype) for name in LEARNED}
+            return weights._replace(offset=jnp.zeros_like(weights.offset), **bars), found["state"], None
 
         differentiable = jax.custom_vjp(run)
         differentiable.defvjp(forward, backward, symbolic_zeros=True)
-        return differentiable(weights, self.solver.as_state(q), self.solver.parameter_vector())
+        fixed = self.kernel.mesh_arrays, self.solver.parameter_vector()
+        return differentiable(weights, self.solver.as_state(q), fixed)

@@ -1,7 +1,7 @@
 """The ResNet as one native call each way. Its adjoint runs the layers again, so nothing is kept per step."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,20 @@ from jax.typing import DTypeLike
 from dgnn.correction.base import HEADERS
 from dgnn.correction.networks import ResNet
 from dgnn.solver.native.compiler import load
-from dgnn.solver.native.foreign import Buffer, Results, call_checked, like
+from dgnn.solver.native.entries import Entry
+from dgnn.solver.native.foreign import Buffer, like
 from dgnn.solver.native.terms import table
 from dgnn.support.errors import require
 from dgnn.support.machine import core_quota
+
+RESNET = Entry(
+    "resnet",
+    inputs=("elements", "threads", "state", "centre", "taps", "layers", "transposes", "cotangent"),
+    outputs=("forcing", "state", "layers"),
+    scratch=("passes", "rows_bar"),
+    folder=HEADERS,
+)
+"""It gives the forcing, or with a cotangent of that, the cotangents of the state and of the layers."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,9 @@ class NativeResNet:
             transposes.append(kernel.T.ravel())
         return jnp.concatenate(layers), jax.lax.stop_gradient(jnp.concatenate(transposes))
 
-    def _call(self, results: Results, q: jax.Array, centre: jax.Array, *more: jax.Array) -> Sequence[jax.Array]:
+    def _run(
+        self, outputs: Mapping[str, jax.ShapeDtypeStruct], q: jax.Array, centre: jax.Array, **more: jax.Array
+    ) -> dict[str, jax.Array]:
         """`more` is the taps and the layers, and for the adjoint also the transposes and the cotangent."""
         features, nodes = self.features or len(centre), math.prod(q.shape[2:])
         require(
@@ -55,36 +67,41 @@ class NativeResNet:
             "Make it for this solver's order.",
         )
         inputs, width, later = self._padded(features), self._width, self.module.blocks * self.module.layers + 1
-        forms: list[tuple[str, tuple[int, ...], DTypeLike]] = [
-            ("the stencil's places", (q.shape[1], features), np.int32),
-            ("the network's weights", ((inputs + 1 + later * (width + 1)) * width,), np.float32),
-            ("the transposed weights", ((inputs + later * width) * width,), np.float32),
-            ("the cotangent", q.shape, q.dtype),
-        ]
-        buffers = [
-            Buffer("the sizes", np.array([q.shape[1], self.threads or core_quota() or 0], np.int64), (2,), np.int64),
-            Buffer("the state", q, q.shape, np.float64 if q.dtype == np.float64 else np.float32),
-            Buffer("the inputs' centre", centre, (features,), q.dtype),
-            *(Buffer(name, values, shape, dtype) for (name, shape, dtype), values in zip(forms, more)),
-        ]
+        forms: dict[str, tuple[str, tuple[int, ...], DTypeLike]] = {
+            "taps": ("the stencil's places", (q.shape[1], features), np.int32),
+            "layers": ("the network's weights", ((inputs + 1 + later * (width + 1)) * width,), np.float32),
+            "transposes": ("the transposed weights", ((inputs + later * width) * width,), np.float32),
+            "cotangent": ("the cotangent", q.shape, q.dtype),
+        }
+        buffers = {
+            "elements": Buffer.of("the number of elements", np.int64(q.shape[1])),
+            "threads": Buffer.of("the number of threads", np.int64(self.threads or core_quota() or 0)),
+            "state": Buffer("the state", q, q.shape, np.float64 if q.dtype == np.float64 else np.float32),
+            "centre": Buffer("the inputs' centre", centre, (features,), q.dtype),
+        }
+        for name, values in more.items():
+            meaning, shape, dtype = forms[name]
+            buffers[name] = Buffer(meaning, values, shape, dtype)
         sizes = {"FEATURES": features, "INPUTS": inputs, "WIDTH": width}
-        sizes |= {"VARIABLES": len(q), "NODES": nodes, "ADJOINT": int(len(more) > 2)}
+        sizes |= {"VARIABLES": len(q), "NODES": nodes, "ADJOINT": int("cotangent" in more)}
         sizes |= {"BLOCKS": self.module.blocks, "LAYERS": self.module.layers}
         lines = [f"#define DGNN_VECTOR_BYTES {4 * self.lanes}", "using Real = float;"]
         lines += [f"using State = {'double' if q.dtype == np.float64 else 'float'};"]
-        lines += [*(table("int", *item) for item in sizes.items()), '#include "resnet.h"\n']
-        return call_checked(load("\n".join(lines), HEADERS)[0], results, buffers)
+        lines += [*(table("int", *item) for item in sizes.items()), RESNET.declarations, '#include "resnet.h"\n']
+        return RESNET.call(load("\n".join(lines), RESNET.folder)[0], buffers, outputs)
 
     def __call__(self, packed: tuple[jax.Array, jax.Array], centre: Any, taps: jax.Array, q: jax.Array) -> jax.Array:
         """The forcing. An element's row is `q.ravel()[taps[element]] - centre`."""
 
         @jax.custom_vjp
         def run(q: jax.Array, centre: jax.Array, taps: jax.Array, layers: jax.Array, transposes: jax.Array) -> Any:
-            return self._call(like(q), q, centre, taps, layers)[0]
+            return self._run({"forcing": like(q)}, q, centre, taps=taps, layers=layers)["forcing"]
 
         def backward(saved: Any, cotangent: jax.Array) -> tuple[Any, ...]:
-            by_state, by_layers = self._call([like(saved[0]), like(saved[3])], *saved, cotangent)
-            return by_state, None, None, by_layers, None
+            q, centre, taps, layers, transposes = saved
+            outputs = {"state": like(q), "layers": like(layers)}
+            found = self._run(outputs, q, centre, taps=taps, layers=layers, transposes=transposes, cotangent=cotangent)
+            return found["state"], None, None, found["layers"], None
 
         run.defvjp(lambda *arguments: (run(*arguments), arguments), backward)
         return run(q, jnp.asarray(centre, q.dtype), jnp.clip(taps, 0, q.size - 1), *packed)

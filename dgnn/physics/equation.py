@@ -11,7 +11,7 @@ from typing import Any, Protocol, Self
 
 import jax.numpy as jnp
 
-from dgnn.support.errors import choose
+from dgnn.support.errors import choose, require
 
 Scalar = Any
 """One quantity: a number, or an array of NumPy or JAX that holds it at many points."""
@@ -109,6 +109,26 @@ class Equation:
 
     def diffusivity(self, point: Any) -> Any:
         return 0.0
+
+    @property
+    def is_viscous(self) -> bool:
+        """Whether it has a viscous flux, even if its viscosity is zero."""
+        return type(self).gradient_variables is not Equation.gradient_variables
+
+    def with_added_viscosity(self, added: Scalar) -> Self:
+        """The equation at points where the viscosity is higher by `added`. A gas keeps its Prandtl number."""
+        name = type(self).__name__
+        require(
+            self.is_viscous,
+            f"A viscosity field needs a viscous equation, and {name} is inviscid. For a gas, use NavierStokes, "
+            "whose own viscosity may be zero.",
+        )
+        require(
+            "viscosity" in self.parameters,
+            f"A viscosity field is added to the parameter `viscosity`, and {name} has none. Give it that float field, "
+            "or define its with_added_viscosity.",
+        )
+        return self.with_parameters({"viscosity": self.parameters["viscosity"] + added})
 
     def positive(self, q: Values) -> dict[str, Any]:
         """Quantities that a physical state keeps above zero."""

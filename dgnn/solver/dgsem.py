@@ -108,10 +108,11 @@ class RightHandSide:
         self.scatter[second, columns] = 2 * basis.derivative[second, first]
 
     @full_precision
-    def __call__(self, q: jax.Array, t: Any) -> jax.Array:
+    def __call__(self, q: jax.Array, t: Any, viscosity: jax.Array | None = None) -> jax.Array:
+        """`viscosity` is a field that is added to the equation's."""
         t, metric = jnp.asarray(t, q.dtype), self._metric(q)
         point, faces = self.equation.primitives(tuple(q)), self.faces(q)
-        viscous = self.viscous_fluxes(q, t, faces)
+        viscous = self.viscous_fluxes(q, t, faces, viscosity)
         blend = self.blend(point) if self.terms.scheme.shock_capturing else None
         total: Any = 0.0
         for axis, on_faces in enumerate(faces.fluxes(q, t, viscous)):
@@ -146,7 +147,9 @@ class RightHandSide:
         return TableFaces(self.problem, self.terms, basis, self.boundaries, index, self._metric(q), x)
 
     @full_precision
-    def viscous_fluxes(self, q: jax.Array, t: Any, faces: Faces) -> list[jax.Array] | None:
+    def viscous_fluxes(
+        self, q: jax.Array, t: Any, faces: Faces, viscosity: jax.Array | None = None
+    ) -> list[jax.Array] | None:
         """The contravariant flux along each axis, from BR1's gradients."""
         point = self.equation.primitives(tuple(q))
         variables = self.equation.gradient_variables(point)
@@ -159,8 +162,8 @@ class RightHandSide:
         metric = self._metric(q)
         inverse_jacobian = None if metric is None else self._field(1 / self.shape.jacobian, q)
         gaps = node_gaps(self.scales, self.geometry.basis)
-        fluxes = [stack(flux) for flux in self.terms.viscous(point, slopes, metric, inverse_jacobian, gaps)]
-        return ViscousFluxes(fluxes, slopes, inverse_jacobian, gaps)
+        fluxes = [stack(flux) for flux in self.terms.viscous(point, slopes, metric, inverse_jacobian, gaps, viscosity)]
+        return ViscousFluxes(fluxes, slopes, inverse_jacobian, gaps, viscosity)
 
     def _metric(self, like: jax.Array) -> Any:
         return None if self.shape.metric is None else [[self._field(m, like) for m in row] for row in self.shape.metric]

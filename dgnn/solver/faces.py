@@ -42,10 +42,15 @@ class ViscousFluxes(list[jax.Array]):
     """The contravariant flux along each axis, with what it was made of, for boundaries that make their own."""
 
     def __init__(
-        self, fluxes: Sequence[jax.Array], slopes: Sequence[Values], inverse_jacobian: Scalar, gaps: Sequence[float]
+        self,
+        fluxes: Sequence[jax.Array],
+        slopes: Sequence[Values],
+        inverse_jacobian: Scalar,
+        gaps: Sequence[float],
+        viscosity: jax.Array | None = None,
     ) -> None:
         super().__init__(fluxes)
-        self.slopes, self.inverse_jacobian, self.gaps = slopes, inverse_jacobian, gaps
+        self.slopes, self.inverse_jacobian, self.gaps, self.viscosity = slopes, inverse_jacobian, gaps, viscosity
 
 
 class Faces(Protocol):
@@ -142,9 +147,10 @@ class TableFaces:
         self.conditions = {name: problem.conditions[key] for name, key in boundaries.keys.items()}
         self._face_shape = (*[basis.size] * (self.equation.dim - 1), boundaries.table.elements)
         inset, face_nodes = Inset.of(problem, x[0].dtype), basis.size ** (self.equation.dim - 1)
+        self.positions = self._sides(self._traces(jnp.stack(x)))[2]
         self._x = {
             name: inset(places.reshape(len(x), -1, face_nodes)).reshape(places.shape)
-            for name, places in self._sides(self._traces(jnp.stack(x)))[2].items()
+            for name, places in self.positions.items()
         }
         self._metric = metric
         self._inner_normal, _, self._outer_normals = self._sides(self._outward([stack(row, x[0]) for row in metric]))
@@ -213,13 +219,13 @@ class TableFaces:
         if not names:
             return {}
         assert isinstance(viscous, ViscousFluxes)
-        fields, layout = jax.tree.flatten((viscous.slopes, self._metric, viscous.inverse_jacobian))
+        fields, layout = jax.tree.flatten((viscous.slopes, self._metric, viscous.inverse_jacobian, viscous.viscosity))
         on_boundaries = self._sides(self._traces(stack(fields, viscous[0][0])))[2]
         fluxes = {}
         for name in names:
-            slopes, metric, inverse_jacobian = jax.tree.unflatten(layout, list(on_boundaries[name]))
+            slopes, metric, inverse_jacobian, added = jax.tree.unflatten(layout, list(on_boundaries[name]))
             point, normal = self._point(states[name]), self.normal(name)
-            flux = self.terms.zero_gradient_flux(point, slopes, metric, inverse_jacobian, viscous.gaps, normal)
+            flux = self.terms.zero_gradient_flux(point, slopes, metric, inverse_jacobian, viscous.gaps, normal, added)
             fluxes[name] = stack(flux, states[name][0])
         return fluxes
 

@@ -26,14 +26,15 @@ T = TypeVar("T")
 
 
 class PartSolver(Protocol):
-    geometry: Geometry
     shape: tuple[int, ...]
 
     @property
+    def geometry(self) -> Geometry: ...
+    @property
     def kernel(self) -> Kernel | None: ...
     def with_parameters(self, values: Any) -> "PartSolver": ...
-    def rhs(self, q: jax.Array, t: Scalar) -> jax.Array: ...
-    def stability_limits(self, q: jax.Array) -> jax.Array: ...
+    def rhs(self, q: jax.Array, t: Scalar, viscosity: jax.Array | None = None) -> jax.Array: ...
+    def stability_limits(self, q: jax.Array, viscosity: jax.Array | None = None) -> jax.Array: ...
 
 
 def split(boundaries: Boundaries, parts: int, layers: int) -> Partition:
@@ -148,15 +149,23 @@ class Split:
 
         return self.each(local, field, self._halo_of(field))
 
-    def rhs(self, q: jax.Array, t: Scalar, parameters: jax.Array) -> jax.Array:
-        return self.applied(lambda solver, state: solver.with_parameters(list(parameters)).rhs(state, t), q)
+    def rhs(self, q: jax.Array, t: Scalar, parameters: jax.Array, viscosity: jax.Array | None = None) -> jax.Array:
+        def local(solver: PartSolver, fields: jax.Array) -> jax.Array:
+            state, added = _apart(fields, len(q))
+            return solver.with_parameters(list(parameters)).rhs(state, t, added)
 
-    def stability_limits(self, q: jax.Array, parameters: jax.Array | None = None) -> jax.Array:
-        def local(part: Part, q: jax.Array, arrived: jax.Array) -> jax.Array:
+        return self.applied(local, _together(q, viscosity))
+
+    def stability_limits(
+        self, q: jax.Array, parameters: jax.Array | None = None, viscosity: jax.Array | None = None
+    ) -> jax.Array:
+        def local(part: Part, fields: jax.Array, arrived: jax.Array) -> jax.Array:
             solver = part.solver if parameters is None else part.solver.with_parameters(list(parameters))
-            return self._padded(solver.stability_limits(self._extended(part, q, arrived))[part.own], 0)
+            limits = solver.stability_limits(*_apart(self._extended(part, fields, arrived), len(q)))
+            return self._padded(limits[part.own], 0)
 
-        return self.each(local, q, self._halo_of(q))
+        fields = _together(q, viscosity)
+        return self.each(local, fields, self._halo_of(fields))
 
     def weights(self) -> jax.Array:
         def local(part: Part) -> jax.Array:
@@ -165,35 +174,55 @@ class Split:
 
         return self.each(local)
 
-    def advance_natively(self, q: jax.Array, clock: Sequence[Any], forcing: jax.Array | None) -> jax.Array:
+    def advance_natively(
+        self, q: jax.Array, clock: Sequence[Any], forcing: jax.Array | None, viscosity: jax.Array | None = None
+    ) -> jax.Array:
         """`clock` is (t, dt, parameters, first, steps). The state stays in the kernel's layout throughout."""
         *rest, steps = clock
         size, one_step = max(_kernel(part).packed_size for part in self.parts.values()), (*rest, 1)
 
         def pack(
-            part: Part, q: jax.Array, arrived: jax.Array, clock: Sequence[Any], forcing: jax.Array | None
+            part: Part, fields: jax.Array, arrived: jax.Array, clock: Sequence[Any], forcing: jax.Array | None
         ) -> Packed:
-            push = None if forcing is None else self._extended(part, forcing, 0 * arrived)
-            return _kernel(part).pack(self._extended(part, q, arrived), clock, size, push)
+            state, added = _apart(self._extended(part, fields, arrived), len(q))
+            push = None if forcing is None else self._extended(part, forcing, 0 * arrived[:, : len(q)])
+            return _kernel(part).pack(state, clock, size, push, added)
 
         def advance(part: Part, packed: Packed, clock: Sequence[Any], stage: Scalar) -> tuple[Packed, list[jax.Array]]:
-            packed = _kernel(part).stage(packed, clock, stage)
-            return packed, [packed[0][_kernel(part).places(part.own.start + rows)] for rows in part.sends]
+            packed = _moving(_kernel(part).stage(packed, clock, stage))
+            return packed, [packed.state[_kernel(part).places(part.own.start + rows)] for rows in part.sends]
 
         def receive(part: Part, packed: Packed, arrived: jax.Array) -> Packed:
             places, which = _kernel(part).all_places(part.halo)
-            return packed[0].at[places].set(arrived[part.halo_rows[which]], unique_indices=True), packed[1]
+            state = packed.state.at[places].set(arrived[part.halo_rows[which]], unique_indices=True)
+            return packed._replace(state=state)
 
         def stage(index: Scalar, packed: Packed) -> Packed:
-            packed, outgoing = self.each(advance, packed, one_step, index)
+            whole = start._replace(state=packed.state, registers=packed.registers)
+            packed, outgoing = self.each(advance, whole, one_step, index)
             return self.each(receive, packed, self._exchanged(outgoing))
 
         def unpack(part: Part, state: jax.Array, clock: Sequence[Any]) -> jax.Array:
             return self._padded(_kernel(part).unpack(state, clock)[:, part.own], 1)
 
         stages = _kernel(next(iter(self.parts.values()))).stages * steps
-        packed = jax.lax.fori_loop(0, stages, stage, self.each(pack, q, self._halo_of(q), one_step, forcing))
-        return self.each(unpack, packed[0], one_step)
+        fields = _together(q, viscosity)
+        start = self.each(pack, fields, self._halo_of(fields), one_step, forcing)
+        return self.each(unpack, jax.lax.fori_loop(0, stages, stage, _moving(start)).state, one_step)
+
+
+def _together(q: jax.Array, viscosity: jax.Array | None) -> jax.Array:
+    """A viscosity field goes to the halos as one more variable of the state."""
+    return q if viscosity is None else jnp.concatenate([q, viscosity[None]])
+
+
+def _apart(fields: jax.Array, variables: int) -> tuple[jax.Array, jax.Array | None]:
+    return (fields, None) if len(fields) == variables else (fields[:variables], fields[variables])
+
+
+def _moving(packed: Packed) -> Packed:
+    """Only what changes from stage to stage, so that the loop copies nothing else."""
+    return Packed(packed.state, packed.registers)
 
 
 def _kernel(part: Part) -> Kernel:

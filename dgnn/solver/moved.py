@@ -4,13 +4,15 @@ import logging
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from dgnn.basis import Basis
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import FaceTable
-from dgnn.mesh.metrics import determinant
+from dgnn.mesh.metrics import determinant, metric_terms
 from dgnn.solver.dgsem import Shape
 from dgnn.support.errors import require
 
@@ -33,6 +35,20 @@ def check_nodes(x: Float[np.ndarray, "dim element *node"], basis: Basis, table: 
             "with_nodes was given nodes whose faces no longer meet, so even a uniform flow will change. "
             "Move them by a function of position, which is periodic wherever the mesh is."
         )
+
+
+def moved_shape(x: ArrayLike, geometry: Geometry, table: FaceTable) -> Shape:
+    """The nodes `x` in place of those of `geometry`, with their metric terms. Unless traced, they are checked."""
+    basis = geometry.basis
+    require(
+        jnp.shape(x) == geometry.x.shape and basis.family == "lobatto",
+        f"with_nodes takes Lobatto nodes of shape {geometry.x.shape}, as geometry.x has them.",
+    )
+    if not isinstance(x, jax.core.Tracer):
+        check_nodes(np.asarray(x, float), basis, table)
+    nodes = jnp.asarray(x, float)
+    stretch = determinant(nodes, basis) / determinant(geometry.x, basis)
+    return Shape(nodes, metric_terms(nodes, basis), geometry.jacobian * stretch)
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,28 @@ def _split(normal: Values) -> tuple[Scalar, Values]:
 
 @dataclass(frozen=True)
 class Scheme:
-    """Lobatto nodes use the split form; Gauss nodes use the weak form, which has no volume flux."""
+    """The numerical method: its nodes, its fluxes, its time scheme, and what it does at shocks.
+
+    Args:
+        nodes: "lobatto" for the split form, or "gauss" for the weak form, which has no volume flux.
+        volume_flux: a name from `equation.volume_fluxes()`, or a function flux(equation, left, right, normal).
+        surface_flux: a name from `equation.surface_fluxes()`, or such a function.
+        time: "rk3", "ck45", "fitted", or for local steps on a graded mesh "paired" or "paired10".
+        acoustic_dissipation: a factor on the damping of sound in Roe's flux.
+        shock_capturing: whether rough elements are blended with finite volumes.
+        alpha_max: the largest fraction of finite volumes in that blend.
+        positivity: a floor for the density and the pressure, which a limiter then keeps.
+        indicator: finds each element's blend.
+        subcell_flux: the flux of the finite volumes.
+        closure: an eddy viscosity, "smagorinsky" or "vreman".
+        closure_constant: Smagorinsky's constant, for either closure.
+
+    Example:
+        ```python
+        scheme = dgnn.Scheme(surface_flux="roe", time="fitted", shock_capturing=True)
+        solver = dgnn.Solver(problem, mesh, order=3, scheme=scheme)
+        ```
+    """
 
     nodes: str = "lobatto"
     volume_flux: str | Flux = "pirozzoli"
@@ -44,13 +65,10 @@ class Scheme:
     acoustic_dissipation: float = 1.0
     shock_capturing: bool = False
     alpha_max: float = 0.5
-    """The largest blend."""
     positivity: float | None = None
-    """The floor of the density and the pressure, if they are limited."""
     indicator: Indicator = ModalIndicator()
     subcell_flux: str | Flux = "llf"
     closure: str | None = None
-    """An eddy viscosity: smagorinsky or vreman."""
     closure_constant: float = 0.1
 
     @property
@@ -159,13 +177,20 @@ class Pointwise:
         return [area * f for f in flux]
 
     def viscous(
-        self, point: Any, slopes: Sequence[Values], metric: Metric, inverse_jacobian: Any, gaps: Sequence[float] = ()
+        self,
+        point: Any,
+        slopes: Sequence[Values],
+        metric: Metric,
+        inverse_jacobian: Any,
+        gaps: Sequence[float] = (),
+        viscosity: Scalar | None = None,
     ) -> Any:
         """Contravariant flux[axis][variable] from slopes[axis][variable] along the reference axes.
 
         A closure needs `gaps`, the mean distances between nodes, in the lengths by which the slopes are taken.
+        `viscosity` is added to the equation's.
         """
-        equation, gradient = self._diffusing(point, slopes, metric, inverse_jacobian, gaps)
+        equation, gradient = self._diffusing(point, slopes, metric, inverse_jacobian, gaps, viscosity)
         flux = equation.viscous_flux(point, gradient)
         return flux if metric is None else [[dot(normal, f) for f in zip(*flux)] for normal in metric]
 
@@ -177,21 +202,28 @@ class Pointwise:
         inverse_jacobian: Scalar,
         gaps: Sequence[float],
         normal: Vector,
+        viscosity: Scalar | None = None,
     ) -> Values:
         """The viscous flux along a boundary's `normal`, from the derivatives along the boundary alone."""
-        equation, gradient = self._diffusing(point, slopes, metric, inverse_jacobian, gaps)
+        equation, gradient = self._diffusing(point, slopes, metric, inverse_jacobian, gaps, viscosity)
         unit = _split(list(normal))[1]
         tangential = [add_along(own, -dot(unit, own), unit) for own in zip(*gradient)]
         return [dot(list(normal), f) for f in zip(*equation.viscous_flux(point, list(zip(*tangential))))]
 
     def _diffusing(
-        self, point: Point, slopes: Sequence[Values], metric: Metric, inverse_jacobian: Scalar, gaps: Sequence[float]
+        self,
+        point: Point,
+        slopes: Sequence[Values],
+        metric: Metric,
+        inverse_jacobian: Scalar,
+        gaps: Sequence[float],
+        viscosity: Scalar | None,
     ) -> tuple[Equation, Sequence[Values]]:
-        """The equation with any closure's viscosity, and gradient[dimension][variable]."""
+        """The equation with any added viscosity and any closure's, and gradient[dimension][variable]."""
         gradient = slopes
         if metric is not None:
             gradient = [[inverse_jacobian * dot(column, w) for w in zip(*slopes)] for column in zip(*metric)]
-        equation = self.equation
+        equation = self.equation if viscosity is None else self.equation.with_added_viscosity(viscosity)
         if self.scheme.closure is not None:
             assert isinstance(equation, NavierStokes)
             dim, width = equation.dim, math.prod(gaps) ** (1 / equation.dim)

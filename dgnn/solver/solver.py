@@ -2,48 +2,63 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-import logging
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from dgnn.basis import MAX_DEGREE, Basis
-from dgnn.mesh import AnyMesh, Geometry, Mesh, Neighbours
-from dgnn.mesh.metrics import determinant, metric_terms
-from dgnn.physics import Equation, Problem
+from dgnn.basis import Basis
+from dgnn.mesh import AnyMesh, Geometry, Neighbours
+from dgnn.physics import Equation, Problem, Scalar, Values
 from dgnn.solver.boundaries import Boundaries, Conditions, connect_boundaries, with_changed_numbers
-from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
-from dgnn.solver.faces import FaceIndex
-from dgnn.solver.halo import Split, own_elements, split
-from dgnn.solver.moved import MovedGeometry, check_nodes
-from dgnn.solver.native import Kernel, NativeUnavailable
-from dgnn.solver.native.kernel import MeshArrays
-from dgnn.solver.paired import Pairing, paired_step, pairing_of
+from dgnn.solver.dgsem import elements_first, elements_last
+from dgnn.solver.discretisation import Discretisation
+from dgnn.solver.halo import Split
+from dgnn.solver.moved import MovedGeometry, moved_shape
+from dgnn.solver.native import Kernel
+from dgnn.solver.native.kernel import MeshArrays, StepInputs
+from dgnn.solver.paired import Pairing
 from dgnn.solver.pointwise import Pointwise, Scheme
-from dgnn.solver.positivity import limited
-from dgnn.solver.step_size import StepLimit
-from dgnn.solver.time import rk_step
-from dgnn.solver.walls import Walls
+from dgnn.solver.probes import as_points, find_probes
+from dgnn.solver.step_size import StepLimit, cfl_limits
+from dgnn.solver.stepping import Stepping
+from dgnn.solver.traced import NeedsOwnMesh, PaddedArrays, Traced
+from dgnn.solver.walls import Surface, Walls
 from dgnn.support.errors import DgnnError, choose, require
 
 PRECISIONS: dict[str, np.dtype] = {"float64": np.dtype("float64"), "float32": np.dtype("float32")}
-log = logging.getLogger(__name__)
+State = Float[jax.Array, "variable element *node"]
 
 
 class Solver:
-    """A state is (variable, element, node_x, ...). Use `jax.vmap` for batches.
+    """A problem on a mesh at one order. Its methods are pure JAX functions of a state.
 
-    `threads` caps the native kernel's threads; 0 takes all of XLA's pool. With `shards` above one the
-    methods act on one part of the mesh: see `dgnn.solver.sharding`. `boundaries` are the mesh's, if they
-    are connected already.
+    A state is an array (variable, element, node_x, ...). Use `jax.vmap` for batches. A solver never changes:
+    each `with_*` gives another, which shares its discretisation and its kernel.
+
+    Args:
+        problem: the equation, with its conditions and its start.
+        mesh: a `Mesh`, or what `read_mesh` gives.
+        order: the degree of the polynomials.
+        scheme: the numerical method. By default it is the split form, and in 1D the weak form.
+        backend: "native" for the CPU kernel, "xla" for plain JAX, or "auto" for the kernel where it can run.
+        precision: "float64" or "float32".
+        threads: the most that the native kernel uses; 0 takes all of XLA's pool.
+        shards: above one, the methods act on one device's part of the mesh: see `dgnn.solver.sharding`.
+        boundaries: the mesh's, if they are connected already.
+
+    Example:
+        ```python
+        mesh = dgnn.Mesh([8, 8], dgnn.problems.PERIODIC_SQUARE)
+        solver = dgnn.Solver(dgnn.problems.taylor_green(), mesh, order=3)
+        q = solver.advance(solver.initial_state(), t=0.0, dt=1e-3, steps=100)
+        ```
     """
 
     def __init__(
@@ -59,360 +74,442 @@ class Solver:
         shards: int = 1,
         boundaries: Boundaries | None = None,
     ) -> None:
-        equation = problem.equation
-        self.boundaries = boundaries or connect_boundaries(mesh, problem.conditions)
-        self.problem, self.mesh, self.threads = problem, self.boundaries.mesh, threads
-        self.scheme = scheme or Scheme("gauss" if mesh.dim == 1 else "lobatto", next(iter(equation.volume_fluxes())))
-        self.basis = Basis(order, self.scheme.nodes)
-        self.geometry = Geometry(self.mesh, self.basis)
-        self.dtype = choose("precision", precision, PRECISIONS)
-        self.neighbours = Neighbours(mesh.elements if isinstance(mesh, Mesh) else [mesh.size], shards)
-        self._moved: Shape | None = None
-        self.shape = (len(equation.variables), mesh.size, *[self.basis.size] * mesh.dim)
-        self._requested = choose("backend", backend, {name: name for name in ("auto", "native", "xla")})
-        self._check()
+        boundaries = boundaries or connect_boundaries(mesh, problem.conditions)
+        scheme = scheme or Scheme("gauss" if mesh.dim == 1 else "lobatto", next(iter(problem.equation.volume_fluxes())))
+        basis, dtype = Basis(order, scheme.nodes), choose("precision", precision, PRECISIONS)
+        choose("backend", backend, dict.fromkeys(("auto", "native", "xla")))
+        fixed = Discretisation(problem, boundaries, basis, scheme, dtype, backend, threads, shards, Solver._of)
+        self._assemble(fixed, Traced())
 
-    def _check(self) -> None:
-        mesh, shards = self.mesh, self.neighbours.shards
-        Pointwise(self.equation, self.scheme)
-        self.scheme.check(self.equation)
-        require(self.basis.degree <= MAX_DEGREE, f"order={self.basis.degree} is too high. Use 1 to {MAX_DEGREE}.")
-        require(
-            mesh.dim == self.equation.dim,
-            f"The mesh is {mesh.dim}D, and the equation is {self.equation.dim}D. Use equation=flow, which takes any "
-            "mesh, or give mesh.elements and mesh.bounds one entry per dimension.",
-        )
-        require(
-            not self.geometry.curved or self.basis.family == "lobatto",
-            "Curved elements need the split form. Set scheme.nodes=lobatto.",
-        )
-        require(
-            self.problem.boundary is None or mesh.dim == 1,
-            "Problem.boundary gives the two ends of a 1D problem. On other meshes, give Problem.boundaries.",
-        )
-        require(
-            self.problem.boundary is None or shards == 1,
-            "Dirichlet ends work in 1D on one device only. Use a periodic problem, or devices=1.",
-        )
-        require(
-            -(-mesh.size // shards) * (shards - 1) < mesh.size,
-            f"devices={shards} leaves some device none of the {mesh.size} elements. Use fewer.",
-        )
-        require(
-            self.neighbours.elements[0] % shards == 0 or not self.boundaries.is_periodic_box,
-            f"devices={shards} does not divide the {self.neighbours.elements[0]} elements along x. "
-            "Make the first entry of mesh.elements a multiple of devices.",
-        )
+    def _assemble(self, fixed: Discretisation, traced: Traced) -> None:
+        self._fixed, self._traced = fixed, traced
+        self.basis, self.scheme, self.dtype = fixed.basis, fixed.scheme, fixed.dtype
+        self.dim, self.threads, self.shards = fixed.problem.equation.dim, fixed.threads, fixed.shards
+        self.requested_backend = self._requested = fixed.requested_backend
+        self.problem = fixed.problem if traced.parameters is None else fixed.problem.with_parameters(traced.parameters)
+        self._padded = traced.arrays if isinstance(traced.arrays, PaddedArrays) else None
+        if self._padded:  # these would be another solver's
+            self.problem = dataclasses.replace(self.problem, initial=None, exact=None, free_stream=None)
+        elements = len(self._padded.is_real) if self._padded else fixed.boundaries.mesh.size
+        self.shape = (len(self.equation.variables), elements, *[self.basis.size] * self.dim)
+
+    @classmethod
+    def _of(cls, fixed: Discretisation, traced: Traced | None = None) -> Self:
+        solver = object.__new__(cls)
+        solver._assemble(fixed, traced or Traced())
+        return solver
+
+    @property
+    def _own(self) -> Discretisation:
+        """For all that reads the mesh, which a stand-in does not have."""
+        if self._padded:
+            raise NeedsOwnMesh(
+                "This needs a solver's own mesh, and was asked of a stand-in for several padded meshes, which only "
+                "takes native steps. Use the solver that it stands for."
+            )
+        return self._fixed
+
+    @property
+    def _stepping(self) -> Stepping:
+        return Stepping(self._own, self._traced.shape)
+
+    # What it is made of
 
     @property
     def equation(self) -> Equation:
+        """With this solver's parameters."""
         return self.problem.equation
 
-    @cached_property
-    def kernel(self) -> Kernel | None:
-        """The native kernel, built on first use, or None where XLA does the stepping or the mesh is split."""
-        if self.neighbours.shards > 1:
-            return None
-        limits = {
-            "runs on CPUs only": jax.default_backend() != "cpu",
-            "needs Lobatto nodes": self.basis.family != "lobatto",
-        }
-        limit = next((text for text, applies in limits.items() if applies), None)
-        # A smooth 1D run is over before a kernel could be compiled.
-        is_brief = self.mesh.dim == 1 and not self.scheme.handles_shocks
-        if self._requested == "xla" or ((limit or is_brief) and self._requested == "auto"):
-            return None
-        try:
-            if limit:
-                raise NativeUnavailable(f"the native kernel {limit}")
-            with jax.ensure_compile_time_eval():
-                return Kernel(
-                    self.problem, self.geometry, self.scheme, self.dtype, self.threads, self.boundaries, self.pairing
-                )
-        except NativeUnavailable as reason:
-            if self._requested == "native":
-                raise DgnnError(f"backend=native cannot run: {reason}. Or use backend=xla.") from None
-            log.warning("Using the slower XLA solver: %s.", str(reason).splitlines()[0])
-            return None
+    @property
+    def mesh(self) -> AnyMesh:
+        """With its periodic faces joined."""
+        return self._own.boundaries.mesh
 
-    @cached_property
+    @property
+    def boundaries(self) -> Boundaries:
+        return self._own.boundaries
+
+    @property
+    def geometry(self) -> Geometry:
+        """The nodes' positions `x`, their metric terms and their quadrature weights."""
+        return self._own.geometry
+
+    @property
+    def current_geometry(self) -> Geometry:
+        """`geometry`, with any nodes that `with_nodes` gave. Its arrays may then be traced."""
+        return MovedGeometry(self.mesh, self.basis, self._traced.shape) if self._traced.shape else self.geometry
+
+    @property
+    def weights(self) -> Float[np.ndarray | jax.Array, " element *node"]:
+        """The quadrature weights, which sum to the domain's volume. They are zero on a stand-in's padding."""
+        return self._padded.weights if self._padded else self.current_geometry.weights
+
+    @property
+    def neighbours(self) -> Neighbours:
+        return self._own.neighbours
+
+    @property
+    def walls(self) -> Walls:
+        return self._own.walls
+
+    @property
+    def split(self) -> Split:
+        """The parts of the mesh, with `shards` above one."""
+        return self._own.split
+
+    @property
     def pairing(self) -> Pairing | None:
         """With scheme.time=paired, the local steps that suit the problem's own start, where they save enough."""
-        if self.boundaries.is_periodic_box or not self.geometry.curved:
-            return None
-        with jax.ensure_compile_time_eval():
-            return pairing_of(self.problem, self.geometry, self.boundaries.table, self.scheme, self.dtype)
+        return self._own.pairing
 
     @property
     def reaches(self) -> Float[np.ndarray, " element"]:
         """By how much local steps lengthen each element's stable step."""
         return self.pairing.reaches[self.pairing.levels] if self.pairing else np.ones(self.mesh.size)
 
+    @cached_property
+    def kernel(self) -> Kernel | None:
+        """The native kernel, built on first use, or None where XLA does the stepping or the mesh is split."""
+        kernel, arrays = None if self._traced.shape else self._fixed.kernel, self._traced.arrays
+        if kernel is None or arrays is None:
+            return kernel
+        if isinstance(arrays, PaddedArrays):
+            return kernel.on(arrays.mesh, room=(self.shape[1], arrays.blocks))
+        return kernel.on(arrays)
+
     @property
     def backend(self) -> str:
-        split_natively = self.neighbours.shards > 1 and self._requested != "xla" and self.split.is_native
+        """What takes the steps: "native" or "xla"."""
+        split_natively = self.shards > 1 and self.requested_backend != "xla" and self.split.is_native
         return "native" if self.kernel is not None or split_natively else "xla"
 
-    @cached_property
-    def split(self) -> Split:
-        """The parts of the mesh, with `shards` above one."""
-        partition = split(self.boundaries, self.neighbours.shards, 1 if self.basis.family == "lobatto" else 2)
-        return Split(self.problem, self.geometry, self.boundaries, partition, self._on_part)
-
-    def _like(self, problem: Problem, boundaries: Boundaries, shards: int, pairing: Pairing | None) -> Solver:
-        other = Solver(
-            problem,
-            boundaries.mesh,
-            self.basis.degree,
-            self.scheme,
-            backend=self._requested,
-            precision=self.dtype.name,
-            threads=self.threads,
-            shards=shards,
-            boundaries=boundaries,
-        )
-        vars(other)["pairing"] = pairing
-        return other
-
-    def _on_part(self, problem: Problem, boundaries: Boundaries, elements: np.ndarray) -> Solver:
-        return self._like(problem, boundaries, 1, self.pairing and self.pairing.part(elements))
-
-    def for_problem(self, problem: Problem) -> Solver:
-        """This solver for another problem, whose conditions have the same keys."""
-        other = self._like(problem, self.boundaries, self.neighbours.shards, self.pairing)
-        return other.with_nodes(self._moved.x) if self._moved else other
+    @property
+    def program_key(self) -> str | None:
+        """Equal for solvers that can share one compiled program: see `on`. None without a whole-mesh native kernel."""
+        if self.kernel is None:
+            return None
+        return f"{self.kernel.name}-{type(self.equation).__name__}-{self.kernel.places_per_element}-{self.threads}"
 
     @property
-    def _is_in_parts(self) -> bool:
-        """Whether XLA too goes by `split`. A periodic box needs only its `neighbours`."""
-        return self.neighbours.shards > 1 and not self.boundaries.is_periodic_box
+    def is_stand_in(self) -> bool:
+        return self._padded is not None
 
-    def local_weights(self) -> jax.Array:
-        """The quadrature weights of this device's elements."""
-        if not self._is_in_parts:
-            return self.neighbours.local(jnp.asarray(self.weights), axis=0)
-        return self.split.weights()
+    @property
+    def is_real(self) -> Bool[np.ndarray | jax.Array, " element"]:
+        """False on a stand-in's padding."""
+        return self._padded.is_real if self._padded else np.ones(self.shape[1], bool)
 
-    def local(self, values: np.ndarray) -> jax.Array:
-        """Of an array that has a row for each element, the rows of this device's."""
-        if not self._is_in_parts:
-            return self.neighbours.local(jnp.asarray(values), axis=0)
-        return self.split.each(lambda part: jnp.asarray(values[own_elements(self.split.partition, part.number)]))
+    def parameter_vector(self) -> Float[jax.Array, " parameter"]:
+        return jnp.asarray(self.problem.parameters, self.dtype)
 
-    def with_parameters(self, values: Any) -> Solver:
-        """This solver with other values, traced or not, for `equation.parameters` or `problem.parameters`.
+    # Other solvers
 
-        They are a sequence, or a dictionary with some of the keys of `equation.parameters`. Nothing is rebuilt.
+    def with_parameters(self, values: Values | Mapping[str, Scalar]) -> Self:
+        """This solver with other parameters, traced or not. Nothing is rebuilt.
+
+        Args:
+            values: a dictionary with some of the keys of `equation.parameters`, or a sequence with all of
+                `equation.parameters` or of `problem.parameters`.
+
+        Example:
+            ```python
+            jax.grad(lambda mu: cost(solver.with_parameters({"viscosity": mu}).advance(q, 0.0, dt, 10)))(0.01)
+            ```
         """
-        self.backend, self.pairing  # noqa: B018 (these are built before the copy, so that both share them)
-        other = copy.copy(self)
-        other.problem = self.problem.with_parameters(values)
-        return other
+        if not isinstance(values, Mapping):  # a condition would take a whole number for part of its form
+            values = [float(value) if isinstance(value, int | np.number | np.ndarray) else value for value in values]
+        parameters = tuple(self.problem.with_parameters(values).parameters)
+        return self._of(self._fixed, self._traced._replace(parameters=parameters))
 
-    def on(self, mesh: MeshArrays) -> Solver:
-        """This solver's native steps on another mesh: see `Kernel.on`. Nothing else of it follows."""
-        assert self.kernel is not None
-        other = copy.copy(self)
-        vars(other)["kernel"] = self.kernel.on(mesh)
-        return other
+    def with_boundaries(self, conditions: Conditions) -> Self:
+        """This solver with other numbers, traced or not, in some of its conditions. Nothing is rebuilt.
 
-    def with_boundaries(self, conditions: Conditions) -> Solver:
-        """This solver with other numbers, traced or not, in some of its conditions. Nothing is rebuilt."""
+        Args:
+            conditions: by name. Each may differ from the problem's own in its floats alone.
+
+        Example:
+            ```python
+            faster = solver.with_boundaries({"lid": dgnn.Wall(velocity=(2.0, 0.0))})
+            ```
+        """
         merged = with_changed_numbers(self.problem.boundaries, conditions)
         return self.with_parameters(dataclasses.replace(self.problem, boundaries=merged).parameters)
 
-    def with_nodes(self, x: ArrayLike) -> Solver:
-        """This solver on moved nodes, traced or not, shaped as `geometry.x`. It runs on XLA.
+    def with_nodes(self, x: ArrayLike) -> Self:
+        """This solver on moved nodes, traced or not. It runs on XLA.
 
-        Move them by a function of position, so that elements still meet. Steps, forces, step limits, weights and
-        corrections follow them, as does `current_geometry`. `geometry` and `initial_state` are those before any move.
+        Steps, forces, probes, step limits, weights and corrections follow the nodes, as does `current_geometry`.
+        `geometry` and `initial_state` are those before any move.
+
+        Args:
+            x: shaped as `geometry.x`. Move them by a function of position, so that elements still meet.
+
+        Example:
+            ```python
+            wider = solver.with_nodes(1.1 * solver.geometry.x)
+            ```
         """
         require(
-            jnp.shape(x) == self.geometry.x.shape and self.basis.family == "lobatto",
-            f"with_nodes takes Lobatto nodes of shape {self.geometry.x.shape}, as geometry.x has them.",
+            self.requested_backend != "native",
+            'The native kernel keeps its nodes. To move them, use backend="auto".',
         )
-        require(self._requested != "native", 'The native kernel keeps its nodes. To move them, use backend="auto".')
-        self.pairing  # noqa: B018 (the copy keeps it)
-        nodes, other = jnp.asarray(x, float), copy.copy(self)
-        stretch = determinant(nodes, self.basis) / determinant(self.geometry.x, self.basis)
-        if not isinstance(x, jax.core.Tracer):
-            check_nodes(np.asarray(x, float), self.basis, self.boundaries.table)
-        require(self.neighbours.shards == 1, "with_nodes needs a whole mesh. Use shards=1.")
-        other._moved = Shape(nodes, metric_terms(nodes, self.basis), self.geometry.jacobian * stretch)
-        vars(other)["kernel"] = None
-        return other
+        shape = moved_shape(x, self.geometry, self.boundaries.table)
+        require(self.shards == 1, "with_nodes needs a whole mesh. Use shards=1.")
+        return self._of(self._fixed, self._traced._replace(shape=shape))
 
-    @property
-    def current_geometry(self) -> Geometry:
-        """`geometry`, with any nodes that `with_nodes` gave. Its arrays may then be traced."""
-        return MovedGeometry(self.mesh, self.basis, self._moved) if self._moved else self.geometry
+    def on(self, mesh: PaddedArrays | MeshArrays) -> Self:
+        """A stand-in for another solver with this one's `program_key`, so that one compiled program steps both.
 
-    @property
-    def weights(self) -> np.ndarray | jax.Array:
-        """The quadrature weights (element, node_x, ...)."""
-        return self.current_geometry.weights
+        Its states are padded. `advance` and `step` act as the other solver's on the first elements, with its
+        parameters, and pass the padding through. Whatever else reads the mesh raises `NeedsOwnMesh`, but for `weights`.
 
-    def initial_state(self) -> np.ndarray:
+        Args:
+            mesh: the other solver's arrays from `dgnn.solver.padding.pad_alike`, traced or not. With a kernel's bare
+                `mesh_arrays`, for as many elements as here, only the native steps follow them.
+
+        Example:
+            ```python
+            size, arrays = pad_alike([coarse, fine])
+            q = coarse.on(arrays[1]).step(padded(fine.initial_state(), size), 0.0, dt)
+            ```
+        """
+        require(self.kernel is not None, "Only a solver with a native kernel for its whole mesh can be a stand-in.")
+        if not isinstance(mesh, PaddedArrays):
+            return self._of(self._own, self._traced._replace(arrays=mesh))
+        require(
+            mesh.program_key == self.program_key,
+            "These arrays are of a solver with another program_key. Use one of those that pad_alike was given.",
+        )
+        return self._of(self._fixed, Traced(parameters=tuple(jnp.asarray(mesh.parameters)), arrays=mesh))
+
+    def for_problem(self, problem: Problem) -> Solver:
+        """This solver for another problem, whose conditions have the same keys."""
+        fixed = dataclasses.replace(self._own, problem=problem, inherited=(self.pairing,))
+        return Solver._of(fixed, Traced(shape=self._traced.shape))
+
+    # States
+
+    def initial_state(self) -> Float[np.ndarray, "variable element *node"]:
+        """The problem's start, at the nodes."""
+        x = self.geometry.x
         if self.problem.initial is None:
             raise DgnnError("This problem has no initial state of its own. Give initial_state=FILE.")
-        return np.asarray(self.problem.initial(self.geometry.x), self.dtype)
+        return np.asarray(self.problem.initial(x), self.dtype)
 
-    def rhs(self, q: ArrayLike, t: Any = 0.0) -> jax.Array:
-        """dq/dt, always in XLA."""
-        return elements_first(self._rhs(self.parameter_vector())(elements_last(self.as_state(q)), t))
-
-    def step(self, q: ArrayLike, t: Any, dt: Any) -> jax.Array:
-        return self.advance(q, t, dt, 1)
-
-    def advance(
-        self, q: ArrayLike, t: Any, dt: Any, steps: Any, first: Any = 0, forcing: ArrayLike | None = None
-    ) -> jax.Array:
-        """Take `steps` steps, of which the i-th starts at t + (first + i) dt.
-
-        A traced `steps` compiles once for all run lengths. Reverse-mode gradients need a Python int.
-        A `forcing`, shaped as the state, is added to dq/dt in every stage.
-        """
-        arguments = (self.as_state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self.parameter_vector())
-        steps = int(steps) if isinstance(steps, np.integer | np.ndarray) else steps
-        push = None if forcing is None else self.as_state(forcing)
-        if self.backend == "xla":
-            return self._advance_xla(*arguments, first, steps, push)
-        if self.kernel is None:
-            return self._advance_split(*arguments, first, steps, push)
-        return self.kernel.advance(*arguments, first, steps, self._advance_for_parameters, push)
-
-    def step_limits(self, q: np.ndarray) -> tuple[float, float]:
-        """dx / c and dx^2 / nu of the paper's CFL rule, with dx the least gap between nodes or to a face."""
-        gaps = np.diff(np.union1d(self.basis.nodes, [-1.0, 1.0]))
-        stretch = np.linalg.norm(self.current_geometry.metric, axis=1) / self.current_geometry.jacobian
-        dx = gaps.min() / stretch.max()
-        terms = Pointwise(self.equation, self.scheme)
-
-        @jax.jit
-        def rates(state: jax.Array) -> jax.Array:
-            point = self.equation.primitives(tuple(state))
-            speeds = [self.equation.wave_speed(point, terms.unit_normal(a)) for a in range(self.mesh.dim)]
-            return jnp.stack([jnp.max(jnp.asarray(speeds)), jnp.max(self.equation.diffusivity(point))])
-
-        speed, diffusivity = np.maximum(np.asarray(rates(q), float), 1e-200)
-        return float(dx / speed), float(dx**2 / diffusivity)
-
-    def stability_limits(self, q: ArrayLike) -> jax.Array:
-        """The longest stable step of each element, as estimated from the scheme's spectrum and the state."""
-        if self.neighbours.shards > 1:
-            return self.split.stability_limits(self.as_state(q), self.parameter_vector())
-        blend = self.own_blend(q) if self.scheme.shock_capturing else None
-        limit = self._step_limit_on(self.current_geometry) if self._moved else self._step_limit
-        limits = limit(self.equation, jnp.asarray(q), blend)
-        return limits * self.reaches if self.pairing else limits
-
-    @cached_property
-    def _step_limit(self) -> StepLimit:
-        return self._step_limit_on(self.geometry)
-
-    def _step_limit_on(self, geometry: Geometry) -> StepLimit:
-        return StepLimit(geometry, self.scheme.tableau, self.scheme.sound_damping)
-
-    def own_blend(self, q: ArrayLike) -> jax.Array:
-        """The blend that each element asks for by itself. `q` may hold any of the elements."""
-        point = self.equation.primitives(tuple(elements_last(jnp.asarray(q))))
-        return Pointwise(self.equation, self.scheme).own_blend(point, self.basis)
-
-    def blend(self, q: ArrayLike) -> jax.Array:
-        """Each element's share of finite volumes, with `scheme.shock_capturing`."""
-        q = self.as_state(q)
-        if self._is_in_parts:
-            values = self.problem.parameters
-            return self.split.applied(lambda part, state: part.with_parameters(values).blend(state)[None], q)[0]
-        return self._whole_rhs(self.problem).blend(self.equation.primitives(tuple(elements_last(q))))
-
-    def limited(self, q: ArrayLike) -> jax.Array:
-        """The state after the limiter of `scheme.positivity`, if there is one."""
-        return elements_first(self._limiter(self.equation)(elements_last(self.as_state(q))))
-
-    def _limiter(self, equation: Equation) -> Callable[[jax.Array], jax.Array]:
-        if self.scheme.positivity is None:
-            return lambda q: q
-        weights = self.weights if self.neighbours.shards == 1 else self.local_weights()
-        return partial(limited, equation, self.scheme.positivity, jnp.moveaxis(weights, 0, -1))
-
-    def forces(self, q: ArrayLike, t: Any = 0.0) -> dict[str, jax.Array]:
-        """The force of the fluid on each wall, from the scheme's own face flux, less the free stream's pressure."""
-        return self.walls.forces(self.problem, self.as_state(q)[:, self.walls.elements], t, self._moved)
-
-    @cached_property
-    def walls(self) -> Walls:
-        return Walls(self.problem, self.geometry, self.scheme, self.boundaries)
-
-    @cached_property
-    def _face_index(self) -> FaceIndex | None:
-        return None if self.boundaries.is_periodic_box else FaceIndex(self.boundaries, self.basis.size)
-
-    def as_state(self, q: Any) -> jax.Array:
-        expected = (self.shape[0], -(-self.shape[1] // self.neighbours.shards), *self.shape[2:])
+    def as_state(self, q: ArrayLike) -> State:
+        """`q` in this solver's precision, if it has the right shape."""
+        expected = self._local_shape
         require(
             jnp.shape(q) == expected,
             f"A state has shape {expected} (variable, element, nodes), not {jnp.shape(q)}. Batch with jax.vmap.",
         )
         return jnp.asarray(q, self.dtype)
 
-    def parameter_vector(self) -> jax.Array:
-        return jnp.asarray(self.problem.parameters, self.dtype)
+    @property
+    def _local_shape(self) -> tuple[int, ...]:
+        return (self.shape[0], -(-self.shape[1] // self.shards), *self.shape[2:])
 
-    def _rhs(self, parameters: jax.Array) -> Callable[[jax.Array, Any], jax.Array]:
-        """On states whose elements come last."""
-        if self._is_in_parts:
-            return lambda q, t: elements_last(self.split.rhs(elements_first(q), t, parameters))
-        return self._whole_rhs(self.problem.with_parameters(list(parameters)))
-
-    def _whole_rhs(self, problem: Problem) -> RightHandSide:
-        connections = self.boundaries, self._face_index
-        return RightHandSide(problem, self.geometry, self.scheme, self.neighbours, connections, self._moved)
-
-    def _advance_xla(
-        self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any, forcing: jax.Array | None
-    ) -> jax.Array:
-        plain, equation = self._rhs(parameters), self.problem.with_parameters(list(parameters)).equation
-        rhs = plain if forcing is None else lambda state, time: plain(state, time) + elements_last(forcing)
-        step = partial(rk_step, tableau=self.scheme.tableau, limit=self._limiter(equation))
-        if self.pairing:
-            levels = self.pairing.levels
-            step = partial(paired_step, pairing=self.pairing, levels=self.local(levels))
-
-        def body(index: Any, state: jax.Array) -> jax.Array:
-            state = step(rhs, state, t + (first + index) * dt, dt)
-            return jnp.stack(equation.checked(tuple(state)))
-
-        state = elements_last(q)
-        single = isinstance(steps, int) and steps == 1
-        # Reverse mode then keeps one state per step, and not the hundreds that a step computes.
-        looped = jax.checkpoint(body, prevent_cse=False)
-        return elements_first(body(0, state) if single else jax.lax.fori_loop(0, steps, looped, state))
-
-    def _advance_split(
-        self, q: jax.Array, t: Any, dt: Any, parameters: Any, first: Any, steps: Any, forcing: jax.Array | None
-    ) -> jax.Array:
-        """The kernel on every part. Its derivatives are those of the same steps in XLA."""
-
-        def run(q: jax.Array, forcing: jax.Array | None, *clock: Any) -> jax.Array:
-            return self.split.advance_natively(q, (*clock, steps), forcing)
-
-        def backward(saved: Any, cotangent: jax.Array) -> tuple[Any, ...]:
-            def in_xla(q: jax.Array, forcing: jax.Array | None, t: Any, dt: Any, parameters: Any) -> jax.Array:
-                return self._advance_xla(q, t, dt, parameters, saved[-1], steps, forcing)
-
-            return (*jax.vjp(in_xla, *saved[:-1])[1](cotangent), None)
-
-        if not isinstance(steps, int):
-            return run(q, forcing, t, dt, parameters, first)
-        differentiable = jax.custom_vjp(run)
-        differentiable.defvjp(lambda *inputs: (run(*inputs), inputs), backward)
-        return differentiable(q, forcing, t, dt, parameters, jnp.asarray(first))
-
-    def _advance_for_parameters(self, *arguments: Any) -> jax.Array:
+    def _as_viscosity(self, viscosity: ArrayLike | None) -> Float[jax.Array, " element *node"] | None:
+        if viscosity is None:
+            return None
+        self.equation.with_added_viscosity(0.0)  # refuses an inviscid equation
+        field, expected = jnp.asarray(viscosity, self.dtype), self._local_shape[1:]
         require(
-            self._requested != "native",
-            "The native kernel differentiates by the state only. For derivatives by a physical parameter, "
-            'a boundary value, the time or the step, use backend="xla" or "auto".',
+            field.ndim in (0, len(expected)) and all(size in (1, own) for size, own in zip(field.shape, expected)),
+            f"A viscosity field has shape {expected} (element, nodes), not {field.shape}. Give a value at each node.",
         )
-        return self._advance_xla(*arguments)
+        return jnp.broadcast_to(field, expected)
+
+    def local(self, values: np.ndarray) -> jax.Array:
+        """Of an array that has a row for each element, the rows of this device's."""
+        return self._own.local(values)
+
+    def local_weights(self) -> Float[jax.Array, " element *node"]:
+        """The quadrature weights of this device's elements."""
+        return jnp.asarray(self.weights) if self.shards == 1 else self._own.local_weights()
+
+    # Steps
+
+    def rhs(self, q: ArrayLike, t: Scalar = 0.0, viscosity: ArrayLike | None = None) -> State:
+        """dq/dt, always in XLA. `viscosity` is as for `advance`."""
+        rhs = self._stepping.rhs(self.parameter_vector(), self._as_viscosity(viscosity))
+        return elements_first(rhs(elements_last(self.as_state(q)), t))
+
+    def step(
+        self, q: ArrayLike, t: Scalar, dt: Scalar, forcing: ArrayLike | None = None, viscosity: ArrayLike | None = None
+    ) -> State:
+        """The state at t + dt, from that at t: one step of `advance`."""
+        return self.advance(q, t, dt, 1, forcing=forcing, viscosity=viscosity)
+
+    def advance(
+        self,
+        q: ArrayLike,
+        t: Scalar,
+        dt: Scalar,
+        steps: Scalar,
+        first: Scalar = 0,
+        forcing: ArrayLike | None = None,
+        viscosity: ArrayLike | None = None,
+    ) -> State:
+        """The state after some steps of one length. Where it has left the physical states, it is NaN.
+
+        The native kernel gives the gradients by `q`, `forcing` and `viscosity` itself. XLA gives any others.
+
+        Args:
+            q: the state before them.
+            t: the time at which step 0 starts.
+            dt: the length of a step.
+            steps: their number. A traced one compiles once for all run lengths. Reverse mode needs a Python int.
+            first: the number of the first step, which starts at t + first dt.
+            forcing: shaped as the state. It is added to dq/dt in every stage.
+            viscosity: a field (element, node_x, ...) that is added to a viscous equation's own. For a gas it is
+                a dynamic viscosity, and conducts heat by the equation's Prandtl number.
+
+        Example:
+            ```python
+            sponge = 0.05 * (solver.geometry.x[0] > 4)
+            dt = 0.8 * solver.stability_limits(q, viscosity=sponge).min()
+            q = solver.advance(q, 0.0, dt, 100, viscosity=sponge)
+            ```
+        """
+        arguments = (self.as_state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self.parameter_vector(), first)
+        steps = int(steps) if isinstance(steps, np.integer | np.ndarray) else steps
+        fields = None if forcing is None else self.as_state(forcing), self._as_viscosity(viscosity)
+        if self.kernel is not None:
+            return self.kernel.advance(*arguments, steps, self._advance_for_parameters, *fields)
+        run = self._stepping.in_xla if self.backend == "xla" else self._stepping.natively_in_parts
+        return run(StepInputs(*arguments, *fields), steps)
+
+    def _advance_for_parameters(
+        self,
+        q: State,
+        t: Scalar,
+        dt: Scalar,
+        parameters: jax.Array,
+        first: Scalar,
+        steps: int,
+        forcing: State | None,
+        viscosity: jax.Array | None = None,
+    ) -> State:
+        require(
+            self.requested_backend != "native",
+            "The native kernel differentiates by the state only, and by a forcing or a viscosity field. For "
+            'derivatives by a physical parameter, a boundary value, the time or the step, use backend="xla" or "auto".',
+        )
+        return self._stepping.in_xla(StepInputs(q, t, dt, parameters, first, forcing, viscosity), steps)
+
+    def step_limits(self, q: np.ndarray) -> tuple[float, float]:
+        """dx / c and dx^2 / nu of the paper's CFL rule, with dx the least gap between nodes or to a face."""
+        return cfl_limits(self.equation, self.current_geometry, self.scheme, q)
+
+    def stability_limits(self, q: ArrayLike, viscosity: ArrayLike | None = None) -> Float[jax.Array, " element"]:
+        """The longest stable step of each element, as estimated from the scheme's spectrum and the state.
+
+        Args:
+            q: the state.
+            viscosity: the field that `advance` will be given, if any.
+
+        Example:
+            ```python
+            dt = 0.8 * solver.stability_limits(q).min()
+            ```
+        """
+        equation, added = self.equation, self._as_viscosity(viscosity)
+        if self.shards > 1:
+            return self.split.stability_limits(self.as_state(q), self.parameter_vector(), added)
+        if added is not None:
+            equation = equation.with_added_viscosity(added.reshape(len(added), -1))
+        blend = self.own_blend(q) if self.scheme.shock_capturing else None
+        if self._traced.shape:
+            limit = StepLimit(self.current_geometry, self.scheme.tableau, self.scheme.sound_damping)
+        else:
+            limit = self._own.step_limit
+        limits = limit(equation, jnp.asarray(q), blend)
+        return limits * self.reaches if self.pairing else limits
+
+    # Shocks
+
+    def own_blend(self, q: ArrayLike) -> Float[jax.Array, " element"]:
+        """The blend that each element asks for by itself. `q` may hold any of the elements."""
+        point = self.equation.primitives(tuple(elements_last(jnp.asarray(q))))
+        return Pointwise(self.equation, self.scheme).own_blend(point, self.basis)
+
+    def blend(self, q: ArrayLike) -> Float[jax.Array, " element"]:
+        """Each element's fraction of finite volumes, with `scheme.shock_capturing`."""
+        q = self.as_state(q)
+        if self._own.is_in_parts:
+            values = self.problem.parameters
+            return self.split.applied(lambda part, state: part.with_parameters(values).blend(state)[None], q)[0]
+        return self._stepping.whole_rhs(self.problem).blend(self.equation.primitives(tuple(elements_last(q))))
+
+    def limited(self, q: ArrayLike) -> State:
+        """The state after the limiter of `scheme.positivity`, if there is one."""
+        return elements_first(self._stepping.limiter(self.equation)(elements_last(self.as_state(q))))
+
+    # Measurements
+
+    def probe(self, q: ArrayLike, points: ArrayLike) -> Float[jax.Array, " variable *point"]:
+        """The conserved variables at some points, differentiable by the state, the points and moved nodes.
+
+        Args:
+            q: the state.
+            points: a list of points, as (point, dimension), or one point. One outside the mesh is an error, or
+                gives NaN where the points or the nodes are traced.
+
+        Returns:
+            An array (variable, point), or (variable,) for one point.
+
+        Example:
+            ```python
+            values = solver.probe(q, [[0.5, 0.5], [1.0, 0.5]])
+            pressures = solver.equation.primitives(values).pressure
+            ```
+        """
+        self._require_whole_mesh("probe")
+        places, state = as_points(points, self.dim), self.as_state(q)
+        probes = find_probes(self.current_geometry, places.reshape(-1, self.dim))
+        return probes.values(state[:, probes.elements]).astype(self.dtype).reshape(len(state), *places.shape[:-1])
+
+    def forces(
+        self, q: ArrayLike, t: Scalar = 0.0, viscosity: ArrayLike | None = None
+    ) -> dict[str, Float[jax.Array, " dim"]]:
+        """The force of the fluid on each wall, from the scheme's own face flux, less the free stream's pressure.
+
+        Args:
+            q: the state.
+            t: the time, for conditions that change with it.
+            viscosity: as for `advance`.
+
+        Example:
+            ```python
+            drag, lift = solver.forces(q)["cylinder"]
+            ```
+        """
+        state, added = self._near_walls(q, viscosity)
+        return self.walls.forces(self.problem, state, t, self._traced.shape, added)
+
+    def surface(self, q: ArrayLike, name: str, t: Scalar = 0.0, viscosity: ArrayLike | None = None) -> Surface:
+        """The positions, normals, weights, pressure and shear stress on a wall, whose integral is its force.
+
+        Args:
+            q: the state.
+            name: one of the keys of `forces`, in any letter case.
+            t: the time, for conditions that change with it.
+            viscosity: as for `advance`.
+
+        Example:
+            ```python
+            wall = solver.surface(q, "cylinder")
+            plt.plot(wall.positions[0].ravel(), wall.pressure.ravel(), ".")
+            ```
+        """
+        self._require_whole_mesh("surface")
+        state, added = self._near_walls(q, viscosity)
+        return self.walls.surface(self.walls.named(name), self.problem, state, t, self._traced.shape, added)
+
+    def _near_walls(self, q: ArrayLike, viscosity: ArrayLike | None) -> tuple[State, jax.Array | None]:
+        elements, added = self.walls.elements, self._as_viscosity(viscosity)
+        return self.as_state(q)[:, elements], None if added is None else added[elements]
+
+    def _require_whole_mesh(self, method: str) -> None:
+        require(self.shards == 1, f"{method} needs a whole mesh. Collect the state, and use a solver with shards=1.")

@@ -17,7 +17,7 @@ from dgnn.mesh import Geometry
 from dgnn.mesh.partition import Elements, chunks_of
 from dgnn.physics import Equation, Scalar
 from dgnn.solver.blending import subcell_spectrum
-from dgnn.solver.pointwise import Scheme
+from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.time import Tableau
 
 SHOCK_MARGIN = 1.6
@@ -182,6 +182,23 @@ def estimated_limits(
     return np.concatenate(limits)
 
 
+def cfl_limits(equation: Equation, geometry: Geometry, scheme: Scheme, q: np.ndarray) -> tuple[float, float]:
+    """dx / c and dx^2 / nu of the paper's CFL rule, with dx the least gap between nodes or to a face."""
+    gaps = np.diff(np.union1d(geometry.basis.nodes, [-1.0, 1.0]))
+    stretch = np.linalg.norm(geometry.metric, axis=1) / geometry.jacobian
+    dx = gaps.min() / stretch.max()
+    terms = Pointwise(equation, scheme)
+
+    @jax.jit
+    def rates(state: jax.Array) -> jax.Array:
+        point = equation.primitives(tuple(state))
+        speeds = [equation.wave_speed(point, terms.unit_normal(a)) for a in range(equation.dim)]
+        return jnp.stack([jnp.max(jnp.asarray(speeds)), jnp.max(equation.diffusivity(point))])
+
+    speed, diffusivity = np.maximum(np.asarray(rates(q), float), 1e-200)
+    return float(dx / speed), float(dx**2 / diffusivity)
+
+
 def _limits(equation: Equation, power: float, q: jax.Array, rates: Rates, blend: Scalar | None) -> jax.Array:
     q = q.reshape(*q.shape[:2], -1)
 
@@ -198,6 +215,7 @@ def _limits(equation: Equation, power: float, q: jax.Array, rates: Rates, blend:
             own * largest(equation.wave_speed(point, normal)) for own, normal in zip(rates.subcells, normals)
         )
         waves = jnp.where(blend > 0, SHOCK_MARGIN * (waves + blend * jnp.maximum(subcells - waves, 0)), waves)
-    rate = (waves**power + (rates.diffusion * largest(equation.diffusivity(point))) ** power) ** (1 / power)
+    diffusivity = jnp.maximum(largest(equation.diffusivity(point)), 0)  # a viscosity field may be negative
+    rate = (waves**power + (rates.diffusion * diffusivity) ** power) ** (1 / power)
     # XLA's vectorised extrema can drop a NaN, so a state that has diverged gets a limit of zero.
     return jnp.where(jnp.isfinite(rate + (q.sum(axis=0) + speed).sum(axis=1)), 1 / rate, 0)

@@ -1,19 +1,22 @@
 """Forces on walls. They need only the elements at a wall and their neighbours, so they cost a fraction of a step."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import CUT, Slots
 from dgnn.physics import Euler, Problem, Scalar
 from dgnn.physics.condition import Condition
-from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.boundaries import Boundaries, matching_name
 from dgnn.solver.dgsem import RightHandSide, Shape, elements_last
 from dgnn.solver.faces import FaceIndex, TableFaces
 from dgnn.solver.pointwise import Scheme
+from dgnn.support.errors import DgnnError
 
 
 def wall_slots(problem: Problem, boundaries: Boundaries) -> dict[str, Slots]:
@@ -38,6 +41,38 @@ def wall_names(problem: Problem, boundaries: Boundaries) -> list[str]:
     return list(wall_slots(problem, boundaries))
 
 
+class Surface(NamedTuple):
+    """Values at the nodes of a wall's faces, from the scheme's own face flux.
+
+    Example:
+        ```python
+        wall = solver.surface(q, "cylinder")
+        friction_drag = (wall.weights * wall.shear_stress[0]).sum()
+        ```
+    """
+
+    positions: Float[jax.Array, "dim face *node"]
+    normals: Float[jax.Array, "dim face *node"]
+    """Of unit length. They point out of the fluid, and so into the wall."""
+    weights: Float[jax.Array, " face *node"]
+    """Of the quadrature. They sum to the wall's area."""
+    pressure: Float[jax.Array, " face *node"]
+    shear_stress: Float[jax.Array, "dim face *node"]
+    """The viscous force of the fluid on the wall, per unit of area."""
+    ambient: Scalar
+    """The free stream's pressure, or zero if there is no free stream."""
+
+    @property
+    def force(self) -> Float[jax.Array, " dim"]:
+        """The integral of (pressure - ambient) normals + shear_stress, which is what `Solver.forces` gives."""
+        traction = (self.pressure - self.ambient) * self.normals + self.shear_stress
+        return (self.weights * traction).reshape(len(traction), -1).sum(axis=1)
+
+
+def _ambient(problem: Problem) -> float:
+    return problem.free_stream.pressure if problem.free_stream else 0.0
+
+
 class Walls:
     def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, boundaries: Boundaries) -> None:
         whole = wall_slots(problem, boundaries)
@@ -56,23 +91,76 @@ class Walls:
         self.boundaries = Boundaries(self.geometry.mesh, boundaries.keys | {CUT: CUT})
         self._index = FaceIndex(self.boundaries, geometry.basis.size)
 
-    def forces(self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None) -> dict[str, jax.Array]:
-        """`q` holds `elements` alone."""
+    def named(self, given: str) -> str:
+        """The wall that a user means, in any letter case."""
+        try:
+            return matching_name(str(given), self.names)
+        except DgnnError:
+            walls = f"Choose one of: {', '.join(self.names)}" if self.names else "Give a gas a Wall or a Slip condition"
+            raise DgnnError(f"{given} is not one of this solver's walls. {walls}.") from None
+
+    def forces(
+        self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None, viscosity: jax.Array | None = None
+    ) -> dict[str, jax.Array]:
+        """`q` and `viscosity` hold `elements` alone."""
         if not self.names:
             return {}
-        basis, dim, kept = self.geometry.basis, self.geometry.mesh.dim, self.elements
+        faces, fluxes = self._fluxes(problem, q, t, moved, viscosity)
+        traction = {name: flux[1:-1] - _ambient(problem) * faces.normal(name) for name, flux in fluxes.items()}
+        by_face, listed = self._by_face(problem, traction)
+        by_face = (by_face * self._weights.ravel()).sum(axis=2)
+        return {name: by_face[:, np.isin(listed, slots)].sum(axis=1) for name, slots in self.slots.items()}
+
+    def surface(
+        self,
+        name: str,
+        problem: Problem,
+        q: jax.Array,
+        t: Scalar,
+        moved: Shape | None,
+        viscosity: jax.Array | None = None,
+    ) -> Surface:
+        """Of the wall `name`, whose faces are in the order of `slots[name]`. The rest is as for `forces`."""
+        faces, fluxes = self._fluxes(problem, q, t, moved, viscosity)
+
+        def on_wall(values: dict[str, jax.Array]) -> jax.Array:
+            by_face, listed = self._by_face(problem, values)
+            order = np.argsort(listed)
+            own = order[np.searchsorted(listed, self.slots[name], sorter=order)]
+            return by_face[:, own].reshape(len(by_face), len(own), *self._weights.shape)
+
+        outward = on_wall({own: faces.normal(own) for own in fluxes})
+        area = jnp.linalg.norm(outward, axis=0)
+        inviscid = on_wall(faces.boundary_fluxes(elements_last(q), jnp.asarray(t, q.dtype), None))[1:-1]
+        normals = outward / area
+        pressure = (inviscid * normals).sum(axis=0) / area
+        shear_stress = on_wall(fluxes)[1:-1] / area - pressure * normals
+        weights = area * self._weights.astype(area.dtype)
+        return Surface(on_wall(faces.positions), normals, weights, pressure, shear_stress, _ambient(problem))
+
+    @property
+    def _weights(self) -> Float[np.ndarray, "*node"]:
+        dim = self.geometry.mesh.dim
+        return self.geometry.basis.tensor_weights(dim - 1) if dim > 1 else np.ones(())
+
+    def _fluxes(
+        self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None, viscosity: jax.Array | None
+    ) -> tuple[TableFaces, dict[str, jax.Array]]:
+        """What leaves the fluid at each boundary's nodes."""
+        kept = self.elements
         problem = dataclasses.replace(problem, boundaries={**problem.conditions, CUT: Condition()})
         shape = moved and Shape(moved.x[:, kept], moved.metric[:, :, kept], moved.jacobian[kept])
         rhs = RightHandSide(problem, self.geometry, self._scheme, None, (self.boundaries, self._index), shape)
         state, t = elements_last(q), jnp.asarray(t, q.dtype)
-        faces = rhs.faces(state)
+        faces, added = rhs.faces(state), None if viscosity is None else jnp.moveaxis(viscosity, 0, -1)
         assert isinstance(faces, TableFaces)
-        fluxes = faces.boundary_fluxes(state, t, rhs.viscous_fluxes(state, t, faces))
+        return faces, faces.boundary_fluxes(state, t, rhs.viscous_fluxes(state, t, faces, added))
 
-        ambient = problem.free_stream.pressure if problem.free_stream else 0.0
-        weights = basis.tensor_weights(dim - 1).ravel() if dim > 1 else np.ones(1)
-        solid = [name for name, condition in faces.conditions.items() if condition.is_wall]
-        traction = jnp.concatenate([fluxes[name][1:-1] - ambient * faces.normal(name) for name in solid], axis=1)
-        by_face = (traction.reshape(dim, -1, len(weights)) * weights).sum(axis=2)
+    def _by_face(
+        self, problem: Problem, values: dict[str, jax.Array]
+    ) -> tuple[Float[jax.Array, "value face node"], Slots]:
+        """Of values on each boundary, those on the solid ones; and the slots of their faces."""
+        solid = [name for name, key in self.boundaries.keys.items() if key != CUT and problem.conditions[key].is_wall]
+        joined = jnp.concatenate([values[name] for name in solid], axis=1)
         listed = np.concatenate([self.boundaries.slots[name] for name in solid])
-        return {name: by_face[:, np.isin(listed, slots)].sum(axis=1) for name, slots in self.slots.items()}
+        return joined.reshape(len(joined), len(listed), -1), listed

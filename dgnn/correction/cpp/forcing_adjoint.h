@@ -26,9 +26,9 @@ struct Workspace {
 struct Backward {
   const Layout& mesh;
   const Network network;
-  State *const q = scratch<State, 0>(mesh.blocks), *const bar = scratch<State, 1>(mesh.blocks);
-  Totals* const totals = scratch<Totals, 7>(mesh.blocks);
-  StencilBar* const mail = scratch<StencilBar, 8>(mesh.blocks);
+  State *const q = scratch<State, Slot::state>(mesh.blocks), *const bar = scratch<State, Slot::state_bar>(mesh.blocks);
+  Totals* const totals = scratch<Totals, Slot::totals>(mesh.blocks);
+  StencilBar* const mail = scratch<StencilBar, Slot::mail>(mesh.blocks);
 
   void total(int row) const {
     for (int64_t block = row * mesh.row_blocks; block < (row + 1) * mesh.row_blocks; block++) {
@@ -149,13 +149,14 @@ void write_sum(const Workspace* work, int parts, Gradient<M, K> (Gradients::*mem
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
-    const Backward backward{mesh, {mesh, Weights(call, FURTHER)}};
+    const Backward backward{mesh, {mesh, Weights(call)}};
     const int64_t tiles = backward.network.tiles();
     Team team(call, mesh.threads);
-    Workspace* const work = scratch<Workspace, 5>(team.size);
+    Workspace* const work = scratch<Workspace, Slot::activations>(team.size);
 
     team.for_each(mesh.grid.rows, [&](int row) {
-      mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), backward.q), mesh.pack(mesh.grid.whole(row), call.input<Real>(FURTHER + 6), backward.bar);
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(In::state), backward.q);
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(In::cotangent), backward.bar);
       backward.network.observe(row, backward.q), backward.total(row);
     });
     team.run([&](int part) {
@@ -164,17 +165,18 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         backward.tile_adjoint(tile, work[part]);
     });
     team.for_each(mesh.grid.rows,
-                  [&](int row) { backward.receive(row), mesh.unpack(mesh.grid.whole(row), backward.bar, call.output<Real>(0)); });
+                  [&](int row) { backward.receive(row), mesh.unpack(mesh.grid.whole(row), backward.bar, call.output<Real>(Out::state)); });
 
-    write_sum(work, team.size, &Gradients::linear, call.output<float>(1));
-    write_sum(work, team.size, &Gradients::feature, call.output<float>(2));
-    write_sum(work, team.size, &Gradients::gate, call.output<float>(3));
-    write_sum(work, team.size, &Gradients::output, call.output<float>(5));
+    write_sum(work, team.size, &Gradients::linear, call.output<float>(Out::linear));
+    write_sum(work, team.size, &Gradients::feature, call.output<float>(Out::feature));
+    write_sum(work, team.size, &Gradients::gate, call.output<float>(Out::gate));
+    write_sum(work, team.size, &Gradients::output, call.output<float>(Out::output));
     for (int u = 0; u < UNITS; u++) {
       float sum = 0;
       for (int part = 0; part < team.size; part++)
         for (int l = 0; l < TILE / 2; l++) sum += work[part].sum.bias[u][l];
-      call.output<float>(4)[u] = sum;
+      call.output<float>(Out::bias)[u] = sum;
     }
+    mesh.pad(call.output<Real>(Out::state));
   });
 }

@@ -7,8 +7,6 @@
 #include "parity.h"
 
 constexpr int SLOW_UNITS = UNITS - SOUND_UNITS;
-// After the solver's own come the shapes, the six matrices, and then whatever one entry needs.
-constexpr int SHAPE_VALUES = FURTHER, MATRICES = FURTHER + 1, LAST_ARGUMENT = FURTHER + 7;
 
 struct Matrices {
   const float *latent, *modulation, *feature, *gate, *acoustic, *slow;
@@ -105,13 +103,15 @@ struct General {
   const Vec* const all_shapes;
   const Matrices weights;
   const Vec dt = splat(HOLD * mesh.dt);
-  Faces *const traces = scratch<Faces, 3>(PARCELS * mesh.blocks), *const given = scratch<Faces, 4>(mesh.blocks);
+  Faces* const traces = scratch<Faces, Slot::traces>(PARCELS * mesh.blocks);
+  Faces* const given = scratch<Faces, Slot::given>(mesh.blocks);
 
   General(const Layout& mesh, const Call& call)
       : mesh(mesh),
-        all_shapes(constant_input<Vec>(call, SHAPE_VALUES)),
-        weights{call.input<float>(MATRICES), call.input<float>(MATRICES + 1), call.input<float>(MATRICES + 2),
-                call.input<float>(MATRICES + 3), call.input<float>(MATRICES + 4), call.input<float>(MATRICES + 5)} {}
+        all_shapes(constant_input<Vec>(call, In::shapes)),
+        weights{call.input<float>(In::latent), call.input<float>(In::modulation),
+                call.input<float>(In::feature), call.input<float>(In::gate),
+                call.input<float>(In::acoustic), call.input<float>(In::slow)} {}
 
   INLINE const Vec* shapes(int64_t block) const { return all_shapes + block * SHAPES; }
   INLINE Vec volume(int64_t block, int n) const { return shapes(block)[FIRST_VOLUME + n]; }
@@ -166,7 +166,7 @@ struct General {
 
   // The forcing of dq/dt, or with `times_j` that of the stepper's slope.
   void run(Team& team, const State* q, State* forcing, bool times_j) const {
-    Pass* const passes = scratch<Pass, 5>(team.size);
+    Pass* const passes = scratch<Pass, Slot::passes>(team.size);
     trace(team, q);
     each_tile(team, [&](int part, int64_t first, int count) {
       evaluate(q, first, count, passes[part]);

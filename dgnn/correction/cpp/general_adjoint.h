@@ -81,17 +81,18 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     alignas(64) const Layout mesh(call);
     const General general(mesh, call);
     const Vec* const c = mesh.constants;
-    State *const q = scratch<State, 0>(mesh.blocks), *const gain_bar = scratch<State, 1>(mesh.blocks);
-    State* const q_bar = scratch<State, 2>(mesh.blocks);
-    Traces* const own_bar = scratch<Traces, 6>(mesh.blocks);
-    Faces* const mail = scratch<Faces, 7>(PARCELS * mesh.blocks);
+    State* const q = scratch<State, Slot::state>(mesh.blocks);
+    State* const gain_bar = scratch<State, Slot::gain_bar>(mesh.blocks);
+    State* const q_bar = scratch<State, Slot::state_bar>(mesh.blocks);
+    Traces* const own_bar = scratch<Traces, Slot::traces_bar>(mesh.blocks);
+    Faces* const mail = scratch<Faces, Slot::mail>(PARCELS * mesh.blocks);
     Team team(call, mesh.threads);
-    Backward* const work = scratch<Backward, 5>(team.size);
+    Backward* const work = scratch<Backward, Slot::passes>(team.size);
     std::memset(work, 0, team.size * sizeof(Backward));
 
     team.for_each(mesh.grid.rows, [&](int row) {
-      mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q);
-      mesh.pack(mesh.grid.whole(row), call.input<Real>(LAST_ARGUMENT), gain_bar);
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(In::state), q);
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(In::cotangent), gain_bar);
     });
     general.each_block(team, [&](const Place& here) {
       for (int n = 0; n < NODES; n++)
@@ -136,14 +137,15 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       for (size_t i = 0; i < sizeof bar / sizeof(Vec); i++) bar.values()[i] += own_bar[here.block].values()[i];
       adjoint_general_traces(c, q[here.block].at[0], general.shapes(here.block), bar.values(), q_bar[here.block].at[0]);
     });
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), q_bar, call.output<Real>(0)); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), q_bar, call.output<Real>(Out::state)); });
     for (int part = 0; part < team.size; part++) {
-      work[part].latent.add_to(call.output<float>(1), part == 0);
-      work[part].modulation.add_to(call.output<float>(2), part == 0);
-      work[part].feature.add_to(call.output<float>(3), part == 0);
-      work[part].gate.add_to(call.output<float>(4), part == 0);
-      work[part].acoustic.add_to(call.output<float>(5), part == 0);
-      work[part].slow.add_to(call.output<float>(6), part == 0);
+      work[part].latent.add_to(call.output<float>(Out::latent), part == 0);
+      work[part].modulation.add_to(call.output<float>(Out::modulation), part == 0);
+      work[part].feature.add_to(call.output<float>(Out::feature), part == 0);
+      work[part].gate.add_to(call.output<float>(Out::gate), part == 0);
+      work[part].acoustic.add_to(call.output<float>(Out::acoustic), part == 0);
+      work[part].slow.add_to(call.output<float>(Out::slow), part == 0);
     }
+    mesh.pad(call.output<Real>(Out::state));
   });
 }

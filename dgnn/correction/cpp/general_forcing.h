@@ -4,10 +4,11 @@
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
-    State *const q = scratch<State, 0>(mesh.blocks), *const forcing = scratch<State, 1>(mesh.blocks);
+    State *const q = scratch<State, Slot::state>(mesh.blocks), *const forcing = scratch<State, Slot::forcing>(mesh.blocks);
     Team team(call, mesh.threads);
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(mesh.grid.whole(row), call.input<Real>(In::state), q); });
     General(mesh, call).run(team, q, forcing, false);
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), forcing, call.output<Real>(0)); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), forcing, call.output<Real>(Out::forcing)); });
+    mesh.pad(call.output<Real>(Out::forcing));
   });
 }

@@ -7,11 +7,11 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     alignas(64) const Layout mesh(call);
     const Stepper stepper{mesh};
     const General general(mesh, call);
-    State* const q = scratch<State, 0>(mesh.blocks);
+    State* const q = scratch<State, Slot::state>(mesh.blocks);
 
     Team team(call, mesh.threads);
     team.for_each(mesh.grid.rows, [&](int row) {
-      mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q);
+      mesh.pack(mesh.grid.whole(row), call.input<Real>(In::state), q);
       stepper.clear(mesh.grid.whole(row));
     });
     for (int64_t step = 0; step < mesh.steps; step += HOLD) {
@@ -21,6 +21,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         phase % 2 ? stepper.update(stage, span, q, q) : stepper.fluxes(stage, span, q);
       });
     }
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), q, call.output<Real>(0)); });
+    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), q, call.output<Real>(Out::state)); });
+    mesh.pad(call.output<Real>(Out::state), call.input<Real>(In::state));
   });
 }

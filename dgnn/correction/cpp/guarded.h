@@ -9,7 +9,7 @@ struct Tally {
 struct Guard {
   const Layout& mesh;
   const Real margin;
-  Tally* const tallies = scratch<Tally, 7>(mesh.blocks);
+  Tally* const tallies = scratch<Tally, Slot::tallies>(mesh.blocks);
 
   // trial = plain + share forcing, and what the tests need to know of it.
   __attribute__((noinline)) void attempt(Span span, const State* plain, const State* forcing, Real share,
@@ -54,17 +54,17 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
     const Stepper stepper{mesh};
-    const Network network{mesh, Weights(call, FURTHER)};
-    const double energy_rate = call.input<double>(FURTHER + 6)[0];
-    const Guard guard{mesh, Real(call.input<double>(FURTHER + 6)[1])};
-    State *q = scratch<State, 0>(mesh.blocks), *trial = scratch<State, 8>(mesh.blocks);
-    State* const forcing = scratch<State, 6>(mesh.blocks);
-    int64_t& limited = *call.output<int64_t>(1) = 0;
+    const Network network{mesh, Weights(call)};
+    const double energy_rate = *call.input<double>(In::energy_rate);
+    const Guard guard{mesh, Real(*call.input<double>(In::margin))};
+    State *q = scratch<State, Slot::state>(mesh.blocks), *trial = scratch<State, Slot::trial>(mesh.blocks);
+    State* const forcing = scratch<State, Slot::forcing>(mesh.blocks);
+    int64_t& limited = *call.output<int64_t>(Out::limited) = 0;
 
     Team team(call, mesh.threads);
     const auto each_row = [&](auto work) { team.for_each(mesh.grid.rows, [&](int row) { work(mesh.grid.whole(row)); }); };
     each_row([&](Span span) {
-      mesh.pack(span, call.input<Real>(STATE), q);
+      mesh.pack(span, call.input<Real>(In::state), q);
       stepper.clear(span);
       guard.attempt(span, q, q, 0, trial);
     });
@@ -88,6 +88,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       before = found.energy;
       std::swap(q, trial);
     }
-    each_row([&](Span span) { mesh.unpack(span, q, call.output<Real>(0)); });
+    each_row([&](Span span) { mesh.unpack(span, q, call.output<Real>(Out::state)); });
+    mesh.pad(call.output<Real>(Out::state), call.input<Real>(In::state));
   });
 }

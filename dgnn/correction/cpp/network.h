@@ -17,13 +17,13 @@ struct Given {
 
 struct Weights {
   const float *offset, *linear, *feature, *gate, *bias, *output;
-  Weights(const Call& call, int first)
-      : offset(call.input<float>(first)),
-        linear(call.input<float>(first + 1)),
-        feature(call.input<float>(first + 2)),
-        gate(call.input<float>(first + 3)),
-        bias(call.input<float>(first + 4)),
-        output(call.input<float>(first + 5)) {}
+  explicit Weights(const Call& call)
+      : offset(call.input<float>(In::offset)),
+        linear(call.input<float>(In::linear)),
+        feature(call.input<float>(In::feature)),
+        gate(call.input<float>(In::gate)),
+        bias(call.input<float>(In::bias)),
+        output(call.input<float>(In::output)) {}
 };
 
 INLINE Real mean_weight(int n) {
@@ -40,8 +40,8 @@ struct Activations {
 struct Network {
   const Layout& mesh;
   const Weights weights;
-  Seen* const seen = scratch<Seen, 3>(mesh.blocks);
-  Given* const given = scratch<Given, 4>(mesh.blocks);
+  Seen* const seen = scratch<Seen, Slot::seen>(mesh.blocks);
+  Given* const given = scratch<Given, Slot::given>(mesh.blocks);
 
   int64_t tiles() const { return (mesh.blocks + TILE_BLOCKS - 1) / TILE_BLOCKS; }
 
@@ -139,7 +139,7 @@ struct Network {
   }
 
   void run(Team& team, const State* q, Real factor, State* forcing) const {
-    Activations* const work = scratch<Activations, 5>(team.size);
+    Activations* const work = scratch<Activations, Slot::activations>(team.size);
     team.for_each(mesh.grid.rows, [&](int row) { observe(row, q); });
     team.run([&](int part) {
       for (int64_t tile = tiles() * part / team.size; tile < tiles() * (part + 1) / team.size; tile++)

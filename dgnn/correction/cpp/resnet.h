@@ -107,18 +107,18 @@ struct Pass {
 
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
-    const int64_t count = call.input<int64_t>(0)[0], threads = call.input<int64_t>(0)[1],
+    const int64_t count = *call.input<int64_t>(In::elements), threads = *call.input<int64_t>(In::threads),
                   batches = (count + BATCH - 1) / BATCH;
-    const State *const q = call.input<State>(1), *const centre = call.input<State>(2);
-    const int32_t* const taps = call.input<int32_t>(3);  // (element, feature): a place in q
-    const Layers& layers = *call.input<Layers>(4);
-    State* const out = call.output<State>(0);
+    const State *const q = call.input<State>(In::state), *const centre = call.input<State>(In::centre);
+    const int32_t* const taps = call.input<int32_t>(In::taps);  // (element, feature): a place in q
+    const Layers& layers = *call.input<Layers>(In::layers);
+    State* const out = call.output<State>(ADJOINT ? Out::state : Out::forcing);
     Team team(call, std::min(threads ? threads : batches, batches / 2));
-    Pass* const passes = scratch<Pass, 0>(team.size);
-    auto* const rows_bar = scratch<Matrix<BATCH, IN>, 1>(ADJOINT ? batches : 0);
+    Pass* const passes = scratch<Pass, Slot::passes>(team.size);
+    auto* const rows_bar = scratch<Matrix<BATCH, IN>, Slot::rows_bar>(ADJOINT ? batches : 0);
     team.run([&](int part) {
       Pass& pass = passes[part];
-      Layers& sum = ADJOINT && part == 0 ? *call.output<Layers>(1) : pass.own_sum;
+      Layers& sum = ADJOINT && part == 0 ? *call.output<Layers>(Out::layers) : pass.own_sum;
       if (ADJOINT) std::memset(&sum, 0, sizeof sum);
       for (int64_t batch = batches * part / team.size; batch < batches * (part + 1) / team.size; batch++) {
         const int64_t first = batch * BATCH, size = std::min<int64_t>(BATCH, count - first);
@@ -134,10 +134,10 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
               q[opaque(taps[(first + e) * FEATURES + k])] - centre[k];
         pass.hidden(layers);
         if constexpr (ADJOINT) {
-          const State* const cotangent = call.input<State>(6);
+          const State* const cotangent = call.input<State>(In::cotangent);
           pass.result = {};
           each_output([&](float& value, int64_t at) LAMBDA { value = cotangent[at]; });
-          pass.backward(*call.input<Transposes>(5), sum, rows_bar[batch]);
+          pass.backward(*call.input<Transposes>(In::transposes), sum, rows_bar[batch]);
         } else {
           dense(pass.seen[HIDDEN], layers.rest[HIDDEN], pass.result, as_is);
           each_output([&](float value, int64_t at) LAMBDA { out[at] = value; });
@@ -152,7 +152,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
             rows_bar[e / BATCH].row(e % BATCH)[k];
       for (int part = 1; part < team.size; part++)
         for (size_t i = 0; i < sizeof(Layers) / sizeof(Floats); i++)
-          call.output<Floats>(1)[i] += ((const Floats*)&passes[part].own_sum)[i];
+          call.output<Floats>(Out::layers)[i] += ((const Floats*)&passes[part].own_sum)[i];
     }
   });
 }

@@ -1,8 +1,7 @@
 """The general correction in the native kernel: alone with its adjoint for training, and fused for runs."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -22,18 +21,37 @@ from dgnn.mesh.metrics import determinant
 from dgnn.mesh.ordering import turned_table
 from dgnn.physics import Euler, Scalar, Values
 from dgnn.solver import Solver
-from dgnn.solver.native.foreign import Buffer, Results, constant, like
-from dgnn.solver.native.kernel import MeshArrays
+from dgnn.solver.native.entries import ON_MESH, Entry
+from dgnn.solver.native.foreign import Buffer, constant, like
+from dgnn.solver.native.kernel import Clock, MeshArrays
 from dgnn.solver.native.terms import Term, table
 from dgnn.support.errors import require
 
 Fixed = tuple[MeshArrays, ArrayLike, Scalar, jax.Array]
 """The mesh, its shapes, the step and the parameters."""
 
+_GENERAL = ON_MESH.extended(
+    "general", inputs=("shapes", *Matrices._fields), scratch=("traces", "given", "passes"), folder=HEADERS
+)
+STEPS = _GENERAL.extended("general_steps", outputs=("state",))
+FORCING = _GENERAL.extended("general_forcing", outputs=("forcing",))
+FORCING_ADJOINT = _GENERAL.extended(
+    "general_adjoint",
+    inputs=("cotangent",),
+    outputs=("state", *Matrices._fields),
+    scratch=("state_bar", "gain_bar", "traces_bar"),
+)
 
-def packed_shapes(solver: Solver) -> np.ndarray:
-    """`shapes_by_block` as one run, or the key to it."""
-    return constant(shapes_by_block(solver).ravel())
+
+def packed_shapes(solver: Solver, size: int | None = None) -> np.ndarray:
+    """`shapes_by_block` as one run, or the key to it.
+
+    With the `size` of `pad_alike`, it has one shape for all solvers of a `program_key`, and suits their stand-in.
+    """
+    assert solver.kernel is not None
+    shapes = shapes_by_block(solver)
+    spare = 0 if size is None else solver.kernel.most_blocks(size) - len(shapes)
+    return constant((np.pad(shapes, ((0, spare), (0, 0), (0, 0))) if spare else shapes).ravel())
 
 
 def trusting_only(solver: Solver, shapes: np.ndarray, trusted: Bool[jax.Array, " element"]) -> jax.Array:
@@ -128,7 +146,7 @@ class _Printed:
         return Shapes._make(part.reshape(size) for part, size in zip(parts, sizes))
 
     def _traces(self, flat: jax.Array) -> jax.Array:
-        dim, size = self.solver.mesh.dim, self.solver.basis.size
+        dim, size = self.solver.dim, self.solver.basis.size
         rows = flat.reshape(_parcels(self.wiring), -1, dim + 2).swapaxes(1, 2).reshape(-1, 2 * dim, size ** (dim - 1))
         return rows[: size * (dim + 1)].reshape(size, dim + 1, 2 * dim, -1, 1)
 
@@ -180,58 +198,63 @@ class NativeGeneral:
     """From `packed_shapes`."""
     hold: int
 
-    def _call(
-        self, entry: str, results: Results, weights: Matrices, q: jax.Array, clock: Sequence[Scalar], *more: Buffer
-    ) -> Sequence[jax.Array]:
-        kernel, classes = self.solver.kernel, 2**self.solver.mesh.dim
-        assert kernel is not None
-        buffers = [Buffer("the shapes", self.shapes, jnp.shape(self.shapes), jnp.result_type(self.shapes))]
+    def _run(
+        self,
+        entry: Entry,
+        outputs: Mapping[str, jax.ShapeDtypeStruct],
+        weights: Matrices,
+        where: tuple[MeshArrays, ArrayLike],
+        clock: Sequence[Scalar],
+        **nodal: jax.Array,
+    ) -> dict[str, jax.Array]:
+        """`where` is the mesh and its shapes."""
+        assert self.solver.kernel is not None
+        (mesh, shapes), classes = where, 2**self.solver.dim
+        kernel = self.solver.kernel.on(mesh)
+        inputs = kernel.nodal(**nodal) | {"shapes": Buffer.of("the shapes", shapes)}
         for name, (rows, columns) in self.wiring.spaces.items():
             shape = (classes, len(rows.slots), len(columns.slots))
-            buffers.append(Buffer(f"the network's {name} matrix", getattr(weights, name), shape, jnp.float32))
-        terms = _Printed(self.solver, self.wiring).terms
-        return kernel.call(
-            entry,
-            results,
-            q,
-            clock,
-            *buffers,
-            *more,
-            extra=f"{_tables(self.wiring)}\n{table('int', 'HOLD', self.hold)}",
-            headers=HEADERS,
-            terms=terms,
-        )
+            inputs[name] = Buffer(f"the network's {name} matrix", getattr(weights, name), shape, jnp.float32)
+        tables = f"{_tables(self.wiring)}\n{table('int', 'HOLD', self.hold)}"
+        return kernel.run(entry, clock, inputs, outputs, tables, _Printed(self.solver, self.wiring).terms)
+
+    @property
+    def _where(self) -> tuple[MeshArrays, ArrayLike]:
+        assert self.solver.kernel is not None
+        return self.solver.kernel.mesh_arrays, self.shapes
 
     def advance(
         self, weights: Matrices, q: jax.Array, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar
     ) -> jax.Array:
-        return self._call(
-            "general_steps",
-            [like(q)],
-            weights,
-            q,
-            (t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold),
-        )[0]
+        clock = Clock(t, dt / self.hold, self.solver.parameter_vector(), first * self.hold, steps * self.hold)
+        return self._run(STEPS, {"state": like(q)}, weights, self._where, clock, state=q)["state"]
 
     def forcing(self, weights: Matrices, q: jax.Array, dt: Scalar) -> jax.Array:
-        """Differentiable in the state and the weights."""
+        """Differentiable in the state and the weights. It is zero on a stand-in's padding."""
 
         def call(
-            entry: str, results: Results, weights: Matrices, q: jax.Array, fixed: Fixed, *more: Buffer
-        ) -> Sequence[jax.Array]:
+            entry: Entry,
+            outputs: Mapping[str, jax.ShapeDtypeStruct],
+            weights: Matrices,
+            q: jax.Array,
+            fixed: Fixed,
+            **more: jax.Array,
+        ) -> dict[str, jax.Array]:
             mesh, shapes, dt, parameters = fixed
-            here = dataclasses.replace(self, solver=self.solver.on(mesh), shapes=shapes)
-            return here._call(entry, results, weights, q, (0.0, dt / self.hold, parameters, 0, 1), *more)
+            clock = Clock(0.0, dt / self.hold, parameters, first=0, steps=1)
+            return self._run(entry, outputs, weights, (mesh, shapes), clock, state=q, **more)
 
         def run(weights: Matrices, q: jax.Array, fixed: Fixed) -> jax.Array:
-            return call("general_forcing", [like(q)], weights, q, fixed)[0]
+            return call(FORCING, {"forcing": like(q)}, weights, q, fixed)["forcing"]
 
-        def forward(*arguments: object) -> tuple[jax.Array, tuple[Matrices, jax.Array, Fixed]]:
+        def forward(
+            weights: Matrices, q: jax.Array, fixed: Fixed
+        ) -> tuple[jax.Array, tuple[Matrices, jax.Array, Fixed]]:
             require(
-                not any(leaf.perturbed for leaf in jax.tree.leaves(arguments[2])),
+                not any(leaf.perturbed for leaf in jax.tree.leaves(fixed)),
                 'The native network has no derivatives by physical parameters or the step. Use backend="xla".',
             )
-            values = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
+            values = jax.custom_derivatives.custom_vjp_primal_tree_values((weights, q, fixed))
             return run(*values), values
 
         def backward(
@@ -239,13 +262,11 @@ class NativeGeneral:
         ) -> tuple[Matrices | None, jax.Array | None, None]:
             if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
                 return None, None, None
-            seed = Buffer("the cotangent", cotangent, q.shape, q.dtype)
-            q_bar, *bars = call("general_adjoint", [like(q), *map(like, saved[0])], *saved, seed)
-            return Matrices(*bars), q_bar, None
+            weights, q, _ = saved
+            outputs = {name: like(values) for name, values in {"state": q, **weights._asdict()}.items()}
+            found = call(FORCING_ADJOINT, outputs, *saved, cotangent=cotangent)
+            return Matrices._make(found[name] for name in Matrices._fields), found["state"], None
 
-        assert self.solver.kernel is not None
         differentiable = jax.custom_vjp(run)
         differentiable.defvjp(forward, backward, symbolic_zeros=True)
-        return differentiable(
-            weights, q, (self.solver.kernel.mesh_arrays, self.shapes, dt, self.solver.parameter_vector())
-        )
+        return differentiable(weights, q, (*self._where, dt, self.solver.parameter_vector()))

@@ -23,9 +23,15 @@ class Buffer(NamedTuple):
     shape: tuple[int, ...]
     dtype: DTypeLike
 
+    @classmethod
+    def of(cls, name: str, values: ArrayLike) -> "Buffer":
+        """One whose form the compiled code finds out for itself."""
+        return cls(name, values, jnp.shape(values), jnp.result_type(values))
+
 
 RESIDENT_BYTES = 2**24
 _residents: dict[int, np.ndarray] = {}
+_libraries: set[ctypes.CDLL] = set()
 
 
 def constant(values: np.ndarray) -> np.ndarray:
@@ -34,20 +40,46 @@ def constant(values: np.ndarray) -> np.ndarray:
     XLA compiles a constant into the program, which for a large mesh takes minutes and several copies. An array
     that has a key stays until the process ends, as any compiled program may read it.
     """
-    if values.nbytes < RESIDENT_BYTES:
-        return values
+    return values if values.nbytes < RESIDENT_BYTES else _key_to(values)
+
+
+def constants_alike(constants: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Flat results of `constant`, in one shape: all padded, or all as keys.
+
+    The length is a power of two, so that those of other meshes of about this size have it too.
+    """
+    length = 1 << (max(map(len, constants)) - 1).bit_length()
+    if any(_is_key(values) or length * values.itemsize > RESIDENT_BYTES for values in constants):
+        return [values if _is_key(values) else _key_to(values) for values in constants]
+    return [np.pad(values, (0, length - len(values))) for values in constants]
+
+
+def _is_key(values: np.ndarray) -> bool:
+    return values.dtype == np.int64
+
+
+def _key_to(values: np.ndarray) -> np.ndarray:
     values = np.ascontiguousarray(values)
     key = int.from_bytes(hashlib.blake2b(values.data, digest_size=8).digest(), signed=True)
     _residents.setdefault(key, values)
-    return np.array([key])
+    for library in _libraries:  # a program that is compiled already may be given this key
+        _share(library, key)
+    return np.array([key], np.int64)
+
+
+def _share(library: ctypes.CDLL, key: int) -> None:
+    library.dgnn_keep(ctypes.c_int64(key), ctypes.c_void_p(_residents[key].ctypes.data))
 
 
 def share_constants(library: ctypes.CDLL) -> None:
-    for key, resident in _residents.items():
-        library.dgnn_keep(ctypes.c_int64(key), ctypes.c_void_p(resident.ctypes.data))
+    """Lets it find every array that has a key, now or later."""
+    if library not in _libraries:
+        _libraries.add(library)
+        for key in _residents:
+            _share(library, key)
 
 
-def like(array: jax.Array) -> jax.ShapeDtypeStruct:
+def like(array: jax.Array | np.ndarray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 

@@ -3,7 +3,7 @@
 import copy
 import ctypes
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,15 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.typing import ArrayLike
 
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import FaceTable
-from dgnn.physics import Problem
+from dgnn.physics import Problem, Scalar
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.inset import Inset
 from dgnn.solver.native.compiler import NativeUnavailable, load
-from dgnn.solver.native.foreign import Buffer, call_checked, constant, like, require_64_bit_mode, share_constants
+from dgnn.solver.native.entries import ADJOINT, FIELDS, FORWARD, ON_MESH, STAGE, Entry, Sizes, entry_named
+from dgnn.solver.native.foreign import Buffer, constant, constants_alike, like, require_64_bit_mode, share_constants
 from dgnn.solver.native.gathers import by_lane, by_shuffle, neighbour_places
 from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource
@@ -29,8 +31,6 @@ from dgnn.solver.pointwise import Scheme
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.machine import core_quota
 
-Packed = tuple[jax.Array, ...]
-"""A state, and the registers of its time scheme."""
 FORCED = "#define DGNN_FORCED"
 
 
@@ -40,6 +40,58 @@ class MeshArrays(NamedTuple):
     sizes: ArrayLike
     tables: ArrayLike
     geometry: ArrayLike
+
+
+def arrays_alike(meshes: Sequence[MeshArrays], room: int) -> list[MeshArrays]:
+    """With the same shapes for all, and for states that are padded to `room` elements."""
+    sizes = [np.array(Sizes(*np.asarray(mesh.sizes))._replace(room=room), np.int64) for mesh in meshes]
+    tables = constants_alike([np.asarray(mesh.tables) for mesh in meshes])
+    geometry = constants_alike([np.asarray(mesh.geometry) for mesh in meshes])
+    return list(map(MeshArrays, sizes, tables, geometry))
+
+
+class Clock(NamedTuple):
+    """Step i of `steps` starts at t + (first + i) dt."""
+
+    t: Scalar
+    dt: Scalar
+    parameters: jax.Array
+    first: Scalar
+    steps: Scalar
+
+
+class StepInputs(NamedTuple):
+    """All that some steps depend on, but their number and the mesh. A cotangent of them has the same names."""
+
+    state: jax.Array
+    t: Scalar
+    dt: Scalar
+    parameters: jax.Array
+    first: Scalar
+    forcing: jax.Array | None = None
+    viscosity: jax.Array | None = None
+
+    def clock(self, steps: Scalar) -> Clock:
+        return Clock(self.t, self.dt, self.parameters, self.first, steps)
+
+
+def step_cotangent(**by_name: jax.Array | None) -> StepInputs:
+    """Zero for each input that is not named."""
+    return StepInputs._make(by_name.get(name) for name in StepInputs._fields)
+
+
+class Packed(NamedTuple):
+    """In the kernel's layout."""
+
+    state: jax.Array
+    registers: jax.Array
+    """Those of the time scheme."""
+    forcing: jax.Array | None = None
+    viscosity: jax.Array | None = None
+
+
+def _fields_in(arrays: StepInputs | Packed) -> dict[str, jax.Array]:
+    return {name: getattr(arrays, name) for name in FIELDS if getattr(arrays, name) is not None}
 
 
 class Kernel:
@@ -55,8 +107,8 @@ class Kernel:
     ) -> None:
         require_64_bit_mode()
         self._source = KernelSource(problem, geometry, scheme, dtype, boundaries, pairing)
-        self._loaded: dict[tuple[str, str], tuple[str, ctypes.CDLL]] = {}
-        self._loaded["forward", ""] = _, library = load(self._source.text("forward"))
+        self._loaded: dict[tuple[Entry, str, bool], tuple[str, ctypes.CDLL]] = {}
+        self._loaded[FORWARD, "", False] = self.name, library = load(self._source.text(FORWARD))
         self.lanes: int = library.dgnn_lanes()
         self.operations_per_node = self._source.operations_per_node
         self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
@@ -75,26 +127,95 @@ class Kernel:
                 neighbours = [neighbour_places(table, self.lanes)] if source.scheme.shock_capturing else []
                 return [*neighbours, *gathers(table, size=geometry.basis.size, lanes=self.lanes)]
 
-            packing = pack_table(geometry, boundaries, self.lanes, with_positions, source.pairing, tables, inset)
-        sizes = np.array([self._threads or core_quota() or 0, *packing.sizes], np.int64)
+            packing = pack_table(
+                geometry, boundaries, self.lanes, with_positions, source.pairing, tables, inset, source.condition_keys
+            )
+        sizes = np.array(packing.sizes._replace(threads=self._threads or core_quota() or 0, room=geometry.mesh.size))
         self.mesh_arrays = MeshArrays(
             sizes, constant(packing.tables), constant(packing.geometry.astype(source.dtype, copy=False))
         )
         self.packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
-        self._state_shape = (source.variables, geometry.mesh.size, *[geometry.basis.size] * geometry.mesh.dim)
-        self.packed_size = packing.blocks * self.lanes * source.variables * geometry.basis.size**geometry.mesh.dim
+        self._make_room(geometry.mesh.size, packing.blocks)
+
+    def _make_room(self, elements: int, blocks: int) -> None:
+        source = self._source
+        self._state_shape = (source.variables, elements, *[source.basis.size] * source.dim)
+        self.packed_size = blocks * self.lanes * source.variables * source.basis.size**source.dim
+
+    @property
+    def places_per_element(self) -> int:
+        """A bound on the lanes that an element takes, which meshes must share to be padded alike.
+
+        Each row of a periodic box ends in spare lanes. Any other mesh has them in its last block alone.
+        """
+        sizes = self.packing.sizes
+        return 1 if self._source.by_table else max(2, -(-sizes.blocks * self.lanes // sizes.elements))
+
+    def most_blocks(self, elements: int) -> int:
+        """Of any mesh of up to so many elements, with this kernel's `places_per_element`."""
+        return -(-self.places_per_element * elements // self.lanes)
 
     def for_mesh(self, geometry: Geometry, boundaries: Boundaries) -> "Kernel":
-        """This kernel on a mesh that would print the same source. It saves the printing."""
+        """This kernel on a mesh that would generate the same source."""
         other = copy.copy(self)
         other._lay_out(geometry, boundaries)
         return other
 
-    def on(self, mesh: MeshArrays) -> "Kernel":
-        """This kernel with the arrays, traced or not, of another of the same source and number of elements."""
+    def on(self, mesh: MeshArrays, room: tuple[int, int] | None = None) -> "Kernel":
+        """This kernel with the arrays, traced or not, of another of the same source.
+
+        `room` is the elements of a padded state and the most blocks, unless both are as many as here.
+        """
         other = copy.copy(self)
         other.mesh_arrays = mesh
+        if room:
+            other._make_room(*room)
         return other
+
+    def run(
+        self,
+        entry: Entry,
+        clock: Sequence[Scalar],
+        inputs: Mapping[str, Buffer],
+        outputs: Mapping[str, jax.ShapeDtypeStruct],
+        extra: str = "",
+        terms: Mapping[str, Term] | None = None,
+        in_place: Collection[str] = (),
+    ) -> dict[str, jax.Array]:
+        """Runs a handler, which is built on first use.
+
+        Args:
+            entry: the handler, and the names that it knows.
+            clock: as `Clock`.
+            inputs: the state, and the arguments that are neither the mesh's nor the clock's.
+            outputs: the results that are wanted. They are returned under the same names.
+            extra: more C++, which comes before the handler.
+            terms: more functions to generate. `extra` must tell them from any others.
+            in_place: the inputs that are overwritten.
+        """
+        require_64_bit_mode()
+        viscous = "viscosity" in inputs
+        if (entry, extra, viscous) not in self._loaded:
+            try:
+                self._loaded[entry, extra, viscous] = load(
+                    self._source.text(entry, extra, terms, viscous), entry.folder
+                )
+            except NativeUnavailable as reason:
+                raise DgnnError(
+                    f"The native {entry.header} kernel cannot be built: {reason}. Use backend=xla."
+                ) from None
+        handler, library = self._loaded[entry, extra, viscous]
+        share_constants(library)
+        (t, dt, parameters, first, steps), source = clock, self._source
+        usual = {name: Buffer.of(f"the mesh's {name}", values) for name, values in self.mesh_arrays._asdict().items()}
+        usual |= {
+            "parameters": Buffer("the parameters", parameters, (len(source.problem.parameters),), source.dtype),
+            "t": Buffer("the time", jnp.asarray(t, float), (), np.float64),
+            "dt": Buffer("the step", jnp.asarray(dt, float), (), np.float64),
+            "first": Buffer("the first step's number", jnp.asarray(first, int), (), np.int64),
+            "steps": Buffer("the number of steps", jnp.maximum(jnp.asarray(steps, int), 0), (), np.int64),
+        }
+        return entry.call(handler, {**usual, **inputs}, outputs, in_place)
 
     def call(
         self,
@@ -109,30 +230,21 @@ class Kernel:
         state_shape: tuple[int, ...] | None = None,
         in_place: Mapping[int, int] | None = None,
     ) -> Any:
-        """Run the handler of `entry`.h, in cpp/ or in `headers`. `clock` is (t, dt, parameters, first, steps)."""
-        require_64_bit_mode()
-        if (entry, extra) not in self._loaded:
-            try:
-                self._loaded[entry, extra] = load(self._source.text(entry, extra, terms), headers)
-            except NativeUnavailable as reason:
-                raise DgnnError(f"The native {entry} kernel cannot be built: {reason}. Use backend=xla.") from None
-        t, dt, parameters, first, steps = clock
-        dtype, (handler, library) = self._source.dtype, self._loaded[entry, extra]
-        share_constants(library)
-        buffers = [
-            Buffer("the state", q, state_shape or self._state_shape, dtype),
-            *(
-                Buffer(f"the mesh's {name}", values, jnp.shape(values), jnp.result_type(values))
-                for name, values in self.mesh_arrays._asdict().items()
-            ),
-            Buffer("the parameters", parameters, (len(self._source.problem.parameters),), dtype),
-            Buffer("the time", jnp.asarray(t, float), (), np.float64),
-            Buffer("the step", jnp.asarray(dt, float), (), np.float64),
-            Buffer("the first step's number", jnp.asarray(first, int), (), np.int64),
-            Buffer("the number of steps", jnp.maximum(jnp.asarray(steps, int), 0), (), np.int64),
-        ]
-        outputs = call_checked(handler, results, [*buffers, *more], in_place)
-        return outputs[0] if isinstance(results, jax.ShapeDtypeStruct) else outputs
+        """`run` for one of the solver's own handlers, with its further arguments and its results in their order."""
+        own, single = dataclasses.replace(entry_named(entry), folder=headers), isinstance(results, jax.ShapeDtypeStruct)
+        inputs = {"state": Buffer("the state", q, state_shape or self._state_shape, self._source.dtype)}
+        inputs |= dict(zip(own.inputs[len(ON_MESH.inputs) :], more))
+        outputs = dict(zip(own.outputs, [results] if single else results))
+        found = self.run(own, clock, inputs, outputs, extra, terms, [own.inputs[place] for place in in_place or ()])
+        return found[own.outputs[0]] if single else list(found.values())
+
+    def nodal(self, **arrays: jax.Array) -> dict[str, Buffer]:
+        """Inputs with values at the mesh's nodes: one at each for the viscosity, and else as a state has them."""
+        shape, dtype = self._state_shape, self._source.dtype
+        return {
+            name: Buffer(f"the {name}", values, shape[1:] if name == "viscosity" else shape, dtype)
+            for name, values in arrays.items()
+        }
 
     def places(self, elements: np.ndarray) -> np.ndarray:
         """Where the values (element, variable, node) of these elements lie in a packed state."""
@@ -146,31 +258,57 @@ class Kernel:
         copies = np.flatnonzero(rank[self.packing.order] >= 0)
         return self.packing.values_at(copies, self._source.variables, self.lanes), rank[self.packing.order[copies]]
 
-    def _task(self, task: int, stage: Any = 0) -> Buffer:
-        """One of cpp/stage.h."""
-        return Buffer("the task", jnp.asarray([task, stage], np.int64), (2,), np.int64)
-
-    def pack(self, q: jax.Array, clock: Sequence[Any], size: int, forcing: jax.Array | None = None) -> Packed:
-        """In the kernel's layout, in arrays that have room for `size` values of each kind."""
+    def _packed_forms(self, size: int) -> dict[str, jax.ShapeDtypeStruct]:
         require(size >= self.packed_size, f"A packed state needs {self.packed_size} values.")
-        more = [] if forcing is None else [Buffer("the forcing", forcing, q.shape, q.dtype)]
-        results = [jax.ShapeDtypeStruct((count * size,), q.dtype) for count in (1, self._registers + len(more))]
+        lengths = {"state": size, "registers": self._registers * size, "forcing": size}
+        lengths["viscosity"] = size // self._source.variables
+        return {name: jax.ShapeDtypeStruct((length,), self._source.dtype) for name, length in lengths.items()}
+
+    def _packed(self, **arrays: jax.Array) -> dict[str, Buffer]:
+        forms = self._packed_forms(len(arrays["state"]))
+        return {
+            name: Buffer(f"the packed {name}", values, forms[name].shape, forms[name].dtype)
+            for name, values in arrays.items()
+        }
+
+    def _task(
+        self,
+        task: str,
+        clock: Sequence[Scalar],
+        inputs: Mapping[str, Buffer],
+        outputs: Mapping[str, jax.ShapeDtypeStruct],
+        in_place: Collection[str] = (),
+    ) -> dict[str, jax.Array]:
+        """One of those of cpp/stage.h."""
+        chosen = {"task": Buffer.of("the task", np.int64(STAGE.tasks.index(task))), **inputs}
+        return self.run(STAGE, clock, chosen, outputs, FORCED * ("forcing" in inputs), in_place=in_place)
+
+    def pack(
+        self,
+        q: jax.Array,
+        clock: Sequence[Scalar],
+        size: int,
+        forcing: jax.Array | None = None,
+        viscosity: jax.Array | None = None,
+    ) -> Packed:
+        """In the kernel's layout, in arrays that have room for a state of `size` values."""
+        forms, fields = self._packed_forms(size), _fields_in(Packed(q, q, forcing, viscosity))
         # In two calls, so that the registers can take the memory of `q`.
-        call = partial(self.call, "stage", extra=FORCED * len(more))
-        packed = call(results[0], q, clock, self._task(0))
-        return tuple(call(results, packed, clock, self._task(3), *more, state_shape=(size,), in_place={0: 0}))
+        state = self._task("pack", clock, self.nodal(state=q), {"state": forms["state"]})
+        wanted = {name: forms[name] for name in ("state", "registers", *fields)}
+        return Packed(**self._task("prepare", clock, self._packed(**state) | self.nodal(**fields), wanted, ["state"]))
 
-    def stage(self, packed: Packed, clock: Sequence[Any], stage: Any) -> Packed:
+    def stage(self, packed: Packed, clock: Sequence[Scalar], stage: Scalar) -> Packed:
         """One stage, counted from the clock's first step, in place."""
-        (q, registers), size = packed, max(len(packed[0]), self.packed_size)
-        forced = len(registers) > self._registers * size
-        more = self._task(1, stage), Buffer("the registers", registers, ((self._registers + forced) * size,), q.dtype)
-        call = partial(self.call, "stage", extra=FORCED * forced, state_shape=(size,), in_place={0: 0, 10: 1})
-        return tuple(call([like(q), like(registers)], q, clock, *more))
+        packed = Packed(*packed)
+        moving = {"state": like(packed.state), "registers": like(packed.registers)}
+        inputs = self._packed(state=packed.state, registers=packed.registers, **_fields_in(packed))
+        inputs["stage"] = Buffer("the stage", jnp.asarray(stage, np.int64), (), np.int64)
+        return packed._replace(**self._task("advance", clock, inputs, moving, in_place=moving))
 
-    def unpack(self, q: jax.Array, clock: Sequence[Any]) -> jax.Array:
+    def unpack(self, q: jax.Array, clock: Sequence[Scalar]) -> jax.Array:
         result = jax.ShapeDtypeStruct(self._state_shape, q.dtype)
-        return self.call("stage", result, q, clock, self._task(2), state_shape=(max(len(q), self.packed_size),))
+        return self._task("unpack", clock, self._packed(state=q), {"state": result})["state"]
 
     def advance(
         self,
@@ -178,47 +316,50 @@ class Kernel:
         t: jax.Array,
         dt: jax.Array,
         parameters: jax.Array,
-        first: Any,
-        steps: Any,
+        first: Scalar,
+        steps: Scalar,
         reference: Callable[..., jax.Array],
         forcing: jax.Array | None = None,
+        viscosity: jax.Array | None = None,
     ) -> jax.Array:
-        """`reference` takes the other arguments, and supplies derivatives by t, dt and the parameters."""
-        extra, mesh = "" if forcing is None else FORCED, self.mesh_arrays
+        """`reference` takes the other arguments, and supplies the derivatives that the adjoint lacks."""
+        given, extra = StepInputs(q, t, dt, parameters, first, forcing, viscosity), FORCED * (forcing is not None)
 
-        def run(results: Any, q: jax.Array, forcing: jax.Array | None, mesh: MeshArrays, *clock: Any) -> Any:
-            more = [] if forcing is None else [Buffer("the forcing", forcing, q.shape, q.dtype)]
-            return self.on(mesh).call("forward", results, q, (*clock, steps), *more, extra=extra)
+        def run(inputs: StepInputs, mesh: MeshArrays, **more: jax.ShapeDtypeStruct) -> dict[str, jax.Array]:
+            arrays = self.nodal(state=inputs.state, **_fields_in(inputs))
+            return self.on(mesh).run(FORWARD, inputs.clock(steps), arrays, {"state": like(q), **more}, extra)
 
         if not isinstance(steps, int):
-            return run(like(q), q, forcing, mesh, t, dt, parameters, first)
+            return run(given, self.mesh_arrays)["state"]
 
         per_stage = 1 if self._source.scheme.positivity is None else 2  # the state, before the limiter too
         tape = jax.ShapeDtypeStruct((per_stage * self.stages * max(steps, 0), self.packed_size), q.dtype)
+        cotangents = {name: like(getattr(given, name)) for name in ADJOINT.outputs if getattr(given, name) is not None}
 
-        def forward(*arguments: Any) -> tuple[jax.Array, Any]:
-            state, push, mesh, *clock = jax.custom_derivatives.custom_vjp_primal_tree_values(arguments)
-            if any(argument.perturbed for argument in arguments[3:6]):
-                result, pullback = jax.vjp(
-                    lambda q, f, *x: reference(q, *x, clock[3], steps, f), state, push, *clock[:3]
-                )
-                return result, (pullback, None)
-            result, stages = run((like(state), tape), state, push, mesh, *clock)
-            return result, (None, (mesh, clock, stages))
+        def by_reference(inputs: StepInputs) -> jax.Array:
+            added = {} if inputs.viscosity is None else {"viscosity": inputs.viscosity}
+            return reference(inputs.state, *inputs.clock(steps), inputs.forcing, **added)
 
-        def backward(saved: Any, cotangent: Any) -> tuple[Any, ...]:
-            pullback, taped = saved
-            if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
-                return (None,) * 7
-            if taped is None:
-                by_state, by_forcing, *by_clock = pullback(cotangent)
-                return (by_state, by_forcing, None, *by_clock, None)
-            mesh, clock, stages = taped
-            kept = Buffer("the stages", stages, tape.shape, tape.dtype)
-            results = [like(cotangent)] * (2 if extra else 1)  # by the state, and by any forcing
-            bars = self.on(mesh).call("adjoint", results, cotangent, (*clock, steps), kept, extra=extra)
-            return (*bars, *[None] * (7 - len(bars)))
+        def forward(marked: StepInputs, marked_mesh: MeshArrays) -> tuple[jax.Array, dict[str, Any]]:
+            inputs, mesh = custom_vjp_primal_tree_values((marked, marked_mesh))
+            lacking = [getattr(marked, name) for name in StepInputs._fields if name not in ADJOINT.outputs]
+            if any(leaf.perturbed for leaf in jax.tree.leaves(lacking)):
+                result, pullback = jax.vjp(by_reference, inputs)
+                return result, {"pullback": pullback}
+            found = run(inputs, mesh, tape=tape)
+            kept = inputs._replace(state=None, forcing=None)  # the tape holds all that the adjoint needs of these
+            return found["state"], {"inputs": kept, "mesh": mesh, "tape": found["tape"]}
 
-        differentiable = jax.custom_vjp(partial(run, like(q)))
+        def backward(saved: dict[str, Any], cotangent: jax.Array) -> tuple[StepInputs | None, None]:
+            if isinstance(cotangent, SymbolicZero):
+                return None, None
+            if "pullback" in saved:
+                return saved["pullback"](cotangent)[0]._replace(first=None), None
+            arrays = self.nodal(state=cotangent, **_fields_in(saved["inputs"]))
+            arrays["tape"] = Buffer("the stages", saved["tape"], tape.shape, tape.dtype)
+            found = self.on(saved["mesh"]).run(ADJOINT, saved["inputs"].clock(steps), arrays, cotangents, extra)
+            return step_cotangent(**found), None
+
+        differentiable = jax.custom_vjp(lambda inputs, mesh: run(inputs, mesh)["state"])
         differentiable.defvjp(forward, backward, symbolic_zeros=True)
-        return differentiable(q, forcing, mesh, t, dt, parameters, jnp.asarray(first))
+        return differentiable(given._replace(first=jnp.asarray(first)), self.mesh_arrays)

@@ -1,6 +1,6 @@
 """How a mesh is laid out for the kernel: the Python side of cpp/box_layout.h and cpp/table_layout.h."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from dgnn.mesh.partition import chunks_of
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.dgsem import axis_scales
 from dgnn.solver.inset import Inset
+from dgnn.solver.native.entries import Sizes
 from dgnn.solver.paired import Pairing
 
 BY_ROUNDINGS = Inset()
@@ -21,8 +22,7 @@ BY_ROUNDINGS = Inset()
 @dataclass(frozen=True)
 class Packing:
     blocks: int
-    sizes: Int[np.ndarray, " size"]
-    """All but the first entry of the kernel's sizes, which is the number of threads."""
+    sizes: Sizes
     tables: np.ndarray
     geometry: Float[np.ndarray, " value"]
     order: Int[np.ndarray, " place"]
@@ -75,7 +75,9 @@ def pack_box(geometry: Geometry, lanes: int, with_positions: bool, inset: Inset 
         _by_block([field[order].reshape(len(order), -1) for field in fields], lanes) for fields in (metric, positions)
     ]
     values, unturned = np.concatenate([*runs, [0.0]]), turned_nodes(geometry.basis.size, geometry.mesh.dim)
-    return Packing(len(order) // lanes, np.array(elements), axis_scales(geometry), values, order, 0 * order, unturned)
+    along = dict(zip(("along_x", "along_y", "along_z"), elements))
+    sizes = Sizes(elements=geometry.mesh.size, blocks=len(order) // lanes, **along)
+    return Packing(sizes.blocks, sizes, axis_scales(geometry), values, order, 0 * order, unturned)
 
 
 def _grouped(table: FaceTable, kinds: Int[np.ndarray, "element face"], pairing: Pairing | None) -> np.ndarray:
@@ -157,15 +159,19 @@ def pack_table(
     pairing: Pairing | None,
     gathers: Callable[[FaceTable], list[np.ndarray]],
     inset: Inset = BY_ROUNDINGS,
+    condition_keys: Sequence[str] = (),
 ) -> Packing:
-    """Elements are renumbered so that neighbours lie close, and turned so that upper faces meet lower ones."""
+    """Elements are renumbered so that neighbours lie close, and turned so that upper faces meet lower ones.
+
+    `condition_keys` are in the order in which the kernel numbers the conditions.
+    """
     dim, size, count = geometry.mesh.dim, geometry.basis.size, geometry.mesh.size
     parts = _parts(geometry, np.arange(count), 1)
     normals = np.concatenate([part.metric.reshape(dim, dim, len(own), -1).mean(axis=-1) for own, part in parts], axis=2)
     symmetry = aligned_symmetries(boundaries.table, normals)
     kinds = np.full(len(boundaries.table.beyond), -1)
     for name, slots in boundaries.slots.items():
-        kinds[slots] = boundaries.condition_keys.index(boundaries.keys[name])
+        kinds[slots] = (condition_keys or boundaries.condition_keys).index(boundaries.keys[name])
     turned, old_slots = turned_table(boundaries.table, symmetry)
     kinds = kinds[old_slots].reshape(count, -1)
     order = _grouped(turned, kinds, pairing)
@@ -185,7 +191,7 @@ def pack_table(
     ]
     return Packing(
         blocks,
-        np.array([blocks, count, max(1, blocks // max(1, reach))]),
+        Sizes(elements=count, blocks=blocks, rows=max(1, blocks // max(1, reach))),
         np.concatenate([np.ravel(part) for part in tables], dtype=np.int32, casting="same_kind"),
         _table_geometry(geometry, packed, symmetry[packed], kinds, with_positions, inset),
         packed,

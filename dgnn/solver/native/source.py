@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,12 +12,24 @@ from dgnn.physics import Problem, Scalar, Values
 from dgnn.physics.condition import Condition, Point
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.dgsem import axis_scales, central_derivative, node_gaps
+from dgnn.solver.native.entries import Entry, entry_named
+from dgnn.solver.native.forms import physics_form
 from dgnn.solver.native.packing import is_affine
 from dgnn.solver.native.printer import Printer
 from dgnn.solver.native.shock_source import Addition, blend_source, limiter_source
 from dgnn.solver.native.terms import Term, table
 from dgnn.solver.paired import Pairing
 from dgnn.solver.pointwise import Metric, Pointwise, Scheme
+
+
+class _Code(NamedTuple):
+    text: str
+    operations: dict[str, int]
+    """Of each generated function."""
+
+
+_generated: dict[tuple[object, ...], _Code] = {}
+"""Solvers of one physics share their code, whatever their meshes are."""
 
 
 class KernelSource:
@@ -35,7 +47,8 @@ class KernelSource:
         self.boundaries = boundaries = boundaries or connect_boundaries(geometry.mesh, problem.conditions)
         self.pairing, self.tableau = pairing, (pairing or scheme).tableau
         self.by_table = not boundaries.is_periodic_box or geometry.mesh.dim == 1
-        self.condition_keys = boundaries.condition_keys
+        # In the problem's order, which unlike the boundaries' is the same on every mesh.
+        self.condition_keys = [key for key in problem.conditions if key in boundaries.condition_keys]
         basis, curved = geometry.basis, geometry.curved or self.by_table
         self.affine = self.by_table and is_affine(geometry)
         # Eight float32 elements fill half an AVX-512 vector. Smaller meshes are not worth a kernel of their own.
@@ -51,18 +64,35 @@ class KernelSource:
         conditions = [problem.conditions[key] for key in self.condition_keys]
         self.zero_gradient = [bool(self.gradients and condition.has_zero_gradient) for condition in conditions]
 
-    def text(self, entry: str, extra: str = "", more_terms: Mapping[str, Term] | None = None) -> str:
-        """The source whose handler is in `entry`.h."""
-        printer = Printer(len(self.problem.parameters))
-        nonzero, terms = {}, {**self._terms(), **(more_terms or {})}
+    def text(
+        self, entry: Entry | str, extra: str = "", more_terms: Mapping[str, Term] | None = None, viscous: bool = False
+    ) -> str:
+        """The source of one handler. If `viscous`, it takes a field that is added to the viscosity."""
+        entry, form = entry_named(entry), None if more_terms else self._form()
+        key = (form, entry, extra, viscous)
+        code = _generated.get(key) or self._generate(entry, extra, more_terms or {}, viscous)
+        if form is not None:
+            _generated[key] = code
+        self._operations = code.operations
+        return code.text
+
+    def _form(self) -> tuple[object, ...] | None:
+        """All that `_generate` reads of this object, unless that holds a user's code."""
+        physics = physics_form(self.problem, self.scheme)
+        layout = self.by_table, self.curved, self.affine, self.short_rows, tuple(self.condition_keys)
+        gaps, stages = self.scheme.closure and tuple(self._gaps), self.pairing and self.pairing.stages
+        return None if physics is None else (physics, self.basis, self.dtype, layout, gaps, stages)
+
+    def _generate(self, entry: Entry, extra: str, more_terms: Mapping[str, Term], viscous: bool) -> _Code:
+        printer, is_adjoint = Printer(len(self.problem.parameters)), entry.header.endswith("adjoint")
+        nonzero, terms = {}, {**self._terms(viscous), **more_terms}
         lines: list[str] = []
         for own_lines, own_terms in self._additions():
             lines, terms = lines + own_lines, terms | own_terms
         for name, term in terms.items():
             nonzero[name] = printer.function(name, term.forward, term.sizes, arrays=term.arrays)[0]
-            if entry.endswith("adjoint"):
+            if is_adjoint:
                 printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True, term.arrays)
-        self._operations = printer.operations
         sizes = {
             "DIM": self.dim,
             "N": self.basis.size,
@@ -75,10 +105,11 @@ class KernelSource:
             "CONDITIONS": len(self.condition_keys),
             "PAIRED": int(self.pairing is not None),
             "HAS_SOURCE": int(self.problem.source is not None),
+            "ADDED_VISCOSITY": int(viscous),
         }
-        switches = {"SHORT_ROWS": self.short_rows, "TABLE": self.by_table, "ADJOINT": entry.endswith("adjoint")}
+        switches = {"SHORT_ROWS": self.short_rows, "TABLE": self.by_table, "ADJOINT": is_adjoint}
         switches |= {"PAIRED": self.pairing is not None, "ZERO_GRADIENT": any(self.zero_gradient)}
-        return "\n".join(
+        text = "\n".join(
             [
                 f"using Real = {'double' if self.dtype.itemsize == 8 else 'float'};",
                 *(f"#define DGNN_{name}" for name, applies in switches.items() if applies),
@@ -93,9 +124,11 @@ class KernelSource:
                 *lines,
                 printer.text(),
                 extra,
-                f'#include "{entry}.h"\n',
+                entry.declarations,
+                f'#include "{entry.header}.h"\n',
             ]
         )
+        return _Code(text, printer.operations)
 
     def _additions(self) -> Iterator[Addition]:
         if self.scheme.shock_capturing:
@@ -112,7 +145,7 @@ class KernelSource:
         derivatives = 2 * self.gradients * (2 * (size - 1) + 2 / size)  # of the gradient variables and their fluxes
         return count["primitives"] + count["viscous_flux"] + 3 * variables + self.dim * (pairs + faces + derivatives)
 
-    def _terms(self) -> dict[str, Term]:
+    def _terms(self, takes_viscosity: bool) -> dict[str, Term]:
         dim, size, geometry = self.dim, self.point.num_leaves, self.geometry
         point = self.point.unflatten
 
@@ -134,14 +167,14 @@ class KernelSource:
             by_axis = [slopes[axis * self.gradients : (axis + 1) * self.gradients] for axis in range(dim)]
             return point(a), by_axis, metric(node), node[dim**2] if self.curved else None, self._gaps
 
-        def viscous(c: Values, a: Values, slopes: Values, node: Values) -> Values:
+        def viscous(c: Values, a: Values, slopes: Values, added: Values, node: Values) -> Values:
             if not self.gradients:
                 return [0.0] * (dim * self.variables)
-            flux = Pointwise(law(c), self.scheme).viscous(*diffusing(a, slopes, node))
+            flux = Pointwise(law(c), self.scheme).viscous(*diffusing(a, slopes, node), *added)
             return [value for row in flux for value in row]
 
-        def zero_gradient(c: Values, a: Values, slopes: Values, node: Values, normal: Values) -> Values:
-            return Pointwise(law(c), self.scheme).zero_gradient_flux(*diffusing(a, slopes, node), normal)
+        def zero_gradient(c: Values, a: Values, slopes: Values, added: Values, node: Values, normal: Values) -> Values:
+            return Pointwise(law(c), self.scheme).zero_gradient_flux(*diffusing(a, slopes, node), normal, *added)
 
         def source(c: Values, q: Values, node: Values, x: Values, t: Values) -> Values:
             function = self.problem.with_parameters(c).source
@@ -166,17 +199,17 @@ class KernelSource:
             inner = own if self.gradients else None
             return Pointwise(law(c), self.scheme).boundary_flux(condition(key, c), point(a), normal, x, t[0], inner)
 
-        state = [self.variables]
+        state, diffused = [self.variables], [size, dim * self.gradients, int(takes_viscosity)]
         terms = {
             "primitives": Term(lambda c, q: jax.tree.leaves(law(c).primitives(tuple(q))), state, 1),
             "checked": Term(lambda c, q: law(c).checked(tuple(q)), state, 1),
             "observables": Term(lambda c, q: law(c).observables(tuple(q)), state, 1),
             "gradient_variables": Term(lambda c, a: law(c).gradient_variables(point(a)), [size], 1),
-            "viscous_flux": Term(viscous, [size, dim * self.gradients, geometry], 2),
+            "viscous_flux": Term(viscous, [*diffused, geometry], 3),
             "source": Term(source, [*state, geometry, dim, 1], 1),
         }
         if any(self.zero_gradient):
-            terms["zero_gradient_flux"] = Term(zero_gradient, [size, dim * self.gradients, geometry, dim], 2)
+            terms["zero_gradient_flux"] = Term(zero_gradient, [*diffused, geometry, dim], 3)
         for axis in range(dim):
             terms[f"volume_flux<{axis}>"] = Term(partial(volume, axis), [size, size, geometry, geometry], 2)
             terms[f"surface_flux<{axis}>"] = Term(partial(surface, axis), [size, size, geometry], 2)

@@ -10,6 +10,9 @@ struct Local {
   Vec slope[NODES][DIM][SLOPES];
   Faces outside, outside_bar;
   Vec viscous_bar[NODES][DIM][VARIABLES], slope_bar[NODES][DIM][SLOPES], point_bar[NODES][PRIMITIVES];
+  Nodal<1>* viscosity_bar;  // the block's own sum over the stages
+
+  INLINE Vec* viscosity_bar_at(int n) const { return ADDED_VISCOSITY ? viscosity_bar->at[n] : nullptr; }
 
   template <int A>
   INLINE void fill(const Layout& __restrict mesh, int64_t block, const Around& around, int line, Vec time) {
@@ -32,7 +35,7 @@ struct Local {
       Vec viscous[DIM][VARIABLES];
       viscous_at(mesh, block, n, viscous[0]);
       open.mail_adjoint(point[n], slope[n][0], viscous[A], mesh.lift[A], k_bar.at[n], point_bar[n], slope_bar[n][0],
-                        viscous_bar[n][A]);
+                        viscosity_bar_at(n), viscous_bar[n][A]);
     });
   }
 
@@ -49,7 +52,7 @@ struct Local {
   }
 
   __attribute__((noinline)) void viscous_at(const Layout& mesh, int64_t block, int n, Vec* flux) const {
-    viscous_flux(mesh.constants, point[n], slope[n][0], mesh.node(block, n), flux);
+    viscous_flux(mesh.constants, point[n], slope[n][0], mesh.added_viscosity(block, n), mesh.node(block, n), flux);
   }
 };
 
@@ -126,9 +129,11 @@ struct Reverser {
   const Layout& mesh;
   const State* const tape;
   const BlendReverser blend{mesh};
-  State *const q_bar = scratch<State, 0>(mesh.blocks), *const k_bar = scratch<State, 1>(REGISTERS * mesh.blocks);
-  Faces* const mail = scratch<Faces, 2>(mesh.blocks);
-  State* const forcing_bar = FORCED ? scratch<State, 9>(mesh.blocks) : nullptr;
+  State* const q_bar = scratch<State, Slot::state>(mesh.blocks);
+  State* const k_bar = scratch<State, Slot::registers>(REGISTERS * mesh.blocks);
+  Faces* const mail = scratch<Faces, Slot::mail>(mesh.blocks);
+  State* const forcing_bar = FORCED ? scratch<State, Slot::forcing>(mesh.blocks) : nullptr;
+  Nodal<1>* const viscosity_bar = ADDED_VISCOSITY ? scratch<Nodal<1>, Slot::viscosity_bar>(mesh.blocks) : nullptr;
 
   INLINE const State* taped(int64_t stage) const { return tape + stage * mesh.blocks; }
 
@@ -143,6 +148,7 @@ struct Reverser {
       }
       Temporary<Local> temporary;
       Local& local = temporary.value;
+      if (ADDED_VISCOSITY) local.viscosity_bar = viscosity_bar + block;
       for (int n = 0; n < NODES; n++) primitives(c, q[block].at[n], local.point[n]);
       const Around around{mesh, here, q}, around_bar{mesh, here, k_bar};
       each<DIM>([&](auto axis) LAMBDA {
@@ -164,8 +170,9 @@ struct Reverser {
       for (int n = 0; n < NODES; n++) {
         if constexpr (!BOUNDARIES_READ_SLOPES) local.clear_slope_bar(n);
         if constexpr (GRADIENTS > 0)
-          adjoint_viscous_flux(c, local.point[n], local.slope[n][0], mesh.node(block, n), local.viscous_bar[n][0],
-                               local.point_bar[n], local.slope_bar[n][0]);
+          adjoint_viscous_flux(c, local.point[n], local.slope[n][0], mesh.added_viscosity(block, n), mesh.node(block, n),
+                               local.viscous_bar[n][0], local.point_bar[n], local.slope_bar[n][0],
+                               local.viscosity_bar_at(n));
       }
       each<DIM>([&](auto axis) LAMBDA {
         for (int line = 0; line < LINES; line++) {
@@ -198,17 +205,23 @@ struct Reverser {
   }
 };
 
+// In::state is the cotangent of the last state. Each result is the cotangent of forward.h's argument of that name.
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
-    const Reverser reverser{mesh, call.input<State>(FURTHER)};
+    const Reverser reverser{mesh, call.input<State>(In::tape)};
     const int64_t stages = STAGES * mesh.steps;
 
     Team team(call, mesh.threads);
     team.for_each(mesh.grid.rows, [&](int row) {
-      mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), reverser.q_bar);
-      reverser.update(stages - 1, mesh.grid.whole(row));
-      if (FORCED) mesh.each_block(mesh.grid.whole(row), [&](const Place& here) LAMBDA { reverser.forcing_bar[here.block] = {}; });
+      const Span span = mesh.grid.whole(row);
+      mesh.pack(span, call.input<Real>(In::state), reverser.q_bar);
+      if constexpr (ADDED_VISCOSITY) mesh.pack(span, call.input<Real>(In::viscosity), mesh.viscosity);
+      reverser.update(stages - 1, span);
+      mesh.each_block(span, [&](const Place& here) LAMBDA {
+        if (FORCED) reverser.forcing_bar[here.block] = {};
+        if (ADDED_VISCOSITY) reverser.viscosity_bar[here.block] = {};
+      });
     });
     team.sweep(2 * stages, mesh.grid, [&](int64_t phase, Span span) {
       const int64_t stage = stages - 1 - phase / 2;
@@ -216,10 +229,14 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     });
     team.for_each(mesh.grid.rows, [&](int row) {
       const Span span = mesh.grid.whole(row);
-      mesh.unpack(span, reverser.q_bar, call.output<Real>(0));
+      mesh.unpack(span, reverser.q_bar, call.output<Real>(Out::state));
+      if constexpr (ADDED_VISCOSITY) mesh.unpack(span, reverser.viscosity_bar, call.output<Real>(Out::viscosity));
       if (!FORCED) return;
       times_volume(mesh, span, reverser.forcing_bar);
-      mesh.unpack(span, reverser.forcing_bar, call.output<Real>(1));
+      mesh.unpack(span, reverser.forcing_bar, call.output<Real>(Out::forcing));
     });
+    mesh.pad(call.output<Real>(Out::state), call.input<Real>(In::state));
+    if (FORCED) mesh.pad(call.output<Real>(Out::forcing));
+    if (ADDED_VISCOSITY) mesh.pad(call.output<Real>(Out::viscosity), nullptr, 1);
   });
 }

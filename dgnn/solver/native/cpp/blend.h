@@ -82,7 +82,7 @@ struct Points {
 
 struct Blender {
   const Layout& mesh;
-  Vec* const own = scratch<Vec, 10>(mesh.blocks);
+  Vec* const own = scratch<Vec, Slot::own_blend>(mesh.blocks);
 
   INLINE void sense(int64_t block, const Point* point) const {
     own_blend(mesh.constants, Spectrum(mesh.constants, point).shells[0], own + block);

@@ -13,7 +13,8 @@ struct BlendReverser {
 struct BlendReverser {
   const Layout& mesh;
   const Blender blender{mesh};
-  Vec *const blends = scratch<Vec, 11>(mesh.blocks), *const share_bars = scratch<Vec, 12>(mesh.blocks);
+  Vec* const blends = scratch<Vec, Slot::blend>(mesh.blocks);
+  Vec* const share_bars = scratch<Vec, Slot::blend_bar>(mesh.blocks);
 
   __attribute__((noinline)) void sense(int64_t block, const State& q) const {
     Temporary<Points> temporary;

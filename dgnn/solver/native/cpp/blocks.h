@@ -18,9 +18,12 @@ INLINE int line_end(int line) {
 }
 
 using Point = Vec[PRIMITIVES];
-struct State {
-  Vec at[NODES][VARIABLES];
+// COUNT values at each node of a block.
+template <int COUNT>
+struct Nodal {
+  Vec at[NODES][COUNT];
 };
+using State = Nodal<VARIABLES>;
 struct Face {
   Vec at[LINES][VARIABLES];
 };
@@ -35,16 +38,20 @@ INLINE void prefetch(const T* object, int part) {
   UNROLLED_FOR (int i = 0; i < SHARE; i++) __builtin_prefetch((const char*)object + (part * SHARE + i) * 64, 0, 2);
 }
 
-// The arguments of a call, in the order in which kernel.py gives them.
-enum Argument { STATE, SIZES, TABLES, GEOMETRY_VALUES, PARAMETER_VALUES, TIME, STEP, FIRST_STEP, STEP_COUNT, FURTHER };
+INLINE int64_t size_of(const Call& call, Size name) { return call.input<int64_t>(In::sizes)[int(name)]; }
 
 // The operators, the clock and the geometry of one call.
 struct Sweep {
-  int64_t blocks = 1, elements = 1, threads, first, steps;
+  int64_t blocks, elements, threads, first, steps;
+  int64_t room;  // the elements of JAX's arrays: the mesh's, and then any padding
   Wavefront grid;
   double t, dt;
   const Vec *metrics, *positions;
+  Nodal<1>* viscosity;  // with ADDED_VISCOSITY: what each node adds to the equation's
   Vec constants[CONSTANTS + 1], central[DIM][N][N], split[DIM][N][N], lift[DIM], half_lift[DIM];
+
+  explicit Sweep(const Call& call)
+      : blocks(size_of(call, Size::blocks)), elements(size_of(call, Size::elements)), room(size_of(call, Size::room)) {}
 
   // A box's operators carry its spacing, as `scale`.
   void set_operators(int axis, double scale) {
@@ -56,28 +63,37 @@ struct Sweep {
       }
   }
 
-  // Once `blocks` and `grid` are known.
+  // Once `grid` is known.
   void read_arguments(const Call& call) {
-    metrics = constant_input<Vec>(call, GEOMETRY_VALUES);
+    metrics = constant_input<Vec>(call, In::geometry);
     positions = metrics + blocks * (AFFINE ? 1 : NODES) * GEOMETRY;
-    for (int i = 0; i < PARAMETERS; i++) constants[i] = splat(call.input<Real>(PARAMETER_VALUES)[i]);
+    viscosity = ADDED_VISCOSITY ? scratch<Nodal<1>, Slot::viscosity>(blocks) : nullptr;
+    for (int i = 0; i < PARAMETERS; i++) constants[i] = splat(call.input<Real>(In::parameters)[i]);
     derive_constants(constants);
-    t = *call.input<double>(TIME), dt = *call.input<double>(STEP);
-    first = *call.input<int64_t>(FIRST_STEP), steps = *call.input<int64_t>(STEP_COUNT);
+    t = *call.input<double>(In::t), dt = *call.input<double>(In::dt);
+    first = *call.input<int64_t>(In::first), steps = *call.input<int64_t>(In::steps);
     // A thread must earn its waking, and each of its rounds.
-    const int64_t work = blocks * NODES, most = call.input<int64_t>(SIZES)[0];
+    const int64_t work = blocks * NODES, most = size_of(call, Size::threads);
     threads = std::min<int64_t>({most ? most : grid.rows, grid.rows, work / 512, work * steps / 2048});
   }
 
   // A node's metric, and then 1 / J.
   INLINE const Vec* node(int64_t block, int n) const { return metrics + (AFFINE ? block : block * NODES + n) * GEOMETRY; }
   INLINE const Vec* position(int64_t block, int n) const { return positions + (block * NODES + n) * DIM; }
+  INLINE const Vec* added_viscosity(int64_t block, int n) const {
+    return ADDED_VISCOSITY ? viscosity[block].at[n] : nullptr;
+  }
   INLINE Vec per_volume(int64_t block, int n, Vec value) const {
     return CURVED ? value * node(block, n)[DIM * DIM] : value;
   }
   Vec time(int64_t stage) const { return splat(t + (first + stage / STAGES) * dt + RK[stage % STAGES][2] * dt); }
   INLINE Vec times_volume(int64_t block, int n, Vec value) const {
     return CURVED ? value / node(block, n)[DIM * DIM] : value;
+  }
+  // The padding of a result with `count` values at each node. It is that of `from`, or else zero.
+  void pad(Real* to, const Real* from = nullptr, int count = VARIABLES) const {
+    for (int v = 0; v < count; v++)
+      for (int64_t i = (v * room + elements) * NODES; i < (v + 1) * room * NODES; i++) to[i] = from ? from[i] : 0;
   }
   // Whether no block needs this one's fluxes in this stage.
   INLINE bool rests(int64_t /*stage*/, int64_t /*block*/) const { return false; }

@@ -14,12 +14,12 @@ constexpr bool BOUNDARIES_READ_SLOPES = false;
 #ifdef DGNN_TABLE
 // One node of an open face, with the arguments that every condition takes.
 struct OpenNode {
-  const Vec *c, *x, *geometry;
+  const Vec *c, *x, *viscosity, *geometry;
   Vec condition, time, sign, normal[DIM];
 
   INLINE OpenNode(const Layout& mesh, const OpenFace& face, int64_t block, int axis, int side, int line, int n, Vec time)
-      : c(mesh.constants), x(face.x[line]), geometry(mesh.node(block, n)), condition(face.condition), time(time),
-        sign(splat(side ? 1 : -1)) {
+      : c(mesh.constants), x(face.x[line]), viscosity(mesh.added_viscosity(block, n)), geometry(mesh.node(block, n)),
+        condition(face.condition), time(time), sign(splat(side ? 1 : -1)) {
     UNROLLED_FOR (int d = 0; d < DIM; d++) normal[d] = sign * geometry[axis * DIM + d];
   }
 
@@ -46,7 +46,7 @@ struct OpenNode {
   INLINE void outward_viscous([[maybe_unused]] const Vec* point, [[maybe_unused]] const Vec* slopes, const Vec* viscous,
                               Vec* outward) const {
 #ifdef DGNN_ZERO_GRADIENT
-    if constexpr (ZERO_GRADIENT[NUMBER]) return zero_gradient_flux(c, point, slopes, geometry, normal, outward);
+    if constexpr (ZERO_GRADIENT[NUMBER]) return zero_gradient_flux(c, point, slopes, viscosity, geometry, normal, outward);
 #endif
     UNROLLED_FOR (int v = 0; v < VARIABLES; v++) outward[v] = sign * viscous[v];
   }
@@ -75,7 +75,7 @@ struct OpenNode {
 
   __attribute__((noinline)) void mail_adjoint(const Vec* point, const Vec* slopes, const Vec* viscous, Vec lift,
                                               const Vec* mail_bar, Vec* point_bar, [[maybe_unused]] Vec* slopes_bar,
-                                              Vec* viscous_bar) const {
+                                              [[maybe_unused]] Vec* viscosity_bar, Vec* viscous_bar) const {
     Vec flux_bar[VARIABLES];
     UNROLLED_FOR (int v = 0; v < VARIABLES; v++) flux_bar[v] = -lift * mail_bar[v];
     each_condition([&](auto number, Mask lanes) LAMBDA {
@@ -84,8 +84,9 @@ struct OpenNode {
       adjoint_boundary_flux<number>(c, point, outward, normal, x, &time, flux_bar, own, outward_bar);
 #ifdef DGNN_ZERO_GRADIENT
       if constexpr (ZERO_GRADIENT[number]) {  // its flux came from the slopes, and not from `viscous`
-        Vec by_slopes[DIM * SLOPES] = {};
-        adjoint_zero_gradient_flux(c, point, slopes, geometry, normal, outward_bar, own, by_slopes);
+        Vec by_slopes[DIM * SLOPES] = {}, by_viscosity = {};
+        adjoint_zero_gradient_flux(c, point, slopes, viscosity, geometry, normal, outward_bar, own, by_slopes, &by_viscosity);
+        if (ADDED_VISCOSITY) *viscosity_bar += lanes ? by_viscosity : Vec{};
         UNROLLED_FOR (int g = 0; g < DIM * SLOPES; g++) slopes_bar[g] += lanes ? by_slopes[g] : Vec{};
         UNROLLED_FOR (int v = 0; v < VARIABLES; v++) outward_bar[v] = Vec{};
       }

@@ -16,13 +16,12 @@ struct Layout : Sweep {
   int seam_block[2][LANES], seam_lane[2][LANES];  // where each lane's neighbour is when it is in another strip
   int64_t row_blocks;
 
-  explicit Layout(const Call& call) {
-    const int64_t* sizes = call.input<int64_t>(SIZES);
-    columns = sizes[DIM];
+  explicit Layout(const Call& call) : Sweep(call) {
+    constexpr Size ALONG[] = {Size::along_x, Size::along_y, Size::along_z};
+    columns = size_of(call, ALONG[DIM - 1]);
     for (int a = 0; a < DIM; a++) {
-      counts[a] = a < DIM - 1 ? sizes[1 + a] : (columns + LANES - 1) / LANES;
-      blocks *= counts[a], elements *= sizes[1 + a];
-      set_operators(a, call.input<double>(TABLES)[a]);
+      counts[a] = a < DIM - 1 ? size_of(call, ALONG[a]) : (columns + LANES - 1) / LANES;
+      set_operators(a, constant_input<double>(call, In::tables)[a]);
     }
     const int rows = counts[0];
     row_blocks = blocks / rows;
@@ -190,37 +189,39 @@ struct Layout : Sweep {
 
   // f(variable, first node) for runs of RUN nodes that cover an element. The last may overlap the one before.
   static constexpr int RUN = std::min(LANES, NODES);
-  template <class F>
+  template <int COUNT, class F>
   static INLINE void each_run(F f) {
-    for (int v = 0; v < VARIABLES; v++)
+    for (int v = 0; v < COUNT; v++)
       for (int n = 0; n < NODES; n += RUN) f(v, std::min(n, NODES - RUN));
   }
 
-  __attribute__((noinline)) void pack(Span span, const Real* __restrict from, State* __restrict to) const {
+  template <int COUNT>
+  __attribute__((noinline)) void pack(Span span, const Real* __restrict from, Nodal<COUNT>* __restrict to) const {
     each_block(span, [&](const Place& here) LAMBDA {
       const Real* lanes[LANES];
       for (int l = 0; l < LANES; l++) lanes[l] = from + origin(here.block, l).first;
-      each_run([&](int v, int n) LAMBDA {
+      each_run<COUNT>([&](int v, int n) LAMBDA {
         Vec square[LANES] = {};
         UNROLLED_FOR (int l = 0; l < LANES; l++)
-          __builtin_memcpy(square + l, lanes[l] + v * elements * NODES + n, RUN * sizeof(Real));
+          __builtin_memcpy(square + l, lanes[l] + v * room * NODES + n, RUN * sizeof(Real));
         transpose(square, std::make_integer_sequence<int, LANES>{});
         UNROLLED_FOR (int i = 0; i < RUN; i++) to[here.block].at[n + i][v] = square[i];
       });
     });
   }
 
-  __attribute__((noinline)) void unpack(Span span, const State* __restrict from, Real* __restrict to) const {
+  template <int COUNT>
+  __attribute__((noinline)) void unpack(Span span, const Nodal<COUNT>* __restrict from, Real* __restrict to) const {
     each_block(span, [&](const Place& here) LAMBDA {
       std::pair<int64_t, bool> lanes[LANES];
       for (int l = 0; l < LANES; l++) lanes[l] = origin(here.block, l);
-      each_run([&](int v, int n) LAMBDA {
+      each_run<COUNT>([&](int v, int n) LAMBDA {
         Vec square[LANES] = {};
         UNROLLED_FOR (int i = 0; i < RUN; i++) square[i] = from[here.block].at[n + i][v];
         transpose(square, std::make_integer_sequence<int, LANES>{});
         UNROLLED_FOR (int l = 0; l < LANES; l++)
           if (!lanes[l].second)
-            __builtin_memcpy(to + lanes[l].first + v * elements * NODES + n, square + l, RUN * sizeof(Real));
+            __builtin_memcpy(to + lanes[l].first + v * room * NODES + n, square + l, RUN * sizeof(Real));
       });
     });
   }

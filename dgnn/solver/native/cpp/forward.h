@@ -1,4 +1,4 @@
-// Many steps in one call. Given a second output, it keeps each stage's state there for the adjoint.
+// Many steps in one call. Given a tape, it keeps each stage's state there for the adjoint.
 // Behind those come the stages' results before the limiter, if there is one.
 #include "step.h"
 
@@ -7,13 +7,14 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     alignas(64) const Layout mesh(call);
     const Stepper stepper{mesh};
     const int64_t stages = STAGES * mesh.steps;
-    State *const last = scratch<State, 0>(mesh.blocks), *const tape = call.output<State>(1);
+    State *const last = scratch<State, Slot::state>(mesh.blocks), *const tape = call.output<State>(Out::tape);
     const auto state = [&](int64_t stage) { return tape && stage < stages ? tape + stage * mesh.blocks : last; };
     const auto unlimited = [&](int64_t stage) { return tape && LIMITS ? tape + (stages + stage) * mesh.blocks : nullptr; };
 
-    const Real* const start = call.input<Real>(STATE);
-    Real* const end = call.output<Real>(0);
-    prefer_large_pages(end, mesh.elements * NODES * VARIABLES * sizeof(Real));
+    const Real* const start = call.input<Real>(In::state);
+    Real* const end = call.output<Real>(Out::state);
+    prefer_large_pages(end, mesh.room * NODES * VARIABLES * sizeof(Real));
+    mesh.pad(end, start);
 
     // The changes of layout ride on the wavefront, so that a short call crosses the memory only once.
     Team(call, mesh.threads).sweep(1 + 2 * stages, mesh.grid, [&](int64_t phase, Span span) {
@@ -21,7 +22,8 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       if (phase == 0) {
         mesh.pack(span, start, state(0));
         stepper.clear(span);
-        if (FORCED) stepper.set_forcing(span, call.input<Real>(FURTHER));
+        if (FORCED) stepper.set_forcing(span, call.input<Real>(In::forcing));
+        if constexpr (ADDED_VISCOSITY) mesh.pack(span, call.input<Real>(In::viscosity), mesh.viscosity);
       } else if (phase % 2)
         stepper.fluxes(stage, span, state(stage));
       else

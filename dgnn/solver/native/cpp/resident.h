@@ -15,8 +15,8 @@ EXPORT void dgnn_keep(int64_t key, const void* data) {
 
 // An argument that is either the array itself, or its key as one 64-bit integer.
 template <class T>
-const T* constant_input(const Call& call, int index) {
-  if (((XLA_FFI_Buffer*)call.frame->args.args[index])->dtype != XLA_FFI_DataType_S64) return call.input<T>(index);
+const T* constant_input(const Call& call, In name) {
+  if (call.buffer(name).dtype != XLA_FFI_DataType_S64) return call.input<T>(name);
   const std::lock_guard<std::mutex> lock(residents_guard);
-  return (const T*)residents.at(*call.input<int64_t>(index));
+  return (const T*)residents.at(*call.input<int64_t>(name));
 }

@@ -42,22 +42,27 @@ class Loan {
   T& operator*() const { return *item; }
 };
 
-// The arrays of one call, each in a numbered slot.
+// The names of a handler's work arrays. Its `Entry`, in Python, gives them.
+enum class Slot;
+
+// The arrays of one call.
 struct Arena {
-  struct Slot {
+  static constexpr int SLOTS = 24;
+  struct Array {
     void* data = nullptr;
     size_t bytes = 0;
-    ~Slot() { std::free(data); }
-  } slots[16];
+    ~Array() { std::free(data); }
+  } slots[SLOTS];
 
   static inline thread_local Arena* current = nullptr;
 };
 
 // Only the thread that XLA called may ask for these.
-template <class T, int SLOT>
+template <class T, Slot SLOT>
 T* scratch(size_t count) {
   constexpr size_t LINE = 64, LINES = 1024;
-  Arena::Slot& slot = Arena::current->slots[SLOT];
+  static_assert(int(SLOT) < Arena::SLOTS);
+  Arena::Array& slot = Arena::current->slots[int(SLOT)];
   const size_t bytes = count * sizeof(T) + LINES * LINE;
   if (slot.bytes < bytes) {
     std::free(slot.data);
@@ -66,7 +71,7 @@ T* scratch(size_t count) {
     slot.bytes = bytes;
     prefer_large_pages(slot.data, bytes);
   }
-  return (T*)((char*)slot.data + SLOT * 329 % LINES * LINE);  // staggered, so the arrays do not share cache sets
+  return (T*)((char*)slot.data + int(SLOT) * 329 % LINES * LINE);  // staggered, so the arrays do not share cache sets
 }
 
 // A block's work arrays: on the stack, unless a high order in 3D would overflow a pool thread's.

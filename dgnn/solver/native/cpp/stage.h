@@ -1,34 +1,37 @@
 // One stage at a time, on arrays that stay in the kernel's layout, so that JAX can exchange halos in between.
 #include "step.h"
 
-enum Task { PACK, ADVANCE, UNPACK, CLEAR };
-
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
-    alignas(64) const Layout mesh(call);
-    const int64_t task = call.input<int64_t>(FURTHER)[0], stage = call.input<int64_t>(FURTHER)[1];
+    alignas(64) Layout mesh(call);
     Team team(call, mesh.threads);
-    if (task == UNPACK)
-      return team.for_each(mesh.grid.rows, [&](int row) {
-        mesh.unpack(mesh.grid.whole(row), call.input<State>(STATE), call.output<Real>(0));
-      });
-    // ADVANCE and CLEAR act in place.
-    State* const q = call.output<State>(0);
-    if (task == PACK) {
-      prefer_large_pages(q, mesh.blocks * sizeof(State));
-      return team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(mesh.grid.whole(row), call.input<Real>(STATE), q); });
+    const auto each_row = [&](auto work) { team.for_each(mesh.grid.rows, [&](int row) { work(mesh.grid.whole(row)); }); };
+    State *const q = call.output<State>(Out::state), *const registers = call.output<State>(Out::registers);
+
+    switch (Task(*call.input<int64_t>(In::task))) {
+      case Task::pack:
+        prefer_large_pages(q, mesh.blocks * sizeof(State));
+        return each_row([&](Span span) { mesh.pack(span, call.input<Real>(In::state), q); });
+      case Task::prepare: {  // the state stays in place
+        const Stepper stepper{mesh, registers, call.output<State>(Out::forcing)};
+        prefer_large_pages(registers, REGISTERS * mesh.blocks * sizeof(State));
+        return each_row([&](Span span) {
+          stepper.clear(span);
+          if (FORCED) stepper.set_forcing(span, call.input<Real>(In::forcing));
+          if constexpr (ADDED_VISCOSITY)
+            mesh.pack(span, call.input<Real>(In::viscosity), call.output<Nodal<1>>(Out::viscosity));
+        });
+      }
+      case Task::advance: {  // in place, and it only reads the forcing and the viscosity that `prepare` packed
+        const Stepper stepper{mesh, registers, const_cast<State*>(call.input<State>(In::forcing))};
+        mesh.viscosity = const_cast<Nodal<1>*>(call.input<Nodal<1>>(In::viscosity));
+        const int64_t stage = *call.input<int64_t>(In::stage);
+        return team.sweep(2, mesh.grid, [&](int64_t phase, Span span) {
+          phase ? stepper.update(stage, span, q, q) : stepper.fluxes(stage, span, q);
+        });
+      }
+      case Task::unpack:
+        return each_row([&](Span span) { mesh.unpack(span, call.input<State>(In::state), call.output<Real>(Out::state)); });
     }
-    // A forcing is kept behind the registers.
-    const Stepper stepper{mesh, call.output<State>(1), call.output<State>(1) + REGISTERS * mesh.blocks};
-    if (task == CLEAR) {
-      prefer_large_pages(stepper.k, REGISTERS * mesh.blocks * sizeof(State));
-      return team.for_each(mesh.grid.rows, [&](int row) {
-        stepper.clear(mesh.grid.whole(row));
-        if (FORCED) stepper.set_forcing(mesh.grid.whole(row), call.input<Real>(FURTHER + 1));
-      });
-    }
-    team.sweep(2, mesh.grid, [&](int64_t phase, Span span) {
-      phase ? stepper.update(stage, span, q, q) : stepper.fluxes(stage, span, q);
-    });
   });
 }

@@ -98,7 +98,8 @@ struct Block {
           slopes[i][j / SLOPES][j % SLOPES] = waiting(j / SLOPES, n)[j % SLOPES];
         if (BOUNDARIES_READ_SLOPES && touches_boundary(mesh, block))
           UNROLLED_FOR (int j = 0; j < DIM * SLOPES; j++) kept_slopes[n][j] = slopes[i][j / SLOPES][j % SLOPES];
-        viscous_flux(mesh.constants, point[n], slopes[i][0], mesh.node(block, n), viscous[i][0]);
+        viscous_flux(mesh.constants, point[n], slopes[i][0], mesh.added_viscosity(block, n), mesh.node(block, n),
+                     viscous[i][0]);
         UNROLLED_FOR (int j = 0; j < LAST * VARIABLES; j++)
           if (DIFFUSES[j % VARIABLES])
             waiting(j / VARIABLES, n)[j % VARIABLES] = viscous[i][j / VARIABLES][j % VARIABLES];
@@ -167,9 +168,9 @@ inline void times_volume(const Layout& mesh, Span span, State* field) {
 
 struct Stepper {
   const Layout& mesh;
-  State* const k = scratch<State, 1>(REGISTERS * mesh.blocks);
-  State* const inside = FORCED ? scratch<State, 9>(mesh.blocks) : nullptr;  // a forcing of every stage, times J
-  Faces* const mail = scratch<Faces, 2>(mesh.blocks);
+  State* const k = scratch<State, Slot::registers>(REGISTERS * mesh.blocks);
+  State* const inside = FORCED ? scratch<State, Slot::forcing>(mesh.blocks) : nullptr;  // a forcing of every stage, times J
+  Faces* const mail = scratch<Faces, Slot::mail>(mesh.blocks);
   const Blender blender{mesh};
 
   void set_forcing(Span span, const Real* forcing) const {

@@ -27,16 +27,15 @@ struct Layout : Sweep {
   int64_t reach;  // the blocks in a row
   const OpenFace* open_faces;
 
-  explicit Layout(const Call& call) {
-    const int64_t* sizes = call.input<int64_t>(SIZES);
-    blocks = sizes[1], elements = sizes[2];
-    reach = blocks / sizes[3];
-    grid = Wavefront(sizes[3], 1, reach * (2 * sizeof(State) + sizeof(Faces)), false);
+  explicit Layout(const Call& call) : Sweep(call) {
+    const int64_t rows = size_of(call, Size::rows);
+    reach = blocks / rows;
+    grid = Wavefront(rows, 1, reach * (2 * sizeof(State) + sizeof(Faces)), false);
     for (int axis = 0; axis < DIM; axis++) set_operators(axis, 1);
     read_arguments(call);
     open_faces = (const OpenFace*)(positions + HAS_SOURCE * blocks * NODES * DIM);
 
-    Tables tables{constant_input<int32_t>(call, TABLES)};
+    Tables tables{constant_input<int32_t>(call, In::tables)};
     tables.take(element_of, blocks * LANES);
     tables.take(symmetry_of, blocks * LANES);
     tables.take(level_of, PAIRED * blocks * LANES);
@@ -119,22 +118,24 @@ struct Layout : Sweep {
   }
 
   // f(value in a block, its offset in JAX's (variable, element, node) array), for the first `count` elements.
-  template <class Block, class F>
+  template <int COUNT, class Block, class F>
   INLINE void each_value(int row, Block* field, int64_t count, F f) const {
     for (int64_t place = row_start(row) * LANES; place < std::min(count, row_start(row + 1) * LANES); place++) {
       const int32_t* nodes = turned_node[symmetry_of[place]];
       const auto lane = (Real*)(field + place / LANES) + place % LANES;
       for (int n = 0; n < NODES; n++)
-        UNROLLED_FOR (int v = 0; v < VARIABLES; v++)
-          f(lane[(n * VARIABLES + v) * LANES], (v * elements + element_of[place]) * NODES + nodes[n]);
+        UNROLLED_FOR (int v = 0; v < COUNT; v++)
+          f(lane[(n * COUNT + v) * LANES], (v * room + element_of[place]) * NODES + nodes[n]);
     }
   }
 
-  void pack(Span span, const Real* __restrict from, State* __restrict to) const {
-    each_value(span.row, to, blocks * LANES, [from](Real& value, int64_t offset) LAMBDA { value = from[offset]; });
+  template <int COUNT>
+  void pack(Span span, const Real* __restrict from, Nodal<COUNT>* __restrict to) const {
+    each_value<COUNT>(span.row, to, blocks * LANES, [from](Real& value, int64_t offset) LAMBDA { value = from[offset]; });
   }
 
-  void unpack(Span span, const State* __restrict from, Real* __restrict to) const {
-    each_value(span.row, from, elements, [to](Real value, int64_t offset) LAMBDA { to[offset] = value; });
+  template <int COUNT>
+  void unpack(Span span, const Nodal<COUNT>* __restrict from, Real* __restrict to) const {
+    each_value<COUNT>(span.row, from, elements, [to](Real value, int64_t offset) LAMBDA { to[offset] = value; });
   }
 };

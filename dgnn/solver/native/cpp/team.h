@@ -12,16 +12,24 @@
 #include "wavefront.h"
 #include "xla/ffi/api/c_api.h"
 
+// The names of a handler's arguments and results. Its `Entry`, in Python, gives them.
+enum class In;
+enum class Out;
+
 struct Call {
   XLA_FFI_CallFrame* frame;
 
+  const XLA_FFI_Buffer& buffer(In name) const { return *(XLA_FFI_Buffer*)frame->args.args[int(name)]; }
+
   template <class T>
-  const T* input(int index) const {
-    return (const T*)((XLA_FFI_Buffer*)frame->args.args[index])->data;
+  const T* input(In name) const {
+    return (const T*)buffer(name).data;
   }
+  // Null for a result that was not asked for, which comes as an empty array.
   template <class T>
-  T* output(int index) const {
-    return index < frame->rets.size ? (T*)((XLA_FFI_Buffer*)frame->rets.rets[index])->data : nullptr;
+  T* output(Out name) const {
+    const XLA_FFI_Buffer& result = *(XLA_FFI_Buffer*)frame->rets.rets[int(name)];
+    return result.rank > 0 && result.dims[0] == 0 ? nullptr : (T*)result.data;
   }
 
   int pool_size() const {

@@ -1,0 +1,83 @@
+"""Time steps in plain JAX, which define the scheme, and those of a sharded mesh, which take their derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from dgnn.physics import Equation, Problem, Scalar
+from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
+from dgnn.solver.discretisation import Discretisation
+from dgnn.solver.native.kernel import StepInputs
+from dgnn.solver.paired import paired_step
+from dgnn.solver.positivity import State, limited
+from dgnn.solver.time import rk_step
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """`moved` holds the nodes of `Solver.with_nodes`, if there are any. A `State` has its elements last."""
+
+    fixed: Discretisation
+    moved: Shape | None
+
+    def whole_rhs(self, problem: Problem) -> RightHandSide:
+        fixed = self.fixed
+        connections = fixed.boundaries, fixed.face_index
+        return RightHandSide(problem, fixed.geometry, fixed.scheme, fixed.neighbours, connections, self.moved)
+
+    def rhs(
+        self, parameters: Float[jax.Array, " parameter"], viscosity: Float[jax.Array, " element *node"] | None
+    ) -> Callable[[State, Scalar], State]:
+        if self.fixed.is_in_parts:
+            return lambda q, t: elements_last(self.fixed.split.rhs(elements_first(q), t, parameters, viscosity))
+        added = None if viscosity is None else jnp.moveaxis(viscosity, 0, -1)
+        return partial(self.whole_rhs(self.fixed.problem.with_parameters(list(parameters))), viscosity=added)
+
+    def limiter(self, equation: Equation) -> Callable[[State], State]:
+        floor = self.fixed.scheme.positivity
+        if floor is None:
+            return lambda q: q
+        moved, basis = self.moved, self.fixed.basis
+        weights = moved.jacobian * basis.tensor_weights(equation.dim) if moved else self.fixed.local_weights()
+        return partial(limited, equation, floor, jnp.moveaxis(weights, 0, -1))
+
+    def in_xla(self, inputs: StepInputs, steps: Scalar) -> jax.Array:
+        fixed, forcing = self.fixed, inputs.forcing
+        unforced = self.rhs(inputs.parameters, inputs.viscosity)
+        rhs = unforced if forcing is None else lambda state, time: unforced(state, time) + elements_last(forcing)
+        equation = fixed.problem.with_parameters(list(inputs.parameters)).equation
+        step = partial(rk_step, tableau=fixed.scheme.tableau, limit=self.limiter(equation))
+        if fixed.pairing:
+            step = partial(paired_step, pairing=fixed.pairing, levels=fixed.local(fixed.pairing.levels))
+
+        def body(index: Scalar, state: State) -> State:
+            state = step(rhs, state, inputs.t + (inputs.first + index) * inputs.dt, inputs.dt)
+            return jnp.stack(equation.checked(tuple(state)))
+
+        state = elements_last(inputs.state)
+        single = isinstance(steps, int) and steps == 1
+        # Reverse mode then keeps one state per step, and not the hundreds that a step computes.
+        looped = jax.checkpoint(body, prevent_cse=False)
+        return elements_first(body(0, state) if single else jax.lax.fori_loop(0, steps, looped, state))
+
+    def natively_in_parts(self, inputs: StepInputs, steps: Scalar) -> jax.Array:
+        """The kernel on every part. Its derivatives are those of the same steps in XLA."""
+
+        def run(inputs: StepInputs) -> jax.Array:
+            return self.fixed.split.advance_natively(
+                inputs.state, inputs.clock(steps), inputs.forcing, inputs.viscosity
+            )
+
+        def backward(inputs: StepInputs, cotangent: jax.Array) -> tuple[StepInputs]:
+            (found,) = jax.vjp(partial(self.in_xla, steps=steps), inputs)[1](cotangent)
+            return (found._replace(first=None),)
+
+        if not isinstance(steps, int):
+            return run(inputs)
+        differentiable = jax.custom_vjp(run)
+        differentiable.defvjp(lambda inputs: (run(inputs), inputs), backward)
+        return differentiable(inputs._replace(first=jnp.asarray(inputs.first)))
