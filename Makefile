@@ -114,7 +114,7 @@ model: $(INSTALLED)
 
 # The general models, and the studies of them. CONE is the path of HOHQMesh's abaqus_ice_cream_cone.inp.
 model-2d model-3d: model-%: $(INSTALLED)
-	$(BIN)/python scripts/train_general.py flow$*-p3 "$(OUT)/flow$*-p3"
+	$(DGNN) train experiment=flow$*_p3 $(COMMON)
 
 general-box general-walls general-random general-tuning: $(INSTALLED)
 	$(BIN)/python benchmarks/study_general.py $(subst general-,,$@) $(if $(CONE),"+cone=$(CONE)") $(COMMON)
@@ -136,7 +136,7 @@ general-pareto: $(INSTALLED)
 	$(BIN)/python benchmarks/study_turbulence.py $* $(if $(DNS),"+dns=$(DNS)") $(COMMON)
 
 trained-blend: $(INSTALLED)
-	$(BIN)/python scripts/study_blend.py "$(OUT)/$@"
+	$(BIN)/python benchmarks/study_blend.py $(COMMON)
 
 pareto: $(INSTALLED)
 	$(DGNN) pareto model=dhit2d-p3 threads=1 $(COMMON)

@@ -19,7 +19,7 @@ from dgnn.analysis.forces import History
 from dgnn.cli.launch import quote_paths
 from dgnn.config.case import Case
 from dgnn.learning.model import Model
-from dgnn.learning.synthetic.course import kept_reference
+from dgnn.learning.synthetic.general_data import kept_reference
 from dgnn.learning.synthetic.references import LOW, STRIDE, Reference, solver_for
 from dgnn.physics.fourier import random_velocity
 from dgnn.report.figures import images

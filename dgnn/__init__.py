@@ -34,7 +34,7 @@ _PUBLIC = {
     "learning.state_loss": ["StateLoss"],
     "learning.losses": ["ForceLoss", "MeanLoss", "SpectrumLoss"],
     "learning.weighted_loss": ["WeightedLoss"],
-    "learning": ["Flow", "Recipe", "load_model", "train"],
+    "learning": ["Epoch", "Flow", "Recipe", "fit", "load_model", "train"],
 }
 __all__ = sorted(name for names in _PUBLIC.values() for name in names)
 __getattr__ = lazy_names(__name__, _PUBLIC)

@@ -2,19 +2,21 @@
 
 import dataclasses
 import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import gas_solver, relative, rough_state, totals
+from helpers import gas_solver, only, relative, rough_state, totals
 from meshes import jumbled, node_map, wavy
 from test_boundaries import gas
 
 from dgnn import Basis, CorrectedSolver, FarField, Periodic, Scheme, Solver, Wall, load_model, problems
 from dgnn.correction import General, GeneralCorrection
 from dgnn.correction.general.shapes import shapes_of
-from dgnn.learning.synthetic import course, pretraining
+from dgnn.learning.checkpoints import Checkpoints
+from dgnn.learning.synthetic import course, general_data, pretraining
 from dgnn.learning.synthetic.flows import generator
 from dgnn.learning.synthetic.meshes import random_domain
 from dgnn.learning.synthetic.references import Reference
@@ -196,22 +198,45 @@ def test_a_trajectory_that_is_run_again_keeps_a_share_of_its_error(rerun, kept):
     assert first < 8 and q - states[first] == pytest.approx(kept)
 
 
-def test_the_course_resumes_and_repeats_an_unbroken_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(course, "SNAPSHOTS", {2: 17})
+def test_a_general_model_trains_on_random_flows_by_its_config(dgnn, monkeypatch):
+    monkeypatch.setattr(general_data, "SNAPSHOTS", {2: 17})
+    sizes = [f"network.{name}={getattr(SMALL, name)}" for name in ("latents", "sound", "pressure", "diffusion")]
+    data = ["training.data.flows=3", "training.data.validation=1", "training.loss.large_scale_weight=1"]
+    updates = ["training.epochs=2", "training.updates_per_epoch=4", "training.pool=2", "training.rerun=0.5"]
+    said = dgnn("train", "experiment=flow2d_p3", "network.convection=2", *sizes, *data, *updates, "n_unroll=1").out
+    model = load_model(only("outputs/training", "d*"))
+    record = model.settings["training"]
+    assert "Best validation loss" in said and record["validation_loss"] < record["uncorrected_validation_loss"]
+    assert model.is_general and model.settings["poly_order"]["dt_low"] is None
+    assert len(list(Path("outputs/data").glob("*/*.npz"))) == 3
+
+
+@pytest.mark.slow
+def test_the_released_course_and_its_programs_still_train(tmp_path, monkeypatch):
+    monkeypatch.setattr(general_data, "SNAPSHOTS", {2: 17})
     short = course.Course(2, 1, rounds=2, updates=3, horizons=(1,), batch=1, pool=1, rerun=0.5, large_scale_weight=1)
-    correction = GeneralCorrection(SMALL)
-    settings, one_round = load_model("flow2d-p3").settings, course._round
+    correction, settings = GeneralCorrection(SMALL), load_model("flow2d-p3").settings
+    model = load_model(course.train_general(short, correction, settings, tmp_path))
+    assert model.settings["training"]["best_epoch"] > 0
 
-    def stopped(plan, number, *rest):
-        if number:
-            raise KeyboardInterrupt
-        return one_round(plan, number, *rest)
+    flow = course.kept_reference(tmp_path / "references", 1)
+    setting, scalings = pretraining.setting_of(flow), pretraining.fitted_scalings(correction, [flow])
+    programs = pretraining.Programs(correction, scalings, pretraining.solver_of(flow))
+    params = correction.init(jax.random.key(0), programs.template, scalings)
+    assert programs.gains(params, [flow], [setting]) == pytest.approx([1], rel=1e-3)
+    learner, losses = pretraining.Learner(params, programs.optimizer.init(params)), []
+    for _ in range(3):
+        learner, loss, _ = programs.update(learner, 1e-4, [(setting, flow.states[0], flow.states[2:3])])
+        losses.append(float(loss[0]))
+    assert losses[2] < losses[0]
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(course, "_round", stopped)
-        course.train_general(short, correction, settings, tmp_path / "broken")
-    shutil.copytree(tmp_path / "broken/references", tmp_path / "whole/references")
-    resumed, whole = (
-        load_model(course.train_general(short, correction, settings, tmp_path / name)) for name in ("broken", "whole")
-    )
-    assert resumed.digest == whole.digest and resumed.settings["training"]["best_epoch"] == 2
+    # A release's checkpoint after its first round, whose leaves are numbered.
+    def numbered(tree):
+        return {f"{index:04d}": leaf for index, leaf in enumerate(jax.tree.leaves(tree))}
+
+    parts = {"learner": learner, "best": params, "losses": np.zeros(2), "seconds": np.zeros(())}
+    shutil.copytree(tmp_path / "references", tmp_path / "begun/references")
+    Checkpoints(tmp_path / "begun/checkpoints").save("latest", 1, {name: numbered(x) for name, x in parts.items()})
+    carried_on = load_model(course.train_general(short, correction, settings, tmp_path / "begun"))
+    assert np.array_equal(carried_on.scalings["whitening"], scalings["whitening"])
+    assert len((tmp_path / "begun/fit/losses.csv").read_text().splitlines()) == 2

@@ -13,6 +13,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from conftest import ROOT
 from helpers import gas_solver, only, rough_state
@@ -158,7 +159,10 @@ def test_the_baseline_is_the_uncorrected_solver_whatever_the_network_starts_from
     assert "Best validation loss" in said
     plain = re.search(r"with no correction (\S+)", said)[1]
     said = dgnn("train", *BURGERS, *network("NonzeroStart"), "training.learning_rate=1e-6").out
-    assert f"with no correction {plain}" in said and "No epoch beat the plain solver, so this model does harm" in said
+    assert (
+        f"with no correction {plain}" in said
+        and "No epoch beat the uncorrected solver, so this model does harm" in said
+    )
 
 
 def test_a_longer_run_under_cosine_decay_says_that_it_starts_afresh(dgnn):
@@ -297,3 +301,15 @@ def test_the_loss_sees_moved_nodes():
     loss, error = Loss(solver, None, {}, DT), rough_state(solver)
     halved = dataclasses.replace(loss, solver=solver.with_nodes(0.5 * solver.geometry.x))
     assert halved.distance(error) == pytest.approx(0.5 * loss.distance(error))
+
+
+def test_a_version_2_checkpoint_names_its_leaves_and_carries_on(dgnn):
+    fixture = ROOT / "tests/fixtures/checkpoint_v2"
+    tree = ocp.PyTreeCheckpointer().restore(fixture / "latest/10")
+    assert tree["format_version"] == 2 and tree["done"].tolist() == [10, 0]
+    assert tree["best"]["linear"]["kernel"].shape == tree["learner"]["params"]["linear"]["kernel"].shape == (16, 16)
+    shutil.copytree(fixture, f"{RELEASED_FOLDER}/checkpoints")
+    assert "Resumed after epoch 2" in dgnn("train", *GAS, "training.epochs=2").out
+    assert np.array_equal(
+        load_model(only("outputs/training", "*/model.npz")).params["gate"]["bias"], tree["best"]["gate"]["bias"]
+    )

@@ -37,7 +37,8 @@ def test_version_1_checkpoint_resumes_and_a_newer_one_is_refused(dgnn, monkeypat
     resumed, longer = (
         np.loadtxt(only("outputs/training", f"*-e{n}/losses.csv"), delimiter=",", skiprows=1) for n in (3, 4)
     )
-    assert resumed == pytest.approx(longer[:3], rel=1e-3)
+    assert resumed[:, :7] == pytest.approx(longer[:3, :7], rel=1e-3)  # version 1 kept no rate and no gradient's norm
+    assert resumed[2] == pytest.approx(longer[2], rel=1e-3)
 
 
 def test_newer_truncated_and_untrusted_models_are_refused(dgnn):

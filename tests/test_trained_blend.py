@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from helpers import relative, totals
+from helpers import only, read, relative, totals
 
 from dgnn import Solver
 from dgnn.learning import blend
@@ -27,3 +27,11 @@ def test_training_lowers_the_error_on_its_tubes():
     tubes, errors = blend.random_trials(range(2)), jax.jit(blend.tube_errors())
     before, after = blend.first_guess(np.random.default_rng(0)), blend.train_blend(tubes, tubes, 8)
     assert np.log(errors(after, tubes) / errors(before, tubes)).mean() < 0
+
+
+@pytest.mark.slow
+def test_the_blend_trains_by_its_config_and_runs_under_infer(dgnn):
+    few = ["training.data.flows=4", "training.data.validation=2", "training.batch_size=2", "training.epochs=2"]
+    assert "Best validation loss" in dgnn("train", "experiment=blend_p3", *few, "training.updates_per_epoch=4").out
+    dgnn("infer", f"model={only('outputs/training', 's*')}", "t_end=0.05", "out=a.h5")
+    assert read("a.h5")[-1, 0].min() > 0.1

@@ -109,6 +109,7 @@ class Training(Recipe):
     flows: Flows = field(default_factory=Flows)
     schedules: dict[str, list[int]] = field(default_factory=lambda: {"curriculum": [1, 2, 4, 8, 16]})
     tensorboard: bool = False
+    data: Any = None
 
 
 @dataclass

@@ -1,12 +1,17 @@
-"""Windows, the unrolled loss, the trainer, checkpoints and saved models.
+"""`fit` and what it is made of: data, losses, optimisers, checkpoints; and models.
 
 These names load on first use, so that `recipe` and `model_file` can be imported without JAX.
 """
 
 from dgnn.support.lazy import lazy_names
 
-__all__ = ["Flow", "Model", "Recipe", "Trained", "load_model", "train"]
-__getattr__ = lazy_names(
-    __name__,
-    {"model": ["Model", "load_model"], "trainer": ["Trained", "train"], "windows": ["Flow"], "recipe": ["Recipe"]},
-)
+_PUBLIC = {
+    "data": ["Flow"],
+    "fitting": ["fit", "train"],
+    "history": ["Epoch"],
+    "model": ["Model", "load_model"],
+    "recipe": ["Recipe"],
+    "trained": ["Trained"],
+}
+__all__ = sorted(name for names in _PUBLIC.values() for name in names)
+__getattr__ = lazy_names(__name__, _PUBLIC)

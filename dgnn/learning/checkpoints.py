@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+from flax import traverse_util
 from jaxtyping import PyTree
 
 from dgnn.support import jobs
@@ -22,17 +23,47 @@ from dgnn.support.formats import VERSIONS, check_version
 
 logging.getLogger("absl").setLevel(logging.CRITICAL)
 UNFINISHED = ".orbax-checkpoint-tmp"
-Parts = dict[str, list[np.ndarray]]
-"""The leaves of each part of a checkpoint, in order."""
+Parts = dict[str, dict[str, np.ndarray]]
+"""The arrays of each part of a checkpoint, by their paths within it. Version 1 numbers them instead, from 0000."""
 
 
-def _flatten(tree: Any) -> dict[str, np.ndarray]:
-    return {f"{index:04d}": np.asarray(leaf) for index, leaf in enumerate(jax.tree.leaves(tree))}
+def named_leaves(tree: PyTree) -> dict[str, PyTree]:
+    """By paths such as `params/Dense_0/kernel`. A tree that is a single array has the empty path."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+
+
+def _is_key(leaf: PyTree) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def host_arrays(tree: PyTree) -> dict[str, np.ndarray]:
+    """As a checkpoint holds them: random keys as their numbers, and no empty arrays, which Orbax refuses."""
+    leaves = named_leaves(tree).items()
+    return {name: np.asarray(jax.random.key_data(x) if _is_key(x) else x) for name, x in leaves if np.size(x)}
+
+
+def with_names(like: PyTree, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """`arrays`, under the paths of `like` if version 1 numbered them."""
+    names = list(named_leaves(like))
+    is_numbered = sorted(arrays) == [f"{index:04d}" for index in range(len(names))]
+    return {name: arrays[number] for name, number in zip(names, sorted(arrays))} if is_numbered else arrays
+
+
+def _tree_like(like: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
+    def restored(name: str, old: PyTree) -> PyTree:
+        if _is_key(old):
+            return jax.random.wrap_key_data(arrays[name], impl=jax.random.key_impl(old))
+        return arrays[name] if np.size(old) else old
+
+    if arrays.keys() != host_arrays(like).keys():
+        raise KeyError("The checkpoint holds other arrays.")
+    return jax.tree.unflatten(jax.tree.structure(like), [restored(*leaf) for leaf in named_leaves(like).items()])
 
 
 def shaped_like(like: dict[str, PyTree], parts: Parts) -> dict[str, PyTree]:
     """Those of `parts` that `like` names, each as a tree of the same form as its namesake."""
-    return {name: jax.tree.unflatten(jax.tree.structure(part), parts[name]) for name, part in like.items()}
+    return {name: _tree_like(part, with_names(part, parts.get(name, {}))) for name, part in like.items()}
 
 
 @cache
@@ -75,7 +106,7 @@ def _plain_path_to_read(path: Path) -> Iterator[Path]:
 
 
 class Checkpoints:
-    """Each is a folder `kind/NUMBER` of host arrays, so it loads on any number of devices.
+    """Each is a folder `kind/NUMBER` of named host arrays, so it loads on any number of devices, and in plain Orbax.
 
     Orbax gives a folder its name only when it is whole. Older ones are removed after that.
     """
@@ -99,7 +130,7 @@ class Checkpoints:
         if not jobs.is_primary() or path.exists():
             return
         path.parent.mkdir(parents=True, exist_ok=True)
-        tree = {"format_version": VERSIONS["checkpoint"], **{name: _flatten(part) for name, part in parts.items()}}
+        tree = {"format_version": VERSIONS["checkpoint"], **traverse_util.unflatten_dict(host_arrays(parts), sep="/")}
         try:
             with _plain_path_to_write(path) as plain:
                 self._orbax.save(plain, tree)
@@ -120,7 +151,7 @@ class Checkpoints:
             with _plain_path_to_read(path) as plain:
                 tree = self._orbax.restore(plain)
             check_version("checkpoint", tree.pop("format_version"), path)
-            return {name: [np.array(leaf) for _, leaf in sorted(part.items())] for name, part in tree.items()}
+            return {name: jax.tree.map(np.array, named_leaves(part)) for name, part in tree.items()}
         except DgnnError:
             raise
         except Exception as error:  # Orbax and TensorStore raise bare exceptions

@@ -14,10 +14,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree, UInt8
 
-from dgnn.correction import Correction
 from dgnn.learning.fingerprints import Fingerprint, Sketch, alike
 from dgnn.learning.limits import discretisation
-from dgnn.learning.windows import Windows
+from dgnn.learning.objective import name_of
+from dgnn.learning.trainer import Trainer
+
+LOSS_ROUND_OFF = {"float32": 1e-3, "float64": 1e-6}
+"""A loss is a small difference of large numbers."""
 
 
 @dataclass(frozen=True)
@@ -31,30 +34,33 @@ class Identity:
     data: dict[str, list[Sketch]]
 
     @classmethod
-    def of(
-        cls, correction: Correction, windows: Windows, horizons: Sequence[int], substeps: int, start: PyTree
-    ) -> "Identity":
-        """The arguments are those of a `Trainer`."""
-        solver, recipe = windows.solver, windows.recipe
-        settings = dataclasses.asdict(recipe) | discretisation(solver)
-        settings |= {"n_unroll": horizons, "dt": windows.dt / substeps, "substeps": substeps}
+    def of(cls, trainer: Trainer, start: PyTree) -> "Identity":
+        """Of a training that begins with the weights `start`, or None."""
+        windows, solver = trainer.windows, trainer.solver
+        settings = _recipe(trainer) | trainer.timetable.settings | discretisation(solver)
         settings |= {"precision": solver.dtype.name, "the state's shape": solver.shape}
         settings["the starting model"] = _digest(jax.tree.leaves(start)) if start else None
-        for free in ("remat", "checkpoint_seconds", *["epochs"] * recipe.can_be_extended(horizons)):
-            del settings[free]
-        texts = {name: _text(value) for name, value in settings.items()} | dict(_fields("correction", correction))
-
+        settings["the steps"] = sorted({windows.step_of(flow) for flow in range(len(windows.flows))})
         firsts = [windows.read(flow, 0, 1) for flow in range(len(windows.flows))]
-        texts["the flows' start times"] = _text([window.time for window in firsts])
-        texts["the flows' parameters"] = _text([window.parameters for window in firsts])
+        settings["the flows' start times"] = [window.time for window in firsts]
+        settings["the flows' parameters"] = [window.parameters for window in firsts]
+        texts = {name: _text(value) for name, value in settings.items()}
+        texts |= dict(_fields("correction", trainer.given_correction))
+
         # A step shows what no setting names: the nodes, the boundaries' formulas, a user's own flux.
-        step = windows.uncorrected_step(firsts[0].start, firsts[0].time, firsts[0].parameters)
+        one_for_each_mesh = {(group, mesh): flow for group in windows.groups for flow, mesh in group.mesh_of.items()}
+        flows = [0] if len(one_for_each_mesh) == 1 else one_for_each_mesh.values()
+        steps = [windows.uncorrected_step(flow, firsts[flow], firsts[flow].start, firsts[flow].time) for flow in flows]
         sketches, count = [flow.sketch for flow in windows.fingerprints], windows.training_flows
+        targets = [np.reshape(flow.targets, (1, -1)) for flow in windows.flows if flow.targets is not None]
         data = {
             "the training data": sketches[:count],
             "the validation data": sketches[count:],
-            "the results of an uncorrected step": [Fingerprint.of([np.asarray(step)], solver.dtype).sketch],
+            "the targets": [Fingerprint.of([values], solver.dtype).sketch for values in targets],
+            "the results of an uncorrected step": [Fingerprint.of([np.asarray(q)], solver.dtype).sketch for q in steps],
         }
+        if trainer.objective and np.isfinite(loss := trainer.uncorrected_loss):  # its value shows any change in it
+            data["the loss"] = [[[loss, LOSS_ROUND_OFF[solver.dtype.name] * abs(loss)]]]
         return cls(texts, data)
 
     def differences(self, stored: "Identity") -> list[str]:
@@ -64,7 +70,12 @@ class Identity:
             if (before := stored.settings.get(name, now)) != now:
                 is_short = max(len(before), len(now)) < 60
                 found.append(f"{name} was {before}, and is now {now}" if is_short else f"{name} changed")
-        return found + [f"{name} changed" for name, now in self.data.items() if not alike(now, stored.data[name])]
+        changed = [name for name, now in self.data.items() if not alike(now, stored.data.get(name, now))]
+        return list(dict.fromkeys(found + [f"{name} changed" for name in changed]))
+
+    def readable(self) -> dict[str, str]:
+        """The settings that are short enough for a table."""
+        return {name: text for name, text in self.settings.items() if len(text) < 60}
 
     def packed(self) -> UInt8[np.ndarray, " byte"]:
         """As a checkpoint holds it."""
@@ -74,6 +85,20 @@ class Identity:
     def unpacked(cls, packed: UInt8[np.ndarray, " byte"]) -> "Identity":
         """The inverse of `packed`."""
         return cls(**json.loads(packed.tobytes()))
+
+
+def _recipe(trainer: Trainer) -> dict[str, object]:
+    """Less what may change when a training resumes. A longer one begins alike if no schedule spans its length."""
+    timetable, optimizer, objective = trainer.timetable, trainer.optimizer, trainer.objective
+    settings = dataclasses.asdict(trainer.recipe) | {"optimizer": optimizer.description}
+    losses = (objective.loss, objective.window_loss) if objective else ()
+    settings["the loss"] = [loss and name_of(loss) for loss in losses]
+    free = ["remat", "checkpoint_seconds", "epochs", "loss"]
+    if timetable.unit == "updates":
+        free.append("updates_per_epoch")
+    is_open_ended = optimizer.schedule is None or (trainer.recipe.decay, timetable.unit) == ("exponential", "epochs")
+    length = {} if is_open_ended and timetable.can_be_extended else {timetable.unit: timetable.length}
+    return {name: value for name, value in settings.items() if name not in free} | length
 
 
 def _digest(arrays: Sequence[np.ndarray]) -> str:

@@ -1,16 +1,22 @@
-"""The paper's unrolled loss."""
+"""The loss of one rollout, as a function of the network's parameters."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Float, PyTree
 
 from dgnn.correction import CorrectedSolver, Correction
-from dgnn.correction.base import Scalings
+from dgnn.correction.base import Memory, Scalings
+from dgnn.integrate.rollout import rollout
+from dgnn.integrate.stepping import CorrectedState
+from dgnn.learning.groups import PaddedMesh
+from dgnn.learning.objective import Objective, States
+from dgnn.learning.state_loss import State, StateLoss
 from dgnn.solver import Solver
-from dgnn.solver.precision import full_precision
 
 TAPE_BUDGET = 2**28
 # What reverse mode keeps per step, in states: roughly, for a network on each back end.
@@ -18,22 +24,35 @@ TAPE_STATES = {"native": 12, "xla": 400}
 
 
 class Window(NamedTuple):
+    """A stretch of a flow: where a rollout starts, and what it is compared with."""
+
     start: Any
     targets: Any
-    """(step, *state). In static training, the plain step has been subtracted already."""
+    """(step, *state), or (step, 0) where there are none. In static training, less the uncorrected step."""
     time: Any
     parameters: Any
+    spacing: Float[jax.Array, ""] | None = None
+    """The time from one target to the next, where it is not the loss's own."""
+    mesh: PaddedMesh | None = None
+    context: PyTree = None
+    """See `Flow`."""
+    memory: Memory = Memory()
+
+    @property
+    def last_state(self) -> State:
+        """Of the reference. Where the targets are not states, the start stands in."""
+        return self.targets[-1] if self.targets.shape[1:] == self.start.shape else self.start
 
 
-def safe_root(square: jax.Array) -> jax.Array:
-    """The square root, with a zero gradient at zero, where the true one is infinite."""
-    zero = square == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+def solver_of(template: Solver, window: Window) -> Solver:
+    """The solver that steps this `window`, from that of any flow in its group."""
+    solver = template if window.mesh is None else template.on(window.mesh.arrays)
+    return solver.with_parameters(list(window.parameters))
 
 
 @dataclass(frozen=True)
 class Loss:
-    """The mean over steps of the weighted sum, over variables, of the L2 norm of the error."""
+    """The `objective` of a corrected rollout. By default that is the paper's: see `StateLoss`, and its `weights`."""
 
     solver: Solver
     correction: Correction
@@ -44,51 +63,82 @@ class Loss:
     remat: bool | None = None
     substeps: int = 1
     """Corrected steps, each of `dt`, from one target to the next."""
+    objective: Objective | None = None
+    meshes: Sequence[Solver] = ()
+    """The solver of each mesh that a window may name."""
 
-    @full_precision
-    def distance(self, error: jax.Array) -> jax.Array:
-        squares = (error**2).reshape(len(error), -1) @ self.solver.weights.ravel().astype(error.dtype)
-        return safe_root(squares) @ np.asarray(self.weights or [1.0] * len(error), error.dtype)
+    def distance(self, error: State) -> jax.Array:
+        return StateLoss(self.weights)(error, jnp.zeros_like(error), self.solver)
 
-    def _corrected(self, params: Any, window: Window) -> CorrectedSolver:
-        solver = self.solver.with_parameters(list(window.parameters))
-        return CorrectedSolver(solver, self.correction, self.correction.weights(params, self.scalings, solver))
+    def _corrected(self, params: PyTree, window: Window) -> CorrectedSolver:
+        solver, context = solver_of(self.solver, window), window.mesh and window.mesh.context
+        weights = self.correction.weights(params, self.scalings, solver)
+        return CorrectedSolver(solver, self.correction, weights, context=context)
 
-    def static(self, params: Any, window: Window) -> tuple[jax.Array, jax.Array]:
+    def _corrected_step(self, window: Window) -> Float[jax.Array, ""] | float:
+        return self.dt if window.spacing is None else window.spacing / self.substeps
+
+    def _score_on(self, solver: Solver, qs: States, window: Window) -> jax.Array:
+        """The objective gets the mesh's own solver, and states with no padding."""
+        targets, elements = window.targets, solver.shape[1]
+        if targets.shape == qs.shape:
+            targets = targets[:, :, :elements]
+        objective = self.objective or Objective(StateLoss(self.weights))
+        own = solver.with_parameters(list(window.parameters))
+        return objective(qs[:, :, :elements], targets if targets.size else None, own, window.context)
+
+    def score(self, qs: States, window: Window) -> jax.Array:
+        """The loss of the states `qs`, which a rollout of this `window` reached at its targets' times."""
+        if window.mesh is None:
+            return self._score_on(self.solver, qs, window)
+        if window.context is not None:
+            return self._score_on(self.solver.on(window.mesh.arrays), qs, window)
+        branches = [partial(self._score_on, solver) for solver in self.meshes]
+        # Without the checkpoint, reverse mode would keep what every branch computes.
+        return jax.checkpoint(partial(jax.lax.switch, window.mesh.number, branches))(qs, window._replace(mesh=None))
+
+    def static(self, params: PyTree, window: Window) -> tuple[jax.Array, State]:
+        """The loss of one step that is corrected afterwards, which needs no solver."""
         corrected = self._corrected(params, window)
         forcing = self.correction.forcing(corrected.weights, corrected.solver, window.start, window.time)
-        return self.distance(self.dt * forcing - window.targets[0]), window.start
+        change = jnp.asarray(self._corrected_step(window), forcing.dtype) * forcing
+        return self.distance(change - window.targets[0]), window.start
 
-    def unrolled(self, params: Any, window: Window) -> tuple[jax.Array, jax.Array]:
+    def with_ending(self, params: PyTree, window: Window) -> tuple[jax.Array, CorrectedState]:
+        """The loss, and the state and the correction's memory at the window's end."""
+        corrected, interval = self._corrected(params, window), self.correction.hold
+        every = self.substeps * interval
+        steps = every * len(window.targets)
+        tape = steps * window.start.nbytes * TAPE_STATES[self.solver.backend]
+        carry = corrected.initial_carry() if window.memory.carry is None else window.memory.carry
+        ending, qs = rollout(
+            corrected,
+            CorrectedState(window.start, window.memory._replace(carry=carry)),
+            dt=self._corrected_step(window) / interval,
+            steps=steps,
+            t=window.time,
+            every=every,
+            remat=tape > TAPE_BUDGET if self.remat is None else self.remat,
+            cut_gradients=self.cut_gradients,
+        )
+        return self.score(qs, window), ending
+
+    def unrolled(self, params: PyTree, window: Window) -> tuple[jax.Array, State]:
         """The loss, and the state at the window's end."""
-        corrected, steps = self._corrected(params, window), len(window.targets)
+        value, ending = self.with_ending(params, window)
+        return value, ending.q
 
-        def step(q: jax.Array, t: jax.Array) -> tuple[jax.Array, None]:
-            return corrected.step(jax.lax.stop_gradient(q) if self.cut_gradients else q, t, self.dt), None
+    def rollout(self, params: PyTree, window: Window, stride: Any) -> jax.Array:
+        """The loss without gradients, on targets that are `stride` snapshots apart. That number may be traced."""
+        corrected, dt, stride = self._corrected(params, window), self._corrected_step(window), stride * self.substeps
 
-        def body(q: jax.Array, inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            target, t = inputs
-            if self.substeps == 1:
-                q = step(q, t)[0]
-            else:
-                q = jax.lax.scan(inner_step, q, t + self.dt * jnp.arange(self.substeps))[0]
-            return q, self.distance(q - target)
+        def to_target(state: tuple[State, PyTree], index: jax.Array) -> tuple[tuple[State, PyTree], State]:
+            q, carry, _ = corrected.advance_with(*state, window.time, dt, stride, index * stride)
+            return (q, carry), q
 
-        tape = steps * self.substeps * self.correction.hold * window.start.nbytes * TAPE_STATES[self.solver.backend]
-        remat = tape > TAPE_BUDGET if self.remat is None else self.remat
-        inner_step = jax.checkpoint(step, prevent_cse=False) if remat else step
-        if remat and self.substeps == 1:
-            body = jax.checkpoint(body, prevent_cse=False)
-        times = window.time + self.dt * self.substeps * jnp.arange(steps)
-        end, distances = jax.lax.scan(body, window.start, (window.targets, times))
-        return distances.mean(), end
+        first = (window.start, corrected.initial_carry())
+        return self.score(jax.lax.scan(to_target, first, jnp.arange(len(window.targets)))[1], window)
 
-    def rollout(self, params: Any, window: Window, stride: Any) -> jax.Array:
-        """The loss without gradients, on targets that are `stride` snapshots apart."""
-        corrected, stride = self._corrected(params, window), stride * self.substeps
-
-        def body(q: jax.Array, inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            q = corrected.advance(q, window.time, self.dt, stride, inputs[1] * stride)[0]
-            return q, self.distance(q - inputs[0])
-
-        return jax.lax.scan(body, window.start, (window.targets, jnp.arange(len(window.targets))))[1].mean()
+    def with_scalings(self, scalings: Scalings) -> "Loss":
+        """As an argument of a compiled function, they let runs on other data find it in the compilation cache."""
+        return replace(self, scalings=scalings)

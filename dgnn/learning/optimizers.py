@@ -1,13 +1,25 @@
-"""Optimisers and learning-rate schedules."""
+"""The optimiser of a training: one of dgnn's own, by name, or any of Optax's."""
 
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import Float, PyTree
 
 from dgnn.learning.recipe import Recipe
-from dgnn.solver.precision import full_precision
+from dgnn.learning.soap import scale_by_soap as scale_by_soap
+from dgnn.support import targets
+from dgnn.support.errors import choose, require
+
+Rate = Float[jax.Array, ""] | float
+Rule = optax.GradientTransformation
+OptimizerLike = str | dict[str, object] | Rule | Callable[..., Rule]
+DIRECTIONS = {"adam": optax.scale_by_adam, "soap": scale_by_soap}
 
 
 def learning_rate(recipe: Recipe, epoch: Any) -> Any:
@@ -16,65 +28,131 @@ def learning_rate(recipe: Recipe, epoch: Any) -> Any:
         return optax.exponential_decay(recipe.learning_rate, recipe.decay_epochs, recipe.decay_rate, staircase=True)(
             epoch
         )
+    if recipe.decay == "linear":
+        elapsed = epoch / recipe.epochs
+        return recipe.learning_rate * jnp.minimum(0.005 + elapsed / 0.004, 1.002 - elapsed)
     warm_up = jnp.minimum(1.0, 0.01 + epoch / (0.02 * recipe.epochs))
     return warm_up * optax.cosine_decay_schedule(recipe.learning_rate, recipe.epochs, 0.002)(epoch)
 
 
-class _Preconditioner(NamedTuple):
-    mean: jax.Array
-    square: jax.Array
-    moments: tuple[jax.Array, jax.Array]
-    bases: tuple[jax.Array, jax.Array]
+def _downhill() -> Rule:
+    """By a complex weight, JAX's gradient is the conjugate of the direction in which the loss rises."""
+    return optax.stateless(lambda gradients, _: jax.tree.map(jnp.conj, gradients))
 
 
-def _eigenvectors(matrices: jax.Array) -> jax.Array:
-    """One matrix at a time. A batch waits on XLA's thread pool from inside it, and two batches can deadlock."""
-    flat = matrices.reshape(-1, *matrices.shape[-2:])
-    return jax.lax.map(lambda matrix: jnp.linalg.eigh(matrix)[1], flat).reshape(matrices.shape)
+def _clip(recipe: Recipe) -> Rule:
+    return optax.identity() if recipe.clip is None else optax.clip_by_global_norm(recipe.clip)
 
 
-def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> optax.GradientTransformation:
-    """Adam in the eigenbasis of each matrix's gradient covariances: SOAP, by Vyas et al. Optax has none."""
+def direction(recipe: Recipe) -> Rule:
+    """The update of the optimiser that `recipe` names, before the learning rate scales it."""
+    scale = choose("training.optimizer", recipe.optimizer, DIRECTIONS)()
+    return optax.chain(_downhill(), optax.contrib.split_real_and_imaginary(optax.chain(_clip(recipe), scale)))
 
-    def as_matrix(leaf: jax.Array) -> jax.Array:
-        return leaf if leaf.ndim > 1 else leaf.reshape(1, -1)
 
-    def start(leaf: jax.Array) -> _Preconditioner:
-        zeros = jnp.zeros_like(as_matrix(leaf))
-        left, right = (
-            jnp.broadcast_to(jnp.eye(n, dtype=leaf.dtype), (*zeros.shape[:-2], n, n)) for n in zeros.shape[-2:]
+def _closure_of(value: object, name: str = "", depth: int = 12) -> Iterator[tuple[str, object]]:
+    """The variables that an Optax rule closes over, with their names. It keeps its settings nowhere else."""
+    yield name, value
+    inner: list[tuple[str, object]] = []
+    if isinstance(value, tuple | list | dict):
+        inner = [(name, item) for item in (value.values() if isinstance(value, dict) else value)]
+    elif isinstance(value, partial):
+        inner = [(name, value.func), (name, value.args), *value.keywords.items()]
+    elif inspect.isfunction(value):
+        inner = list(inspect.getclosurevars(value).nonlocals.items())
+    for key, item in inner if depth else ():
+        yield from _closure_of(item, key, depth - 1)
+
+
+def _rate_within(rule: Rule, state: optax.OptState) -> Rate:
+    """The rate of the update that `rule` makes from this `state`: the product of all that scales it, or NaN."""
+    if injected := optax.tree.get_all_with_path(state, "learning_rate", lambda _, value: jnp.isscalar(value)):
+        return injected[-1][1]
+    counts = [value for _, value in optax.tree.get_all_with_path(state, "count")]
+    factors = [
+        value(counts[-1]) if callable(value) else value
+        for name, value in _closure_of(rule.update)
+        if name == "step_size" or (name == "step_size_fn" and counts)
+    ]
+    return jnp.abs(jnp.prod(jnp.array(factors, float))) if factors else jnp.nan
+
+
+def _scaled(rule: Rule, rate: Rate) -> Rule:
+    """With the very state of `rule`, which is what the releases' checkpoints hold."""
+
+    def update(gradient: PyTree, state: optax.OptState, params: PyTree) -> tuple[PyTree, optax.OptState]:
+        steps, state = rule.update(gradient, state, params)
+        return jax.tree.map(lambda step: -jnp.asarray(rate, step.dtype) * step, steps), state
+
+    return Rule(rule.init, update)
+
+
+def _from_spec(spec: dict[str, object]) -> Rule | Callable[..., Rule]:
+    """A target that has a learning rate, and is given none, will get the recipe's."""
+    waits = "learning_rate" not in spec and targets.accepts(targets.locate("training.optimizer", spec), "learning_rate")
+    if not waits:
+        return targets.build("training.optimizer", spec)
+    return lambda learning_rate: targets.build("training.optimizer", spec, learning_rate=learning_rate)
+
+
+def _is_rule(value: object) -> bool:
+    return not isinstance(value, type) and all(callable(getattr(value, name, None)) for name in ("init", "update"))
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    """How a gradient moves the weights.
+
+    Attributes:
+        rule_at: the Optax rule at a learning rate.
+        schedule: the learning rate at an epoch, or None for a rule that has its own.
+        description: its name, or the numbers that it was made of, by which a checkpoint tells it from another.
+    """
+
+    rule_at: Callable[[Rate], Rule]
+    schedule: Callable[[Rate], Rate] | None
+    description: str
+
+    @classmethod
+    def of(cls, recipe: Recipe, given: OptimizerLike | None = None) -> "Optimizer":
+        """The `given` optimiser, or else the recipe's. The recipe's `clip` comes before either.
+
+        It is a name, a `_target_`, an Optax rule, or a function that makes a rule of a `learning_rate`.
+        """
+        given = recipe.optimizer if given is None else given
+        if isinstance(given, str):
+            named = direction(Recipe(optimizer=given, clip=recipe.clip))
+            return cls(partial(_scaled, named), partial(learning_rate, recipe), given)
+        made = _from_spec(given) if isinstance(given, dict) else given
+        has_rate = _is_rule(made)
+        require(
+            has_rate or (callable(made) and _is_rule(made(learning_rate=1.0))),
+            f"The optimizer is a {type(made).__name__}. Give one of Optax's, such as optax.adam(1e-3).",
         )
-        return _Preconditioner(zeros, zeros, (0 * left, 0 * right), (left, right))
 
-    def rebase(old: _Preconditioner) -> _Preconditioner:
-        left, right = (_eigenvectors(moment) for moment in old.moments)
-        square = (left.mT @ old.bases[0]) ** 2 @ old.square @ (old.bases[1].mT @ right) ** 2
-        return old._replace(square=square, bases=(left, right))
+        def rule_at(rate: Rate) -> Rule:
+            return optax.chain(_downhill(), _clip(recipe), made if has_rate else made(learning_rate=rate))
 
-    def advance(leaf: jax.Array, old: _Preconditioner, count: jax.Array) -> tuple[jax.Array, _Preconditioner]:
-        gradient, (left, right) = as_matrix(leaf), old.bases
-        mean = b1 * old.mean + (1 - b1) * gradient
-        square = b2 * old.square + (1 - b2) * (left.mT @ gradient @ right) ** 2
-        moments = (b2 * old.moments[0] + gradient @ gradient.mT, b2 * old.moments[1] + gradient.mT @ gradient)
-        unbias = (jnp.sqrt(1 - b2**count) / (1 - b1**count)).astype(leaf.dtype)
-        direction = left @ (left.mT @ mean @ right / (jnp.sqrt(square) + 1e-15)) @ right.mT
-        return unbias * direction.reshape(leaf.shape), _Preconditioner(mean, square, moments, old.bases)
+        numbers = sorted({value for _, value in _closure_of(rule_at(1.0)) if isinstance(value, int | float)})
+        return cls(rule_at, None if has_rate else partial(learning_rate, recipe), f"Optax's, with {numbers}")
 
-    @full_precision
-    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(gradients)
-        count = state[0] + 1
-        directions, new = zip(*(advance(leaf, old, count) for leaf, old in zip(leaves, state[1])))
-        new = jax.lax.cond(count % refresh == 2, lambda olds: tuple(map(rebase, olds)), lambda olds: olds, new)
-        return jax.tree.unflatten(structure, directions), (count, new)
+    def init(self, params: PyTree) -> optax.OptState:
+        """Its state before any update of these `params`."""
+        return self.rule_at(1.0).init(params)
 
-    return optax.GradientTransformation(lambda p: (jnp.zeros((), int), tuple(map(start, jax.tree.leaves(p)))), update)
-
-
-def direction(recipe: Recipe) -> optax.GradientTransformation:
-    """The update before the learning rate scales it."""
-    clip = optax.identity() if recipe.clip is None else optax.clip_by_global_norm(recipe.clip)
-    scale = optax.scale_by_adam() if recipe.optimizer == "adam" else scale_by_soap()
-    # By a complex weight, JAX's gradient is the conjugate of the direction in which the loss rises.
-    conjugate = optax.stateless(lambda gradients, _: jax.tree.map(jnp.conj, gradients))
-    return optax.chain(conjugate, optax.contrib.split_real_and_imaginary(optax.chain(clip, scale)))
+    def step(
+        self,
+        params: PyTree,
+        state: optax.OptState,
+        gradient: PyTree,
+        epoch: Rate,
+        value: jax.Array,
+        loss: Callable[[PyTree], jax.Array],
+    ) -> tuple[PyTree, optax.OptState, Rate]:
+        """The new parameters and state, and the rate that was used. Some rules read the `loss`, or its `value`."""
+        rate = self.schedule(epoch) if self.schedule else None
+        rule = optax.with_extra_args_support(self.rule_at(1.0 if rate is None else rate))
+        steps, new = rule.update(gradient, state, params, value=value, grad=gradient, value_fn=loss)
+        # A float64 rate must not change the types in a loop's carry.
+        new = jax.tree.map(lambda now, before: jnp.asarray(now).astype(jnp.asarray(before).dtype), new, state)
+        return optax.apply_updates(params, steps), new, _rate_within(rule, state) if rate is None else rate

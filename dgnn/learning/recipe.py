@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from dgnn.support.errors import choose, require, require_above, require_count
 
@@ -18,12 +19,32 @@ MOST = {
 
 @dataclass
 class Recipe:
-    """The defaults are the paper's for its 2D cases. docs/configuration.md describes each field."""
+    """A training config: the keys of `training`, which the manual's reference describes.
+
+    The defaults are the paper's for its 2D cases. `fit` takes one for the settings that it has no argument for.
+
+    Args:
+        epochs: each ends with a score, and the best of them gives the model.
+        optimizer: `adam`, `soap`, or a `_target_` that makes one of Optax's.
+        learning_rate: the largest rate. `decay` says how it falls: `exponential`, `cosine` or `linear`.
+        clip: the longest gradient of a batch.
+        pool: the slots of the replay buffer, if any. `restart` is the chance that one goes back to a reference.
+        rerun: the chance that a slot which starts again keeps a part of its error.
+        lost: a rollout with a greater loss has blown up, and its slot goes back to the reference.
+        clip_each: the longest gradient of a single rollout.
+        loss: a short name, names with their weights, or a `_target_`.
+
+    Example:
+        ```python
+        recipe = dgnn.Recipe(optimizer="soap", learning_rate=3e-3, decay="cosine", noise=[0, 1e-3, 1e-3, 0])
+        model = dgnn.fit(correction, data, recipe=recipe, updates=2000)
+        ```
+    """
 
     epochs: int = 1000
     batch_size: int = 1
     updates_per_epoch: int | None = None
-    optimizer: str = "adam"
+    optimizer: Any = "adam"  # a name or a `_target_`, which Hydra has no narrower type for
     learning_rate: float = 0.01
     decay: str = "exponential"
     decay_rate: float = 0.97
@@ -38,6 +59,11 @@ class Recipe:
     remat: bool | None = None
     checkpoint_seconds: float = 30.0
     noise: list[float] | None = None
+    # By keyword only, so that the fields of the released subclass keep their places.
+    loss: Any = field(default="state", kw_only=True)
+    rerun: float = field(default=0.0, kw_only=True)
+    lost: float | None = field(default=None, kw_only=True)
+    clip_each: float | None = field(default=None, kw_only=True)
 
     def check(self) -> None:
         for name in ("epochs", "batch_size", "decay_epochs"):
@@ -46,8 +72,10 @@ class Recipe:
         require_count("training.pool", self.pool, self.batch_size if self.pool else 0)
         require_above("training.learning_rate", self.learning_rate)
         require_above("training.checkpoint_seconds", self.checkpoint_seconds, or_equal=True)
-        choose("training.decay", self.decay, dict.fromkeys(["exponential", "cosine"]))
-        choose("training.optimizer", self.optimizer, dict.fromkeys(["adam", "soap"]))
+        choose("training.decay", self.decay, dict.fromkeys(["exponential", "cosine", "linear"]))
+        if not isinstance(self.optimizer, dict):
+            choose("training.optimizer", self.optimizer, dict.fromkeys(["adam", "soap"]))
+        require(0 <= self.rerun <= 1, f"training.rerun={self.rerun} is out of range. Give a number from 0 to 1.")
         if self.updates_per_epoch is not None:
             require_count("training.updates_per_epoch", self.updates_per_epoch)
             require(
@@ -58,8 +86,9 @@ class Recipe:
         for name, most in MOST.items():
             value = getattr(self, name)
             require(value <= most, f"training.{name}={value} is out of range. Give at most {most:,}.")
-        if self.clip is not None:
-            require_above("training.clip", self.clip)
+        for name in ("clip", "clip_each", "lost"):
+            if getattr(self, name) is not None:
+                require_above(f"training.{name}", getattr(self, name))
         for name in ("weights", "noise"):
             for value in getattr(self, name) or ():
                 require_above(f"training.{name}", value, or_equal=True)
@@ -89,7 +118,7 @@ class Recipe:
         require(
             snapshots > max(horizons),
             f"n_unroll={max(horizons)} is longer than the training data, which has {max(snapshots - 1, 0)} steps. "
-            "Lower n_unroll, or raise training.duration.",
+            "Lower n_unroll, or make the data longer (training.duration).",
         )
         for name, entry, default in (("weights", "weight", "equal weights"), ("noise", "standard deviation", "none")):
             values = getattr(self, name)

@@ -5,51 +5,72 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dgnn.learning.checkpoints import Checkpoints, Parts, shaped_like
+from dgnn.learning.checkpoints import Checkpoints, Parts, host_arrays, shaped_like, with_names
+from dgnn.learning.history import LOGGED
 from dgnn.learning.identity import Identity
+from dgnn.learning.trainer import VALIDATION, Trainer
 from dgnn.support.errors import require
 
 LOSS_TOLERANCE = 1e-3
 """The share by which round-off may move a stored loss."""
+GROWING = ("history", "logged")
 TrainerState = dict[str, PyTree]
+
+
+def _migrated(stored: Parts, fresh: TrainerState) -> Parts:
+    """With named arrays. Version 1 logged neither the updates, the rate nor the gradient's norm."""
+    parts = stored | {name: with_names(part, stored.get(name, {})) for name, part in fresh.items()}
+    if "logged" in stored or "" not in parts["history"] or "" not in parts["totals"]:
+        return parts
+    logged = np.full((len(parts["history"][""]), len(LOGGED)), np.nan)
+    totals = np.pad(parts["totals"][""], (0, len(fresh["totals"])))[: len(fresh["totals"])]
+    return parts | {"logged": {"": logged}, "totals": {"": totals}}
+
+
+def _shapes(arrays: dict[str, np.ndarray], grows: bool) -> dict[str, tuple[int, ...]]:
+    return {name: array.shape[grows:] for name, array in arrays.items()}
 
 
 @dataclass(frozen=True)
 class Resumption:
-    """A training of this `identity` and so many `epochs`, which would else begin from the `fresh` state.
+    """A training of this `identity`, which would else begin from the state that its `trainer` has.
 
-    `best_loss` scores a state's best parameters on the present data. `Resumption(...).state(folder, [], print)`
-    gives the state to go on from.
+    `Resumption(identity, trainer).state(folder, [], print)` gives the state to go on from.
     """
 
     identity: Identity
-    epochs: int
-    fresh: TrainerState
-    best_loss: Callable[[TrainerState], float]
+    trainer: Trainer
+
+    @property
+    def fresh(self) -> TrainerState:
+        return self.trainer.state
+
+    def _read(self, folder: Path) -> Parts | None:
+        stored = Checkpoints(folder / "checkpoints").read("latest")
+        return stored and _migrated(stored, self.fresh)
 
     def _has_our_shapes(self, stored: Parts) -> bool:
         return all(
-            [np.shape(leaf) for leaf in jax.tree.leaves(part)] == [leaf.shape for leaf in stored.get(name, [])]
+            _shapes(host_arrays(part), name in GROWING) == _shapes(stored.get(name, {}), name in GROWING)
             for name, part in self.fresh.items()
-            if name != "history"  # which grows
         )
 
     def _differences(self, stored: Parts) -> list[str]:
         """What tells the training that wrote `stored` from this one."""
         has_record = "identity" in stored
-        if has_record and (found := self.identity.differences(Identity.unpacked(stored["identity"][0]))):
+        if has_record and (found := self.identity.differences(Identity.unpacked(*stored["identity"].values()))):
             return found
         if not self._has_our_shapes(stored):
-            return ["the network, the optimizer or the pool has another size"]
-        (history,) = stored["history"]
-        if len(history) - 1 > self.epochs:
-            return [f"it has run {len(history) - 1} epochs, and this one has {self.epochs}"]
+            return ["the network, the optimizer or the replay buffer has another size"]
+        state, timetable = shaped_like(self.fresh, stored), self.trainer.timetable
+        position = timetable.position(len(state["history"]) - 1, int(state["done"][0]))
+        if position > timetable.length:
+            return [f"it has run {position} {timetable.unit}, and this one has {timetable.length}"]
         if not has_record:  # an earlier release wrote it, so its weights have to speak for it
-            before, now = history[:, 3].min(), self.best_loss(shaped_like(self.fresh, stored))
+            before, now = state["history"][:, VALIDATION].min(), self.trainer.best_loss(state)
             if not (math.isfinite(now) and math.isclose(now, before, rel_tol=LOSS_TOLERANCE)):
                 return [f"its weights had a loss of {before:.4e}, and have {now:.4e} with this solver and these data"]
         return []
@@ -59,7 +80,7 @@ class Resumption:
 
         If there is none, the first in the `earlier` folders that is. `say` hears why the others do not serve.
         """
-        if stored := Checkpoints(folder / "checkpoints").read("latest"):
+        if stored := self._read(folder):
             found = self._differences(stored)
             require(
                 not found,
@@ -71,7 +92,7 @@ class Resumption:
             return shaped_like(self.fresh, stored)
         reasons = []
         for other in earlier:
-            if stored := Checkpoints(other / "checkpoints").read("latest"):
+            if stored := self._read(other):
                 if not (found := self._differences(stored)):
                     return shaped_like(self.fresh, stored)
                 reasons.append(f"{other} is no longer the same training: {'; '.join(found)}.")

@@ -1,52 +1,76 @@
 """Losses without gradients, by which a model is compared with its other epochs and with the uncorrected solver."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import groupby
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from dgnn.correction.base import Scalings
+from dgnn.learning.groups import Group
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.windows import Name, Windows
 
 CHUNK_BYTES = 2**24  # of windows at a time; a few copies of it set the peak memory
 
 
-class Scores:
-    """The mean of `loss` over some of `windows`. It is infinite where a rollout diverges.
+def bytes_of(window: Window) -> int:
+    """With its mesh, if it has one."""
+    return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(window))
 
-    For example, `Scores(loss, windows).uncorrected(windows.validation())` is the loss that a model has to beat.
+
+def _rollouts(loss: Loss, params: PyTree, scalings: Scalings, batch: Window, strides: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda each: loss.with_scalings(scalings).rollout(params, *each), (batch, strides))
+
+
+class Scores:
+    """The mean over some of `windows` of the `losses`, one for each group. It is infinite where a rollout diverges.
+
+    For example, `Scores(losses, windows).uncorrected(windows.validation())` is the loss that a model has to beat.
     """
 
-    def __init__(self, loss: Loss, windows: Windows) -> None:
-        self._scalings, self._windows = loss.scalings, windows
+    def __init__(self, losses: Mapping[Group, Loss], windows: Windows) -> None:
+        self._windows = windows
+        self._rollouts = {group: jax.jit(partial(_rollouts, loss)) for group, loss in losses.items()}
+        self._scores: dict[Group, Callable[..., jax.Array]] = {
+            group: jax.jit(loss.score) for group, loss in losses.items()
+        }
 
-        def rollouts(params: PyTree, scalings: Scalings, batch: Window, strides: jax.Array) -> jax.Array:
-            return jax.lax.map(lambda x: replace(loss, scalings=scalings).rollout(params, *x), (batch, strides))
+    def _mean(self, values: Sequence[float] | Float[np.ndarray, " window"]) -> float:
+        """With `Recipe.lost`, one flow that blows up among many does not hide how the others went."""
+        lost = self._windows.recipe.lost
+        finite = np.where(np.isfinite(values), values, np.inf)
+        return float(np.mean(finite.clip(max=2 * lost) if lost else finite))
 
-        self._rollouts, self._distance = jax.jit(rollouts), jax.jit(loss.distance)
+    def _chunks(self, names: Sequence[Name]) -> Iterator[tuple[Group, list[Name]]]:
+        windows = self._windows
+        ordered = sorted(names, key=lambda name: windows.groups.index(windows.group_of[name[0]]))
+        for group, members in groupby(ordered, lambda name: windows.group_of[name[0]]):
+            own = list(members)
+            size = max(1, CHUNK_BYTES // bytes_of(windows.read(*own[0])))
+            yield from ((group, own[start : start + size]) for start in range(0, len(own), size))
 
-    def corrected(self, params: PyTree, names: Sequence[Name]) -> float:
-        """With the correction that `params` give, on the windows that `names` pick."""
-        size = max(1, CHUNK_BYTES // ((names[0][2] + 1) * self._windows.state_bytes))
-        total = 0.0
-        for start in range(0, len(names), size):
-            part = names[start : start + size]
+    def corrected(self, params: PyTree, scalings: Scalings, names: Sequence[Name]) -> float:
+        """With the correction that `params` and `scalings` give, on the windows that `names` pick."""
+        values = []
+        for group, part in self._chunks(names):
             batch = jax.tree.map(lambda *x: np.stack(x), *(self._windows.read(*name) for name in part))
             strides = np.array([name[3] for name in part])
-            total += float(np.sum(self._rollouts(params, self._scalings, batch, strides)))
-        return total / len(names) if np.isfinite(total) else np.inf
+            values.extend(np.asarray(self._rollouts[group](params, scalings, batch, strides)))
+        return self._mean(values)
+
+    def _uncorrected(self, name: Name) -> float:
+        flow, _, targets, stride = name
+        window = self._windows.read(*name)
+        q, qs = window.start, []
+        for snapshot in range(targets * stride):
+            q = self._windows.uncorrected_step(flow, window, q, window.time + snapshot * window.spacing)
+            if (snapshot + 1) % stride == 0:
+                qs.append(np.asarray(q))
+        return float(self._scores[self._windows.group_of[flow]](np.stack(qs), window))
 
     def uncorrected(self, names: Sequence[Name]) -> float:
         """With no correction at all. An untrained network need not give that."""
-        windows, distances = self._windows, []
-        for name in names:
-            window, stride = windows.read(*name), name[3]
-            q = window.start
-            for index, target in enumerate(window.targets):
-                for snapshot in range(index * stride, (index + 1) * stride):
-                    q = windows.uncorrected_step(q, window.time + snapshot * windows.dt, window.parameters)
-                distances.append(float(self._distance(np.asarray(q) - target)))
-        return float(np.mean(distances)) if np.isfinite(distances).all() else np.inf
+        return self._mean([self._uncorrected(name) for name in names])

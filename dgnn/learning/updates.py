@@ -1,26 +1,35 @@
 """Many optimiser updates inside one compiled loop."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import PartitionSpec
+from jaxtyping import Bool, Float, PyTree
 
+from dgnn.correction.base import Scalings
+from dgnn.integrate.stepping import CorrectedState
 from dgnn.learning.loss import Loss, Window
-from dgnn.learning.optimizers import direction, learning_rate
+from dgnn.learning.optimizers import Optimizer
 from dgnn.learning.recipe import Recipe
+from dgnn.learning.replay import ReplayBuffer
 from dgnn.mesh import DEVICE_AXIS
 from dgnn.solver.sharding import device_mesh, in_step
+
+WindowLoss = Callable[[PyTree, Window], tuple[jax.Array, CorrectedState]]
+TOTALS = ("loss", "windows", "gradient_norm", "learning_rate", "updates")
+"""What a loop of updates adds up. Windows and updates count only where they were used."""
 
 
 class Learner(NamedTuple):
     params: Any
     optimizer: Any
     pool: Any
-    """(slot, *state), with a last slot that nothing reads."""
+    """A `ReplayBuffer`, or just its states."""
+    statistics: PyTree = None
+    """The running batch statistics of a network that has some."""
 
 
 class Batches(NamedTuple):
@@ -28,69 +37,137 @@ class Batches(NamedTuple):
 
     windows: Window
     real: Any
+    """False for the padding of a batch."""
     slot: Any
     fresh: Any
+    """Each window's `replay.Origin`."""
+    noise: Float[jax.Array, "update window variable element *node"] | None = None
 
 
-def batch_gradient(loss: Callable[..., Any], devices: int = 1) -> Callable[..., Any]:
-    """f(params, windows, real) -> (sum of losses, count, sum of gradients), and each window's end state.
+class Sums(NamedTuple):
+    """Over the usable windows of a batch."""
 
-    A window whose loss or gradient is not finite counts for nothing, and ends on its reference.
+    loss: Float[jax.Array, ""]
+    windows: Float[jax.Array, ""]
+    gradient: PyTree
+    statistics: PyTree
+
+
+Gradient = Callable[[PyTree, Window, jax.Array], tuple[Sums, CorrectedState, Float[jax.Array, " window"]]]
+
+
+def _is_finite(tree: PyTree) -> Bool[jax.Array, ""]:
+    return jnp.isfinite(optax.tree.norm(tree))
+
+
+def _each_window(function: Callable[..., PyTree], windows: Window, real: jax.Array) -> PyTree:
+    if len(real) == 1:
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], (windows, real))))
+    if windows.mesh is None:
+        return jax.vmap(function)(windows, real)
+    # Under `vmap`, every window would evaluate the loss of every mesh.
+    return jax.lax.map(lambda arguments: function(*arguments), (windows, real))
+
+
+def summed_gradient(loss: WindowLoss, devices: int = 1, clip_each: float | None = None) -> Gradient:
+    """f(params, windows, real) gives the batch's `Sums`, and each window's ending and loss.
+
+    A window whose loss or gradient is not finite counts for nothing, and its loss is infinite.
     """
 
-    def one(params: Any, window: Window, real: jax.Array) -> Any:
-        (value, end), gradient = jax.value_and_grad(loss, has_aux=True)(params, window)
-        usable = real & jnp.isfinite(value + optax.tree.norm(gradient))
-        sums = jax.tree.map(lambda x: jnp.where(usable, x, 0), (value.astype(float), 1.0, gradient))
-        return sums, jnp.where(usable, end, window.targets[-1])
+    def local(params: PyTree, windows: Window, real: jax.Array) -> tuple[Sums, CorrectedState, jax.Array]:
+        def one(window: Window, real: jax.Array) -> tuple[Sums, CorrectedState, jax.Array]:
+            (value, ending), gradient = jax.value_and_grad(loss, has_aux=True)(params, window)
+            statistics = ending.memory.statistics
+            usable = real & jnp.isfinite(value) & _is_finite((gradient, statistics))
+            if clip_each:
+                gradient = optax.clip_by_global_norm(clip_each).update(gradient, None)[0]
+            sums = Sums(value.astype(float), jnp.ones(()), gradient, statistics)
+            ending = ending._replace(memory=ending.memory._replace(statistics=None, key=None))
+            return jax.tree.map(lambda x: jnp.where(usable, x, 0), sums), ending, jnp.where(usable, value, jnp.inf)
 
-    def local(params: Any, windows: Window, real: jax.Array) -> Any:
-        if len(real) == 1:
-            sums, end = one(params, *jax.tree.map(lambda x: x[0], (windows, real)))
-            return sums, end[None]
-        sums, ends = jax.vmap(one, (None, 0, 0))(params, windows, real)
-        return jax.tree.map(lambda x: x.sum(axis=0), sums), ends
+        sums, endings, losses = _each_window(one, windows, real)
+        return jax.tree.map(lambda x: x.sum(axis=0), sums), endings, losses
 
     if devices == 1:
         return local
 
-    def shared(*arguments: Any) -> Any:
-        sums, ends = local(*arguments)
-        return jax.lax.psum(sums, DEVICE_AXIS), ends
+    def shared(params: PyTree, windows: Window, real: jax.Array) -> tuple[Sums, CorrectedState, jax.Array]:
+        sums, endings, losses = local(params, windows, real)
+        return jax.lax.psum(sums, DEVICE_AXIS), endings, losses
 
     whole, split = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
-    return jax.shard_map(
-        shared, mesh=device_mesh(devices), in_specs=(whole, split, split), out_specs=(whole, split), check_vma=False
-    )
+    specs = {"in_specs": (whole, split, split), "out_specs": (whole, split, split)}
+    return jax.shard_map(shared, mesh=device_mesh(devices), check_vma=False, **specs)
 
 
-def make_updates(loss: Loss, recipe: Recipe, static: bool, devices: int = 1) -> Callable[..., Any]:
+def _window_loss(loss: Loss, static: bool) -> WindowLoss:
+    def of_one_step(params: PyTree, window: Window) -> tuple[jax.Array, CorrectedState]:
+        value, end = loss.static(params, window)
+        return value, CorrectedState(end, window.memory)
+
+    return of_one_step if static else loss.with_ending
+
+
+def _ready(batch: Batches, learner: Learner, buffer: ReplayBuffer | None) -> Window:
+    """The batch's windows, with their starts, their keys and the network's statistics."""
+    windows, count = batch.windows, len(batch.real)
+    if buffer is not None:
+        windows = buffer.replayed(windows, batch.slot, batch.fresh)
+    statistics = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), learner.statistics)
+    keys = windows.memory.key
+    keys = None if keys is None else jax.random.wrap_key_data(keys, impl="threefry2x32")
+    start = windows.start if batch.noise is None else windows.start + batch.noise
+    return windows._replace(start=start, memory=windows.memory._replace(statistics=statistics, key=keys))
+
+
+def _mean(sums: Sums) -> Sums:
+    count = jnp.maximum(sums.windows, 1)
+    return jax.tree.map(lambda x: (x / count.astype(x.dtype)).astype(x.dtype), sums)
+
+
+def make_updates(
+    loss: Loss, recipe: Recipe, static: bool, devices: int = 1, optimizer: Optimizer | None = None
+) -> Callable[..., tuple[Learner, jax.Array]]:
     """f(learner, totals, batches, epochs, count, scalings): `count` updates, each at its fractional epoch.
 
-    `totals` gathers the sum of the losses and the number of windows in it. The scalings are an argument,
-    so that runs on other data find this program in the compilation cache.
+    `totals` gathers the first so many of `TOTALS`. The `optimizer` is the recipe's unless it is given.
     """
-    optimizer = direction(recipe)
+    rule = optimizer or Optimizer.of(recipe)
 
-    def run(learner: Learner, totals: jax.Array, batches: Batches, epochs: jax.Array, count: Any, scalings: Any) -> Any:
-        scaled = replace(loss, scalings=scalings)
-        gradient = batch_gradient(scaled.static if static else scaled.unrolled, devices)
+    def update(learner: Learner, batch: Batches, epoch: jax.Array, scaled: Loss) -> tuple[Learner, jax.Array]:
+        pool, window_loss = learner.pool, _window_loss(scaled, static)
+        buffer = pool if isinstance(pool, ReplayBuffer) else ReplayBuffer(pool)
+        windows = _ready(batch, learner, buffer if recipe.pool else None)
+        sums, endings, losses = summed_gradient(window_loss, devices, recipe.clip_each)(
+            learner.params, windows, batch.real
+        )
+        mean = _mean(sums)
 
-        def update(index: Any, carry: tuple[Learner, jax.Array]) -> tuple[Learner, jax.Array]:
-            (params, state, pool), totals = carry
-            windows, real, slot, fresh = jax.tree.map(lambda x: x[index], batches)
-            if recipe.pool:
-                fresh = jnp.expand_dims(fresh, range(1, pool.ndim))
-                windows = windows._replace(start=jnp.where(fresh, windows.start, pool[slot]))
-            (total, used, summed), ends = gradient(params, windows, real)
-            mean = jax.tree.map(lambda g: g / jnp.maximum(used, 1).astype(g.dtype), summed)
-            steps, state = optimizer.update(mean, state, params)
-            rate = learning_rate(recipe, epochs[index])
-            params = jax.tree.map(lambda p, step: p - jnp.asarray(rate, p.dtype) * step, params, steps)
-            pool = pool.at[slot].set(ends) if recipe.pool else pool
-            return Learner(params, state, pool), totals + jnp.stack([total, used])
+        def batch_loss(params: PyTree) -> jax.Array:
+            """For an optimiser with a line search."""
+            values = _each_window(lambda window, _: window_loss(params, window)[0], windows, batch.real)
+            return jnp.where(jnp.isfinite(losses), values, 0).sum() / jnp.maximum(sums.windows, 1)
 
-        return jax.lax.fori_loop(0, count, update, (learner, totals))
+        params, state, rate = rule.step(learner.params, learner.optimizer, mean.gradient, epoch, mean.loss, batch_loss)
+        is_sound = (sums.windows > 0) & _is_finite(params)
+        new, old = (params, state, mean.statistics), (learner.params, learner.optimizer, learner.statistics)
+        params, state, statistics = optax.tree.where(is_sound, new, old)
+        if recipe.pool:
+            buffer = buffer.stored(batch.windows, batch.slot, endings, losses < (recipe.lost or jnp.inf))
+            pool = buffer if isinstance(pool, ReplayBuffer) else buffer.states
+        totals = jnp.stack([sums.loss, sums.windows, optax.tree.norm(mean.gradient), rate, 1.0])
+        return Learner(params, state, pool, statistics), jnp.where(is_sound, totals, 0)
+
+    def run(
+        learner: Learner, totals: jax.Array, batches: Batches, epochs: jax.Array, count: jax.Array, scalings: Scalings
+    ) -> tuple[Learner, jax.Array]:
+        def body(index: jax.Array, carry: tuple[Learner, jax.Array]) -> tuple[Learner, jax.Array]:
+            batch = jax.tree.map(lambda x: x[index], batches)
+            learner, more = update(carry[0], batch, epochs[index], loss.with_scalings(scalings))
+            return learner, carry[1] + more[: len(totals)]
+
+        return jax.lax.fori_loop(0, count, body, (learner, totals))
 
     if devices == 1:
         return jax.jit(run)

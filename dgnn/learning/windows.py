@@ -1,39 +1,49 @@
-"""Which windows each update sees, and reading them from the stores."""
+"""Which windows each update sees, and reading them from the flows."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
-from dgnn.correction.base import Sample
+from dgnn.correction import Correction
+from dgnn.correction.base import Sample, Samples
+from dgnn.learning.data import Flow as Flow
 from dgnn.learning.fingerprints import Fingerprint, State
-from dgnn.learning.loss import Window
+from dgnn.learning.groups import Group, grouped
+from dgnn.learning.loss import Window, solver_of
 from dgnn.learning.recipe import Recipe
+from dgnn.learning.replay import Origin, next_origin
 from dgnn.solver import Solver
 from dgnn.support.errors import require
 
 CACHE_BYTES = 2**24
 SAMPLE_BYTES = 2**25
+SAMPLED_MESHES = 16
 ROLLOUT_TARGETS = 8
+GUESSED_FORCING = 0.01
+"""With no reference to tell its size, a forcing is expected to be this fraction of the flow's rate of change."""
 Name = tuple[int, int, int, int]
 """A window to score: its flow, its first snapshot, its number of targets, and the snapshots between those."""
+Starts = Int[np.ndarray, "window 2"]
+"""The flow and the first snapshot of each."""
+Plan = Int[np.ndarray, "update window 4"]
+"""The flow, the first snapshot, the slot of the replay buffer, and the origin. Flow -1 pads a batch."""
 
 
-@dataclass(frozen=True)
-class Flow:
-    """A filtered reference: `states` is an array or a `Store`, with one snapshot per corrected step."""
-
-    states: Any
-    start: float = 0.0
-    parameters: Sequence[float] | None = None
-    """Values for `problem.parameters`, or the equation's alone, where this flow's differ from the solver's."""
+def _uncorrected_step(group: Group, q: jax.Array, t: float, window: Window) -> jax.Array:
+    return solver_of(group.solvers[0], window).advance(q, t, window.spacing / group.steps, group.steps)
 
 
 class Windows:
-    """A window is named by (flow, first snapshot). Flows listed in `validation` come after the others."""
+    """A window is named by (flow, first snapshot). Flows listed in `validation` come after the others.
+
+    `solver`, the spacing `dt` and the solver steps `hold` in it serve each flow that has none of its own. `longest`
+    is the longest horizon. Given the `correction`, flows on different meshes can share programs. Without
+    `has_targets`, rollouts start from the flows' states and may run past their ends.
+    """
 
     def __init__(
         self,
@@ -44,36 +54,51 @@ class Windows:
         validation: Sequence[Flow],
         recipe: Recipe,
         longest: int,
+        correction: Correction | None = None,
+        has_targets: bool = True,
     ) -> None:
-        self.solver, self.dt, self.recipe, self.longest = solver, dt, recipe, longest
-        self.flows, self.training_flows = [*flows, *validation], len(flows)
-        self.lengths = np.array([len(flow.states) for flow in self.flows])
-        self.uncorrected_step = jax.jit(
-            lambda q, t, values: solver.with_parameters(list(values)).advance(q, t, dt / hold, hold)
-        )
-        """(q, t, parameters) to the state one snapshot later."""
-        self.state_bytes = int(np.prod(solver.shape)) * solver.dtype.itemsize
+        self.solver, self.dt, self.recipe, self.longest, self.has_targets = solver, dt, recipe, longest, has_targets
+        self.flows = [
+            replace(flow, solver=flow.solver or solver, spacing=flow.spacing or dt, steps=flow.steps or hold)
+            for flow in (*flows, *validation)
+        ]
+        self.training_flows = len(flows)
+        self.lengths = np.array([flow.snapshots for flow in self.flows])
+        self.groups = grouped(self.flows, len(flows), correction)
+        self.training_groups = [group for group in self.groups if min(group.mesh_of) < len(flows)]
+        self.group_of = {flow: group for group in self.groups for flow in group.mesh_of}
+        self._steps = {group: jax.jit(partial(_uncorrected_step, group)) for group in self.groups}
+        self.state_bytes = max(int(np.prod(group.shape)) for group in self.groups) * solver.dtype.itemsize
         self.read = lru_cache(CACHE_BYTES // (self.state_bytes * (longest + 1)))(self._read)
 
         shuffled = np.random.default_rng([recipe.seed, 0]).permutation(self._all(longest))
         counts = [int(round(share * len(shuffled), 6)) for share in recipe.split[1:]]
         self._validation, self.test = np.split(shuffled[: sum(counts)], [counts[0]])
 
-    def _sound_states(self, flow: int) -> Iterator[State]:
-        is_training = flow < self.training_flows
-        name = f"training flow {flow}" if is_training else f"validation flow {flow - self.training_flows}"
-        for index in range(self.lengths[flow]):
-            state = np.asarray(self.flows[flow].states[index])
+    def uncorrected_step(self, flow: int, window: Window, q: jax.Array, t: float) -> jax.Array:
+        """The state one snapshot after `q`, in a `window` of this `flow`."""
+        return self._steps[self.group_of[flow]](q, t, window._replace(start=None, targets=None, context=None))
+
+    def _sound_states(self, number: int) -> Iterator[State]:
+        is_training, flow = number < self.training_flows, self.flows[number]
+        name = f"training flow {number}" if is_training else f"validation flow {number - self.training_flows}"
+        equation = flow.own_solver.equation
+        require(
+            flow.targets is None or np.isfinite(flow.targets).all(),
+            f"The targets of {name} hold non-finite values (NaN or inf). Repair them, or leave that flow out.",
+        )
+        for index in range(len(flow.states)):
+            state = np.asarray(flow.states[index])
             require(
                 np.isfinite(state).all(),
                 f"Snapshot {index} of {name} holds non-finite values (NaN or inf). Repair it, or leave that flow out.",
             )
             with np.errstate(all="ignore"):
-                for quantity, values in self.solver.equation.positive(tuple(state)).items():
+                for quantity, values in equation.positive(tuple(state)).items():
                     require(
                         np.all(values > 0),
                         f"Snapshot {index} of {name} is not physical: its {quantity} is not positive everywhere. "
-                        f"A state holds the conserved variables {', '.join(self.solver.equation.variables)}.",
+                        f"A state holds the conserved variables {', '.join(equation.variables)}.",
                     )
             yield state
 
@@ -82,36 +107,59 @@ class Windows:
         """Of each flow. This reads all the data once, and refuses any that are not finite."""
         return [Fingerprint.of(self._sound_states(flow), self.solver.dtype) for flow in range(len(self.flows))]
 
+    def _has_state_targets(self, flow: int) -> bool:
+        return self.has_targets and self.flows[flow].targets is None
+
+    def _hashes(self, flow: int, first: int, targets: int, stride: int) -> list[bytes]:
+        """Those of a window's targets where they are states, and else that of its start."""
+        hashes = self.fingerprints[flow].hashes
+        if not self._has_state_targets(flow):
+            return [hashes[first]]
+        return hashes[first + stride : first + targets * stride + 1 : stride]
+
     def unseen(self, names: Sequence[Name], horizons: Sequence[int]) -> bool:
         """Whether training at `horizons` is never given one of these windows' targets as a target of its own.
 
-        A window of several steps shares them with its neighbours, a pool runs through every window, and a flow may
-        be a copy of another.
+        A window of several steps shares them with its neighbours, a replay buffer runs through every window, and a
+        flow may be a copy of another.
         """
-        hashes, seen = [flow.hashes for flow in self.fingerprints], set()
+        seen = set()
         for horizon in set(horizons):
             for flow, first in self._all(horizon) if self.recipe.pool else self.training(horizon):
-                seen.update(hashes[flow][first + 1 : first + horizon + 1])
-        return all(
-            seen.isdisjoint(hashes[flow][first + stride : first + targets * stride + 1 : stride])
-            for flow, first, targets, stride in names
-        )
+                seen.update(self._hashes(flow, first, horizon, 1))
+        return all(seen.isdisjoint(self._hashes(*name)) for name in names)
 
-    def _all(self, horizon: int) -> np.ndarray:
-        counts = self.lengths[: self.training_flows] - horizon
-        return np.stack([np.repeat(np.arange(len(counts)), counts), np.concatenate([np.arange(n) for n in counts])], 1)
+    def _all(self, horizon: int, flows: range | None = None) -> Starts:
+        """Of the training flows, unless others are given."""
+        flows = flows or range(self.training_flows)
+        counts = np.array([len(self.flows[flow].states) for flow in flows])
+        if self.has_targets:
+            counts = np.minimum(counts, self.lengths[flows] - horizon).clip(0)
+        return np.stack([np.repeat(flows, counts), np.concatenate([np.arange(n) for n in counts])], 1)
 
-    def training(self, horizon: int) -> np.ndarray:
+    def training(self, horizon: int) -> Starts:
         names, code = self._all(horizon), np.array([self.lengths.max(), 1])
         return names[~np.isin(names @ code, np.concatenate([self._validation, self.test]) @ code)]
 
     def _read(self, flow: int, first: int, steps: int, stride: int = 1, static: bool = False) -> Window:
-        source = self.flows[flow]
-        states = np.asarray(source.states[first : first + steps * stride + 1 : stride], self.solver.dtype)
-        values = self.solver.problem.parameters if source.parameters is None else source.parameters
-        time, parameters = np.float64(source.start + first * self.dt), np.asarray(values, self.solver.dtype)
-        targets = states[1:] - np.asarray(self.uncorrected_step(states[0], time, parameters)) if static else states[1:]
-        return Window(states[0], targets, time, parameters)
+        source, group = self.flows[flow], self.group_of[flow]
+        assert source.solver is not None and source.spacing is not None
+        dtype, last = source.solver.dtype, first + steps * stride
+        if self._has_state_targets(flow):
+            states = group.pad(np.asarray(source.states[first : last + 1 : stride], dtype))
+            start, targets = states[0], states[1:]
+        else:  # past the states, only the replay buffer has a start
+            start = group.pad(np.asarray(source.states[min(first, len(source.states) - 1)], dtype))
+            targets = np.zeros((steps, 0), dtype)
+            if self.has_targets and source.targets is not None:
+                targets = np.asarray(source.targets[first + stride - 1 : last : stride], dtype)
+        values = source.solver.problem.parameters if source.parameters is None else source.parameters
+        time, spacing = np.float64(source.start + first * source.spacing), np.float64(source.spacing)
+        mesh = group.padded[group.mesh_of[flow]] if group.padded else None
+        window = Window(start, targets, time, np.asarray(values, dtype), spacing, mesh, source.context)
+        if static:
+            return window._replace(targets=targets - np.asarray(self.uncorrected_step(flow, window, start, time)))
+        return window
 
     def perturbed(self, starts: np.ndarray, first_update: int) -> np.ndarray:
         """(update, window, *state) with the recipe's noise. No draw depends on chunks or on padding."""
@@ -121,45 +169,100 @@ class Windows:
             result[update, window] += sizes * random.standard_normal(starts.shape[2:])
         return result
 
+    def _sample(self, flow: int, first: int) -> Sample:
+        window, elements = self._read(flow, first, 1), self.flows[flow].own_solver.shape[1]
+        stepped = np.asarray(self.uncorrected_step(flow, window, window.start, window.time))
+        is_known = self._has_state_targets(flow)
+        miss = window.targets[0] - stepped if is_known else GUESSED_FORCING * (stepped - window.start)
+        return window.start[:, :elements], window.time, miss[:, :elements] / float(window.spacing)
+
+    def _sampled_starts(self) -> Starts:
+        count = int(np.clip(SAMPLE_BYTES * self.solver.dtype.itemsize // (16 * self.state_bytes), 8, 256))
+        return _spread(self.training(1), count)
+
     def samples(self) -> list[Sample]:
         """Evenly spread training steps, to fit the scalings."""
-        names = self.training(1)
-        count = int(np.clip(SAMPLE_BYTES // (16 * np.prod(self.solver.shape)), 8, 256))
-        windows = [self._read(flow, first, 1, static=True) for flow, first in _spread(names, count)]
-        return [(window.start, window.time, window.targets[0] / self.dt) for window in windows]
+        return [self._sample(flow, first) for flow, first in self._sampled_starts()]
+
+    def samples_by_mesh(self) -> list[Samples]:
+        """As `samples`, with the solver and the step that they belong to. Of many meshes, it takes a few."""
+        meshes: dict[tuple[Group, int, float | None], list[int]] = {}
+        for flow in range(self.training_flows):
+            group = self.group_of[flow]
+            meshes.setdefault((group, group.mesh_of[flow], self.flows[flow].spacing), []).append(flow)
+        chosen = [list(meshes.values())[index] for index in _spread(np.arange(len(meshes)), SAMPLED_MESHES)]
+        starts, count = self.training(1), max(4, len(self._sampled_starts()) // len(chosen))
+        found = []
+        for flows in chosen:
+            own = _spread(starts[np.isin(starts[:, 0], flows)], count) if len(chosen) > 1 else self._sampled_starts()
+            samples = [self._sample(flow, first) for flow, first in own]
+            found.append(Samples(self.flows[flows[0]].own_solver, self.step_of(flows[0]), samples))
+        return [each for each in found if each.samples]
+
+    def step_of(self, flow: int) -> float:
+        """The solver step on this flow."""
+        spacing, steps = self.flows[flow].spacing, self.flows[flow].steps
+        assert spacing is not None and steps is not None
+        return spacing / steps
 
     def spread(self, horizon: int, count: int) -> list[Name]:
         """Up to `count` windows of `horizon` steps, spread evenly over the training flows whatever the seed."""
         return [(flow, first, horizon, 1) for flow, first in _spread(self._all(horizon), count)]
 
-    def validation(self) -> list[Name]:
-        """The windows that pick the best epoch: whole held-out flows, else held-out windows, else training ones."""
-        if held_out := range(self.training_flows, len(self.flows)):
+    def validation(self, whole: bool = True) -> list[Name]:
+        """The windows that pick the best epoch: of held-out flows, else held-out windows, else training ones.
+
+        A held-out flow is one `whole` rollout, or else gives a few as long as training's longest.
+        """
+        held_out = range(self.training_flows, len(self.flows))
+        if held_out and whole:
             targets = min(ROLLOUT_TARGETS, self.lengths.min() - 1)
             return [(flow, 0, targets, (self.lengths[flow] - 1) // targets) for flow in held_out]
-        names = self._validation if len(self._validation) else _spread(self.training(self.longest), 4)
+        if held_out:
+            names = _spread(self._all(self.longest, held_out), max(ROLLOUT_TARGETS, len(held_out)))
+        else:
+            count = max(4, min(self.training_flows, SAMPLED_MESHES) * (len(self.groups[0].solvers) > 1))
+            count = max(count, len(self.groups))
+            names = self._validation if len(self._validation) else _spread(self.training(self.longest), count)
         return [(flow, first, self.longest, 1) for flow, first in names]
 
-    def plan(self, epoch: int, horizon: int, cursors: np.ndarray) -> np.ndarray:
-        """(update, batch, [flow, first, slot, fresh]); flow -1 pads the last batch. `cursors` moves on.
+    def plan(self, epoch: int, horizon: int, cursors: np.ndarray, updates: int | None = None) -> Plan:
+        """An epoch of so many `updates`, or else of the recipe's, or else of every window once.
 
-        With a pool, each of its slots follows one flow, and a window starts from the state in which the
-        model left that slot, unless it is fresh.
+        Each batch is of one group, and each group has a replay buffer. `cursors` holds the flow and the snapshot of
+        every slot of those, and moves on.
         """
-        recipe, names = self.recipe, self.training(horizon)
-        random = np.random.default_rng([recipe.seed, 1, epoch])
-        count = recipe.updates_per_epoch * recipe.batch_size if recipe.updates_per_epoch else len(names)
-        picks = names[np.resize(random.permutation(len(names)), count)]
-        plan = np.full((-(-count // recipe.batch_size) * recipe.batch_size, 4), [-1, 0, recipe.pool, 1])
+        recipe, random = self.recipe, np.random.default_rng([self.recipe.seed, 1, epoch])
+        starts, updates = self.training(horizon), updates or recipe.updates_per_epoch
+        own = [starts[np.isin(starts[:, 0], list(group.mesh_of))] for group in self.training_groups]
+        sizes = np.array([len(each) for each in own])
+        counts = sizes if updates is None else np.array([updates * recipe.batch_size])
+        if updates is not None and len(own) > 1:
+            counts = random.multinomial(updates, sizes / sizes.sum()) * recipe.batch_size
+        parts = zip(own, counts, np.split(cursors, len(own)))
+        plans = [self._plan_group(*part, epoch, horizon, random) for part in parts if part[1]]
+        if len(plans) == 1:
+            return plans[0]
+        # The groups take turns at random, and each keeps its own order, as its slots need.
+        turns = random.permutation(np.repeat(np.arange(len(plans)), [len(plan) for plan in plans]))
+        return np.concatenate(plans)[np.argsort(np.argsort(turns, kind="stable"))]
+
+    def _plan_group(
+        self, starts: Starts, count: int, cursors: np.ndarray, epoch: int, horizon: int, random: np.random.Generator
+    ) -> Plan:
+        recipe = self.recipe
+        picks = starts[np.resize(random.permutation(len(starts)), count)]
+        plan = np.full((-(-count // recipe.batch_size) * recipe.batch_size, 4), [-1, 0, recipe.pool, Origin.REFERENCE])
         plan[:count, :2] = picks
         for index in range(count if recipe.pool else 0):
             slot = (epoch * count + index) % recipe.pool
             flow, first = cursors[slot]
-            carries_on = flow >= 0 and first + horizon < self.lengths[flow] and random.random() >= recipe.restart
-            plan[index] = (flow, first, slot, 0) if carries_on else (*picks[index], slot, 1)
+            can_go_on = first + horizon < self.lengths[flow] or not self.has_targets
+            origin = next_origin(recipe, flow >= 0, can_go_on, random)
+            plan[index] = (*((flow, first) if origin == Origin.SLOT else picks[index]), slot, origin)
             cursors[slot] = plan[index, :2] + [0, horizon]
         return plan.reshape(-1, recipe.batch_size, 4)
 
 
 def _spread(names: np.ndarray, count: int) -> np.ndarray:
-    return names[np.unique(np.linspace(0, len(names) - 1, count).round().astype(int))]
+    return names[np.unique(np.linspace(0, len(names) - 1, count).round().astype(int))] if len(names) else names

@@ -2,37 +2,43 @@
 
 import copy
 import dataclasses
-import json
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dgnn.config.artifacts import Settings, exclusive, exists, slug, tell
+from dgnn.config.artifacts import Settings, digest, exclusive, exists, slug, tell
 from dgnn.config.case import Case
 from dgnn.config.schema import Config, Flows
 from dgnn.correction import build_correction
-from dgnn.learning.loss import Loss
+from dgnn.learning.data import Flow, flows_of, with_steps
 from dgnn.learning.model import Model, load_model
-from dgnn.learning.model_file import is_general
+from dgnn.learning.objective import objective_of
+from dgnn.learning.optimizers import Optimizer
+from dgnn.learning.progress import Progress, Scalars, verdict
 from dgnn.learning.recipe import Recipe
 from dgnn.learning.requirements import require_trainable
+from dgnn.learning.running import Callback, run_to_end
 from dgnn.learning.scores import Scores
-from dgnn.learning.trainer import COLUMNS, Trained, train
-from dgnn.learning.windows import Flow, Windows
+from dgnn.learning.setting_up import Setup
+from dgnn.learning.timetable import Timetable
+from dgnn.learning.trained import Trained, model_of
+from dgnn.learning.trainer import losses_of
+from dgnn.learning.training_folder import write_result
+from dgnn.learning.windows import Windows
 from dgnn.storage import Store
 from dgnn.support import console, jobs, targets
 from dgnn.support.errors import require
-from dgnn.support.files import write_text
 from dgnn.workflows.training_data import Filtered, training_set
 
 OPEN_STORES = 200
 COMPARED_WINDOWS = 16
+LIBRARIES = ("dgnn.", "optax.")
+LATER_KEYS = ("loss", "rerun", "lost", "clip_each")
+"""At their defaults these are no part of a folder's name, so that the releases' trainings are found again."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,9 @@ class Plan:
     tensorboard: bool
     devices: int
     start: Model | None = None
-    """A general model to fine-tune."""
+    """A model to carry on from."""
+    data: Settings | None = None
+    """A `_target_` that gives the flows, in place of the case."""
 
     @classmethod
     def of(cls, config: Config) -> "Plan":
@@ -64,6 +72,7 @@ class Plan:
             tensorboard=training.tensorboard,
             devices=config.devices,
             start=load_model(config.model, trust=config.trust_model) if config.model else None,
+            data=training.data,
         )
 
 
@@ -83,26 +92,9 @@ class _ClosedStore:
             return store[index]
 
 
-class _Progress:
-    """Shows each epoch's losses, and hands them to TensorBoard if `add_scalar` is set."""
-
-    def __init__(self, update: Callable[[float, str], None]) -> None:
-        self._update, self._validated, self._logged = update, False, 0
-        self.add_scalar: Callable[[str, float, int], None] = lambda name, value, epoch: None
-
-    def start(self, validated: bool) -> None:
-        self._validated = validated
-
-    def report(self, history: np.ndarray) -> None:
-        epoch, score = len(history) - 1, "validation" if self._validated else "after it"
-        if epoch and not self._logged:
-            console.say(f"Resumed after epoch {epoch}")
-        self._update(epoch, f"epoch {epoch}, loss {history[-1, 2]:.3e}, {score} {history[-1, 3]:.3e}")
-        names = [name if self._validated else name.replace("validation", "after_epoch_train") for name in COLUMNS]
-        for row in history[max(self._logged, 1) :]:
-            for name, value in zip(names[1:], row[1:]):
-                self.add_scalar(name, value, int(row[0]))
-        self._logged = len(history)
+def _users_code(spec: object) -> dict[str, str]:
+    """An upgrade of dgnn or of Optax must not rename a training's folder."""
+    return {name: code for name, code in targets.code_digests(spec).items() if not name.startswith(LIBRARIES)}
 
 
 class Training:
@@ -114,23 +106,36 @@ class Training:
         if plan.start:
             plan.start.corrected(self.solver, check=False)  # checks that it fits
         self.correction = build_correction(plan.network, self.solver)
-        self.stores, self.validation = training_set(case, plan.flows, plan.duration)
-        self.substeps = self.stores[0].substeps
-        snapshots = min(store.snapshots for store in self.stores)
-        require_trainable(self.solver, self.recipe, self.horizons, snapshots, self.substeps)
+        self.recipe.check()
+        self.objective, self.optimizer = objective_of(self.recipe), Optimizer.of(self.recipe)
+        self.stores, self.validation = ([], []) if plan.data else training_set(case, plan.flows, plan.duration)
+        self.substeps = self.stores[0].substeps if self.stores else 1
+        if plan.data:
+            targets.locate("training.data", plan.data)
+        else:
+            self._check_against_stores()
         require(
             not plan.tensorboard or find_spec("tensorboardX"),
             'training.tensorboard needs an extra. In the checkout, run: pip install ".[tensorboard]"',
         )
 
+    def _check_against_stores(self) -> None:
+        snapshots, longest = min(store.snapshots for store in self.stores), max(self.horizons, default=1)
+        needs_targets = self.objective is None or self.objective.loss is not None or snapshots > longest
+        counted = snapshots if needs_targets else longest + 1
+        require_trainable(self.solver, self.recipe, self.horizons, counted, self.substeps)
+        if self.objective:
+            self.objective.check(Flow([], solver=self.solver), longest, needs_targets)
+
     def _folder(self, revision: int | None) -> Path:
-        """Its name under a `revision` of the numerics. Release 0.1 had none."""
+        """Its name under a `revision` of the numerics. The first release had none."""
 
         def under_revision(settings: Settings) -> Settings:
             others = {key: value for key, value in settings.items() if key != "numerics"}
             return others if revision is None else others | {"numerics": revision}
 
-        free = ("epochs", "remat", "checkpoint_seconds")
+        unset = [key for key in LATER_KEYS if getattr(self.recipe, key) == getattr(Recipe, key)]
+        free = ("epochs", "remat", "checkpoint_seconds", *unset)
         data = [[under_revision(store.settings) for store in stores] for stores in (self.stores, self.validation)]
         settings = {
             "data": data,
@@ -138,6 +143,10 @@ class Training:
             "network": [self.plan.network, targets.code_digests(self.plan.network)],
             "steps": [self.horizons, self.case.steps.low, self.solver.dtype.name],
         }
+        if self.plan.data:
+            settings["data"] = [self.plan.data, under_revision(self.case.settings)]
+        if code := _users_code([self.recipe.loss, self.recipe.optimizer, self.plan.data]):
+            settings["code"] = code
         if self.plan.start:
             settings["start"] = self.plan.start.digest
         label = slug("u" + "-".join(map(str, self.horizons)))
@@ -153,7 +162,7 @@ class Training:
             if exists(path):
                 tell("Reused", path)
             else:
-                self._fit(path)
+                self._fit()
         # The folder may be a stranger's, so its model may import only what this case names itself.
         return load_model(path, trust=set(targets.foreign_targets(self.case.record)))
 
@@ -165,33 +174,56 @@ class Training:
         return [folder.with_name(f"{stem}-e{length}") for length in sorted(shorter, reverse=True)]
 
     def _earlier_runs(self) -> list[Path]:
-        """Where this training may have begun: before an upgrade, or with fewer epochs. `train` checks each."""
+        """Where this training may have begun: before an upgrade, or with fewer epochs. The trainer checks each."""
         folders = [self._folder(revision) for revision in (*range(self.case.settings["numerics"], 1, -1), None)]
         shorter = [run for folder in folders for run in self._shorter_runs(folder)[:1]]
         begun = [folder for folder in folders if (folder / "checkpoints").exists()]
-        if self.recipe.can_be_extended(self.horizons):
+        if self.recipe.can_be_extended(self.horizons) or (not self.optimizer.schedule and len(set(self.horizons)) == 1):
             return begun + shorter
         if shorter and not begun:
             self._explain_fresh_start(shorter[0])
         return begun
 
     def _explain_fresh_start(self, shorter: Path) -> None:
-        cause = "cosine decay spreads" if self.recipe.decay == "cosine" else "several horizons are spread"
-        carry_on = f"add model={shorter}" if is_general(self.plan.network) else "give them to `train` as `start`"
+        is_decay = self.recipe.decay != "exponential" and self.optimizer.schedule
+        cause = f"{self.recipe.decay} decay spreads" if is_decay else "several horizons are spread"
         console.say(
             f"This training starts afresh, and does not carry on {shorter}: {cause} over all of training.epochs, so "
             "that run is not the start of this one. With training.decay=exponential and one n_unroll, raising "
-            f"training.epochs carries on. To go on from that run's weights, {carry_on}."
+            f"training.epochs carries on. To go on from that run's weights, add model={shorter}."
         )
+
+    def _given_flows(self, spec: Settings) -> tuple[list[Flow], list[Flow]]:
+        """Those of `training.data`, which may keep what it makes in a folder of its own."""
+        free = () if _users_code(spec) else ("flows", "validation", "noise")  # dgnn's own keep a file for each seed
+        settings = {name: value for name, value in spec.items() if name not in free}
+        key = [settings, _users_code(spec), self.case.settings["numerics"]]
+        folder = self.case.artifacts.output / "data" / f"{slug(spec['_target_'].rpartition('.')[2])}-{digest(key)}"
+        given = targets.build("training.data", spec, folder=folder, interval=self.correction.hold)
+        require(
+            isinstance(given, tuple) and len(given) == 2,
+            f"training.data._target_={spec['_target_']} must return a pair: the training and the validation "
+            "trajectories. End it in `return training, validation`.",
+        )
+        flows, held_out = flows_of(given[0], "training"), flows_of(given[1], "validation")
+        require(flows, f"training.data._target_={spec['_target_']} gave no trajectory to train on. Make it give some.")
+        ours, theirs = (solver.basis.degree for solver in (self.solver, flows[0].own_solver))
+        require(ours == theirs, f"training.data is at order {theirs}. Set poly_order.low={theirs}.")
+        one_step = not self.correction.takes_any_step
+        stepped = with_steps([*flows, *held_out], self.correction.hold, None, one_step)
+        return stepped[: len(flows)], stepped[len(flows) :]
 
     def _flows(self, stack: ExitStack) -> tuple[list[Flow], list[Flow]]:
         """The training and the validation data, made if need be. They stay open as long as `stack`."""
+        if self.plan.data:
+            return self._given_flows(self.plan.data)
         many = len(self.stores) + len(self.validation) > OPEN_STORES
+        stepping = self.solver, self.spacing, self.correction.hold * self.substeps
 
         def flow(filtered: Filtered) -> Flow:
             store = _ClosedStore(filtered.make()) if many else stack.enter_context(Store(filtered.make()))
             solver = filtered.case.solvers.at(self.solver.basis.degree)
-            return Flow(store, float(store.times[0]), solver.problem.parameters)
+            return Flow(store, float(store.times[0]), solver.problem.parameters, *stepping)
 
         return [flow(store) for store in self.stores], [flow(store) for store in self.validation]
 
@@ -205,72 +237,47 @@ class Training:
 
         Models that were trained at different horizons can be compared by it.
         """
-        horizon, correction, substeps = max(1, round(duration / self.spacing)), self.correction, self.substeps
-        dt, weights = self.case.steps.corrected, self.recipe.weights
+        horizon, steps = max(1, round(duration / self.spacing)), self.correction.hold * self.substeps
         with ExitStack() as stack:
             flows = self._flows(stack)[0]
-            windows = Windows(self.solver, self.spacing, correction.hold * substeps, flows, [], self.recipe, horizon)
-            scores = Scores(Loss(self.solver, correction, model.scalings, dt, weights, substeps=substeps), windows)
+            windows = Windows(self.solver, self.spacing, steps, flows, [], self.recipe, horizon, self.correction)
+            scores = Scores(losses_of(self.correction, windows, model.scalings, self.objective), windows)
             names = windows.spread(horizon, COMPARED_WINDOWS)
-            return scores.corrected(model.params, names), scores.uncorrected(names)
+            return scores.corrected(model.params, model.scalings, names), scores.uncorrected(names)
 
-    def _fit(self, path: Path) -> None:
+    def _fit(self) -> None:
+        plan, timetable = self.plan, Timetable(self.horizons, self.recipe.epochs)
+        start = (plan.start.params, plan.start.scalings) if plan.start else None
         with ExitStack() as stack:
-            flows, validation = self._flows(stack)
+            settings = self.recipe, timetable, self.objective, self.optimizer, start, plan.devices
+            setup, earlier = Setup(self.correction, *self._flows(stack), *settings), self._earlier_runs()
             label = f"Training {self.case.name}, n_unroll={self.case.record['n_unroll']} ({self.solver.backend})"
-            earlier = self._earlier_runs()
-            progress = _Progress(stack.enter_context(console.progress(label, self.recipe.epochs)))
-            if self.plan.tensorboard and jobs.is_primary():
+            show = stack.enter_context(console.progress(label, self.recipe.epochs))
+            callbacks: list[Callback] = [Progress(show, timetable)]
+            if plan.tensorboard and jobs.is_primary():
                 from tensorboardX import SummaryWriter
 
                 board = stack.enter_context(SummaryWriter(str(self.folder / "tensorboard"), purge_step=0))
-                progress.add_scalar = board.add_scalar
-            trained = train(
-                self.solver,
-                self.correction,
-                flows,
-                dt=self.case.steps.corrected,
-                n_unroll=self.horizons,
-                recipe=self.recipe,
-                validation=validation,
-                folder=self.folder,
-                devices=self.plan.devices,
-                substeps=self.substeps,
-                start=(self.plan.start.params, self.plan.start.scalings) if self.plan.start else None,
-                earlier=earlier,
-                say=console.say,
-                on_start=progress.start,
-                on_epoch=progress.report,
-            )
+                callbacks.append(Scalars(board.add_scalar))
+            trained = run_to_end(setup.trainer(), start, self.folder, earlier, callbacks, console.say, self.case.record)
         if jobs.is_primary():
-            self._save(path, trained)
+            self._save(trained)
 
-    def _save(self, path: Path, trained: Trained) -> None:
-        config, losses = copy.deepcopy(self.case.record), trained.history[:, 3]
-        best, kind = int(losses.argmin()), "validation" if trained.validated else "training"
-        summary: dict[str, Any] = {
-            "seconds": trained.seconds,
-            "best_epoch": best,
-            "n_unroll": self.horizons,
-            "validated": trained.validated,
-            # Scripts read these two under their released names, whether or not the loss is `validated`.
-            "validation_loss": losses[best],
-            "uncorrected_validation_loss": trained.uncorrected_loss,
-            "test_loss": trained.test_loss,
-            "reference_time": sum(store.snapshots - 1 for store in self.stores + self.validation) * self.spacing,
-        }
-        summary |= {f"{kind}_loss": losses[best], f"uncorrected_{kind}_loss": trained.uncorrected_loss}
-        write_text(self.folder / "summary.json", json.dumps(summary | {"config": config}, indent=2))
-        settings = self.case.flow_record | {key: config[key] for key in ("poly_order", "network")}
-        settings["poly_order"]["dt_low"] = self.case.steps.low
-        settings |= {"discretisation": trained.discretisation, "ranges": trained.ranges, "training": summary}
-        Model(settings, trained.params, trained.scalings).save(path)
-        before = f"before fine-tuning {losses[0]:.3e} and " if self.plan.start else ""
-        console.say(
-            f"Best {kind} loss {losses[best]:.3e} at epoch {best}; "
-            f"{before}with no correction {trained.uncorrected_loss:.3e}"
-        )
-        if not trained.validated:
-            console.say("Training saw the steps that this loss is measured on, so it says nothing of other flows.")
-        for written in (self.folder / "checkpoints", self.folder / "losses.csv", path):
-            tell("Wrote", written)
+    def _seeds(self) -> list[int]:
+        """Those that the model has seen, in this training or in the one that it carries on."""
+        own = [store.case.record["seed"] for store in (*self.stores, *self.validation) if store.case.seeded]
+        return sorted({*own, *(self.plan.start.settings["training"].get("seeds", ()) if self.plan.start else ())})
+
+    def _save(self, trained: Trained) -> None:
+        config = copy.deepcopy(self.case.record)
+        sections = self.case.flow_record | {key: config[key] for key in ("poly_order", "network")}
+        trained = dataclasses.replace(trained, summary={**trained.summary, "seeds": self._seeds()})
+        model = model_of(trained, sections)
+        if not self.plan.data:
+            model.settings["poly_order"]["dt_low"] = self.case.steps.low  # to its last digit
+        elif self.correction.fades:
+            model.settings["poly_order"]["dt_low"] = None
+        write_result(self.folder, model, config)
+        console.say(verdict(trained, self.plan.start is not None))
+        for name in ("checkpoints", "losses.csv", "model.npz"):
+            tell("Wrote", self.folder / name)

@@ -136,12 +136,30 @@ def _network_of_model(keys: Ledger) -> None:
         keys.use("network.hold")
 
 
+def _given_data(keys: Ledger) -> None:
+    of_flow.physics(keys, own_start=True)  # the model keeps the case, for a bare `dgnn infer`
+    keys.use("network.hold", "poly_order.low")
+    made_otherwise = ("training.duration", "training.flows", "training.references", "training.precision")
+    keys.set_aside(*made_otherwise, because="training.data gives the flows, with their solvers")
+
+
+def _learning_rate(keys: Ledger) -> None:
+    recipe, falling = keys.config.training, ("training.decay_rate", "training.decay_epochs")
+    if isinstance(recipe.optimizer, dict) and "learning_rate" in recipe.optimizer:
+        keys.set_aside("training.learning_rate", "training.decay", *falling, because="the optimizer has its own rate")
+    elif recipe.decay == "exponential":
+        reason = "the training ends before the learning rate first falls, after training.decay_epochs"
+        keys.use_if(recipe.epochs > recipe.decay_epochs, "training.decay_rate", otherwise=reason)
+    else:
+        keys.set_aside(*falling, because="it is for training.decay=exponential")
+
+
 def _training(keys: Ledger) -> None:
     config, recipe = keys.config, keys.config.training
-    _training_data(keys)
+    (_given_data if recipe.data else _training_data)(keys)
     _devices(keys)
     keys.use("training", "n_unroll")
-    if recipe.references:
+    if recipe.references and not recipe.data:
         keys.use("training.flows.validation")
     if config.model:
         _network_of_model(keys)
@@ -149,13 +167,12 @@ def _training(keys: Ledger) -> None:
         keys.use("network")
         whitens = config.network.get("scaling", "whiten") == "whiten"
         keys.use_if(whitens, "network.floor", otherwise="it is for network.scaling=whiten")
-    if recipe.decay == "exponential":
-        reason = "the training ends before the learning rate first falls, after training.decay_epochs"
-        keys.use_if(recipe.epochs > recipe.decay_epochs, "training.decay_rate", otherwise=reason)
-    else:
-        keys.set_aside("training.decay_rate", "training.decay_epochs", because="it is for training.decay=exponential")
-    keys.use_if(recipe.pool > 0, "training.restart", otherwise="training.pool is 0")
-    unrolls = max(config.horizons()) > 1 or bool(recipe.references)
+    _learning_rate(keys)
+    is_weighted = not (isinstance(recipe.loss, dict) and "_target_" in recipe.loss)
+    is_weighted = is_weighted and ("state" in recipe.loss or "means" in recipe.loss)
+    keys.use_if(is_weighted, "training.weights", otherwise="they are for training.loss=state or means")
+    keys.use_if(recipe.pool > 0, "training.restart", "training.rerun", otherwise="training.pool is 0")
+    unrolls = max(config.horizons()) > 1 or bool(recipe.references or recipe.data)
     keys.use_if(unrolls, "training.cut_gradients", otherwise="with n_unroll=1, no gradient passes between steps")
     for name in recipe.schedules:
         keys.use_if(config.n_unroll == name, f"training.schedules.{name}", otherwise=f"n_unroll is not {name}")

@@ -1,31 +1,28 @@
-"""Train the blend, and compare it with the classical indicator on three unseen problems: study_blend.py FOLDER
+"""Train the blend, and compare it with the classical indicator on three unseen problems: study_blend.py [overrides]
 
-FOLDER/blend-p3.npz is reused if it is there.
+The overrides are those of `dgnn train experiment=blend_p3`, whose model is reused if it is there.
 """
 
 import dataclasses
 import sys
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import NamedTuple
 
-import hydra
 import jax
 import jax.numpy as jnp
 import numpy as np
+from overrides import composed
 
 from dgnn import Solver
 from dgnn.analysis.timing import interleaved, step_timer
-from dgnn.cli.launch import CONFIGS
 from dgnn.config.case import Case
-from dgnn.config.settings import resolve
-from dgnn.learning.blend import Trial, density_error, mean_densities, random_trials, train_blend, tube_errors
+from dgnn.learning.synthetic.tubes import Trial, density_error, mean_densities, random_trials, tube_errors
 from dgnn.solver.blending import ModalIndicator
 from dgnn.solver.network_indicator import NetworkIndicator
 from dgnn.support import console
+from dgnn.workflows.training import Plan, Training
 
-UPDATES = 200
 GRID = list(product((1.0, 3.0, 10.0, 30.0, 100.0, 300.0), (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)))
 """The classical indicator's threshold, and its alpha_max."""
 UNSEEN = {  # elements along each axis, the end, the steps to it, and how much finer the reference is
@@ -55,7 +52,7 @@ def best_of_grid(error):
 
 def solver_of(name, elements):
     keys = [f"equation={name}", f"mesh.elements={elements}", "scheme.positivity=1e-6", "threads=1"]
-    return Case(resolve(hydra.compose("config", keys), "simulate", keys)).solvers.at(3)
+    return Case(composed("simulate", *keys)).solvers.at(3)
 
 
 def cost_ratio(solver, q, dt, trained, tuned):
@@ -82,13 +79,10 @@ def compared(name, trained, tuned):
     return [name, *errors, str(tuple(best)), cost, errors[1] / at_equal_cost, errors[2] / at_equal_cost]
 
 
-def main(folder):
-    training, path = random_trials(range(120)), folder / "blend-p3.npz"
-    if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        np.savez(path, **train_blend(training, random_trials(range(200, 232)), UPDATES)._asdict())
-    trained, errors = NetworkIndicator(**np.load(path)), jax.jit(tube_errors())
-    some = Trial(*(values[:64] for values in training))
+def main():
+    config = composed("train", "experiment=blend_p3", *sys.argv[1:])
+    trained, errors = NetworkIndicator(**Training(Case(config), Plan.of(config)).model().params), jax.jit(tube_errors())
+    some = random_trials(range(64))
     tuned = best_of_grid(lambda indicator: jnp.log(errors(indicator, some)).mean())
     ratio = np.exp(np.nanmean(np.log(errors(tuned, some) / errors(trained, some))))
     console.say(f"On the training tubes {tuned} is best, and has {ratio:.2f} times the trained blend's error.")
@@ -97,5 +91,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        main(Path(sys.argv[1]))
+    main()
