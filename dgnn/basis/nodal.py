@@ -79,4 +79,4 @@ class Basis:
         return legendre.legvander(np.asarray(points, float), self.degree) @ self.to_modes
 
     def tensor_weights(self, dim: int) -> np.ndarray:
-        return reduce(np.multiply.outer, [self.weights] * dim)
+        return reduce(np.multiply.outer, [self.weights] * dim, np.ones(()))

@@ -103,7 +103,7 @@ class Correction:
         """Batch statistics and other variables that no gradient trains. `weights` reads `scalings["statistics"]`."""
         return {}
 
-    def initial_carry(self, weights: PyTree, solver: Solver) -> PyTree:
+    def initial_carry(self, weights: PyTree, solver: Solver, context: PyTree = None) -> PyTree:
         """A recurrent network's first state, or None."""
         return None
 

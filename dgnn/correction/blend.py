@@ -88,10 +88,10 @@ class BlendCorrection(Correction):
             solver.mesh,
             DEGREE,
             dataclasses.replace(solver.scheme, indicator=indicator, alpha_max=1.0),
-            backend="xla" if is_traced or solver.backend == "xla" else "auto",
+            backend="xla" if is_traced else solver.requested_backend,
             precision=solver.dtype.name,
             threads=solver.threads,
-            shards=solver.neighbours.shards,
+            shards=solver.shards,
             boundaries=solver.boundaries,
         )
         has_moved = solver.current_geometry is not solver.geometry

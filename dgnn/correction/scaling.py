@@ -25,3 +25,9 @@ def colouring(second_moment: np.ndarray, floor: float) -> np.ndarray:
     """The inverse of `whitening`, but a column that never moves stays zero."""
     _, directions, deviations = _components(second_moment, floor)
     return (directions * deviations).T * np.sqrt(np.diag(second_moment))
+
+
+def square_root(second_moment: np.ndarray, floor: float) -> np.ndarray:
+    """A colouring that is symmetric, so that each output keeps its place. `floor` is relative to the typical column."""
+    variances, directions = np.linalg.eigh(second_moment)
+    return (directions * np.sqrt(variances.clip(0) + floor**2 * variances.mean())) @ directions.T

@@ -1,4 +1,4 @@
-"""Any Flax module as a correction: each element's stencil in, its nodal forcing out."""
+"""The paper's correction: each element's stencil in, its nodal forcing out, with one scaling for all elements."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,55 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import linen as nn
+from jaxtyping import PyTree
 
-from dgnn.correction.base import Correction, Samples, Scalings
-from dgnn.correction.modules import initial_weights, require_supported
+from dgnn.correction.base import Correction, Memory, Outputs, Samples, Scalings, State, check_options
+from dgnn.correction.calling import Caller
+from dgnn.correction.modules import Call, Module, Tree, network_of
 from dgnn.correction.native_resnet import NativeResNet
 from dgnn.correction.networks import ResNet
 from dgnn.correction.scaling import colouring, spread, whitening
+from dgnn.correction.stencils import STENCILS, follows_box
+from dgnn.physics import Scalar
 from dgnn.solver import Solver
 from dgnn.solver.dgsem import elements_first, elements_last
 from dgnn.solver.precision import full_precision
-from dgnn.solver.solver import PRECISIONS
-from dgnn.support.errors import choose, require, require_above, require_count
-
-
-def _beside(solver: Solver, values: jax.Array, t: Any, axis: int, side: int) -> jax.Array:
-    """The neighbours' values. Beyond a Dirichlet end, the boundary value stands in for them."""
-    shifted = solver.neighbours.across(values, axis, side)
-    if solver.problem.boundary is None:
-        return shifted
-    state = jnp.asarray(solver.problem.boundary(t)[side > 0], values.dtype)
-    return shifted.at[..., -1 if side > 0 else 0].set(state[:, None])
-
-
-def _element(solver: Solver, q: jax.Array, t: Any) -> list[jax.Array]:
-    return [q]
-
-
-def _halo(solver: Solver, q: jax.Array, t: Any) -> list[jax.Array]:
-    """One more node on every side. Widening axis by axis brings the corners along."""
-    for axis in range(solver.mesh.dim):
-        first, last = (jax.lax.index_in_dim(q, end, 1 + axis) for end in (0, -1))
-        q = jnp.concatenate([_beside(solver, last, t, axis, -1), q, _beside(solver, first, t, axis, +1)], 1 + axis)
-    return [q]
-
-
-def _neighbours(solver: Solver, q: jax.Array, t: Any) -> list[jax.Array]:
-    """Whole face neighbours. Elements at Dirichlet ends get columns of their own, and the ends' rates."""
-    parts = [q, *(_beside(solver, q, t, axis, side) for axis in range(solver.mesh.dim) for side in (-1, 1))]
-    boundary = solver.problem.boundary
-    if boundary is None:
-        return parts
-    rates = jax.jacfwd(lambda time: jnp.asarray(boundary(time), float))(jnp.asarray(t, float)).astype(q.dtype)
-    place = np.arange(solver.mesh.size)
-    ends = [(place == end).astype(q.dtype) for end in (0, place[-1])]
-    copies = [mask * part for mask, rate in zip(ends, rates) for part in (*parts, rate[:, None], jnp.ones(1, q.dtype))]
-    return [*((1 - np.maximum(*ends)) * part for part in parts), *copies]
-
-
-STENCILS: dict[str, Callable[..., list[jax.Array]]] = {"element": _element, "halo": _halo, "neighbours": _neighbours}
+from dgnn.support.errors import choose, require
 
 
 def _rows(parts: Sequence[jax.Array]) -> jax.Array:
@@ -65,9 +30,24 @@ def _rows(parts: Sequence[jax.Array]) -> jax.Array:
 
 @dataclass(frozen=True)
 class StencilCorrection(Correction):
-    """`module` maps (element, feature) to (element, variables x nodes)."""
+    """A forcing after each step, as in the paper. It belongs to the element size and the step of its training.
 
-    module: nn.Module
+    Args:
+        module: maps (element, feature) to (element, variables x nodes).
+        stencil: an element's own values (`element`), those with one more node on every side (`halo`), or those with
+            all of its face neighbours' (`neighbours`).
+        scaling: `whiten`, `standard` or `none`.
+        floor: limits the gain on faint directions of the inputs.
+        precision: the network's.
+        hold: solver steps per network call.
+
+    Example:
+        ```python
+        correction = dgnn.StencilCorrection(dgnn.correction.ResNet(outputs=64), stencil="halo")
+        ```
+    """
+
+    module: Module | Callable[..., Module]
     stencil: str = "halo"
     scaling: str = "whiten"
     floor: float = 1e-3
@@ -77,15 +57,12 @@ class StencilCorrection(Correction):
     def __post_init__(self) -> None:
         choose("network.stencil", self.stencil, STENCILS)
         choose("network.scaling", self.scaling, dict.fromkeys(["whiten", "standard", "none"]))
-        choose("network.precision", self.precision, PRECISIONS)
-        require_above("network.floor", self.floor)
-        require_count("network.hold", self.hold)
+        check_options(self.floor, self.precision, self.hold)
 
     def features(self, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
         require(
-            self.stencil == "element" or solver.boundaries.is_periodic_box or solver.problem.boundary is not None,
-            f"network.stencil={self.stencil} needs a periodic box. For this mesh, use network=elementwise, or else "
-            "network.stencil=element.",
+            self.stencil == "element" or follows_box(solver) or solver.neighbours.shards == 1,
+            f"network.stencil={self.stencil} runs on several devices only on a periodic box. Use devices=1.",
         )
         return _rows(STENCILS[self.stencil](solver, elements_last(q), t))
 
@@ -106,22 +83,44 @@ class StencilCorrection(Correction):
         }
         return dict(zip(("centre", "input", "output"), (centre, *matrices[self.scaling]())))
 
+    def _caller(self, solver: Solver, rows: jax.Array) -> Caller:
+        outputs = math.prod(solver.shape) // solver.shape[1]
+        network = network_of(self.module, rows.shape[1], outputs, sets_width=False)
+        return Caller(network, Call((rows,), {}), outputs, self.precision)
+
+    def _row_shape(self, solver: Solver) -> tuple[int, ...]:
+        state = jax.ShapeDtypeStruct(solver.shape, solver.dtype)
+        return jax.eval_shape(lambda q: self.features(solver, q, 0.0), state).shape
+
+    def _blank_caller(self, solver: Solver) -> Caller:
+        return self._caller(solver, jnp.zeros(self._row_shape(solver), self.precision))
+
     def check(self, solver: Solver) -> None:
         """Traces the module, so that a bad one is refused before any data is made."""
-        rows = jax.eval_shape(lambda q: self.features(solver, q, 0.0), jax.ShapeDtypeStruct(solver.shape, solver.dtype))
-        require_supported(self.module, rows.shape[1], math.prod(solver.shape) // solver.mesh.size, self.precision)
+        jax.eval_shape(lambda: self._blank_caller(solver).tried())
 
-    def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Any:
+    def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Tree:
         self.check(solver)
-        return initial_weights(self.module, key, len(scalings["centre"]), self.precision)
+        return self._blank_caller(solver).init(key)[0]
+
+    def initial_statistics(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Tree:
+        return self._blank_caller(solver).init(key)[1]
+
+    def initial_carry(self, weights: PyTree, solver: Solver, context: None = None) -> PyTree:
+        if self._native(solver):
+            return None
+        params, centre, *_, statistics = weights
+        rows = jnp.zeros((-(-solver.shape[1] // solver.neighbours.shards), len(centre)), self.precision)
+        return self._caller(solver, rows).first_carry(params, statistics)
 
     def _native(self, solver: Solver) -> NativeResNet | None:
         fits = self.precision == "float32" and math.prod(solver.shape) < 2**31
-        if type(self.module) is not ResNet or not fits or solver.kernel is None:
+        # The kernel takes a stencil that only picks values out of the state.
+        only_picks = self.stencil == "element" or solver.boundaries.is_periodic_box
+        if not (type(self.module) is ResNet and self.module.outputs and fits and only_picks) or solver.kernel is None:
             return None
-        rows = jax.eval_shape(lambda q: self.features(solver, q, 0.0), jax.ShapeDtypeStruct(solver.shape, solver.dtype))
         lanes = solver.kernel.lanes * solver.dtype.itemsize // 4
-        return NativeResNet(self.module, lanes, solver.threads, rows.shape[1])
+        return NativeResNet(self.module, lanes, solver.threads, self._row_shape(solver)[1])
 
     @full_precision
     def weights(self, params: Any, scalings: Scalings, solver: Solver) -> Any:
@@ -133,19 +132,31 @@ class StencilCorrection(Correction):
         for name in writes:
             params[name] = {key: value @ after for key, value in params[name].items()}
         if native := self._native(solver):
-            # The kernel's meshes are periodic, and there a stencil only picks values out of the state.
             places = jnp.arange(math.prod(solver.shape), dtype=jnp.int32).reshape(solver.shape)
             return native.pack(params), scalings["centre"], self.features(solver, places, 0.0)
-        return params, scalings["centre"], None if reads else before, None if writes else after
+        unfolded = None if reads else before, None if writes else after
+        return params, scalings["centre"], *unfolded, scalings.get("statistics", {})
+
+    def forcing(self, weights: Any, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
+        return self._forcing(weights, solver, q, t, Memory())[0]
+
+    def outputs(
+        self, weights: PyTree, solver: Solver, q: State, t: Scalar, dt: Scalar, memory: Memory, context: None
+    ) -> tuple[Outputs, Memory]:
+        if not jax.tree.leaves(memory):  # a subclass may have its own `forcing`
+            return Outputs(self.forcing(weights, solver, q, t)), memory
+        forcing, memory = self._forcing(weights, solver, q, t, memory)
+        return Outputs(forcing), memory
 
     @full_precision
-    def forcing(self, weights: Any, solver: Solver, q: jax.Array, t: Any) -> jax.Array:
+    def _forcing(self, weights: PyTree, solver: Solver, q: State, t: Scalar, memory: Memory) -> tuple[State, Memory]:
         if native := self._native(solver):
             packed, centre, taps = weights
-            return native(packed, centre, taps, solver.as_state(q))
-        params, centre, before, after = weights
+            return native(packed, centre, taps, solver.as_state(q)), memory
+        params, centre, before, after, statistics = weights
         # Centring comes before the cast, so a float32 network keeps the small signal of a float64 state.
         rows = (self.features(solver, q, t) - centre.astype(q.dtype)).astype(self.precision)
-        result: Any = self.module.apply({"params": params}, rows if before is None else rows @ before)
+        caller = self._caller(solver, rows if before is None else rows @ before)
+        result, memory = caller(params, statistics, memory, t)
         result = result if after is None else result @ after
-        return elements_first(result.T.reshape(len(q), *q.shape[2:], -1)).astype(q.dtype)
+        return elements_first(result.T.reshape(len(q), *q.shape[2:], -1)).astype(q.dtype), memory

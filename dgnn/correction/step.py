@@ -83,7 +83,7 @@ class CorrectedSolver:
 
     def initial_carry(self) -> PyTree:
         """A recurrent network's first state, with the elements on the first axis of each array. Else None."""
-        return self._correction.initial_carry(self.weights, self.solver)
+        return self._correction.initial_carry(self.weights, self.solver, self.context)
 
     def outputs(self, q: State, t: Scalar, dt: Scalar, carry: PyTree = None) -> Outputs:
         """The forcing, or the eddy viscosity, that a step of `dt` from `q` would use."""

@@ -1,4 +1,4 @@
-"""A correction for any mesh, any units and any subsonic flow. docs/general-model.md describes it."""
+"""A correction for any mesh, any units and any subsonic flow. docs/reference/networks.md describes it."""
 
 from dgnn.correction.general.correction import GeneralCorrection
 from dgnn.correction.general.network import General

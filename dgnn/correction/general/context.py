@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 
-import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
 from dgnn.correction.general.native import packed_shapes, shapes_by_block, trusting_only
 from dgnn.correction.general.shapes import face_kinds, still_elements
@@ -37,11 +35,3 @@ def native_shapes(solver: Solver) -> ArrayLike:
     if still is None:
         return _once(packed_shapes, solver)
     return trusting_only(solver, _once(shapes_by_block, solver), still)
-
-
-def padded_shapes(solver: Solver, size: int) -> Float[np.ndarray, " value"]:
-    """`native_shapes` as a plain array, of a length that suits any such mesh of up to `size` elements."""
-    shapes = _once(shapes_by_block, solver)
-    # A periodic box may leave all lanes of a block but one to copies.
-    blocks = size if solver.boundaries.is_periodic_box else -(-size // shapes.shape[-1])
-    return np.pad(shapes, ((0, blocks - len(shapes)), (0, 0), (0, 0)), mode="edge").ravel()

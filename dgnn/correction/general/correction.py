@@ -22,9 +22,9 @@ from dgnn.correction.base import (
     WallShares,
     check_options,
 )
-from dgnn.correction.general.context import current_site, native_shapes, padded_shapes
+from dgnn.correction.general.context import current_site, native_shapes
 from dgnn.correction.general.element import KINDS, Answer, Element, Inputs, State
-from dgnn.correction.general.native import NativeGeneral
+from dgnn.correction.general.native import NativeGeneral, packed_shapes
 from dgnn.correction.general.network import General, Matrices
 from dgnn.correction.general.site import Site, site_of
 from dgnn.correction.guard import Guard
@@ -94,7 +94,7 @@ class GeneralCorrection(Correction):
     def context(self, solver: Solver, size: int | None = None) -> ArrayLike | None:
         if not self._is_native(solver) or solver.scheme.handles_shocks:
             return None
-        return padded_shapes(solver, size or solver.mesh.size)
+        return packed_shapes(solver, size or solver.mesh.size)
 
     def forcing(
         self, weights: Matrices, solver: Solver, q: jax.Array, t: Scalar, dt: Scalar | None = None
@@ -118,7 +118,7 @@ class GeneralCorrection(Correction):
     def _forcing(
         self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, context: ArrayLike | None
     ) -> jax.Array:
-        if context is None and solver.neighbours.shards > 1:
+        if solver.shards > 1:
             return self._forcing_in_parts(weights, solver, q, dt)
         if native := self._native(solver, context):
             return native.forcing(weights, q, dt)

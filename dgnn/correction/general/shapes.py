@@ -106,7 +106,7 @@ def shapes_of(geometry: Geometry, table: FaceTable, kinds: np.ndarray) -> Shapes
     sides = np.indices([2] * dim).reshape(dim, -1)
     corners = np.ravel_multi_index(sides * basis.degree, [basis.size] * dim)
     meeting = _unit(metric[:, :, corners], 1) * (2 * sides - 1)[:, None, :, None]
-    cosines = xp.stack([(a * b).sum(axis=0) for a, b in combinations(meeting, 2)])
+    cosines = xp.stack([(a * b).sum(axis=0) for a, b in combinations(meeting, 2)] or [0 * meeting[0, 0]])
 
     kind, ratios = kinds.reshape(count, -1).T, xp.log(other_width / own_width)
     trust = fade(widths.max(axis=0) / widths.min(axis=0), *ASPECT) * fade(xp.abs(cosines).max(axis=(0, 1)), *SKEW)

@@ -1,4 +1,4 @@
-"""A mesh as the general correction reads it on XLA."""
+"""A mesh as a correction reads it on XLA."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from dgnn.correction.general.shapes import Shapes, face_kinds, shapes_of
 from dgnn.mesh import Geometry
-from dgnn.mesh.faces import OPEN
+from dgnn.mesh.faces import OPEN, FaceTable
 from dgnn.physics import Problem
 from dgnn.solver import Solver
 from dgnn.solver.boundaries import Boundaries
@@ -23,20 +23,30 @@ class Site(NamedTuple):
     """The face node that each meets, among all of them flattened. On a boundary, that is itself."""
 
     def beyond(self, values: Float[jax.Array, "*row face face_node element"]) -> jax.Array:
-        def swap(values: jax.Array) -> jax.Array:
-            return jnp.take(values.reshape(*values.shape[:-3], -1), self.meeting, axis=-1, mode="clip")
-
-        # The swap is its own inverse and its own transpose. Told so, XLA needs no scatter.
-        return jax.lax.custom_linear_solve(swap, values, lambda _, b: swap(b), symmetric=True)
+        return swapped(values.reshape(*values.shape[:-3], -1), self.meeting.ravel(), axis=-1).reshape(values.shape)
 
 
-def site_on(problem: Problem, geometry: Geometry, boundaries: Boundaries, dtype: np.dtype) -> Site:
-    table, size = boundaries.table, geometry.basis.size
-    shapes = shapes_of(geometry, table, face_kinds(problem, boundaries))
+def swapped(values: jax.Array, partners: Int[np.ndarray | jax.Array, " place"], axis: int) -> jax.Array:
+    """Each place along `axis` takes its partner's value, and is its partner's partner."""
+
+    def swap(values: jax.Array) -> jax.Array:
+        return jnp.take(values, partners, axis=axis, mode="clip")
+
+    # The swap is its own inverse and its own transpose. Told so, XLA needs no scatter.
+    return jax.lax.custom_linear_solve(swap, values, lambda _, b: swap(b), symmetric=True)
+
+
+def meeting_places(table: FaceTable, size: int) -> Int[np.ndarray, "face face_node element"]:
+    """`Site.meeting`, for elements with `size` nodes along each axis."""
     slots = np.arange(len(table.beyond))
     element, face = np.divmod(np.where(table.beyond == OPEN, slots, table.beyond)[:, None], 2 * table.dim)
     meeting = (face * size ** (table.dim - 1) + table.meeting_nodes(slots, size)) * table.elements + element
-    meeting = meeting.reshape(table.elements, 2 * table.dim, -1).transpose(1, 2, 0).astype(np.int32)
+    return meeting.reshape(table.elements, 2 * table.dim, -1).transpose(1, 2, 0).astype(np.int32)
+
+
+def site_on(problem: Problem, geometry: Geometry, boundaries: Boundaries, dtype: np.dtype) -> Site:
+    shapes = shapes_of(geometry, boundaries.table, face_kinds(problem, boundaries))
+    meeting = meeting_places(boundaries.table, geometry.basis.size)
     return Site(jax.tree.map(lambda values: values.astype(dtype), shapes), meeting)
 
 
