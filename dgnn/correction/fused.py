@@ -15,9 +15,9 @@ from dgnn.correction.parity import ParityStencil
 from dgnn.physics import Values
 from dgnn.solver import Solver
 from dgnn.solver.native import Kernel
+from dgnn.solver.native.arguments import Clock, MeshArrays
 from dgnn.solver.native.entries import ON_MESH, Entry
 from dgnn.solver.native.foreign import Buffer, like
-from dgnn.solver.native.kernel import Clock, MeshArrays
 from dgnn.solver.native.terms import Term, table
 from dgnn.support.errors import require
 

@@ -3,5 +3,6 @@
 from dgnn.solver.pointwise import Scheme
 from dgnn.solver.solver import Solver
 from dgnn.solver.time import Schedule, trajectory, whole_steps
+from dgnn.solver.walls import Surface
 
-__all__ = ["Schedule", "Scheme", "Solver", "trajectory", "whole_steps"]
+__all__ = ["Schedule", "Scheme", "Solver", "Surface", "trajectory", "whole_steps"]

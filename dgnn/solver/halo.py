@@ -19,7 +19,7 @@ from dgnn.physics import Problem, Scalar
 from dgnn.physics.condition import Condition
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.native import Kernel
-from dgnn.solver.native.kernel import Packed
+from dgnn.solver.native.arguments import Packed
 from dgnn.solver.sharding import device_mesh
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from dgnn.solver.native.kernel import arrays_alike
+from dgnn.solver.native.arguments import arrays_alike
 from dgnn.solver.solver import Solver
 from dgnn.solver.traced import NeedsOwnMesh, PaddedArrays
 from dgnn.support.errors import require

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from dgnn.physics import Equation, Problem, Scalar
 from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
 from dgnn.solver.discretisation import Discretisation
-from dgnn.solver.native.kernel import StepInputs
+from dgnn.solver.native.arguments import StepInputs
 from dgnn.solver.paired import paired_step
 from dgnn.solver.positivity import State, limited
 from dgnn.solver.time import rk_step

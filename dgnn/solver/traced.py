@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from dgnn.physics import Scalar
 from dgnn.solver.dgsem import Shape
-from dgnn.solver.native.kernel import MeshArrays
+from dgnn.solver.native.arguments import MeshArrays
 from dgnn.support.errors import DgnnError
 
 

@@ -21,9 +21,9 @@ from dgnn.mesh.metrics import determinant
 from dgnn.mesh.ordering import turned_table
 from dgnn.physics import Euler, Scalar, Values
 from dgnn.solver import Solver
+from dgnn.solver.native.arguments import Clock, MeshArrays
 from dgnn.solver.native.entries import ON_MESH, Entry
 from dgnn.solver.native.foreign import Buffer, constant, like
-from dgnn.solver.native.kernel import Clock, MeshArrays
 from dgnn.solver.native.terms import Term, table
 from dgnn.support.errors import require
 

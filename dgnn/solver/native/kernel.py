@@ -6,22 +6,22 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
-from jax.typing import ArrayLike
 
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import FaceTable
 from dgnn.physics import Problem, Scalar
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.inset import Inset
+from dgnn.solver.native.arguments import MeshArrays, Packed, StepInputs, fields_in
 from dgnn.solver.native.compiler import NativeUnavailable, load
-from dgnn.solver.native.entries import ADJOINT, FIELDS, FORWARD, ON_MESH, STAGE, Entry, Sizes, entry_named
-from dgnn.solver.native.foreign import Buffer, constant, constants_alike, like, require_64_bit_mode, share_constants
+from dgnn.solver.native.derivatives import differentiable_steps
+from dgnn.solver.native.entries import ADJOINT, FORWARD, ON_MESH, STAGE, Entry, entry_named
+from dgnn.solver.native.foreign import Buffer, constant, like, require_64_bit_mode, share_constants
 from dgnn.solver.native.gathers import by_lane, by_shuffle, neighbour_places
 from dgnn.solver.native.packing import pack_box, pack_table
 from dgnn.solver.native.source import KernelSource
@@ -34,67 +34,9 @@ from dgnn.support.machine import core_quota
 FORCED = "#define DGNN_FORCED"
 
 
-class MeshArrays(NamedTuple):
-    """All that a call reads of the mesh. A large array stands here as its key: see `foreign.constant`."""
-
-    sizes: ArrayLike
-    tables: ArrayLike
-    geometry: ArrayLike
-
-
-def arrays_alike(meshes: Sequence[MeshArrays], room: int) -> list[MeshArrays]:
-    """With the same shapes for all, and for states that are padded to `room` elements."""
-    sizes = [np.array(Sizes(*np.asarray(mesh.sizes))._replace(room=room), np.int64) for mesh in meshes]
-    tables = constants_alike([np.asarray(mesh.tables) for mesh in meshes])
-    geometry = constants_alike([np.asarray(mesh.geometry) for mesh in meshes])
-    return list(map(MeshArrays, sizes, tables, geometry))
-
-
-class Clock(NamedTuple):
-    """Step i of `steps` starts at t + (first + i) dt."""
-
-    t: Scalar
-    dt: Scalar
-    parameters: jax.Array
-    first: Scalar
-    steps: Scalar
-
-
-class StepInputs(NamedTuple):
-    """All that some steps depend on, but their number and the mesh. A cotangent of them has the same names."""
-
-    state: jax.Array
-    t: Scalar
-    dt: Scalar
-    parameters: jax.Array
-    first: Scalar
-    forcing: jax.Array | None = None
-    viscosity: jax.Array | None = None
-
-    def clock(self, steps: Scalar) -> Clock:
-        return Clock(self.t, self.dt, self.parameters, self.first, steps)
-
-
-def step_cotangent(**by_name: jax.Array | None) -> StepInputs:
-    """Zero for each input that is not named."""
-    return StepInputs._make(by_name.get(name) for name in StepInputs._fields)
-
-
-class Packed(NamedTuple):
-    """In the kernel's layout."""
-
-    state: jax.Array
-    registers: jax.Array
-    """Those of the time scheme."""
-    forcing: jax.Array | None = None
-    viscosity: jax.Array | None = None
-
-
-def _fields_in(arrays: StepInputs | Packed) -> dict[str, jax.Array]:
-    return {name: getattr(arrays, name) for name in FIELDS if getattr(arrays, name) is not None}
-
-
 class Kernel:
+    """The compiled handlers of one physics, with one mesh laid out for them."""
+
     def __init__(
         self,
         problem: Problem,
@@ -292,7 +234,7 @@ class Kernel:
         viscosity: jax.Array | None = None,
     ) -> Packed:
         """In the kernel's layout, in arrays that have room for a state of `size` values."""
-        forms, fields = self._packed_forms(size), _fields_in(Packed(q, q, forcing, viscosity))
+        forms, fields = self._packed_forms(size), fields_in(Packed(q, q, forcing, viscosity))
         # In two calls, so that the registers can take the memory of `q`.
         state = self._task("pack", clock, self.nodal(state=q), {"state": forms["state"]})
         wanted = {name: forms[name] for name in ("state", "registers", *fields)}
@@ -302,7 +244,7 @@ class Kernel:
         """One stage, counted from the clock's first step, in place."""
         packed = Packed(*packed)
         moving = {"state": like(packed.state), "registers": like(packed.registers)}
-        inputs = self._packed(state=packed.state, registers=packed.registers, **_fields_in(packed))
+        inputs = self._packed(state=packed.state, registers=packed.registers, **fields_in(packed))
         inputs["stage"] = Buffer("the stage", jnp.asarray(stage, np.int64), (), np.int64)
         return packed._replace(**self._task("advance", clock, inputs, moving, in_place=moving))
 
@@ -325,41 +267,26 @@ class Kernel:
         """`reference` takes the other arguments, and supplies the derivatives that the adjoint lacks."""
         given, extra = StepInputs(q, t, dt, parameters, first, forcing, viscosity), FORCED * (forcing is not None)
 
-        def run(inputs: StepInputs, mesh: MeshArrays, **more: jax.ShapeDtypeStruct) -> dict[str, jax.Array]:
-            arrays = self.nodal(state=inputs.state, **_fields_in(inputs))
-            return self.on(mesh).run(FORWARD, inputs.clock(steps), arrays, {"state": like(q), **more}, extra)
+        def run(inputs: StepInputs, mesh: MeshArrays, taped: bool) -> dict[str, jax.Array]:
+            wanted = {"state": like(q)} | ({"tape": self._tape(steps)} if taped else {})
+            arrays = self.nodal(state=inputs.state, **fields_in(inputs))
+            return self.on(mesh).run(FORWARD, inputs.clock(steps), arrays, wanted, extra)
 
-        if not isinstance(steps, int):
-            return run(given, self.mesh_arrays)["state"]
+        def pull_back(inputs: StepInputs, mesh: MeshArrays, tape: jax.Array) -> dict[str, jax.Array]:
+            wanted = {name: like(getattr(given, name)) for name in ADJOINT.outputs if getattr(given, name) is not None}
+            arrays = self.nodal(state=inputs.state, **fields_in(inputs))
+            arrays["tape"] = Buffer("the stages", tape, self._tape(steps).shape, q.dtype)
+            return self.on(mesh).run(ADJOINT, inputs.clock(steps), arrays, wanted, extra)
 
-        per_stage = 1 if self._source.scheme.positivity is None else 2  # the state, before the limiter too
-        tape = jax.ShapeDtypeStruct((per_stage * self.stages * max(steps, 0), self.packed_size), q.dtype)
-        cotangents = {name: like(getattr(given, name)) for name in ADJOINT.outputs if getattr(given, name) is not None}
-
-        def by_reference(inputs: StepInputs) -> jax.Array:
+        def in_xla(inputs: StepInputs) -> jax.Array:
             added = {} if inputs.viscosity is None else {"viscosity": inputs.viscosity}
             return reference(inputs.state, *inputs.clock(steps), inputs.forcing, **added)
 
-        def forward(marked: StepInputs, marked_mesh: MeshArrays) -> tuple[jax.Array, dict[str, Any]]:
-            inputs, mesh = custom_vjp_primal_tree_values((marked, marked_mesh))
-            lacking = [getattr(marked, name) for name in StepInputs._fields if name not in ADJOINT.outputs]
-            if any(leaf.perturbed for leaf in jax.tree.leaves(lacking)):
-                result, pullback = jax.vjp(by_reference, inputs)
-                return result, {"pullback": pullback}
-            found = run(inputs, mesh, tape=tape)
-            kept = inputs._replace(state=None, forcing=None)  # the tape holds all that the adjoint needs of these
-            return found["state"], {"inputs": kept, "mesh": mesh, "tape": found["tape"]}
+        if not isinstance(steps, int):
+            return run(given, self.mesh_arrays, taped=False)["state"]
+        return differentiable_steps(given, self.mesh_arrays, run, pull_back, in_xla)
 
-        def backward(saved: dict[str, Any], cotangent: jax.Array) -> tuple[StepInputs | None, None]:
-            if isinstance(cotangent, SymbolicZero):
-                return None, None
-            if "pullback" in saved:
-                return saved["pullback"](cotangent)[0]._replace(first=None), None
-            arrays = self.nodal(state=cotangent, **_fields_in(saved["inputs"]))
-            arrays["tape"] = Buffer("the stages", saved["tape"], tape.shape, tape.dtype)
-            found = self.on(saved["mesh"]).run(ADJOINT, saved["inputs"].clock(steps), arrays, cotangents, extra)
-            return step_cotangent(**found), None
-
-        differentiable = jax.custom_vjp(lambda inputs, mesh: run(inputs, mesh)["state"])
-        differentiable.defvjp(forward, backward, symbolic_zeros=True)
-        return differentiable(given._replace(first=jnp.asarray(first)), self.mesh_arrays)
+    def _tape(self, steps: int) -> jax.ShapeDtypeStruct:
+        """The state of every stage, and with a limiter also that before it."""
+        per_stage = 1 if self._source.scheme.positivity is None else 2
+        return jax.ShapeDtypeStruct((per_stage * self.stages * max(steps, 0), self.packed_size), self._source.dtype)
