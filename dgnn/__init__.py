@@ -31,6 +31,8 @@ _PUBLIC = {
     "integrate.solve": ["solve"],
     "integrate.reference": ["reference"],
     "integrate.trajectory": ["Trajectory"],
+    "learning.model": ["Model"],
+    "learning.evaluation": ["Comparison", "Evaluation", "evaluate"],
     "learning.state_loss": ["StateLoss"],
     "learning.losses": ["ForceLoss", "MeanLoss", "SpectrumLoss"],
     "learning.weighted_loss": ["WeightedLoss"],

@@ -7,7 +7,7 @@ import numpy as np
 from dgnn import Mesh, Scheme, Solver, problems
 
 SQUARE = problems.PERIODIC_SQUARE
-SMALL_FLOW = ["equation=dhit2d", "mesh.elements=[4,4]", "equation.peak_wavenumber=1", "poly_order.high=4"]
+SMALL_FLOW = ["equation=dhit2d", "mesh.elements=[4,4]", "equation.peak_wavenumber=1", "poly_order.high=4", "held_out=0"]
 SHORT_BURGERS = ["training.optimizer=adam", "training.epochs=3", "training.duration=0.4", "t_end=0.2", "n_unroll=1"]
 
 

@@ -194,7 +194,7 @@ SLOW = {
         "guard.energy_rate=1000",
         "guard",
     ),
-    "report": Setting(f"report {TRAINED} t_end=0.008", "report sweep store"),
+    "report": Setting(f"report {TRAINED} t_end=0.008", "report sweep store held_out"),
     "store": Setting("report store=STORE", "report"),
     "export": Setting("export store=STORE", "out output_dir"),
     "mesh": Setting("mesh equation=cavity", "mesh out"),

@@ -70,7 +70,6 @@ def test_fine_tuning_starts_from_it(dgnn, tmp_path):
         (["infer", "model=flow2d-p3", "guard.enabled=true"], "Drop guard.enabled"),
         (["infer", "model=flow2d-p3", "+network.latents=8"], "The model has network.latents=16"),
         (["infer", "model=dhit2d-p3", "check=true"], "compare=true"),
-        (["train", "model=dhit2d-p3"], "flow2d-p3"),
     ],
 )
 def test_what_it_cannot_do_is_refused(dgnn, arguments, remedy):

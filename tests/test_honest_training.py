@@ -27,6 +27,7 @@ from dgnn.learning.windows import Windows
 SECOND = ROOT / "tests/fixtures/v2_second_release"
 GAS = [
     *("equation=dhit2d", "mesh.elements=[4,4]", "equation.peak_wavenumber=1", "backend=xla", "n_unroll=1"),
+    "held_out=0",
     *("poly_order.high=4", "poly_order.low=1", "poly_order.dt_low=0.004", "poly_order.dt_high=0.001"),
     *("network=gated", "network.units=1", "network.stencil=element", "training=paper_2d", "training.duration=0.02"),
 ]

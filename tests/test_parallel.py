@@ -113,7 +113,7 @@ def test_a_run_with_walls_that_is_killed_on_two_processes_resumes_on_three_devic
 
 
 def test_the_shipped_model_runs_on_two_devices_with_the_kernel(dgnn):
-    command = ["infer", "model=dhit2d-p3", "t_end=0.05"]
+    command = ["infer", "model=dhit2d-p3", "t_end=0.05", "held_out=0"]
     assert "native" in dgnn(*command, "devices=2", "out=two.h5").out
     dgnn(*command, "out=one.h5")
     assert relative(read("two.h5"), read("one.h5")) < 1e-7

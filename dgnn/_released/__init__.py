@@ -74,11 +74,13 @@ DISSOLVED = {
 
 THINNED = {
     "dgnn.cli.launch": ["config.schema"],
+    "dgnn.config.inherited": ["config.carrying_on"],
     "dgnn.correction.base": ["correction.build"],
     "dgnn.correction.step": [],
     "dgnn.learning.loss": ["analysis.norms"],
     "dgnn.learning.trainer": ["learning.fitting"],
     "dgnn.learning.updates": ["_released.updates"],
+    "dgnn.learning.model_file": ["_released.model_file"],
     "dgnn.mesh.geometry": ["mesh.box"],
     "dgnn.physics.equation": ["physics.problem"],
     "dgnn.report.errors": ["report.lines"],

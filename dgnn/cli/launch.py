@@ -108,7 +108,7 @@ def _implied_equation(arguments: list[str], sweeping: bool, files: list[user_fil
         if is_general_gas and name not in presets and re.fullmatch(r"[\w .-]+", name):
             name, own_name = "flow", [f"equation.name={quote(name)}"] * ("equation.name" not in keys)
     if chosen.get("model", "null") != "null":
-        name = equation_of_model(chosen["model"], name)
+        name = equation_of_model(chosen["model"], name, by_store=bool(saved))
     return [f"equation={name}", *(own_name if name == "flow" else [])] if name in presets else []
 
 

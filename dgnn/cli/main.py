@@ -10,7 +10,8 @@ COMMANDS = {
     "run": "every stage below, through to the report",
     "generate-reference": "the high-order run, to an HDF5 store",
     "filter": "that store, filtered to the low order",
-    "train": "fit the correction; rerun it to resume",
+    "train": "fit the correction; rerun it to resume, or carry on from model=PATH or model=NAME",
+    "list": "the trainings on disk, with their losses and the settings that differ",
     "infer": "a corrected run, with the model these settings train, or model=PATH, or model=NAME",
     "report": "figures, tables and one HTML page, for a run, a -m sweep, sweep=FOLDER or store=PATH",
     "simulate": "one plain run at order=",
@@ -51,9 +52,14 @@ def main() -> None:
 
     signals.interrupt_on_sigterm()
     try:
-        from dgnn.cli.launch import launch
+        if command == "list":  # it has no config, so it need not wait for Hydra
+            from dgnn.stages.list import main as list_trainings
 
-        launch(command, arguments)
+            list_trainings(arguments)
+        else:
+            from dgnn.cli.launch import launch
+
+            launch(command, arguments)
     except (KeyboardInterrupt, Exception) as error:
         # A library may turn the interruption into an error of its own.
         number = signals.acknowledge() or (getattr(error, "number", 2) if isinstance(error, KeyboardInterrupt) else 0)

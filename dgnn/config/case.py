@@ -16,6 +16,7 @@ from dgnn.config.steps import Steps
 from dgnn.config.user_data import UserData
 from dgnn.integrate.averaging import Averaging
 from dgnn.integrate.history import Recording
+from dgnn.learning.scope import interval_of
 from dgnn.solver import Scheme
 from dgnn.storage.grids import InputOptions
 from dgnn.support import targets
@@ -58,7 +59,7 @@ class Case:
         self.averaging = None if sampling.start is None else Averaging(sampling.start, sampling.every)
         self.start = Start(self.solvers, path_of(config.initial_state), options, config.t_start)
         self.data = UserData(config.training.references, options, self.solvers, orders, config.equation)
-        self.steps = Steps(self.solvers, self.start, orders, config.network.get("hold", 1), self.data)
+        self.steps = Steps(self.solvers, self.start, orders, interval_of(config.network), self.data)
 
     def varied(self, **changes: Any) -> "Case":
         """The case that the config gives with other values for some of its keys."""

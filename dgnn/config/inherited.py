@@ -1,11 +1,13 @@
 """Settings that come with a model or a store, laid underneath those that the user gave."""
 
-import copy
 import dataclasses
 import math
+import re
 from pathlib import Path
 from typing import Any
 
+from dgnn.config.carrying_on import as_trained, for_fine_tuning, record_beside
+from dgnn.config.overlay import Section, overlay
 from dgnn.config.schema import (
     Config,
     InitialConfig,
@@ -16,11 +18,11 @@ from dgnn.config.schema import (
     SpongeConfig,
     StatisticsConfig,
 )
-from dgnn.learning.model_file import is_general, read_model
+from dgnn.learning.model_file import read_model, require_named
+from dgnn.learning.scope import Scope, scope_of
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
 
-Section = dict[str, Any]
 _TYPES = {
     "equation": dict,
     "boundaries": dict,
@@ -32,45 +34,17 @@ _TYPES = {
     "reference": ReferenceConfig,
     "statistics": StatisticsConfig,
 }
-FINE_TUNING: Section = {
-    "optimizer": "soap",
-    "learning_rate": 1e-3,
-    "decay": "cosine",
-    "epochs": 10,
-    "updates_per_epoch": 200,
-    "pool": 16,
-    "restart": 0.1,
-}
-FINE_TUNING_STEPS = 2
 _SHOCK_KEYS = ("shock_capturing", "alpha_max", "positivity")
 _FLOW = ("equation", "mesh", "boundaries", "initial", "sponge", "reference")
 _IN_EVERY_STORE = ("equation", "mesh", "scheme")
 _CARRIED_ON = ("probes", "record_every", "precision", "seed")
+_KINDS_OF_MESH = ("mesh.file", "mesh.generator", "mesh.elements")
 _KEYS_OF_GROUPS = {"mesh": ("mesh.mapping",), "poly_order": ("poly_order.low", "poly_order.high")}
 
 
 def _with_keys_of_groups(overridden: set[str]) -> set[str]:
     """Choosing `mesh=warped` sets `mesh.mapping`."""
     return overridden.union(*(keys for group, keys in _KEYS_OF_GROUPS.items() if group in overridden))
-
-
-def _overlay(saved: Section, current: Section, section: str, overridden: set[str]) -> Section:
-    merged = copy.deepcopy(saved)
-    for key, value in current.items():
-        name = f"{section}.{key}"
-        inner = any(other.startswith(f"{name}.") for other in overridden)
-        if section == "boundaries":  # whose names match in any letter case
-            key = next((own for own in saved if own.casefold() == str(key).casefold()), key)
-        if (
-            inner
-            and isinstance(value, dict)
-            and isinstance(saved.get(key), dict)
-            and not {"type", "_target_"} & {other.removeprefix(f"{name}.") for other in overridden}
-        ):
-            merged[key] = _overlay(saved[key], value, name, overridden)
-        elif inner or name in overridden:
-            merged[key] = value
-    return merged
 
 
 def _with_sections(config: Config, parts: dict[str, Section], path: Path, **more: Any) -> Config:
@@ -86,17 +60,9 @@ def _names_another_flow(saved: Section, current: Section, overridden: set[str]) 
     return other or "experiment" in overridden
 
 
-def _for_fine_tuning(config: Config, overridden: set[str], dim: int) -> Config:
-    """A gentle recipe, under the keys that the user set."""
-    recipe: Section = FINE_TUNING | {"weights": [1.0] * (dim + 1) + [0.0]}
-    gentle = {key: value for key, value in recipe.items() if not {"training", f"training.{key}"} & overridden}
-    n_unroll = config.n_unroll if "n_unroll" in overridden else FINE_TUNING_STEPS
-    return dataclasses.replace(config, training=dataclasses.replace(config.training, **gentle), n_unroll=n_unroll)
-
-
 def _general_network(saved: Section, current: Section, overridden: set[str]) -> Section:
     """The time that a forcing is held is one of its inputs, so `hold` alone may change."""
-    network = _overlay(saved, current, "network", overridden)
+    network = overlay(saved, current, "network", overridden)
     for key, value in network.items():
         require(
             key == "hold" or value == saved.get(key),
@@ -105,42 +71,122 @@ def _general_network(saved: Section, current: Section, overridden: set[str]) -> 
     return network
 
 
-def with_model(config: Config, overridden: set[str]) -> Config:
-    """The model's settings replace the defaults, and keys that the user set replace the model's."""
-    path, saved, _ = read_model(str(config.model))
-    targets.require_trusted(saved, config.trust_model, path)
-    current, overridden = dataclasses.asdict(config), _with_keys_of_groups(overridden)
-    own_flow = _names_another_flow(saved, current, overridden)
-    general = is_general(saved["network"])
-    if general:
-        config = _for_fine_tuning(config, overridden, len(saved["mesh"]["elements"]))
-        # Only a bare command runs the model's own flow, and even that chooses its step.
-        own_flow = own_flow or "equation" in overridden
-        saved["poly_order"] |= {"dt_low": None, "high": max(saved["poly_order"]["high"], config.poly_order.high)}
-        # Whether a flow has shocks is the flow's to say.
-        overridden = overridden | {f"scheme.{key}" for key in _SHOCK_KEYS if own_flow}
-    saved["poly_order"] |= {"dt_high": None, "steps": {}}
-    parts = {
-        section: current[section]
-        if own_flow and section in _FLOW
-        else _overlay(saved.get(section, {}), current[section], section, overridden)
-        for section in (*_FLOW, "scheme", "poly_order")
-    }
-    for key in ("low",) if general else ("low", "dt_low"):
-        trained, asked = saved["poly_order"][key], parts["poly_order"][key]
+def _changes(overridden: set[str], *sections: str) -> bool:
+    """Whether the user set any key of these sections."""
+    return any(key.partition(".")[0] in sections and key not in ("equation", "equation.name") for key in overridden)
+
+
+def _require_flow(config: Config, saved: Section, overridden: set[str], path: Path) -> None:
+    """A model from Python may know no config for its flow. The default case must not stand in for that."""
+    if config.initial_state and case_in_store(config.initial_state):
+        return
+    trained = saved["discretisation"].get("equation", "its equation")
+    require(
+        saved["equation"],
+        f"{path} was trained in Python, for {trained}, on a problem that no config describes. Say what to run: "
+        "equation=NAME, or equation=flow with mesh.file=PATH, equation.viscosity and +boundaries.NAME.type, "
+        "or experiment=FILE.yaml, or initial_state=STORE.",
+    )
+    require(
+        saved["mesh"] or any(key.startswith(_KINDS_OF_MESH) for key in overridden),
+        f"{path} was trained in Python, on a mesh that no config describes. Give mesh.file=PATH, or mesh.elements "
+        "and mesh.bounds for a box.",
+    )
+
+
+def _names_another_mesh(saved: Section, mesh: MeshConfig, overridden: set[str]) -> bool:
+    """One that the saved section has no part in, as a file in place of a box."""
+    keys = {"mesh.file", "mesh.generator._target_"}
+    if (saved.get("file") or saved.get("generator")) and not mesh.generator:
+        keys |= {"mesh.elements", "mesh.bounds"}
+    return not saved or not keys.isdisjoint(overridden)
+
+
+def _with_other_mesh(saved: Section, config: Config, overridden: set[str]) -> Section:
+    """`saved` with the config's mesh, and without the conditions on boundaries which that mesh lacks."""
+    mesh = config.mesh
+    if "mesh.bounds" not in overridden and saved["mesh"] and not (mesh.file or mesh.generator):
+        mesh = dataclasses.replace(mesh, bounds=saved["mesh"]["bounds"])
+    conditions = saved.get("boundaries", {})
+    if conditions:
+        from dgnn.config.meshes import named_on  # it starts JAX
+
+        conditions = {name: conditions[name] for name in named_on(mesh, list(conditions))}
+    return saved | {"mesh": dataclasses.asdict(mesh), "boundaries": conditions}
+
+
+def _orders(saved: Section, config: Config, scope: Scope, training_on: bool) -> Section:
+    """The model's `poly_order`. `training_on` tells whether its own flow is to be trained on again."""
+    if scope.fades:
+        saved = saved | {"high": max(saved["high"], config.poly_order.high)}
+    elif training_on:  # the same steps find the references that it was trained on
+        return saved | {"steps": {int(order): step for order, step in saved.get("steps", {}).items()}}
+    return saved | {"dt_high": None, "steps": {}} | ({"dt_low": None} if scope.takes_any_step else {})
+
+
+def _require_fit(saved: Section, parts: dict[str, Section], scope: Scope, path: Path) -> None:
+    for key in ("low",) if scope.takes_any_step else ("low", "dt_low"):
+        trained, asked = saved["poly_order"].get(key), parts["poly_order"].get(key)
         require(
-            asked and math.isclose(trained, asked, rel_tol=1e-9),
+            asked and trained and math.isclose(trained, asked, rel_tol=1e-9),
             f"{path} was trained with poly_order.{key}={trained}, and this run has {asked}. "
             "Drop that setting, or train a model for it.",
         )
-    meshes = saved["mesh"], parts["mesh"]
-    dims = [len(mesh["elements"]) for mesh in meshes]
+    mesh, dim = parts["mesh"], _dimension(saved)
+    is_box = mesh and not (mesh.get("file") or mesh.get("generator"))
     require(
-        general or dims[0] == dims[1] or any(mesh.get("file") or mesh.get("generator") for mesh in meshes),
-        f"{path} is for the {dims[0]}D equation {saved['equation'].get('name')}, and this run's equation and mesh are "
-        f"{dims[1]}D. Drop them, or train a model for them.",
+        scope.fades or not is_box or len(mesh["elements"]) == dim,
+        f"{path} is for the {dim}D equation {saved['equation'].get('name', saved['discretisation'].get('equation'))}, "
+        f"and this run's equation and mesh are {len(mesh.get('elements', ()))}D. Drop them, or train a model for them.",
     )
-    network = _general_network(saved["network"], current["network"], overridden) if general else saved["network"]
+
+
+def _dimension(saved: Section) -> int:
+    found = re.search(r" in (\d)D", str(saved["discretisation"].get("equation")))
+    return int(found[1]) if found else 2
+
+
+def _for_training(config: Config, overridden: set[str], path: Path, own_flow: bool) -> Config:
+    """A folder's training goes on as it was set up. Any other model is fine-tuned, unless an experiment says how."""
+    if not own_flow and (record := record_beside(path)):
+        return as_trained(config, overridden, record, path.parent)
+    return config if "experiment" in overridden else for_fine_tuning(config, overridden)
+
+
+def with_model(config: Config, overridden: set[str], command: str = "infer") -> Config:
+    """The model's settings replace the defaults, and keys that the user set replace the model's."""
+    path, saved, _ = read_model(str(config.model))
+    targets.require_trusted(saved, config.trust_model, path)
+    require_named(saved["network"], path)
+    current, overridden = dataclasses.asdict(config), _with_keys_of_groups(overridden)
+    scope, own_flow = scope_of(saved["network"]), _names_another_flow(saved, current, overridden)
+    own_flow = own_flow or (not saved["equation"] and "equation._target_" in overridden)
+    if scope.fades:
+        config = for_fine_tuning(config, overridden, weights=[1.0] * (_dimension(saved) + 1) + [0.0])
+        # Only a bare command runs the model's own flow, and even that chooses its step.
+        own_flow = own_flow or "equation" in overridden
+    elif command == "train":
+        config = _for_training(config, overridden, path, own_flow)
+    if own_flow and scope.takes_any_mesh:  # whether a flow has shocks is the flow's to say
+        overridden = overridden | {f"scheme.{key}" for key in _SHOCK_KEYS}
+    if not own_flow:
+        _require_flow(config, saved, overridden, path)
+        case = saved["training"].get("case", {})  # of a model from Python
+        config = dataclasses.replace(
+            config, **{key: case[key] for key in {"seed", "precision"} & set(case) - overridden}
+        )
+        if _names_another_mesh(saved["mesh"], config.mesh, overridden) and (scope.takes_any_mesh or not saved["mesh"]):
+            saved = _with_other_mesh(saved, config, overridden)
+    is_same = not (own_flow or _changes(overridden, *_FLOW, "poly_order"))
+    saved["poly_order"] = _orders(saved["poly_order"], config, scope, command == "train" and is_same)
+    parts = {
+        section: current[section]
+        if own_flow and section in _FLOW
+        else overlay(saved.get(section, {}), current[section], section, overridden)
+        for section in (*_FLOW, "scheme", "poly_order")
+    }
+    _require_fit(saved, parts, scope, path)
+    network = _general_network(saved["network"], current["network"], overridden) if scope.fades else saved["network"]
     return _with_sections(config, parts, path, network=network)
 
 
@@ -183,15 +229,15 @@ def _stored_mesh(config: Config, saved: Section, overridden: set[str], path: Pat
 
 
 def _stored_sections(config: Config, saved: Section, overridden: set[str], path: Path) -> dict[str, Section]:
-    """Those that a restart takes. A model keeps its own scheme, and unless it is general, its mesh too."""
+    """Those that a restart takes. A model keeps its own scheme, and its mesh too unless it takes any."""
     sections = {name: saved.get(name) or {} for name in (*_FLOW, "statistics") if name != "mesh"}
-    general = bool(config.model) and is_general(config.network)
+    any_mesh = bool(config.model) and scope_of(config.network).takes_any_mesh
     if not config.model:
         sections["scheme"] = saved["scheme"]
-    elif general:
+    elif any_mesh:
         shocks = {key: saved["scheme"][key] for key in _SHOCK_KEYS if key in saved["scheme"]}
         sections["scheme"] = dataclasses.asdict(config.scheme) | shocks
-    if (general or not config.model) and (mesh := _stored_mesh(config, saved, overridden, path)):
+    if (any_mesh or not config.model) and (mesh := _stored_mesh(config, saved, overridden, path)):
         sections["mesh"] = mesh
     return sections
 
@@ -204,12 +250,12 @@ def with_store(config: Config, overridden: set[str], command: str) -> Config:
     config, overridden = _with_stored_copy_of_mesh(config, saved, path), _with_keys_of_groups(overridden)
     current = dataclasses.asdict(config)
     is_for_another_equation = saved["equation"]["_target_"] != config.equation.get("_target_")
-    if config.model and not is_general(config.network) and is_for_another_equation:
+    if config.model and not scope_of(config.network).takes_any_mesh and is_for_another_equation:
         return config
     if _names_another_flow(saved, current, overridden):
         return config
     parts = {
-        name: _overlay(section, current[name], name, overridden)
+        name: overlay(section, current[name], name, overridden)
         for name, section in _stored_sections(config, saved, overridden, path).items()
     }
     # What the user named is theirs to trust.

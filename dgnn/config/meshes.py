@@ -5,9 +5,10 @@ from functools import lru_cache
 from pathlib import Path
 
 from dgnn.config.artifacts import Settings, file_digest
-from dgnn.config.schema import MeshConfig, without_defaults
+from dgnn.config.schema import MeshConfig, name_from_key, without_defaults
 from dgnn.mesh import AnyMesh, Mesh, UnstructuredMesh, read_mesh
 from dgnn.mesh.unstructured import require_size
+from dgnn.solver.boundaries import DEFAULT, boundary_names, matching_name
 from dgnn.storage import Store
 from dgnn.storage.grids import is_store
 from dgnn.support import targets
@@ -48,6 +49,19 @@ def build_mesh(config: MeshConfig) -> AnyMesh:
         mesh = targets.build("mesh.generator", config.generator)
         require(isinstance(mesh, UnstructuredMesh), "mesh.generator._target_ must return a dgnn.UnstructuredMesh.")
     return mesh.scaled(config.scale).refined(config.refine)
+
+
+def named_on(config: MeshConfig, keys: list[str]) -> list[str]:
+    """Those of the `keys` of conditions that name a boundary of this mesh, or that are the default."""
+    names = boundary_names(build_mesh(config))
+
+    def is_there(key: str) -> bool:
+        try:
+            return key.casefold() == DEFAULT or bool(matching_name(name_from_key(key), names))
+        except DgnnError:
+            return False
+
+    return list(filter(is_there, keys))
 
 
 def mesh_settings(config: MeshConfig) -> Settings:

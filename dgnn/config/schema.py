@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from dgnn.basis import MAX_DEGREE
-from dgnn.learning.model_file import is_general
 from dgnn.learning.recipe import Recipe
+from dgnn.learning.scope import interval_of, scope_of
 from dgnn.support.errors import choose, require, require_above, require_count
 
 _PACKAGE = Path(__file__).parents[1]
@@ -236,11 +236,12 @@ class Config:
     check: bool = False
     statistics: StatisticsConfig = field(default_factory=StatisticsConfig)
     verify: VerifyConfig = field(default_factory=VerifyConfig)
+    held_out: int = 3
 
     @property
     def compares(self) -> bool:
         """Whether `infer` runs the reference. With a saved model on a user's own case, that would cost the saving."""
-        production = self.model and (self.initial_state or self.out or is_general(self.network))
+        production = self.model and (self.initial_state or self.out or scope_of(self.network).takes_any_mesh)
         return not production if self.compare is None else self.compare
 
     def horizons(self) -> list[int]:
@@ -303,14 +304,15 @@ def check(config: Config, command: str) -> None:
     counts += [("mesh.elements", count, 1) for count in config.mesh.elements]
     counts += [("distributed.processes", config.distributed.processes, 1), ("pareto.flows", config.pareto.flows, 1)]
     counts += [("pareto.first_seed", config.pareto.first_seed, 0)]
-    counts += [("bench.repeats", config.bench.repeats, 1), ("network.hold", config.network.get("hold", 1), 1)]
+    interval = "network.interval" if "interval" in config.network else "network.hold", interval_of(config.network)
+    counts += [("bench.repeats", config.bench.repeats, 1), (*interval, 1), ("held_out", config.held_out, 0)]
     for key, count, least in counts:
         require_count(key, count, least)
     seeds = [("seed", config.seed), ("training.seed", training.seed), ("pareto.first_seed", config.pareto.first_seed)]
     seeds += [("training.flows.first_seed", flows.first_seed)]
     sizes = [("training.flows.train", flows.train), ("training.flows.validation", flows.validation)]
     sizes += [("pareto.flows", config.pareto.flows), ("bench.repeats", config.bench.repeats)]
-    sizes += [("threads", config.threads), ("devices", config.devices), ("network.hold", config.network.get("hold", 1))]
+    sizes += [("threads", config.threads), ("devices", config.devices), interval, ("held_out", config.held_out)]
     for most, values in ((LARGEST_SEED, seeds), (LARGEST_COUNT, sizes)):
         for key, value in values:
             require(value <= most, f"{key}={value} is out of range. Give a whole number of at most {most}.")

@@ -14,18 +14,20 @@ from dgnn.config.keys.given import given_keys, interpolations, is_under, leaves,
 from dgnn.config.keys.ledger import Ledger
 from dgnn.config.keys.of_commands import claim_keys
 from dgnn.config.schema import Config, check
-from dgnn.learning.model_file import is_general, read_model
+from dgnn.learning.model_file import read_model
+from dgnn.learning.scope import scope_of
 from dgnn.support import targets
-from dgnn.support.errors import require
 
 OmegaConf.register_new_resolver("dgnn.path", os.path.expanduser, replace=True)
 OmegaConf.register_new_resolver("dgnn.if", lambda holds, yes, no: yes if holds else no, replace=True)
 
 
-def equation_of_model(name: str, implied: str | None = None) -> str:
-    """A general model leaves an `implied` equation alone."""
+def equation_of_model(name: str, implied: str | None = None, by_store: bool = False) -> str:
+    """Or the one that other keys have `implied`, if the model has none, or suits that as well as its own."""
     settings = read_model(name)[1]
-    return implied if implied and is_general(settings["network"]) else str(settings["equation"].get("name"))
+    scope = scope_of(settings["network"])
+    gives_way = scope.fades or not settings["equation"] or (by_store and scope.takes_any_mesh)
+    return implied if implied and gives_way else str(settings["equation"].get("name"))
 
 
 def typed(raw: Any) -> Config:
@@ -72,11 +74,7 @@ def _chosen_network(network: dict[str, object], overrides: Sequence[str], given:
 
 def _inherit(config: Config, command: str, overridden: set[str]) -> Config:
     if config.model:
-        config = with_model(config, overridden)
-        require(
-            command != "train" or is_general(config.network),
-            "model has no meaning for `dgnn train`, unless it is a general one to fine-tune, as flow2d-p3. Use infer.",
-        )
+        config = with_model(config, overridden, command)
     if config.initial_state:
         config = with_store(config, overridden, command)
     return config

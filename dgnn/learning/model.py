@@ -21,14 +21,13 @@ from dgnn.correction.base import Scalings
 from dgnn.learning.limits import CheckedSolver, outside_range, require_discretisation
 from dgnn.learning.limits import discretisation as discretisation
 from dgnn.learning.limits import regime as regime
-from dgnn.learning.model_file import UNNAMED, read_model, write_model
+from dgnn.learning.model_file import UNNAMED, WITH_CORRECTION, read_model, require_named, without_network, write_model
 from dgnn.learning.scope import Network, Scope, interval_of, is_neural, scope_of
 from dgnn.solver import Solver
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
 
 log = logging.getLogger(__name__)
-_WITH_CORRECTION = "load_model(path, correction=...), given the correction that it was trained as"
 
 
 @dataclass(frozen=True)
@@ -149,7 +148,7 @@ class Model:
         except OSError as error:
             raise DgnnError(f"{path} could not be written ({error}). Save the model elsewhere.") from error
         if UNNAMED in network:
-            log.warning("%s", _without_network(path, network))
+            log.warning("%s", without_network(network, path))
         elif names := _in_main(network):
             log.warning(
                 "%s names %s, so it loads only in a script that defines that itself, and not under `dgnn infer`. "
@@ -234,17 +233,9 @@ def _in_main(network: Network) -> str:
     return ", ".join(dict.fromkeys(name for name in targets.foreign_targets(network) if name.startswith("__main__")))
 
 
-def _without_network(path: Path, network: Network) -> str:
-    return (
-        f"{path} holds all the weights, but cannot name their network: {network[UNNAMED]} "
-        f"It loads only by {_WITH_CORRECTION}, and not under `dgnn infer`."
-    )
-
-
 def _require_network(path: Path, network: Network) -> None:
     """Refuses a network that cannot be found, now and not at the model's first use."""
-    if UNNAMED in network:
-        raise DgnnError(_without_network(path, network))
+    require_named(network, path)
     for name in targets.foreign_targets(network) if is_neural(network) or _in_main(network) else ():
         try:
             targets.locate("network", {"_target_": name})
@@ -253,7 +244,7 @@ def _require_network(path: Path, network: Network) -> None:
                 raise
             raise DgnnError(
                 f"{path} names {name}, which was defined in the script that trained it, and is not defined here. "
-                f"Define it here too. Or move it to a module, load the model by {_WITH_CORRECTION}, and save it again."
+                f"Define it here too. Or move it to a module, load the model by {WITH_CORRECTION}, and save it again."
             ) from None
 
 

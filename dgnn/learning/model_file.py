@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dgnn.learning.scope import is_neural, scope_of
+from dgnn.learning.scope import Network, is_neural
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.files import atomic_path
 from dgnn.support.formats import check_version
@@ -19,6 +19,7 @@ SECTIONS = ("equation", "mesh", "scheme", "poly_order", "network", "discretisati
 LATER_SECTIONS = ("boundaries", "initial", "sponge", "reference")
 UNNAMED = "unnamed"
 """In the `network` section of a correction that no file can describe, the key of the reason."""
+WITH_CORRECTION = "load_model(path, correction=...), given the correction that it was trained as"
 
 
 def shipped_models() -> dict[str, Path]:
@@ -36,9 +37,17 @@ def find_model(name: str | Path) -> Path:
     return path
 
 
-def is_general(network: dict[str, Any]) -> bool:
-    """Whether a model of this network takes any mesh and step."""
-    return scope_of(network).fades
+def without_network(network: Network, path: Path) -> str:
+    """What to say of a file whose `network` section is `UNNAMED`."""
+    return (
+        f"{path} holds all the weights, but cannot name their network: {network[UNNAMED]} "
+        f"It loads only by {WITH_CORRECTION}, and not under `dgnn infer`."
+    )
+
+
+def require_named(network: Network, path: Path) -> None:
+    if UNNAMED in network:
+        raise DgnnError(without_network(network, path))
 
 
 def _least_version(settings: dict[str, Any], arrays: dict[str, Any]) -> int:

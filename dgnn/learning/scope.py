@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 Network = Mapping[str, Any]
-_KEYS_OF_NEURAL = {"inputs", "output", "coupling", "interval"}
+_KEYS_OF_NEURAL = ("inputs", "output", "coupling")
 
 
 class Scope(Protocol):
@@ -37,7 +37,7 @@ _BY_TARGET = {
 
 def is_neural(network: Network) -> bool:
     """Whether it describes a `NeuralCorrection`."""
-    return not _KEYS_OF_NEURAL.isdisjoint(network)
+    return any(isinstance(network.get(key), str) for key in _KEYS_OF_NEURAL)  # a module may have a width of that name
 
 
 def scope_of(network: Network) -> Scope:

@@ -2,8 +2,9 @@
 
 from dgnn.config.case import path_of
 from dgnn.config.schema import Config
+from dgnn.workflows.held_out import run_and_score
 from dgnn.workflows.inference import Inference
 
 
 def main(config: Config) -> None:
-    Inference(config).run(path_of(config.out), config.devices)
+    run_and_score(Inference(config), path_of(config.out), config.devices)

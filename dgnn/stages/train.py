@@ -1,9 +1,8 @@
-"""`dgnn train`: fit the correction, or carry on fitting it."""
+"""`dgnn train`: fit the correction, or carry on fitting it, and score it on unseen flows."""
 
-from dgnn.config.case import Case
 from dgnn.config.schema import Config
-from dgnn.workflows import training
+from dgnn.workflows.held_out import train_and_score
 
 
 def main(config: Config) -> None:
-    training.Training(Case(config), training.Plan.of(config)).model()
+    train_and_score(config)

@@ -68,7 +68,7 @@ def _mesh(mesh: AnyMesh) -> Section:
     if isinstance(mesh, Mesh):
         mapping = mesh.mapping and _function(mesh.mapping)
         return _plain({"elements": mesh.elements, "bounds": mesh.bounds, "mapping": mapping})
-    source = dict(getattr(mesh, "origin", {}))
+    source = dict(mesh.origin)
     changes = {key: source.pop(key) for key in ("scale", "refine") if key in source}
     if not source:
         raise _Unwritable

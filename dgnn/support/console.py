@@ -39,6 +39,15 @@ def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> 
     _console().print(grid)
 
 
+def aligned(rows: Iterable[Sequence[Any]]) -> list[str]:
+    """A table as plain lines, in which no cell is wrapped or cut short."""
+    cells = [
+        ["".join(letter if letter.isprintable() else "?" for letter in cell(value)) for value in row] for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
 class _Estimate:
     """The time left, from the pace since the first work was reported. Up to then, time went on compilation."""
 

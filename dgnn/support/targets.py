@@ -32,7 +32,7 @@ BUILT_IN = {
     *(f"dgnn.physics.problems.{name}" for name in _PROBLEMS),
     *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise", "General")),
     *(f"dgnn.{name}Loss" for name in ("State", "Spectrum", "Mean", "Force", "Weighted")),
-    *(f"dgnn.correction.{name}" for name in ("Blend", "CNN", "Graph")),
+    *(f"dgnn.correction.{name}" for name in ("Blend", "CNN", "GraphNetwork")),
     "dgnn.mesh.warp",
     *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "channel", "cylinder", "forward_step", "rough_square")),
 }

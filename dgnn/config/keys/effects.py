@@ -72,3 +72,8 @@ def reaches_the_flow(config: Config, case: Case, key: str, own_start: bool, read
         return _differ(case, build_problem(changed, case.solvers.mesh), own_start, reads_data)
     except DgnnError:
         return True
+
+
+def has_random_flow(config: Config, case: Case) -> bool:
+    """Whether another seed gives another flow."""
+    return case.seeded and reaches_the_flow(config, case, "seed", not config.initial_state, reads_data=False)

@@ -6,7 +6,7 @@ from functools import partial
 from dgnn.config.inherited import case_in_store
 from dgnn.config.keys import of_flow
 from dgnn.config.keys.ledger import Ledger
-from dgnn.learning.model_file import is_general
+from dgnn.learning.scope import scope_of
 
 _BENCH_KEYS = {
     "step": ("backends", "precisions", "orders", "elements", "threads", "repeats"),
@@ -121,7 +121,8 @@ def _generated_data(keys: Ledger) -> None:
 def _training_data(keys: Ledger) -> None:
     """Its snapshots lie a corrected step apart."""
     config = keys.config
-    keys.use("training.references", "network.hold", "poly_order.low", "poly_order.high", "poly_order.dt_low")
+    keys.use("training.references", "poly_order.low", "poly_order.high", "poly_order.dt_low")
+    keys.use_if(not config.model, "network.hold", "network.interval", otherwise="the model fixes its network")
     keys.set_aside("poly_order.steps", because="no step of that order is chosen")
     if config.poly_order.dt_low is None:
         keys.use("poly_order.dt_high")
@@ -131,8 +132,8 @@ def _training_data(keys: Ledger) -> None:
 
 def _network_of_model(keys: Ledger) -> None:
     keys.use("model")
-    keys.set_aside("network", "network.hold", because="the model fixes its network")
-    if is_general(keys.config.network):
+    keys.set_aside("network", "network.hold", "network.interval", because="the model fixes its network")
+    if scope_of(keys.config.network).fades:
         keys.use("network.hold")
 
 
@@ -178,6 +179,22 @@ def _training(keys: Ledger) -> None:
         keys.use_if(config.n_unroll == name, f"training.schedules.{name}", otherwise=f"n_unroll is not {name}")
 
 
+def _held_out(keys: Ledger) -> None:
+    config = keys.config
+
+    def has_unseen_flows() -> bool:
+        from dgnn.config.keys.effects import has_random_flow
+
+        if config.training.data and keys.command == "train":
+            return False
+        has_references = bool(config.training.references) and keys.is_used("training.references")
+        if has_references and (config.training.flows.validation or keys.command == "train"):
+            return config.training.flows.validation > 0
+        return has_random_flow(config, keys.case)
+
+    keys.use_if(has_unseen_flows, "held_out", otherwise="this case has no unseen flow")
+
+
 def _model(keys: Ledger) -> None:
     """The one that is named, or else the one that is trained."""
     if keys.config.model:
@@ -196,16 +213,17 @@ def _corrected_run(keys: Ledger) -> None:
     keys.use_if(config.guard.enabled, "guard", otherwise="guard.enabled is off")
     if config.t_start:
         _listed_step(keys, config.poly_order.high)
-    if is_general(config.network) and config.dt is None and config.poly_order.dt_low is None:
+    if scope_of(config.network).takes_any_step and config.dt is None and config.poly_order.dt_low is None:
         _listed_step(keys, config.poly_order.low)
 
 
 def _high_order_run(keys: Ledger) -> None:
     """That which a corrected run is compared with."""
-    orders, general = keys.config.poly_order, is_general(keys.config.network)
-    keys.use_if(not general, "poly_order.dt_high", otherwise="a general model's reference chooses its own step")
-    if general or orders.dt_high is None:
+    orders, any_step = keys.config.poly_order, scope_of(keys.config.network).takes_any_step
+    keys.use_if(not any_step, "poly_order.dt_high", otherwise="this model's reference chooses its own step")
+    if any_step or orders.dt_high is None:
         _listed_step(keys, orders.high)
+    _held_out(keys)
 
 
 def _inference(keys: Ledger) -> None:
@@ -215,7 +233,7 @@ def _inference(keys: Ledger) -> None:
     if keys.config.compares:
         _high_order_run(keys)
     else:
-        keys.set_aside("poly_order.dt_high", because="no reference is run. See `compare`")
+        keys.set_aside("poly_order.dt_high", "held_out", because="no reference is run. See `compare`")
 
 
 def _store(keys: Ledger, path: str) -> None:
@@ -314,7 +332,7 @@ PARTS: dict[str, tuple[Callable[[Ledger], None], ...]] = {
     "simulate": (_uncorrected_run, _out),
     "generate-reference": (_training_data, _devices, _out),
     "filter": (_training_data, _out),
-    "train": (_training,),
+    "train": (_training, _held_out),
     "infer": (_inference, _out),
     "report": (_report,),
     "run": (_run,),
@@ -329,5 +347,7 @@ PARTS: dict[str, tuple[Callable[[Ledger], None], ...]] = {
 def claim_keys(keys: Ledger) -> None:
     """Have each part of the ledger's command claim its keys. Any command may write files, and be trusted."""
     keys.use("output_dir", "trust_model", "hydra")
+    if keys.config.held_out == 0:  # which every command honours
+        keys.use("held_out")
     for part in PARTS[keys.command]:
         part(keys)
