@@ -95,6 +95,7 @@ THINNED = {
     "dgnn.stages.train": [_ADAPTERS],
     "dgnn.stages.verify": ["studies.verification_page"],
     "dgnn.storage.grids": [_ADAPTERS],
+    "dgnn.studies.measurements": ["studies.network_measurements"],
 }
 """Modules that remain, and where to look for the names that left them."""
 

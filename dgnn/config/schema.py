@@ -168,7 +168,7 @@ class BenchConfig:
     parts: list[str] = field(
         default_factory=lambda: [
             *("step", "step_3d", "meshes", "one_step", "adjoint"),
-            *("shocks", "network", "general", "training", "memory", "startup"),
+            *("shocks", "network", "general", "training", "memory", "own_network", "startup"),
         ]
     )
     orders: list[int] = field(default_factory=lambda: [2, 3, 4, 5, 6, 7])

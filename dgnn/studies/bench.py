@@ -14,7 +14,8 @@ import jax
 from dgnn.config.artifacts import tell
 from dgnn.config.schema import BenchConfig
 from dgnn.solver.native.compiler import cpu_description
-from dgnn.studies import measurements
+from dgnn.studies import measurements, network_measurements
+from dgnn.studies.bench_cases import Rows
 from dgnn.support import console
 from dgnn.support.errors import choose, require, require_count
 from dgnn.support.files import write_text
@@ -32,16 +33,18 @@ PARTS = {
     "general": "The general model, one thread",
     "training": "A training update of case 2a, one thread",
     "memory": "Peak memory of a process that makes one such update",
+    "own_network": "A training update of a user's two-layer network, on 16² elements at P3, one thread",
     "startup": "Whole processes, one thread",
 }
 
 
-def _isolated(part: str, cores: int, *arguments: Any) -> measurements.Rows:
+def _isolated(part: str, cores: int, *arguments: Any) -> Rows:
+    home = network_measurements if part in vars(network_measurements) else measurements
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), pin, (CORES[-cores:],)) as pool:
-        return pool.submit(getattr(measurements, part), *arguments).result()
+        return pool.submit(getattr(home, part), *arguments).result()
 
 
-def _steps(settings: BenchConfig) -> measurements.Rows:
+def _steps(settings: BenchConfig) -> Rows:
     """The kernel takes a thread count per call. XLA takes one per process."""
     rows = []
     for backend in settings.backends:

@@ -1,4 +1,7 @@
-"""What `dgnn bench` measures. Each function runs in a fresh process, pinned to its cores, with no XLA cache."""
+"""What `dgnn bench` measures of the solver.
+
+Each function runs in a fresh process, pinned to its cores, with no XLA cache.
+"""
 
 import ctypes
 import subprocess
@@ -12,49 +15,17 @@ from itertools import product
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from dgnn.analysis.timing import interleaved, seconds, step_timer
 from dgnn.config.schema import BenchConfig
-from dgnn.correction import CorrectedSolver, Correction, ResNet, StencilCorrection, Symmetric, SymmetricCorrection
-from dgnn.correction.guard import Guard
-from dgnn.learning.loss import Loss, Window
-from dgnn.learning.model import load_model
-from dgnn.learning.optimizers import direction
-from dgnn.learning.recipe import Recipe
-from dgnn.learning.updates import Batches, Learner, make_updates
 from dgnn.mesh import AnyMesh, Mesh
-from dgnn.mesh.generators import cylinder
 from dgnn.physics import Problem, problems
-from dgnn.physics.condition import Condition
-from dgnn.physics.gas_conditions import FarField, Wall
 from dgnn.solver import Scheme, Solver
 from dgnn.solver.blending import ModalIndicator
 from dgnn.solver.native.compiler import load
 from dgnn.solver.time import RK3
-from dgnn.support.machine import peak_memory
-
-Rows = list[dict[str, Any]]
-DT = 1e-6
-
-
-def _solver(order: int = 3, elements: int = 16, **options: Any) -> Solver:
-    return Solver(problems.taylor_green(), Mesh([elements] * 2, problems.PERIODIC_SQUARE), order, **options)
-
-
-def _around_a_cylinder() -> tuple[Problem, AnyMesh]:
-    conditions: dict[str, Condition] = {"cylinder": Wall(), "default": FarField(1.0, (1.0, 0.0), 100 / 1.4)}
-    return problems.flow(viscosity=0.01, boundaries=conditions), cylinder()
-
-
-def _compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[[], float], float]:
-    """A call that times the function, and the seconds that its compilation took."""
-    began, arguments = time.perf_counter(), jax.device_put(arguments)
-    run = jax.jit(function).lower(*arguments).compile()
-    compiling = time.perf_counter() - began
-    seconds(run, *arguments)
-    return partial(seconds, run, *arguments), compiling
+from dgnn.studies.bench_cases import DT, Rows, around_a_cylinder, box_solver, compiled
 
 
 def _peak_timer(precision: str) -> Callable[[], float]:
@@ -73,7 +44,7 @@ def step(settings: BenchConfig, threads: list[int]) -> Rows:
     for backend, precision, order in product(settings.backends, settings.precisions, settings.orders):
         group, timers = [], []
         for elements, count in product(settings.elements, threads):
-            solver = _solver(order, elements, backend=backend, precision=precision, threads=count)
+            solver = box_solver(order, elements, backend=backend, precision=precision, threads=count)
             q, began = solver.initial_state(), time.perf_counter()
             run = jax.jit(lambda q, steps, solver=solver: solver.advance(q, 0.0, DT, steps)).lower(q, 1).compile()
             row: dict[str, Any] = {
@@ -114,7 +85,7 @@ def meshes(settings: BenchConfig) -> Rows:
     scheme = Scheme(surface_flux="roe")
     kinds: dict[str, tuple[Problem, AnyMesh]] = {
         "box": (problems.taylor_green(), Mesh([26, 16], problems.PERIODIC_SQUARE)),
-        "unstructured": _around_a_cylinder(),
+        "unstructured": around_a_cylinder(),
         "3D box": (problems.tgv3d(), Mesh([8] * 3, [[0, 2 * np.pi]] * 3)),
     }
     rows = []
@@ -141,7 +112,9 @@ def adjoint(settings: BenchConfig) -> Rows:
     rows, steps = [], 8
     for backend, order, kind in product(settings.backends, _two_orders(settings), ("box", "unstructured")):
         solver = (
-            _solver(order, backend=backend) if kind == "box" else Solver(*_around_a_cylinder(), order, backend=backend)
+            box_solver(order, backend=backend)
+            if kind == "box"
+            else Solver(*around_a_cylinder(), order, backend=backend)
         )
 
         def chain(q: jax.Array, solver: Solver = solver) -> jax.Array:
@@ -154,7 +127,7 @@ def adjoint(settings: BenchConfig) -> Rows:
 
             return jax.lax.fori_loop(0, steps, body, (q, q))
 
-        (forward, _), (both, compiling) = (_compiled(f, solver.initial_state()) for f in (chain, with_adjoint))
+        (forward, _), (both, compiling) = (compiled(f, solver.initial_state()) for f in (chain, with_adjoint))
         alone, together = (1e3 * cost / steps for cost in interleaved([forward, both], 5 * settings.repeats))
         rows.append(
             {
@@ -177,7 +150,7 @@ def shocks(settings: BenchConfig) -> Rows:
     kinds: dict[str, tuple[Problem, AnyMesh]] = {
         "box": (problems.taylor_green(), Mesh([32, 32], problems.PERIODIC_SQUARE)),
         "box, inviscid": (problems.euler2d(), Mesh([32, 32], [[-10, 10]] * 2)),
-        "unstructured": _around_a_cylinder(),
+        "unstructured": around_a_cylinder(),
         "3D box": (problems.tgv3d(), Mesh([8] * 3, [[0, 2 * np.pi]] * 3)),
     }
     rows = []
@@ -192,107 +165,17 @@ def shocks(settings: BenchConfig) -> Rows:
     return rows
 
 
-def _untrained(correction: Correction, solver: Solver) -> tuple[Any, Any]:
-    noise = np.random.default_rng(0).standard_normal(solver.shape)
-    scalings = correction.fit_scalings(solver, [(solver.initial_state() + 0.01 * noise, 0.0, noise)])
-    return correction.init(jax.random.key(0), solver, scalings), scalings
-
-
-def network(settings: BenchConfig) -> Rows:
-    """A call's cost is what it adds to a P3 step on 16 x 16 elements."""
-    rows = []
-    networks: dict[str, Correction] = {
-        "resnet": StencilCorrection(ResNet(64)),
-        "symmetric": SymmetricCorrection(Symmetric()),
-    }
-    for backend, (name, correction) in product(settings.backends, networks.items()):
-        solver = _solver(backend=backend)
-        params, scalings = _untrained(correction, solver)
-        params = jax.tree.map(lambda leaf: leaf + 1e-3, params)  # XLA would fold a zero layer away
-        corrected = CorrectedSolver(
-            solver, correction, jax.jit(partial(correction.weights, scalings=scalings, solver=solver))(params)
-        )
-        steppers = (solver, corrected, replace(corrected, guard=Guard()))
-        timers = [step_timer(stepper.advance, solver.initial_state(), DT) for stepper in steppers]
-        plain, both, guarded = (1e3 * cost for cost in interleaved(timers, 2 * settings.repeats))
-        rows.append(
-            {
-                "backend": backend,
-                "network": name,
-                "step_ms": plain,
-                "call_ms": both - plain,
-                "call_in_steps": both / plain - 1,
-                "guard_adds": guarded / both - 1,
-            }
-        )
-    return rows
-
-
-def general(settings: BenchConfig) -> Rows:
-    """What flow2d-p3 adds to the steps of its own scheme."""
-    rows, model = [], load_model("flow2d-p3")
-    kinds = {"box": (problems.dhit2d(), Mesh([16, 16], problems.PERIODIC_SQUARE)), "unstructured": _around_a_cylinder()}
-    for precision, (kind, case) in product(settings.precisions, kinds.items()):
-        solver = Solver(*case, 3, Scheme(**model.settings["scheme"]), precision=precision)
-        timers = [
-            step_timer(stepper.advance, solver.initial_state(), DT) for stepper in (solver, model.corrected(solver))
-        ]
-        plain, corrected = interleaved(timers, 4 * settings.repeats)
-        adds = corrected / model.hold / plain - 1
-        rows.append({"precision": precision, "mesh": kind, "step_ms": 1e3 * plain, "model_adds": adds})
-    return rows
-
-
 def one_step(settings: BenchConfig) -> Rows:
     """Each call changes the layout twice."""
     rows = []
     for time_scheme in ("rk3", "fitted"):
-        solver = _solver(3, max(settings.elements), scheme=Scheme(time=time_scheme))
+        solver = box_solver(3, max(settings.elements), scheme=Scheme(time=time_scheme))
         run = jax.jit(lambda q, steps, solver=solver: solver.advance(q, 0.0, DT, steps))
         call = partial(seconds, run, jax.device_put(solver.initial_state()))
         call(1)
         one, five = interleaved([partial(call, 1), partial(call, 5)], settings.repeats)
         rows.append({"time": time_scheme, "call_ms": 1e3 * one, "in_further_steps": 4 * one / (five - one)})
     return rows
-
-
-def _update(backend: str, horizon: int, remat: bool | None) -> tuple[Callable[[], float], float, int]:
-    solver, recipe, correction = _solver(backend=backend), Recipe(learning_rate=1e-9), StencilCorrection(ResNet(64))
-    params, scalings = _untrained(correction, solver)
-    q, count = solver.initial_state(), max(1, 32 // horizon)
-    window = Window(q, np.broadcast_to(1.001 * q, (horizon, *q.shape)), 0.0, solver.parameter_vector())
-    batches = jax.tree.map(lambda x: np.broadcast_to(x, (count, 1, *np.shape(x))), Batches(window, True, 0, True))
-    updates = make_updates(Loss(solver, correction, scalings, DT, remat=remat), recipe, static=horizon == 1)
-    learner = Learner(params, direction(recipe).init(params), q[None])
-    return *_compiled(updates, learner, jnp.zeros(2), batches, jnp.zeros(count), count, scalings), count
-
-
-def training(settings: BenchConfig) -> Rows:
-    """An update of the paper's case 2a. XLA is timed with and without rematerialisation, at one horizon."""
-    cases: list[tuple[str, int, bool | None]] = [
-        ("native", n, None) for n in settings.n_unroll if "native" in settings.backends
-    ]
-    compared = 16 if 16 in settings.n_unroll else settings.n_unroll[0]
-    cases += [("xla", compared, remat) for remat in (False, True) if "xla" in settings.backends]
-    built = [_update(*case) for case in cases]
-    costs = interleaved([timer for timer, _, _ in built], settings.repeats)
-    return [
-        {
-            "backend": backend,
-            "n_unroll": n,
-            "remat": "auto" if remat is None else remat,
-            "compile_s": compiling,
-            "update_ms": 1e3 * cost / count,
-            "ms_per_step": 1e3 * cost / count / n,
-        }
-        for (backend, n, remat), (_, compiling, count), cost in zip(cases, built, costs)
-    ]
-
-
-def memory(settings: BenchConfig) -> Rows:
-    backend, horizon = settings.backends[0], max(settings.n_unroll)
-    _update(backend, horizon, None)
-    return [{"backend": backend, "n_unroll": horizon, "peak_memory_gb": peak_memory() / 1e9}]
 
 
 def startup(settings: BenchConfig) -> Rows:
@@ -308,7 +191,7 @@ def startup(settings: BenchConfig) -> Rows:
             "-m", "dgnn", "simulate", "equation=dhit2d", "order=3", "dt=1e-3", f"t_end={steps / 1000}", "save_every=0.5"
         )
 
-    solver, long = _solver(), 20_000
+    solver, long = box_solver(), 20_000
     calls = [
         partial(process, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"),
         partial(simulate, 3),
