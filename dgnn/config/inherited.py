@@ -65,7 +65,7 @@ def _general_network(saved: Section, current: Section, overridden: set[str]) -> 
     network = overlay(saved, current, "network", overridden)
     for key, value in network.items():
         require(
-            key == "hold" or value == saved.get(key),
+            key in ("hold", "interval") or value == saved.get(key),
             f"The model has network.{key}={saved.get(key)}. Drop that setting, or train a model for it.",
         )
     return network

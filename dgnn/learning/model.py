@@ -16,8 +16,9 @@ from flax import traverse_util
 from flax.errors import ScopeParamNotFoundError, ScopeParamShapeError
 from jaxtyping import PyTree
 
-from dgnn.correction import CorrectedSolver, Correction, Guard, as_correction, build, build_correction
+from dgnn.correction import CorrectedSolver, Correction, Guard, as_correction, build_correction
 from dgnn.correction.base import Scalings
+from dgnn.correction.build import spec_of
 from dgnn.learning.limits import CheckedSolver, outside_range, require_discretisation
 from dgnn.learning.limits import discretisation as discretisation
 from dgnn.learning.limits import regime as regime
@@ -127,8 +128,8 @@ class Model:
         if hold == self.hold:
             return self
         require(self.scope.fades, f"The model was trained with network.hold={self.hold}.")
-        settings = self.settings | {"network": self.settings["network"] | {"hold": hold}}
-        return replace(self, settings=settings, given=None)
+        network = {key: value for key, value in self.settings["network"].items() if key != "interval"} | {"hold": hold}
+        return replace(self, settings=self.settings | {"network": network}, given=None)
 
     def save(self, path: str | Path) -> None:
         """Writes the weights, and the network's name and fields. It warns if no other program could find the network.
@@ -214,8 +215,7 @@ class Model:
 def network_of(correction: Correction) -> dict[str, Any]:
     """The `network` section for `correction`. If no file can describe it, the section says why not."""
     try:
-        require(hasattr(build, "spec_of"), "No spec yet.")
-        network = build.spec_of(correction)  # type: ignore[attr-defined]
+        network = spec_of(correction)
         local = [name for name in targets.foreign_targets(network) if "<" in name]
         require(not local, f"{', '.join(local)} is defined inside a function, where no import can reach it.")
     except DgnnError as reason:

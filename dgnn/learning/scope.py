@@ -43,7 +43,7 @@ def is_neural(network: Network) -> bool:
 def scope_of(network: Network) -> Scope:
     """That of the correction which `network` describes, as in `scope_of(config.network).takes_any_step`."""
     if is_neural(network):
-        return _Scope(network.get("coupling", "stages") == "stages", network.get("inputs") != "grid")
+        return _Scope(takes_any_step=True, takes_any_mesh=network.get("inputs") != "grid")
     return _BY_TARGET.get(str(network.get("_target_")), _Scope())
 
 

@@ -1,6 +1,7 @@
 """`dgnn list`: the trainings on disk, with their losses and the settings that differ. It needs no JAX and no Hydra."""
 
 import json
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ USAGE = """Usage: dgnn list [FOLDER ...] [output_dir=FOLDER]
 Shows the trainings under those folders. With none, it looks in outputs and in the current folder's own folders."""
 COLUMNS = ("folder", "status", "epochs", "loss", "uncorrected", "loss is of", "settings that differ")
 DEPTH = 5
+LONGEST_VALUE = 120
 _NO_PART_OF_TRAINING = {
     *("t_end", "save_every", "order", "dt", "fixed_dt", "compare", "check", "held_out", "guard", "trust_model"),
     *("output_dir", "out", "overwrite", "sweep", "store", "quick", "report", "pareto", "bench", "verify"),
@@ -27,7 +29,10 @@ def _flat(settings: Mapping[str, object], prefix: str = "") -> Iterator[tuple[st
             yield from _flat(value, f"{prefix}{key}.")
         elif f"{prefix}{key}".partition(".")[0] not in _NO_PART_OF_TRAINING:
             whole = int(value) if isinstance(value, float) and value.is_integer() else value  # 1 and 1.0 are alike
-            yield f"{prefix}{key}", whole if isinstance(whole, str) else json.dumps(whole, separators=(",", ":"))
+            text = whole if isinstance(whole, str) else json.dumps(whole, separators=(",", ":"))
+            if len(text) > LONGEST_VALUE:  # as the layers of an nnx module are
+                text = f"{text[:30]}...#{zlib.crc32(text.encode(errors='replace')):08x}"
+            yield f"{prefix}{key}", text
 
 
 def _differences(folders: Sequence[TrainingFolder]) -> list[str]:
