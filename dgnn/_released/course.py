@@ -46,9 +46,21 @@ class Course:
 def course_of(config: Config) -> Course:
     """That of experiment=flow2d_p3 or flow3d_p3."""
     own, data = config.training, config.training.data or {}
-    schedule = own.epochs, own.updates_per_epoch or 1, tuple(config.horizons()), own.batch_size, own.learning_rate
-    rest = own.pool, own.restart, data["dim"], own.rerun, own.loss["large_scale_weight"], own.lost or np.inf
-    return Course(data["flows"], data["validation"], *schedule, *rest)
+    return Course(
+        flows=data["flows"],
+        validation=data["validation"],
+        rounds=own.epochs,
+        updates=own.updates_per_epoch or 1,
+        horizons=tuple(config.horizons()),
+        batch=own.batch_size,
+        learning_rate=own.learning_rate,
+        pool=own.pool,
+        restart=own.restart,
+        dim=data["dim"],
+        rerun=own.rerun,
+        large_scale_weight=own.loss["large_scale_weight"],
+        lost=own.lost or np.inf,
+    )
 
 
 def _begun(course: Course, correction: GeneralCorrection, folder: Path) -> tuple[Start | None, int]:
@@ -59,10 +71,10 @@ def _begun(course: Course, correction: GeneralCorrection, folder: Path) -> tuple
     kept = (kept_reference(folder / "references", seed, wildness_of(seed), course.dim) for seed in range(course.flows))
     sound = [flow for flow in kept if flow and np.isfinite(scales_of(solver_for(flow.flow, LOW), flow).error)]
     scalings = fitted_scalings(correction, sound[course.validation :][:24])
-    form = jax.tree.structure(correction.init(jax.random.key(0), solver_for(sound[0].flow, LOW), scalings))
+    names = sorted(correction.init(jax.random.key(0), solver_for(sound[0].flow, LOW), scalings))
     done = len(stored["losses"]["0000"]) - 1
     leaves = stored["best" if done >= course.rounds else "learner"]  # the learner's begin with its parameters
-    return (form.unflatten([leaves[name] for name in sorted(leaves)][: form.num_leaves]), scalings), done
+    return ({name: leaves[number] for name, number in zip(names, sorted(leaves))}, scalings), done
 
 
 def train_general(course: Course, correction: GeneralCorrection, settings: dict[str, object], folder: Path) -> Path:
@@ -74,7 +86,7 @@ def train_general(course: Course, correction: GeneralCorrection, settings: dict[
     done = min(done, course.rounds - 1)
     horizons = [course.horizons[number * len(course.horizons) // course.rounds] for number in range(course.rounds)]
     rate = course.learning_rate * (1 - done / course.rounds)
-    replay = {"restart": course.restart, "rerun": course.rerun, "lost": course.lost}
+    recipe = Recipe(updates_per_epoch=course.updates, learning_rate=rate, decay="linear")
     model = fit(
         correction,
         training,
@@ -87,7 +99,7 @@ def train_general(course: Course, correction: GeneralCorrection, settings: dict[
         start=start,
         replay=course.pool,
         folder=folder / "fit",
-        recipe=replace(Recipe(updates_per_epoch=course.updates, learning_rate=rate, decay="linear"), **replay),
+        recipe=replace(recipe, restart=course.restart, rerun=course.rerun, lost=course.lost),
     )
     replace(model, settings=model.settings | settings | {"training": model.settings["training"]}).save(
         folder / "model.npz"

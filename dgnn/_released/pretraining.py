@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from dgnn.correction import CorrectedSolver
 from dgnn.correction.base import Memory, Samples, Scalings
@@ -99,7 +99,8 @@ class Programs:
     def _loss(self, params: Params, window: Window) -> tuple[jax.Array, CorrectedState]:
         setting, hold = window.context, self.correction.hold
         corrected = self._corrected(self.correction.weights(params, self.scalings, self.template), setting)
-        q, qs = rollout(corrected, window.start, dt=setting.dt, steps=hold * len(window.targets), every=hold)
+        result: PyTree = rollout(corrected, window.start, dt=setting.dt, steps=hold * len(window.targets), every=hold)
+        q, qs = result
         objective = Objective(GeneralLoss(large_scale_weight=self.large_scale_weight))
         return objective(qs, window.targets, self.template, Scales(*setting[-3:])), CorrectedState(q, Memory())
 

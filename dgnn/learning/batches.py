@@ -46,7 +46,8 @@ def batches_of(
     if recipe.noise:
         stacked = stacked._replace(start=windows.perturbed(stacked.start, first_update))
     carries = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (size, width, *leaf.shape)), carry)
-    stacked = stacked._replace(memory=Memory(carries, key=_keys(recipe.seed, first_update, flows.shape)))
+    keys: PyTree = _keys(recipe.seed, first_update, flows.shape)
+    stacked = stacked._replace(memory=Memory(carries, key=keys))
     has_noise = any(flow.noise for flow in windows.flows)
     noise = _noise(windows, flows, first_update, stacked.start) if has_noise else None
     batches = Batches(stacked, flows >= 0, slots, origins, noise)

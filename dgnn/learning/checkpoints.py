@@ -53,7 +53,7 @@ def with_names(like: PyTree, arrays: dict[str, np.ndarray]) -> dict[str, np.ndar
 def _tree_like(like: PyTree, arrays: dict[str, np.ndarray]) -> PyTree:
     def restored(name: str, old: PyTree) -> PyTree:
         if _is_key(old):
-            return jax.random.wrap_key_data(arrays[name], impl=jax.random.key_impl(old))
+            return jax.random.wrap_key_data(jax.numpy.asarray(arrays[name]), impl=jax.random.key_impl(old))
         return arrays[name] if np.size(old) else old
 
     if arrays.keys() != host_arrays(like).keys():

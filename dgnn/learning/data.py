@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from dgnn.integrate.steps import training_step
-from dgnn.integrate.trajectory import Trajectory
+from dgnn.integrate.trajectory import StoredStates, Trajectory
 from dgnn.solver import Solver, whole_steps
 from dgnn.support.errors import require, require_above
 
 State = Float[np.ndarray, "variable element *node"]
+States: TypeAlias = np.ndarray | StoredStates
 STATES_THAT_SET_THE_STEP = 5
 
 
@@ -67,22 +68,23 @@ Data = Trajectory | Flow | str | Path
 class _Leading:
     """The first `count` of some states, which may be on disk."""
 
-    def __init__(self, states: Sequence[State], count: int) -> None:
+    def __init__(self, states: States, count: int) -> None:
         self._states, self._count = states, count
 
     def __len__(self) -> int:
         return self._count
 
-    def __getitem__(self, index: int | slice) -> State | Sequence[State]:
+    def __getitem__(self, index: int | slice) -> np.ndarray:
         own = range(self._count)[index]
-        return self._states[own if isinstance(own, int) else slice(own.start, own.stop, own.step)]
+        return np.asarray(self._states[own if isinstance(own, int) else slice(own.start, own.stop, own.step)])
 
 
 def _flow_of(trajectory: Trajectory, name: str) -> Flow:
-    times, states = np.asarray(trajectory.t, float), trajectory.q
+    times = np.asarray(trajectory.t, float)
     gaps = np.diff(times)
+    states: States | _Leading = trajectory.q
     if len(gaps) > 1 and gaps[-1] < 0.999 * gaps[0]:  # the run's end fell between two snapshots
-        gaps, states = gaps[:-1], _Leading(states, len(gaps))
+        gaps, states = gaps[:-1], _Leading(trajectory.q, len(gaps))
     require(
         not len(gaps) or np.allclose(gaps, gaps.mean(), rtol=1e-3, atol=0),
         f"The snapshots of the {name} lie from {gaps.min(initial=np.inf):.6g} to {gaps.max(initial=0):.6g} apart. "

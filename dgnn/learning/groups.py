@@ -133,7 +133,7 @@ def _merged(groups: Sequence[Group], correction: Correction) -> list[Group]:
     if len({str(jax.tree.map(np.shape, context)) for context in contexts}) > 1:
         return list(groups)
     arrays = pad_alike(solvers)[1]
-    padded = [PaddedMesh(np.int32(number), *mesh) for number, mesh in enumerate(zip(arrays, contexts))]
+    padded = [PaddedMesh(np.asarray(number, np.int32), *mesh) for number, mesh in enumerate(zip(arrays, contexts))]
     mesh_of = {flow: number for number, group in enumerate(groups) for flow in group.mesh_of}
     return [Group(groups[0].steps, solvers, jax.tree.map(np.asarray, padded), mesh_of)]
 

@@ -63,8 +63,9 @@ class Epoch:
     def last_of(cls, log: Log, updates: int, params: PyTree) -> "Epoch":
         """The last row of `log`."""
         kinds = {"epoch": int, "n_unroll": int, "dropped_windows": int, "validated": bool}
-        row = {name: kinds.get(name, float)(column[-1]) for name, column in log.items()}
-        return cls(**row | {"updates": updates}, params=params, log=log)
+        row: dict[str, PyTree] = {name: kinds.get(name, float)(column[-1]) for name, column in log.items()}
+        row.update(updates=updates)
+        return cls(**row, params=params, log=log)
 
 
 class LossFile:

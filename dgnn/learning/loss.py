@@ -16,6 +16,7 @@ from dgnn.integrate.stepping import CorrectedState
 from dgnn.learning.groups import PaddedMesh
 from dgnn.learning.objective import Objective, States
 from dgnn.learning.state_loss import State, StateLoss
+from dgnn.physics import Scalar
 from dgnn.solver import Solver
 
 TAPE_BUDGET = 2**28
@@ -31,7 +32,7 @@ class Window(NamedTuple):
     """(step, *state), or (step, 0) where there are none. In static training, less the uncorrected step."""
     time: Any
     parameters: Any
-    spacing: Float[jax.Array, ""] | None = None
+    spacing: Scalar = None
     """The time from one target to the next, where it is not the loss's own."""
     mesh: PaddedMesh | None = None
     context: PyTree = None
@@ -75,7 +76,7 @@ class Loss:
         weights = self.correction.weights(params, self.scalings, solver)
         return CorrectedSolver(solver, self.correction, weights, context=context)
 
-    def _corrected_step(self, window: Window) -> Float[jax.Array, ""] | float:
+    def _corrected_step(self, window: Window) -> Scalar:
         return self.dt if window.spacing is None else window.spacing / self.substeps
 
     def _score_on(self, solver: Solver, qs: States, window: Window) -> jax.Array:
@@ -111,7 +112,7 @@ class Loss:
         steps = every * len(window.targets)
         tape = steps * window.start.nbytes * TAPE_STATES[self.solver.backend]
         carry = corrected.initial_carry() if window.memory.carry is None else window.memory.carry
-        ending, qs = rollout(
+        result: PyTree = rollout(
             corrected,
             CorrectedState(window.start, window.memory._replace(carry=carry)),
             dt=self._corrected_step(window) / interval,
@@ -121,12 +122,13 @@ class Loss:
             remat=tape > TAPE_BUDGET if self.remat is None else self.remat,
             cut_gradients=self.cut_gradients,
         )
+        ending, qs = result
         return self.score(qs, window), ending
 
     def unrolled(self, params: PyTree, window: Window) -> tuple[jax.Array, State]:
         """The loss, and the state at the window's end."""
         value, ending = self.with_ending(params, window)
-        return value, ending.q
+        return value, jnp.asarray(ending.q)
 
     def rollout(self, params: PyTree, window: Window, stride: Any) -> jax.Array:
         """The loss without gradients, on targets that are `stride` snapshots apart. That number may be traced."""

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from dgnn.support import targets
 from dgnn.support.errors import choose, require
 
 Rate = Float[jax.Array, ""] | float
-Rule = optax.GradientTransformation
-OptimizerLike = str | dict[str, object] | Rule | Callable[..., Rule]
+Rule: TypeAlias = optax.GradientTransformation
+OptimizerLike: TypeAlias = str | dict[str, object] | Rule | Callable[..., Rule]
 DIRECTIONS = {"adam": optax.scale_by_adam, "soap": scale_by_soap}
 
 

@@ -72,6 +72,7 @@ class ReplayBuffer(NamedTuple):
     ) -> "ReplayBuffer":
         """With the `endings` of these `windows`. One that is not `kept` blew up, and goes back to its reference."""
         references = jax.vmap(lambda window: window.last_state)(windows)
+        assert endings.memory is not None
         states, carries = where_each(kept, (endings.q, endings.memory.carry), (references, windows.memory.carry))
         new = ReplayBuffer(states, carries, None if self.errors is None else states - references)
         return jax.tree.map(lambda old, values: old.at[slots].set(values), self, new)

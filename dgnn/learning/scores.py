@@ -54,7 +54,7 @@ class Scores:
 
     def corrected(self, params: PyTree, scalings: Scalings, names: Sequence[Name]) -> float:
         """With the correction that `params` and `scalings` give, on the windows that `names` pick."""
-        values = []
+        values: list[float] = []
         for group, part in self._chunks(names):
             batch = jax.tree.map(lambda *x: np.stack(x), *(self._windows.read(*name) for name in part))
             strides = np.array([name[3] for name in part])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PyTree
 
 from dgnn.correction.base import Scalings
@@ -41,7 +42,7 @@ class Batches(NamedTuple):
     slot: Any
     fresh: Any
     """Each window's `replay.Origin`."""
-    noise: Float[jax.Array, "update window variable element *node"] | None = None
+    noise: Float[ArrayLike, "update window variable element *node"] | None = None
 
 
 class Sums(NamedTuple):
@@ -97,8 +98,8 @@ def summed_gradient(loss: WindowLoss, devices: int = 1, clip_each: float | None 
         return jax.lax.psum(sums, DEVICE_AXIS), endings, losses
 
     whole, split = PartitionSpec(), PartitionSpec(DEVICE_AXIS)
-    specs = {"in_specs": (whole, split, split), "out_specs": (whole, split, split)}
-    return jax.shard_map(shared, mesh=device_mesh(devices), check_vma=False, **specs)
+    given, returned = (whole, split, split), (whole, split, split)
+    return jax.shard_map(shared, mesh=device_mesh(devices), in_specs=given, out_specs=returned, check_vma=False)
 
 
 def _window_loss(loss: Loss, static: bool) -> WindowLoss:

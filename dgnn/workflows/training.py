@@ -250,7 +250,8 @@ class Training:
         start = (plan.start.params, plan.start.scalings) if plan.start else None
         with ExitStack() as stack:
             settings = self.recipe, timetable, self.objective, self.optimizer, start, plan.devices
-            setup, earlier = Setup(self.correction, *self._flows(stack), *settings), self._earlier_runs()
+            flows, validation = self._flows(stack)
+            setup, earlier = Setup(self.correction, flows, validation, *settings), self._earlier_runs()
             label = f"Training {self.case.name}, n_unroll={self.case.record['n_unroll']} ({self.solver.backend})"
             show = stack.enter_context(console.progress(label, self.recipe.epochs))
             callbacks: list[Callback] = [Progress(show, timetable)]
