@@ -197,7 +197,7 @@ def test_every_update_has_the_horizon_of_its_schedule(updates, changes):
     def schedule(update):
         return changes[max(first for first in changes if first <= update)]
 
-    for timetable in (UpdateTimetable.of(given, updates, None) for given in (changes, schedule)):
+    for timetable in (UpdateTimetable.of(n_unroll, updates, None) for n_unroll in (changes, schedule)):
         horizons = []
         while timetable.position(0, len(horizons)) < timetable.length:
             horizon, count = timetable.stage(0, len(horizons))

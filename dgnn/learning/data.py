@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from dgnn.integrate.steps import training_step
-from dgnn.integrate.trajectory import StoredStates, Trajectory
+from dgnn.integrate.trajectory import Trajectory
 from dgnn.solver import Solver, whole_steps
+from dgnn.storage.stored_states import StoredStates
 from dgnn.support.errors import require, require_above
 
 State = Float[np.ndarray, "variable element *node"]

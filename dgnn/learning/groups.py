@@ -66,10 +66,9 @@ def _are_equal(ours: PyTree, theirs: PyTree) -> bool:
 
 
 def _differ_in_numbers_alone(ours: Problem, theirs: Problem) -> bool:
-    count = len(ours.parameters)
-    if count != len(theirs.parameters):
+    if len(ours.parameters) != len(theirs.parameters):
         return False
-    first, second = (problem.with_parameters([1.0] * count) for problem in (ours, theirs))
+    first, second = (problem.with_parameters(ours.parameters) for problem in (ours, theirs))
     names = {field.name for field in dataclasses.fields(Problem)} - {"initial", "from_velocity", "exact", "origin"}
     return all(_are_equal(getattr(first, name), getattr(second, name)) for name in names)
 

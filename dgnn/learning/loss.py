@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from dgnn.correction import CorrectedSolver, Correction
 from dgnn.correction.base import Memory, Scalings
