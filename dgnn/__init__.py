@@ -17,16 +17,20 @@ from dgnn.support.lazy import lazy_names
 from dgnn.support.version import __version__ as __version__
 
 _PUBLIC = {
-    "support.errors": ["DgnnError"],
+    "support.errors": ["DgnnError", "Diverged"],
     "basis": ["Basis", "project"],
     "mesh": ["Mesh", "UnstructuredMesh", "read_mesh"],
     "physics.condition": ["Condition", "Dirichlet", "Periodic"],
     "physics.gas_conditions": ["FarField", "Inflow", "Outflow", "Slip", "Wall"],
     "physics.formula": ["Formula"],
     "physics": ["Burgers", "Equation", "Euler", "NavierStokes", "Problem", "problems"],
-    "solver": ["Scheme", "Solver", "trajectory"],
+    "solver": ["Scheme", "Solver"],
+    "_released.trajectory": ["trajectory"],
     "correction": ["CorrectedSolver", "ElementwiseCorrection", "Guard", "StencilCorrection", "SymmetricCorrection"],
     "storage": ["Store"],
+    "integrate.callbacks": ["Callback", "Progress"],
+    "integrate.history": ["Forces", "Probes"],
+    "integrate.averaging": ["Statistics"],
     "integrate.rollout": ["rollout"],
     "integrate.solve": ["solve"],
     "integrate.reference": ["reference"],

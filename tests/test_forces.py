@@ -11,7 +11,19 @@ import numpy as np
 import pytest
 from helpers import only, read
 
-from dgnn import DgnnError, Euler, Mesh, Problem, Scheme, Slip, Solver, Store, UnstructuredMesh, problems
+from dgnn import (
+    CorrectedSolver,
+    DgnnError,
+    Euler,
+    Mesh,
+    Problem,
+    Scheme,
+    Slip,
+    Solver,
+    Store,
+    UnstructuredMesh,
+    problems,
+)
 from dgnn.analysis.directions import default_lift, facing_of, given_lift
 from dgnn.analysis.forces import History, Reference
 from dgnn.config.solvers import Compute, Solvers
@@ -166,9 +178,9 @@ def test_lift_and_side_force_of_a_3d_run(dgnn):
 def test_the_check_sees_a_model_that_shakes_a_wall():
     """A stand-in leaves the gas at rest, and adds a force whose sign flips with each step."""
 
-    class Shaking:
-        def advance(self, q, t, dt, steps):
-            return q, 0
+    class Shaking(CorrectedSolver):
+        def advance_with(self, q, carry, *clock):
+            return q, carry, 0
 
         def forces(self, q, t, dt):
             return {"x_min": jnp.array([-1 + 0.05 * jnp.cos(jnp.pi * t / dt)]), "x_max": jnp.ones(1)}
@@ -177,6 +189,8 @@ def test_the_check_sees_a_model_that_shakes_a_wall():
     problem = Problem(equation=gas, boundaries={"default": Slip()})
     solvers = Solvers(problem, Mesh([2], [[0, 1]]), Scheme(), Compute("xla"))
     rest = np.stack([np.full((2, 2), value) for value in (1.0, 0.0, 2.5)])
-    found = check(SimpleNamespace(order=1, hold=4, corrected=lambda solver: Shaking()), solvers, 2, rest, 0.0)
+    idle = SimpleNamespace(hold=4, forcing=None)
+    model = SimpleNamespace(order=1, hold=4, longest_step=np.inf, corrected=lambda solver: Shaking(solver, idle, None))
+    found = check(model, solvers, 2, rest, 0.0)
     assert dict(found.flickers) == pytest.approx({"x_min": 0.1 / 1.05}) and found.worse_walls == ("x_min",)
     assert "does harm to the forces" in found.verdict(2) and "x_min flicker" in found.verdict(2)

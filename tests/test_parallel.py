@@ -99,7 +99,7 @@ def test_hexahedra_in_four_parts_give_the_same_states():
 
 def test_a_run_with_walls_that_is_killed_on_two_processes_resumes_on_three_devices(dgnn, tmp_path):
     command = ["simulate", "equation=cylinder", "t_end=3", "save_every=1", "probes=[[2,0.3]]", "out=a.h5"]
-    eager = "import dgnn.integrate.march as m, dgnn.mesh.partition as s\nm.SAVE_SECONDS, s.CHUNK_VALUES = 0, 9000"
+    eager = "import dgnn.integrate.integrator as m, dgnn.mesh.partition as s\nm.SAVE_SECONDS, s.CHUNK_VALUES = 0, 9000"
     processes = start_pair(*command, cwd=tmp_path, preludes=[eager] * 2)
     while processes[0].poll() is None and not (tmp_path / ".a.h5.progress").exists():
         time.sleep(0.01)

@@ -8,7 +8,7 @@ from helpers import read, relative
 
 from dgnn import Store
 from dgnn.analysis.forces import History
-from dgnn.integrate import adaptive, march
+from dgnn.integrate import adaptive, integrator
 
 # Taylor-Couette flow. Steps of 0.0073 to 0.0081 grow a mode by under 2% each, and 0.0085 is stable again.
 RING = ["simulate", "equation=flow", "order=5", "equation.velocity=[0,0]", "equation.pressure=25"]
@@ -32,7 +32,7 @@ def attributes(path):
 @pytest.fixture
 def reckless(monkeypatch):
     """The margin is measured wrongly, so that only the watch is left."""
-    monkeypatch.setattr(adaptive.AdaptiveMarch, "_measured_gain", lambda self, allowed: UNSTABLE / allowed)
+    monkeypatch.setattr(adaptive.AdaptiveIntegrator, "_measured_margin", lambda self, allowed: UNSTABLE / allowed)
 
 
 def test_the_chosen_step_leaves_the_exact_flow(dgnn):
@@ -56,8 +56,8 @@ def test_a_run_that_is_stopped_just_before_it_goes_back_resumes_bit_for_bit(dgnn
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(march, "SAVE_SECONDS", 0.0)
-        patch.setattr(adaptive.AdaptiveMarch, "_go_back", stopped)
+        patch.setattr(integrator, "SAVE_SECONDS", 0.0)
+        patch.setattr(adaptive.AdaptiveIntegrator, "_go_back", stopped)
         dgnn(*command, "out=resumed.h5", fails=True)
     assert "resumed at" in dgnn(*command, "out=resumed.h5").out
     assert attributes("resumed.h5")["retreats"] == attributes("whole.h5")["retreats"] > 0

@@ -143,7 +143,9 @@ def test_means_over_no_time_are_not_zeros(dgnn):
     assert read("b.h5", "statistics/density").mean() == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("stage", ["write_csv", "blends_of", "StoreWriter.finish"])
+@pytest.mark.parametrize(
+    "stage", ["workflows.runs.write_csv", "integrate.snapshots.blends_of", "storage.StoreWriter.finish"]
+)
 def test_a_short_run_that_cannot_be_finished_resumes_at_its_end(dgnn, monkeypatch, stage):
     def full(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -151,7 +153,7 @@ def test_a_short_run_that_cannot_be_finished_resumes_at_its_end(dgnn, monkeypatc
     command = ["simulate", "equation=sod", "order=1", "mesh.elements=[4]", "backend=xla", "dt=0.002", "t_end=0.01"]
     command += ["probes=[[0.4]]", "statistics.start=0"]
     with monkeypatch.context() as patch:
-        patch.setattr(f"dgnn.workflows.runs.{stage}", full)
+        patch.setattr(f"dgnn.{stage}", full)
         assert "the same command resumes" in dgnn(*command, "out=a.h5", fails=True).err
     assert "resumed at t=0.01" in dgnn(*command, "out=a.h5").out
     dgnn(*command, "out=b.h5")

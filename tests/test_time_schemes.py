@@ -10,7 +10,8 @@ from test_boundaries import gas
 from test_native import DT, change_and_gradient
 
 from dgnn import Periodic, Scheme, Solver, Store
-from dgnn.integrate.headroom import headroom, noise
+from dgnn.integrate.disturbances import noise
+from dgnn.integrate.margin import stability_margin
 from dgnn.solver.paired import Pairing, paired_step
 from dgnn.solver.paired_polynomials import POLYNOMIALS
 from dgnn.solver.sharding import over_slabs
@@ -31,7 +32,7 @@ def test_order_on_a_nonlinear_equation_that_depends_on_time(name, order):
 def test_the_measured_step_lies_just_below_the_stability_limit():
     """Euler's scheme on dq/dt = -q is stable up to a step of 2."""
     q = jnp.ones((3, 4, 2))
-    assert 1.8 < headroom(lambda q, dt: q - dt * q, q, noise(q.shape, None), 1.0) < 2.1
+    assert 1.8 < stability_margin(lambda q, dt: q - dt * q, q, noise(q.shape, None), 1.0) < 2.1
 
 
 def test_a_long_run_measures_its_step_and_keeps_its_accuracy(dgnn, monkeypatch):

@@ -10,7 +10,7 @@ from test_boundaries import gas
 from dgnn import Basis, Mesh, Periodic, Scheme, Solver, Store, Wall, problems
 from dgnn.analysis.profiles import wall_profiles
 from dgnn.analysis.statistics import Statistics
-from dgnn.integrate import march
+from dgnn.integrate import integrator
 from dgnn.learning.synthetic import solid
 from dgnn.mesh import Geometry
 from dgnn.mesh.generators import channel
@@ -79,7 +79,7 @@ def test_the_statistics_of_a_decaying_vortex_are_those_of_its_exact_solution(dgn
 def test_statistics_survive_a_restart_a_stop_and_other_devices(dgnn, monkeypatch):
     dgnn(*AVERAGED, "t_end=0.6", "out=whole.h5")
     dgnn(*AVERAGED, "t_end=0.4", "out=first.h5")
-    command, move = [*AVERAGED, "initial_state=first.h5", "t_end=0.6", "out=second.h5"], march.March.move
+    command, move = [*AVERAGED, "initial_state=first.h5", "t_end=0.6", "out=second.h5"], integrator.Integrator.move
 
     def stopped(self):
         if self.time > 0.5:
@@ -87,8 +87,8 @@ def test_statistics_survive_a_restart_a_stop_and_other_devices(dgnn, monkeypatch
         return move(self)
 
     with monkeypatch.context() as patch:
-        patch.setattr(march, "SAVE_SECONDS", 0)
-        patch.setattr(march.March, "move", stopped)
+        patch.setattr(integrator, "SAVE_SECONDS", 0)
+        patch.setattr(integrator.Integrator, "move", stopped)
         dgnn(*command, fails=True)
     assert "resumed" in dgnn(*command, "devices=2").out
     for name in ("duration", "velocity", "reynolds_stress", "pressure", "t", "dissipation"):

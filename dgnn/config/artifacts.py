@@ -3,18 +3,15 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from filelock import Timeout
-
 from dgnn.support import console, jobs
-from dgnn.support.files import remove_scratch, require_file
-from dgnn.support.locks import lock_at
+from dgnn.support.files import require_file
+from dgnn.support.locks import exclusive as exclusive
+from dgnn.support.locks import exists as exists
 
 Settings = dict[str, Any]
 """All that determines an artifact, in values that JSON can hold."""
@@ -79,27 +76,3 @@ def tell(verb: str, path: Path) -> None:
 
 def forget() -> None:
     _told.clear()
-
-
-@contextmanager
-def exclusive(path: Path) -> Iterator[None]:
-    """Hold the right to make `path`. A job that dies loses it."""
-    path = path if path.name not in ("", "..") else path.resolve()
-    with ExitStack() as stack:
-        if jobs.is_primary():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            lock = lock_at(path.with_name(f".{path.name}.lock"))
-            try:
-                stack.enter_context(lock.acquire(timeout=0))
-            except Timeout:
-                console.say(f"Waiting for another job that is making {path}")
-                stack.enter_context(lock)
-            remove_scratch(path)
-        jobs.barrier()
-        yield
-        jobs.barrier()
-
-
-def exists(path: Path) -> bool:
-    """The same answer on every process."""
-    return bool(jobs.largest(path.exists()))

@@ -13,24 +13,13 @@ from numpy.typing import DTypeLike
 from dgnn.config.artifacts import Settings, file_digest, say_once
 from dgnn.config.restart import snapshot_at, state_from
 from dgnn.config.solvers import Solvers
-from dgnn.physics import Equation
+from dgnn.physics.physical import require_physical as require_physical
 from dgnn.solver import Solver
 from dgnn.storage import Store
 from dgnn.storage.grids import Frame, InputOptions, is_store, open_grid
 from dgnn.support.errors import require
 
 log = logging.getLogger(__name__)
-
-
-def require_physical(equation: Equation, q: np.ndarray, origin: str) -> None:
-    require(np.isfinite(q).all(), f"{origin} holds non-finite values (NaN or inf). Repair it, or use another state.")
-    with np.errstate(all="ignore"):
-        for name, values in equation.positive(tuple(q)).items():
-            require(
-                np.all(values > 0),
-                f"{origin} is not physical: its {name} falls to {np.nanmin(values):.3g}, and must be positive. "
-                f"Check its fields; a store holds the conserved variables {', '.join(equation.variables)}.",
-            )
 
 
 def _require_above_floor(solver: Solver, q: np.ndarray) -> None:

@@ -8,7 +8,6 @@ from dgnn.config.schema import Orders
 from dgnn.config.solvers import Solvers
 from dgnn.config.start import Start
 from dgnn.config.user_data import UserData
-from dgnn.integrate.steps import FIXED_SHARE as FIXED_SHARE
 from dgnn.integrate.steps import dividing, estimated_step, follows_flow, stable_step
 from dgnn.solver import whole_steps
 from dgnn.support.errors import DgnnError, require

@@ -1,28 +1,24 @@
-"""A run's statistics: when it samples them, and how they outlast a kill or a restart."""
+"""A run's running means."""
 
-import json
-import logging
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from dgnn.analysis.statistics import Statistics, energy_and_dissipation
-from dgnn.config.artifacts import Settings, digest
-from dgnn.config.start import Start
+from dgnn.analysis.statistics import Statistics as Means
+from dgnn.analysis.statistics import energy_and_dissipation
+from dgnn.integrate.callbacks import Callback, Running
+from dgnn.integrate.history import record_interval
+from dgnn.integrate.sharding import Elements, Piece
 from dgnn.physics import Euler
 from dgnn.solver import Schedule, Solver
-from dgnn.storage import Store
-from dgnn.storage.grids import is_store
-from dgnn.support import jobs, targets
+from dgnn.support import jobs
 from dgnn.support.errors import require
 
 SAMPLES = 200
 """In a run, unless `statistics.every` is given."""
 PREFIX = "statistics/"
-_PHYSICS = ("equation", "boundaries", "sponge", "scheme")
-_CODE = "the code of "
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,75 +26,72 @@ class Averaging:
     start: float
     every: float | None = None
 
-
-def _settings_in(config: Settings, model: str | None) -> dict[str, str]:
-    physics = {f"{name}.{key}": value for name in _PHYSICS for key, value in (config.get(name) or {}).items()}
-    physics |= {"model": model, "guard": model and config.get("guard"), "equation.name": None}
-    return {key: digest(value) for key, value in physics.items() if value is not None}
+    def spacing(self, schedule: Schedule) -> float:
+        """The time between samples."""
+        return self.every or (schedule.end - schedule.start) / SAMPLES
 
 
-def physics_of(config: Settings, model: str | None) -> dict[str, str]:
-    """A digest of each thing that must stay the same for means to carry on: `physics_of(case.record, model.digest)`."""
-    sources = targets.code_digests([config.get(name) for name in _PHYSICS])
-    return _settings_in(config, model) | {_CODE + name: source for name, source in sources.items()}
+class Statistics(Callback):
+    """Keeps a gas's time means and Reynolds stresses at each node, and the history of its energy and dissipation.
 
+    They are in `run.statistics`. With several processes, the first holds the means of the whole mesh.
 
-def _changes(store: Store, physics: Settings) -> list[str]:
-    """The keys in which `physics` differs from that of the store's statistics."""
-    if (saved := store.dataset(PREFIX + "physics")) is not None:
-        earlier = json.loads(saved.item())
-    else:  # an older store tells nothing of the user's code, and what it names is not imported
-        earlier = _settings_in(store.config, store.config.get("model"))
-        earlier |= {key: source for key, source in physics.items() if key.startswith(_CODE)}
-    return sorted(key for key in {*earlier, *physics} if earlier.get(key) != physics.get(key))
+    Args:
+        start: the time from which the means are taken. By default it is the run's start.
+        every: the time between samples. By default there are 200.
+        earlier: the `statistics` of a run that ended where this one starts, to carry on from.
+        checked_every: the longest time between the pauses at which a sample may be taken.
 
+    Example:
+        ```python
+        run = dgnn.solve(solver, t_end=2, callbacks=[dgnn.Statistics(start=1)])
+        mean_velocity = run.statistics.velocity
+        ```
+    """
 
-def _carried_over(
-    start: Start, averaging: Averaging, solver: Solver, time: float, physics: Settings | None
-) -> Statistics | None:
-    """Those of the store that the run starts from, if it goes on with the same flow from just where they stopped."""
-    if start.file is None or not is_store(start.file):
-        return None
-    with Store(start.file) as store:
-        earlier = Statistics.of(store)
-        if earlier is None:
-            return None
-        changes = _changes(store, physics) if physics is not None else []
-        same = {
-            "statistics.start": earlier.start == averaging.start,
-            "the order or the mesh": earlier.density.shape == solver.shape[1:] and store.lies_on(solver.mesh),
-            "the time at which they end": np.isclose(earlier.t[-1], time, 1e-9, 0),
-        }
-    changes += [name for name, holds in same.items() if not holds]
-    if changes:
-        log.warning("The statistics begin afresh, as this run differs from %s in %s.", start.file, ", ".join(changes))
-    return None if changes else earlier
-
-
-class Averager:
-    """The first process holds the means of the whole mesh."""
+    name, lands = "statistics", False
 
     def __init__(
-        self, solver: Solver, averaging: Averaging, schedule: Schedule, start: Start, physics: Settings | None = None
+        self,
+        start: float | None = None,
+        every: float | None = None,
+        *,
+        earlier: Means | None = None,
+        checked_every: float | None = None,
     ) -> None:
-        """`physics` is as `physics_of` gives it."""
-        self._physics = physics
+        self.start, self.every, self._earlier, self._checked_every = start, every, earlier, checked_every
+
+    def settings(self) -> object:
+        return float(self.statistics.start)
+
+    def attach(self, solver: Solver, schedule: Schedule) -> None:
+        """Begins the means of a run."""
         gas = solver.equation
-        require(isinstance(gas, Euler), "Statistics are for a gas. Set statistics.start=null.")
+        require(isinstance(gas, Euler), "Statistics are for a gas. Set statistics.start=null, or drop that callback.")
         assert isinstance(gas, Euler)
-        self._gas, self._geometry, self._end = gas, solver.geometry, schedule.end
-        self.every = averaging.every or (schedule.end - schedule.start) / SAMPLES
+        self._gas, self._geometry, self._end = gas, solver.current_geometry, schedule.end
+        averaging = Averaging(schedule.start if self.start is None else self.start, self.every)
+        self.spacing = averaging.spacing(schedule)
         shape = solver.shape if jobs.is_primary() else (solver.shape[0], 0, *solver.shape[2:])
-        earlier = _carried_over(start, averaging, solver, schedule.start, physics)
-        self.statistics = earlier or Statistics.empty(averaging.start, gas, shape)
+        self.statistics = copy.deepcopy(self._earlier) or Means.empty(averaging.start, gas, shape)
+
+    def prepare(self, run: Running) -> None:
+        self.attach(run.stepper.uncorrected, run.schedule)
+
+    def interval(self, run: Running) -> float:
+        return min(self.spacing, self._checked_every or record_interval(run.schedule))
 
     def is_due(self, t: float) -> bool:
         times = self.statistics.t
         if not len(times):
             return True
-        return t - times[-1] > (1e-9 if np.isclose(t, self._end, 1e-12, 0) else 0.999) * self.every
+        return t - times[-1] > (1e-9 if np.isclose(t, self._end, 1e-12, 0) else 0.999) * self.spacing
 
-    def sample(self, t: float, pieces: Iterable[tuple[np.ndarray | None, np.ndarray]]) -> None:
+    def observe(self, run: Running) -> None:
+        if self.is_due(run.time):
+            self.sample(run.time, run.stepper.sharding.pieces(run.q))
+
+    def sample(self, t: float, pieces: Iterable[tuple[Elements | None, Piece]]) -> None:
         """`pieces` are some elements, or None for all, and the state on them."""
         weight, sums, volume = self.statistics.weight_at(t), np.zeros(2), 0.0
         for elements, q in pieces:
@@ -113,12 +106,19 @@ class Averager:
                 )
         self.statistics = self.statistics.with_sample(t, *sums / (volume or 1))
 
-    def datasets(self) -> dict[str, np.ndarray]:
-        own = self.statistics.datasets()
-        if self._physics is not None:
-            own["physics"] = np.array(json.dumps(self._physics), "S")
-        return {PREFIX + name: values for name, values in own.items()}
+    @property
+    def state(self) -> dict[str, np.ndarray]:
+        return self.statistics.datasets()
 
-    def resume(self, saved: dict[str, np.ndarray]) -> None:
-        own = {name.removeprefix(PREFIX): values for name, values in saved.items() if name.startswith(PREFIX)}
-        self.statistics = Statistics.from_datasets(own) or self.statistics
+    @state.setter
+    def state(self, saved: dict[str, np.ndarray]) -> None:
+        self.statistics = Means.from_datasets(saved) or self.statistics
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        """As a store holds them."""
+        return {PREFIX + name: values for name, values in self.state.items()}
+
+
+def statistics_of(callbacks: Iterable[Callback]) -> Statistics | None:
+    """The first among them, which is the one that a store and a trajectory hold."""
+    return next((callback for callback in callbacks if isinstance(callback, Statistics)), None)

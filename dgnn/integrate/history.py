@@ -4,33 +4,38 @@ import csv
 import io
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from dgnn.analysis.directions import default_lift, facing_of, given_lift
 from dgnn.analysis.forces import History, Reference
-from dgnn.mesh import UnstructuredMesh
-from dgnn.mesh.locate import locate
+from dgnn.integrate.callbacks import Callback, Running
+from dgnn.integrate.calling import Callbacks
+from dgnn.integrate.pace import pace_of_formulas
+from dgnn.integrate.records import Record
+from dgnn.integrate.stepping import AnySolver, State, on_one_device, uncorrected, wall_shares
+from dgnn.mesh.partition import Elements
 from dgnn.physics import Euler, Scalar
 from dgnn.physics.gas_conditions import Slip
 from dgnn.solver import Schedule, Solver
-from dgnn.solver.walls import wall_names, wall_slots
+from dgnn.solver.moved import MovedGeometry
+from dgnn.solver.probes import as_points, find_probes
+from dgnn.solver.walls import wall_slots
 from dgnn.storage import Store
 from dgnn.storage.writer import without_round_off
 from dgnn.support import console, jobs
-from dgnn.support.errors import require
+from dgnn.support.errors import require, require_above
 from dgnn.support.files import spare_name, write_text
 
 LEAST_RECORDS, MOST_RECORDS = 1000, 100_000
 STEPS_PER_RECORD = 16
-Shares = Callable[[jax.Array, Scalar], dict[str, jax.Array]]
-"""A correction's part of the force on each wall, from the state near the walls and the step."""
 log = logging.getLogger(__name__)
 
 
@@ -43,7 +48,7 @@ class Recording:
     lift: Sequence[float] | None = None
 
 
-def _reference(solver: Solver, recording: Recording) -> Reference | None:
+def force_reference(solver: Solver, recording: Recording) -> Reference | None:
     """None without a moving free stream."""
     stream, mesh, boundaries = solver.problem.free_stream, solver.mesh, solver.boundaries
     if not (stream and any(stream.velocity)):
@@ -63,73 +68,156 @@ def _reference(solver: Solver, recording: Recording) -> Reference | None:
     return Reference(stream.density, stream.velocity, recording.length, area, lift)
 
 
-class Recorder:
-    """A row is the time, each wall's force, and then each probe's values."""
+def record_interval(schedule: Schedule, longest: float = math.inf) -> float:
+    """The usual time between records, which is at most `longest`."""
+    duration = schedule.end - schedule.start
+    usual = min(duration / LEAST_RECORDS, (schedule.save_every or duration) / 2, STEPS_PER_RECORD * schedule.dt)
+    return min(max(usual, duration / MOST_RECORDS), longest)
+
+
+class _Sampler(Callback):
+    """A callback that reads the state on a few elements alone, which is cheap on any number of devices."""
+
+    lands = False
+    elements: Elements
+
+    def attach(self, solver: AnySolver) -> None:
+        """Finds the `elements` of this solver, which is on one device."""
+        raise NotImplementedError
+
+    def sample(self, q: State, t: Scalar, dt: Scalar) -> Float[jax.Array, "place value"]:
+        """From the state on `elements`."""
+        raise NotImplementedError
+
+    def prepare(self, run: Running) -> None:
+        self.attach(on_one_device(run.stepper.solver))
+        self._sampled = run.stepper.sharding.picking(self.sample, self.elements)
+
+    def interval(self, run: Running) -> float:
+        if self.every:
+            return self.every
+        pace = pace_of_formulas(run.stepper.uncorrected, run.schedule.start, run.schedule.end)
+        return record_interval(run.schedule, 2 * pace.longest)
+
+
+class Forces(_Sampler):
+    """Records the force on each wall, with a correction's part in it.
+
+    `run.records["forces"].values` has them by wall, and `run.history` adds coefficients, means and frequencies.
+
+    Args:
+        every: the longest time between records. By default there are about a thousand, or one in each step.
+        length: the reference length, for coefficients and Strouhal numbers.
+        area: the reference area. By default it is that of a line or a square of `length`.
+        lift: the direction of the lift in 3D. By default it is found from the walls.
+
+    Example:
+        ```python
+        run = dgnn.solve(solver, t_end=1, callbacks=[dgnn.Forces()])
+        drag = run.history.summary("cylinder")["Cd"]
+        ```
+    """
+
+    name = "forces"
 
     def __init__(
-        self, solver: Solver, recording: Recording, model_shares: Shares | None = None, longest: float = math.inf
+        self,
+        every: float | None = None,
+        length: float = 1.0,
+        area: float | None = None,
+        lift: Sequence[float] | None = None,
     ) -> None:
-        """Unless the `recording` says how often, records lie no further apart than `longest`."""
-        self._model_shares, self._longest = model_shares, longest
-        self._solver, self._recording, dim = solver, recording, solver.mesh.dim
-        self.walls = wall_names(solver.problem, solver.boundaries)
-        self._reference = _reference(solver, recording)
-        given = [np.atleast_1d(point) for point in recording.probes]
-        require(
-            all(point.shape == (dim,) and point.dtype.kind in "if" and np.isfinite(point).all() for point in given),
-            f"probes={list(recording.probes)} must be a list of points with {dim} coordinates, "
-            f"such as [{[0.5] * dim}].",
-        )
-        self._points = np.reshape(given, (-1, dim)).astype(float)
-        if given:
-            mesh = solver.mesh
-            x, basis = (
-                (mesh.nodes, mesh.basis) if isinstance(mesh, UnstructuredMesh) else (solver.geometry.x, solver.basis)
-            )
-            self._located = locate(x, basis, self._points.T)
-            outside = self._points[self._located.miss > 1e-2].tolist()
-            require(not outside, f"The probes at {outside} lie outside the fluid. Move them into the mesh.")
+        require_above("length", length)
+        require_above("area", 1.0 if area is None else area)
+        self.every, self._scales = every, Recording(length=length, area=area, lift=lift)
 
-    @property
-    def active(self) -> bool:
-        return bool(self.walls or len(self._points))
+    def settings(self) -> object:
+        return self.reference
 
-    @property
-    def elements(self) -> np.ndarray:
-        """All that a row depends on."""
-        return np.concatenate([self._solver.walls.elements, self._located.element if len(self._points) else []]).astype(
-            int
-        )
+    def attach(self, solver: AnySolver) -> None:
+        self._solver, self._shares = uncorrected(solver), wall_shares(solver)
+        self.walls, self.elements = self._solver.walls.names, self._solver.walls.elements
+        require(self.walls, "Forces needs a gas with a wall. Give a boundary a Wall or a Slip, or drop that callback.")
+        self.reference = force_reference(self._solver, self._scales)
 
-    def interval(self, schedule: Schedule) -> float:
-        duration = schedule.end - schedule.start
-        usual = min(duration / LEAST_RECORDS, (schedule.save_every or duration) / 2, STEPS_PER_RECORD * schedule.dt)
-        return self._recording.every or min(max(usual, duration / MOST_RECORDS), self._longest)
+    def sample(self, q: State, t: Scalar, dt: Scalar) -> Float[jax.Array, "wall dim"]:
+        solver = self._solver
+        geometry = solver.current_geometry
+        moved = geometry.shape if isinstance(geometry, MovedGeometry) else None
+        forces = solver.walls.forces(solver.problem, q, t, moved)
+        if self._shares:
+            forces = jax.tree.map(jnp.add, forces, self._shares(q, dt))
+        return jnp.stack([forces[name] for name in self.walls]).astype(float)
 
-    def row(self, q: jax.Array, t: Scalar, dt: Scalar = 0.0) -> Float[jax.Array, " column"]:
-        """From the state on `elements`."""
-        near_walls = len(self._solver.walls.elements)
-        parts, gas = [jnp.reshape(t, 1)], self._solver.equation
-        if self.walls:
-            forces = self._solver.walls.forces(self._solver.problem, q[:, :near_walls], t, None)
-            if self._model_shares:
-                forces = jax.tree.map(jnp.add, forces, self._model_shares(q[:, :near_walls], dt))
-            parts += [forces[name] for name in self.walls]
-        if len(self._points):
-            nodal = q[:, near_walls:].reshape(len(q), len(self._points), -1)
-            values = list((nodal * self._located.weights(self._solver.basis)).sum(axis=-1))
-            if isinstance(gas, Euler):
-                point = gas.primitives(values)
-                values = [point.density, *point.velocity, point.pressure]
-            parts.append(jnp.stack(values, axis=1).ravel())
-        return jnp.concatenate([part.astype(float) for part in parts])
+    def observe(self, run: Running) -> dict[str, Float[np.ndarray, " dim"]]:
+        return dict(zip(self.walls, self._sampled(run.q, run.time, run.dt)))
 
-    def history(self, rows: Float[np.ndarray, "record column"]) -> History:
-        dim, gas = self._solver.mesh.dim, self._solver.equation
-        names = ("rho", *"uvw"[:dim], "p") if isinstance(gas, Euler) else gas.variables
-        forces = {name: rows[:, 1 + index * dim : 1 + (index + 1) * dim] for index, name in enumerate(self.walls)}
-        probes = rows[:, 1 + len(forces) * dim :].reshape(len(rows), len(self._points), len(names))
-        return History(without_round_off(rows[:, 0]), forces, self._points, probes, names, self._reference)
+
+class Probes(_Sampler):
+    """Records the state at some points: of a gas its density, velocity and pressure.
+
+    `run.records["probes"].values` is (record, probe, variable).
+
+    Args:
+        points: a list of points, each with one coordinate for each dimension.
+        every: the longest time between records. By default there are about a thousand, or one in each step.
+
+    Example:
+        ```python
+        t, values = dgnn.solve(solver, t_end=1, callbacks=[dgnn.Probes([[0.5, 0.5]])]).records["probes"]
+        ```
+    """
+
+    name = "probes"
+
+    def __init__(self, points: ArrayLike, every: float | None = None) -> None:
+        self.every, self._given = every, points
+
+    def settings(self) -> object:
+        return self.points.tolist()
+
+    def attach(self, solver: AnySolver) -> None:
+        self._solver = solver = uncorrected(solver)
+        self.points = np.asarray(as_points(self._given, solver.dim)).reshape(-1, solver.dim)
+        require(len(self.points), f"Probes needs at least one point, such as [{[0.5] * solver.dim}].")
+        self._found = find_probes(solver.current_geometry, self.points)
+        self.elements = np.asarray(self._found.elements)
+
+    def sample(self, q: State, t: Scalar, dt: Scalar) -> Float[jax.Array, "probe variable"]:
+        values, gas = list(self._found.values(q)), self._solver.equation
+        if isinstance(gas, Euler):
+            point = gas.primitives(values)
+            values = [point.density, *point.velocity, point.pressure]
+        return jnp.stack(values, axis=1).astype(float)
+
+    def observe(self, run: Running) -> Float[np.ndarray, "probe variable"]:
+        return self._sampled(run.q, run.time, run.dt)
+
+
+def probed_variables(solver: Solver) -> tuple[str, ...]:
+    gas = solver.equation
+    return ("rho", *"uvw"[: gas.dim], "p") if isinstance(gas, Euler) else gas.variables
+
+
+def history_of(callbacks: Callbacks, run: Running) -> History | None:
+    """The first `Forces`, and the first `Probes` if they share its times. Both must go back to the run's start."""
+    solver, recorded = run.stepper.uncorrected, dict[type, tuple[Callback, Record]]()
+    for callback in callbacks:
+        if isinstance(callback, Forces | Probes):
+            record = callbacks.record_of(callback)
+            if record.t[:1].tolist() == [run.schedule.start]:
+                recorded.setdefault(Forces if isinstance(callback, Forces) else Probes, (callback, record))
+    if not recorded:
+        return None
+    t, names = (recorded.get(Forces) or recorded[Probes])[1].t, probed_variables(solver)
+    forces, points, probes = {}, np.zeros((0, solver.mesh.dim)), np.zeros((len(t), 0, len(names)))
+    reference = force_reference(solver, Recording())
+    for callback, record in recorded.values():
+        if isinstance(callback, Forces):
+            forces, reference = {wall: record.values[wall] for wall in callback.walls}, callback.reference
+        elif isinstance(callback, Probes) and np.array_equal(record.t, t):
+            points, probes = callback.points, record.values
+    return History(without_round_off(t), forces, points, probes, names, reference)
 
 
 def write_csv(store: Path, history: History) -> Path:

@@ -80,6 +80,20 @@ def _may_fuse(solver: AnySolver, state: CorrectedState, t: Scalar, dt: Scalar) -
     return not (_is_memory(state.memory) or _is_traced(inputs))
 
 
+def observed_blocks(
+    block: Block, state: CorrectedState, steps: int, stride: int, observe: Observe
+) -> tuple[CorrectedState, PyTree[jax.Array]]:
+    """The state after `steps` steps, and `observe(q, steps done)` after every `stride` of them."""
+
+    def observed(state: CorrectedState, first: jax.Array) -> tuple[CorrectedState, PyTree[jax.Array]]:
+        state = block(state, stride, first)
+        return state, observe(state.q, first + stride)
+
+    blocks, rest = divmod(steps, stride)
+    state, observations = jax.lax.scan(observed, state, stride * jnp.arange(blocks))
+    return block(state, rest, steps - rest) if rest else state, observations
+
+
 def _in_intervals(key: str, steps: int, interval: int, least: int) -> int:
     """`steps` solver steps, as a number of correction intervals."""
     if isinstance(steps, jax.core.Tracer):
@@ -155,13 +169,7 @@ def rollout(
 
     require(not _is_traced([steps, every]), "steps and every set the number of observations. Make them static.")
     stride = 1 if every is None else _in_intervals("every", every, interval, 1)
-
-    def observed(state: CorrectedState, first: jax.Array) -> tuple[CorrectedState, PyTree[jax.Array]]:
-        state = block(state, stride, first)
-        return state, state.q if observe is None else observe(state.q, t + (first + stride) * span)
-
-    blocks, rest = divmod(count, stride)
-    state, observations = jax.lax.scan(observed, state, stride * jnp.arange(blocks))
-    if rest:
-        state = block(state, rest, count - rest)
+    state, observations = observed_blocks(
+        block, state, count, stride, lambda q, done: q if observe is None else observe(q, t + done * span)
+    )
     return state if has_carry else state.q, observations

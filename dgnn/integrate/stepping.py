@@ -102,7 +102,7 @@ def wall_shares(solver: AnySolver) -> Shares | None:
 def on_one_device(solver: AnySolver, backend: str | None = None) -> AnySolver:
     """`solver` on its whole mesh, and on another back end if one is given."""
     inner = uncorrected(solver)
-    if inner.neighbours.shards == 1 and backend in (None, inner._requested):
+    if inner.shards == 1 and backend in (None, inner.requested_backend):
         return solver
     whole = rebuilt(inner, backend=backend, shards=1)
     return whole if isinstance(solver, Solver) else dataclasses.replace(solver, solver=whole)
@@ -115,10 +115,10 @@ def rebuilt(solver: Solver, order: int | None = None, backend: str | None = None
         solver.mesh,
         order or solver.basis.degree,
         solver.scheme,
-        backend=backend or solver._requested,
+        backend=backend or solver.requested_backend,
         precision=solver.dtype.name,
         threads=solver.threads,
-        shards=shards or solver.neighbours.shards,
+        shards=shards or solver.shards,
         boundaries=solver.boundaries,
     )
     if solver.current_geometry is solver.geometry:

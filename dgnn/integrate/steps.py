@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Iterable
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dgnn.integrate.stepping import AnyState
 from dgnn.mesh.partition import Elements
-from dgnn.solver import Solver, whole_steps
-from dgnn.solver.step_size import estimated_limits
+from dgnn.solver import Schedule, Solver, whole_steps
+from dgnn.solver.step_size import StepLimit, estimated_limits
 from dgnn.support.errors import require
 
+MOST_SNAPSHOTS = 10**7
 FIXED_SHARE = 0.75
 """Of the initial state's limit, for a step that stays. The flow may yet speed up."""
 
@@ -53,13 +54,21 @@ def stable_step(solver: Solver, q: np.ndarray, listed: float | None = None) -> f
     return safe
 
 
-def training_step(solver: Solver, states: Iterable[AnyState], spacing: float, interval: int = 1) -> float:
+def require_feasible(schedule: Schedule) -> None:
+    require(
+        (schedule.end - schedule.start) / schedule.dt < 1e15 and schedule.snapshots <= MOST_SNAPSHOTS,
+        f"This run has too many steps or snapshots to fit on a disk or in time ({schedule.snapshots:.3g} "
+        f"snapshots, dt={schedule.dt:g}). Raise save_every or dt, or lower t_end.",
+    )
+
+
+def training_step(solver: Solver, states: Iterable[AnyState], spacing: float | None, interval: int = 1) -> float:
     """A safe fixed solver step for all of `states`, such that `interval` of them divide `spacing`.
 
     Args:
         solver: the uncorrected solver.
         states: some of a trajectory's snapshots.
-        spacing: the time from one snapshot to the next.
+        spacing: the time from one snapshot to the next, or None if the step need divide none.
         interval: the correction interval.
 
     Example:
@@ -67,7 +76,14 @@ def training_step(solver: Solver, states: Iterable[AnyState], spacing: float, in
         dt = training_step(data.solver, data.q[::10], data.t[1] - data.t[0], interval=4)
         ```
     """
-    least_limit = jax.jit(lambda q: solver.stability_limits(q).min())
-    limit = min(float(least_limit(solver.as_state(q))) for q in states)
+    # With the elements repeated up to a power of two, hundreds of meshes share a few compiled operations.
+    elements, scheme = np.resize(np.arange(solver.mesh.size), 2 ** (solver.mesh.size - 1).bit_length()), solver.scheme
+    limits = StepLimit(solver.current_geometry.part(elements), scheme.tableau, scheme.sound_damping)
+    blend, reaches = scheme.alpha_max if scheme.shock_capturing else None, solver.reaches[elements]
+    by_state = [limits(solver.equation, jnp.asarray(np.asarray(q, float)[:, elements]), blend) for q in states]
+    limit = float((np.array(by_state) * reaches).min())
     require(limit > 0, "A snapshot is not finite, or not physical, so it gives no stable step. Repair the data.")
+    if spacing is None:
+        require(limit < 1e100, "Nothing moves in the state, so it gives no stable step. Give dt.")
+        return FIXED_SHARE * limit
     return spacing / (interval * max(1, math.ceil(spacing / (interval * FIXED_SHARE * limit))))

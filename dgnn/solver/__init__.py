@@ -2,7 +2,7 @@
 
 from dgnn.solver.pointwise import Scheme
 from dgnn.solver.solver import Solver
-from dgnn.solver.time import Schedule, trajectory, whole_steps
+from dgnn.solver.time import Schedule, whole_steps
 from dgnn.solver.walls import Surface
 
-__all__ = ["Schedule", "Scheme", "Solver", "Surface", "trajectory", "whole_steps"]
+__all__ = ["Schedule", "Scheme", "Solver", "Surface", "whole_steps"]

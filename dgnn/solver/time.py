@@ -60,16 +60,6 @@ def rk_step(
     return jax.lax.scan(stage, (q, jnp.zeros_like(q)), jnp.array(tableau))[0][0]
 
 
-def trajectory(step: Callable[..., jax.Array], q: jax.Array, dt: Any, steps: int, t: Any = 0.0) -> jax.Array:
-    """The states after each of `steps` calls of step(q, t, dt). Differentiable."""
-
-    def body(state: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        state = step(state, t + index * dt, dt)
-        return state, state
-
-    return jax.lax.scan(body, q, jnp.arange(steps))[1]
-
-
 def whole_steps(duration: float, dt: float) -> int | None:
     """duration / dt where that is a whole number but for rounding noise."""
     count = round(duration / dt)

@@ -10,6 +10,7 @@ import math
 import shutil
 import zipfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,12 @@ class StoreWriter:
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
             pass  # starting again gives the same result
         return None
+
+    def holds_another_run(self) -> bool:
+        """Whether there is progress under another key, which `create` would discard."""
+        with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(self._progress) as saved:
+            return bool(saved["key"] != self.key) and self._partial.exists()
+        return False
 
     def create(
         self,

@@ -1,4 +1,4 @@
-"""Solvers that compete on test flows: their steps, their errors against one reference, and their speed."""
+"""The candidates of a work-precision study: their steps, their errors against one reference, and their speed."""
 
 import dataclasses
 import json
@@ -14,12 +14,18 @@ import numpy as np
 
 from dgnn.analysis import fields
 from dgnn.analysis.norms import headline, norms
+from dgnn.analysis.of_states import has_spectrum as has_spectrum
 from dgnn.analysis.timing import step_timer
 from dgnn.analysis.transfer import transferred
 from dgnn.config.artifacts import exclusive
 from dgnn.config.case import Case
-from dgnn.config.steps import follows_flow
-from dgnn.integrate.adaptive import SHARE_OF_LIMIT
+from dgnn.integrate.adaptive import FRACTION_OF_LIMIT
+from dgnn.integrate.callbacks import Observer
+from dgnn.integrate.integrator import Integrator
+from dgnn.integrate.sharding import reader_of
+from dgnn.integrate.stepper import Stepper
+from dgnn.integrate.stepping import AnySolver, advance, initial_carry
+from dgnn.integrate.steps import follows_flow
 from dgnn.learning.model import Model
 from dgnn.mesh import AnyMesh, Mesh
 from dgnn.solver import Schedule, Solver, whole_steps
@@ -38,10 +44,6 @@ def remembered(path: Path, compute: Callable[[], Any]) -> Any:
         if not path.exists():
             write_text(path, json.dumps(compute()))
     return json.loads(path.read_text())
-
-
-def has_spectrum(solver: Solver) -> bool:
-    return solver.boundaries.is_periodic_box and not solver.geometry.curved
 
 
 @dataclass(frozen=True)
@@ -112,17 +114,24 @@ class Entrant:
             self.order, precision=self.precision
         )
 
+    def _with_model(self, solver: Solver) -> AnySolver:
+        return solver if self.model is None else self.model.corrected(solver, check=False)
+
     def advance(self, solver: Solver) -> Callable[..., Any]:
-        if self.model is None:
-            return solver.advance
-        corrected = self.model.corrected(solver, check=False)
-        return lambda *arguments: corrected.advance(*arguments)[0]
+        """advance(q, t, dt, steps, first) -> q, for timing."""
+        own = self._with_model(solver)
+        return lambda q, t, dt, steps, first=0: advance(own, q, initial_carry(own), t, dt, steps, first)[0]
 
     @cached_property
-    def _fastest(self) -> tuple[Solver, Callable[..., Any]]:
+    def _fastest(self) -> Stepper:
         """Errors do not depend on the back end."""
-        solver = self.solver("auto")
-        return solver, jax.jit(self.advance(solver))
+        return Stepper(self._with_model(self.solver("auto")))
+
+    def _run(self, q: np.ndarray, schedule: Schedule, *callbacks: Observer) -> Integrator:
+        """The step is the study's own choice, so nothing watches it."""
+        run = Integrator(self._fastest, schedule, callbacks, watched=False)
+        run.integrate(reader_of(q))
+        return run
 
     def _file(self, label: str, settings: dict[str, Any]) -> Path:
         flux = [self.flux, targets.code_digests(self.flux)]
@@ -135,49 +144,45 @@ class Entrant:
     @cached_property
     def dt(self) -> float:
         """Unless a model has its own: 90% of its largest stable step, rounded up to divide the snapshot interval."""
-        if self.model is not None and not self.model.is_general:
+        if self.model is not None and self.model.fixed_step:
             return self.model.dt
 
         def search() -> float:
-            solver, advance = self._fastest
+            solver = self._fastest.uncorrected
             q = self.flow.start(solver)
             advective, diffusive = solver.step_limits(q)
             guess = min(advective, 0.5 * diffusive) / solver.mesh.dim
             if follows_flow(solver):
                 guess = float(jax.jit(solver.stability_limits)(q).min())
             if self.model is not None:
-                return self.model.hold * guess / STEP_SHARE * SHARE_OF_LIMIT  # the step of `dgnn infer`
+                return self.model.hold * guess / STEP_SHARE * FRACTION_OF_LIMIT  # the step of `dgnn infer`
 
             def is_stable(dt: float) -> bool:
-                state = q
-                for _ in range(TRIAL_STEPS // 20):
-                    if not np.isfinite(state := advance(state, 0.0, dt, 20, 0)).all():
-                        return False
-                return True
+                return self._run(q, Schedule(0.0, TRIAL_STEPS * dt, dt)).has_ended
 
             return largest_stable(is_stable, guess)
 
         start = self.flow.reference
         trial = self.flow.case.settings | {"start": [start.order, start.schedule.start]}
         limit = remembered(self._file("step", trial), search)
+        longest = min(0.95 * limit, self.model.hold * self.model.longest_step if self.model else math.inf)
         return self.flow.interval / max(
-            1, math.floor(self.flow.interval / (STEP_SHARE * limit)), math.ceil(self.flow.interval / (0.95 * limit))
+            1, math.floor(self.flow.interval / (STEP_SHARE * limit)), math.ceil(self.flow.interval / longest)
         )
 
     def history(self, flow: TestFlow, snapshots: int | None = None) -> list[dict[str, Any]]:
         """`TestFlow.measure` at each snapshot, up to a divergence."""
 
         def compute() -> list[dict[str, Any]]:
-            solver, advance = self._fastest
-            schedule, q, rows = dataclasses.replace(flow.reference.schedule, dt=self.dt), flow.start(solver), []
+            solver, times, rows = self._fastest.uncorrected, flow.reference.schedule, []
             coarse = flow.case.solvers.at(flow.reference.stored_order).geometry
             with Store(flow.reference.finished()) as truth:
-                for index in range(snapshots or len(truth)):
-                    if index:
-                        q = np.asarray(advance(q, schedule.time(index - 1), self.dt, schedule.steps(index)[0], 0))
-                    if not np.isfinite(q).all():
-                        break
-                    rows.append(flow.measure(transferred(q.astype(float), solver.geometry, coarse), truth[index]))
+
+                def measure(q: np.ndarray, t: float) -> None:
+                    rows.append(flow.measure(transferred(q.astype(float), solver.geometry, coarse), truth[len(rows)]))
+
+                end = times.time(min(snapshots or len(truth), len(truth)) - 1)
+                self._run(flow.start(solver), dataclasses.replace(times, end=end, dt=self.dt), measure)
             return rows
 
         return remembered(

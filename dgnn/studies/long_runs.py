@@ -5,11 +5,7 @@ the chosen step breeds a mode of its own.
 """
 
 import dataclasses
-import io
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import redirect_stdout
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +13,13 @@ from jaxtyping import Float
 
 from dgnn.config.case import Case
 from dgnn.config.schema import Config, MeshConfig, SchemeConfig
+from dgnn.integrate.solve import solve
+from dgnn.integrate.trajectory import Trajectory
 from dgnn.mesh import warp
 from dgnn.mesh.box import Bounds
-from dgnn.storage import Store
+from dgnn.solver import Solver
 from dgnn.studies.verification import Check
-from dgnn.workflows.runs import plain_run
+from dgnn.support.errors import Diverged
 
 CASES, STEPS = 40, 20_000
 QUICK_STEPS = 2000
@@ -137,10 +135,18 @@ class Outcome(NamedTuple):
     """The largest between the two runs' velocities in their second halves. It is infinite if either diverged."""
 
 
-def _velocities(path: Path) -> Float[np.ndarray, "snapshot dim element *node"] | None:
-    with Store(path) as store:
-        late = [np.asarray(store[index], float) for index in range(SNAPSHOTS // 2, len(store))]
-        return None if store.diverged_at is not None else np.array([q[1:-1] / q[0] for q in late])
+def _run(solver: Solver, end: float, dt: float | None = None) -> Trajectory:
+    """Up to `end`, or to its divergence."""
+    try:
+        return solve(solver, t_end=end, save_every=end / SNAPSHOTS, dt=dt)
+    except Diverged as error:
+        assert isinstance(error.trajectory, Trajectory)
+        return error.trajectory
+
+
+def _velocities(run: Trajectory) -> Float[np.ndarray, "snapshot dim element *node"] | None:
+    late = np.asarray(run.q[SNAPSHOTS // 2 :], float)
+    return None if "diverged_at" in run.attributes else late[:, 1:-1] / late[:, :1]
 
 
 def compare_steps(config: Config, steps: int) -> Outcome:
@@ -151,17 +157,15 @@ def compare_steps(config: Config, steps: int) -> Outcome:
         True
     """
     assert config.order is not None
-    with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
-        case = Case(dataclasses.replace(config, output_dir=folder))
-        end, made = 1.8 * steps * case.steps.default(config.order), 0
-        while made < steps:
-            end *= 1.1 * steps / made if made else 1.0
-            chosen = plain_run(case, config.order, end, None, end / SNAPSHOTS).make()
-            with Store(chosen) as store:
-                made, retreats = int(store.attributes["steps"]), int(store.attributes["retreats"])
-            if (ours := _velocities(chosen)) is None:
-                return Outcome(made, retreats, np.inf)
-        truth = _velocities(plain_run(case, config.order, end, SHORTER * end / made, end / SNAPSHOTS).make())
+    case = Case(config)
+    solver, end, made = case.solvers.at(config.order), 1.8 * steps * case.steps.default(config.order), 0
+    while made < steps:
+        end *= 1.1 * steps / made if made else 1.0
+        chosen = _run(solver, end)
+        made, retreats = int(chosen.attributes["steps"]), int(chosen.attributes["retreats"])
+        if (ours := _velocities(chosen)) is None:
+            return Outcome(made, retreats, np.inf)
+    truth = _velocities(_run(solver, end, SHORTER * end / made))
     assert ours is not None
     return Outcome(made, retreats, np.inf if truth is None else float(np.abs(ours - truth).max()))
 

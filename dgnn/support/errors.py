@@ -22,7 +22,24 @@ class DgnnError(ValueError):
 
 
 class Diverged(DgnnError):
-    """A run left the physical states."""
+    """A run left the physical states. It is a `DgnnError`.
+
+    Args:
+        message: when it happened, and what to try.
+        trajectory: the run up to then, if `solve` made it.
+
+    Example:
+        ```python
+        try:
+            run = dgnn.solve(solver, t_end=100)
+        except dgnn.Diverged as error:
+            run = error.trajectory
+        ```
+    """
+
+    def __init__(self, message: str, trajectory: object = None) -> None:
+        super().__init__(message)
+        self.trajectory = trajectory
 
 
 def require(condition: Any, message: str) -> None:

@@ -2,9 +2,14 @@
 
 import errno
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, SoftFileLease
+from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
+
+from dgnn.support import console, jobs
+from dgnn.support.files import remove_scratch
 
 LEASE_SECONDS = 30.0
 
@@ -29,3 +34,27 @@ def lock_at(path: Path) -> BaseFileLock:
     if _has_flock(path):
         return FileLock(path)
     return SoftFileLease(path.with_name(f"{path.name}.lease"), lease_duration=LEASE_SECONDS)
+
+
+@contextmanager
+def exclusive(path: Path) -> Iterator[None]:
+    """Hold the right to make `path`. A job that dies loses it."""
+    path = path if path.name not in ("", "..") else path.resolve()
+    with ExitStack() as stack:
+        if jobs.is_primary():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lock = lock_at(path.with_name(f".{path.name}.lock"))
+            try:
+                stack.enter_context(lock.acquire(timeout=0))
+            except Timeout:
+                console.say(f"Waiting for another job that is making {path}")
+                stack.enter_context(lock)
+            remove_scratch(path)
+        jobs.barrier()
+        yield
+        jobs.barrier()
+
+
+def exists(path: Path) -> bool:
+    """The same answer on every process."""
+    return bool(jobs.largest(path.exists()))

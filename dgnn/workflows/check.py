@@ -1,19 +1,25 @@
 """Whether a general model helps on a case: a short window of the plain, the corrected and a high-order run."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from dgnn.analysis.forces import NEGLIGIBLE, History
 from dgnn.analysis.norms import headline, norms
 from dgnn.config.solvers import Solvers
+from dgnn.integrate.callbacks import Callback
+from dgnn.integrate.rollout import rollout
+from dgnn.integrate.solve import solve
+from dgnn.integrate.stepping import AnySolver
 from dgnn.learning.model import Model
 from dgnn.solver import Solver
 from dgnn.support import console
+from dgnn.support.errors import DgnnError
 
 LEAD_IN, WINDOW = 48, 144
 """In steps of the low order. In the lead-in, the high order grows the fine scales that the state lacks."""
@@ -23,22 +29,6 @@ WORTHWHILE, HARMFUL = 1.5, 0.9
 FLICKER_STEPS = 64
 """Of the model, from the run's own last state. A run's records may be too far apart to show a flicker."""
 State = Float[np.ndarray, "variable element *node"]
-
-
-class _Stepper(NamedTuple):
-    """advance(q, t, span) carries a state on, and forces(q, t, span) gives those on its walls."""
-
-    advance: Callable[[State, float, float], jax.Array]
-    forces: Callable[[State, float, float], dict[str, jax.Array]]
-
-    def run(self, q: State, start: float, span: float, count: int) -> tuple[State, History]:
-        """The state after `count` spans, and the forces after each."""
-        times, records = start + span * np.arange(count + 1), []
-        for before, after in zip(times.tolist(), times[1:].tolist()):
-            q = np.asarray(self.advance(q, before, span))
-            records.append(self.forces(q, after, span))
-        forces = {wall: np.array([record[wall] for record in records], float) for wall in records[0]}
-        return q, History(times[1:], forces, np.zeros((0, 0)), np.zeros((count, 0, 0)), (), None)
 
 
 class Check(NamedTuple):
@@ -86,14 +76,32 @@ def _limit(solver: Solver, q: np.ndarray) -> float:
     return SHARE_OF_LIMIT * float(jax.jit(solver.stability_limits)(q).min())
 
 
-def _plain(solver: Solver, steps_in: Callable[[State, float], int]) -> _Stepper:
-    advance, forces = jax.jit(solver.advance), jax.jit(solver.forces)
+def _history(times: np.ndarray, forces: Mapping[str, ArrayLike]) -> History:
+    by_wall = {wall: np.asarray(force, float) for wall, force in forces.items()}
+    return History(times, by_wall, np.zeros((0, 0)), np.zeros((len(times), 0, 0)), (), None)
 
-    def carried(q: State, t: float, span: float) -> jax.Array:
-        steps = steps_in(q, span)
-        return advance(q, t, span / steps, steps)
 
-    return _Stepper(carried, lambda q, t, span: forces(q, t))
+def _window(solver: AnySolver, q: State, start: float, span: float, steps: int, count: int) -> tuple[State, History]:
+    """The state after `count` spans of `steps` solver steps each, and the forces after each span."""
+
+    def forces(q: jax.Array, t: float) -> dict[str, jax.Array]:
+        return solver.forces(q, t) if isinstance(solver, Solver) else solver.forces(q, t, span)
+
+    last, found = rollout(solver, q, t=start, dt=span / steps, steps=count * steps, every=steps, observe=forces)
+    return np.asarray(last), _history(start + span * np.arange(1, count + 1), found)
+
+
+def _reference(fine: Solver, q: State, t: float, start: float, span: float, count: int) -> tuple[State, State, History]:
+    """From `q` at time `t`: the states at `start` and `count` spans later, and the forces after each span."""
+    times, forces = start + span * np.arange(1, count + 1), Callback(jax.jit(fine.forces), span, "forces")
+    try:
+        first = solve(fine, q, t_start=t, t_end=start).q[-1]
+        run = solve(fine, first, t_start=start, t_end=times[-1], callbacks=[forces] * bool(fine.walls.names))
+    except DgnnError:  # it diverged, or the higher order makes the state unphysical at once
+        failed = np.full_like(q, np.nan)
+        return failed, failed, _history(times, dict.fromkeys(fine.walls.names, np.full((count, fine.dim), np.nan)))
+    by_wall = run.records["forces"].values if run.records else {}
+    return first, run.q[-1], _history(times, {wall: force[1:] for wall, force in by_wall.items()})
 
 
 def _force_errors(found: History, truth: History) -> dict[str, float]:
@@ -106,29 +114,21 @@ def _force_errors(found: History, truth: History) -> dict[str, float]:
 def check(model: Model, solvers: Solvers, high: int, q: State, t: float, step: float | None = None) -> Check:
     """It carries on from the low-order state `q` at time `t`. `step` is the corrected run's own, if it is known."""
     low, fine, hold = solvers.at(model.order), solvers.at(high), model.hold
-    dt, count, fine_limits = _limit(low, q), max(1, WINDOW // hold), jax.jit(fine.stability_limits)
+    dt, count = min(_limit(low, q), model.longest_step), max(1, WINDOW // hold)
     console.say(f"Checking the model against P{high}, over {LEAD_IN + count * hold} steps")
 
-    def fine_steps(state: State, span: float) -> int:
-        limit = SHARE_OF_LIMIT * float(fine_limits(state).min())
-        return math.ceil(span / limit) if limit > 0 else 1
-
-    with_model = model.corrected(low)
-    advance = jax.jit(with_model.advance)
-    corrected = _Stepper(lambda q, t, span: advance(q, t, span, 1)[0], jax.jit(with_model.forces))
-    plain, reference = _plain(low, lambda q, span: hold), _plain(fine, fine_steps)
-
-    start = t + LEAD_IN * dt
-    first = np.asarray(reference.advance(low.geometry.filtered(q, fine.geometry), t, LEAD_IN * dt))
-    last, true_forces = reference.run(first, start, hold * dt, count)
+    corrected, start = model.corrected(low), t + LEAD_IN * dt
+    first, last, true_forces = _reference(fine, low.geometry.filtered(q, fine.geometry), t, start, hold * dt, count)
     begin, truth = (fine.geometry.filtered(state, low.geometry) for state in (first, last))
-    runs = [stepper.run(begin, start, hold * dt, count) for stepper in (plain, corrected)]
+    runs = [_window(solver, begin, start, hold * dt, hold, count) for solver in (low, corrected)]
     errors = [float(headline(norms(end - truth, low.geometry)[1], low.equation.variables)) for end, _ in runs]
     found = Check(start, start + count * hold * dt, errors[0], errors[1] if math.isfinite(errors[1]) else math.inf)
     if not true_forces.forces:
         return found
 
-    own, theirs = (each.run(q, t, step or hold * dt, FLICKER_STEPS)[1].flickers() for each in (corrected, plain))
+    own, theirs = (
+        _window(each, q, t, step or hold * dt, hold, FLICKER_STEPS)[1].flickers() for each in (corrected, low)
+    )
     found = found._replace(flickers=tuple(item for item in own.items() if item[1] > 2 * theirs.get(item[0], 0)))
     if not math.isfinite(found.plain):
         return found

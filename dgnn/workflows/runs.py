@@ -1,8 +1,6 @@
 """Runs as artifacts. Each is made once, and found again by the settings that determine it."""
 
 import dataclasses
-import logging
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -14,29 +12,30 @@ from numpy.typing import DTypeLike
 from dgnn.config.artifacts import digest, exclusive, exists, tell
 from dgnn.config.case import Case
 from dgnn.config.schema import GuardConfig
-from dgnn.config.steps import FIXED_SHARE, follows_flow
-from dgnn.integrate.adaptive import AdaptiveMarch
-from dgnn.integrate.averaging import Averager, Averaging, physics_of
-from dgnn.integrate.blends import blends_of
-from dgnn.integrate.history import Recorder, Recording, Shares, write_csv
+from dgnn.integrate.adaptive import AdaptiveIntegrator
+from dgnn.integrate.advice import StepWarning, advice_on_shocks, warn_of_formulas
+from dgnn.integrate.averaging import Averaging, Statistics
+from dgnn.integrate.callbacks import Callback, Progress
+from dgnn.integrate.history import Forces, Probes, Recording, history_of, record_interval, write_csv
 from dgnn.integrate.history import print_forces as print_forces
-from dgnn.integrate.march import March
+from dgnn.integrate.integrator import Integrator
 from dgnn.integrate.pace import Pace, pace_of_formulas
-from dgnn.integrate.spread import OnManyDevices, OnOneDevice
-from dgnn.physics import Euler
-from dgnn.solver import Schedule, Solver
-from dgnn.solver.gauge import GaugedSolver, can_gauge
+from dgnn.integrate.snapshots import StoredSnapshots, filtered, size_of
+from dgnn.integrate.stepper import Stepper, ambient_pressure
+from dgnn.integrate.stepping import AnySolver, Carry, advance, carry_like, initial_carry
+from dgnn.integrate.steps import FIXED_SHARE, follows_flow, require_feasible
+from dgnn.integrate.steps import MOST_SNAPSHOTS as MOST_SNAPSHOTS
+from dgnn.solver import Schedule
 from dgnn.storage import Store, StoreWriter
+from dgnn.storage.grids import is_store
+from dgnn.storage.trees import tree_in
 from dgnn.storage.writer import require_space
 from dgnn.support import console, jobs
 from dgnn.support.errors import Diverged, require
-from dgnn.support.files import spare_name
+from dgnn.workflows.statistics import carried_over, physics_dataset, physics_of
 
 if TYPE_CHECKING:
     from dgnn.learning.model import Model
-
-MOST_SNAPSHOTS = 10**7
-log = logging.getLogger(__name__)
 
 
 def require_writable(out: Path, key: str, overwrite: bool) -> bool:
@@ -51,22 +50,6 @@ def require_writable(out: Path, key: str, overwrite: bool) -> bool:
         same = False
     require(same, f"out={out} exists already. Choose another name, or add overwrite=true to replace it.")
     return False
-
-
-def _has_diverged(path: Path) -> bool:
-    with suppress(ValueError), Store(path) as store:
-        return store.diverged_at is not None
-    return False
-
-
-def _advice_on_shocks(solver: Solver) -> str:
-    scheme = solver.scheme
-    if not scheme.shock_capturing:
-        nodes = " and scheme.nodes=lobatto" * (scheme.nodes != "lobatto")
-        return f" If the flow has shocks or jumps, set scheme.shock_capturing=true{nodes}."
-    if scheme.positivity is None and isinstance(solver.equation, Euler):
-        return " If its shocks are strong, set scheme.positivity to a millionth of the lowest density and pressure."
-    return ""
 
 
 @dataclass(frozen=True)
@@ -89,11 +72,7 @@ class Run:
             f"t_end={schedule.end:g} is before the start, t={schedule.start:g}. Time carries on from an "
             "initial_state, so give a later t_end.",
         )
-        require(
-            (schedule.end - schedule.start) / schedule.dt < 1e15 and schedule.snapshots <= MOST_SNAPSHOTS,
-            f"This run has too many steps or snapshots to fit on a disk or in time ({schedule.snapshots:.3g} "
-            f"snapshots, dt={schedule.dt:g}). Raise save_every or dt, or lower t_end.",
-        )
+        require_feasible(schedule)
 
     @property
     def spin_up(self) -> "Run | None":
@@ -135,8 +114,7 @@ class Run:
         return self.case.artifacts.path(folder, label, self.settings, ".h5")
 
     def require_space(self, path: Path, copies: int = 1) -> None:
-        solver = self.case.solvers.at(self.stored_order)
-        size = copies * self.schedule.snapshots * np.prod(solver.shape, dtype=float) * solver.dtype.itemsize
+        size = copies * size_of(self.schedule, self.case.solvers.at(self.stored_order))
         require_space(path, size, "Free some, or save fewer snapshots: see save_every and training.duration.")
 
     def first_state(self, elements: np.ndarray | None = None, dtype: DTypeLike | None = None) -> np.ndarray:
@@ -147,26 +125,16 @@ class Run:
         else:
             with Store(spin_up.finished()) as store:
                 q = store[-1] if elements is None else store.on_elements(-1, elements)
-        return np.asarray(
-            self._filtered(q, self.origin, self.order, elements), dtype or case.solvers.at(self.order).dtype
-        )
-
-    def _filtered(self, q: np.ndarray, order: int, to_order: int, elements: np.ndarray | None) -> np.ndarray:
-        if order == to_order:
-            return q
-        source, target = (self.case.solvers.at(each).geometry for each in (order, to_order))
-        if elements is not None:
-            source, target = source.part(elements), target.part(elements)
-        return source.filtered(q, target)
+        solver = case.solvers.at(self.order)
+        if self.origin != self.order:
+            q = filtered(q, case.solvers.at(self.origin), solver, elements)
+        return np.asarray(q, dtype or solver.dtype)
 
     def make(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
         """The store, whole or marked as diverged. Runs on one device are left to whichever process is first."""
         path, key = out or self.path(folder), digest(self.settings)
-        if not self.adaptive and self.schedule.dt / self._hold > 2 * self._pace.longest:
-            log.warning(
-                "The fixed step, %.4g, is too long to follow a formula that changes in time. Try %.2g.",
-                *(self.schedule.dt / self._hold, self._pace.longest),
-            )
+        if not self.adaptive:
+            warn_of_formulas(self.schedule.dt / self._hold, self._pace)
         with jobs.alone(devices == 1), exclusive(path):
             if require_writable(path, key, self.case.artifacts.overwrite) if out else not exists(path):
                 path = self._compute(path, key, devices)
@@ -175,7 +143,7 @@ class Run:
                 tell("Reused", path)
                 with Store(path) as store:
                     if "unstable_at" in store.attributes:
-                        self._warn_of_step(float(store.attributes["unstable_at"]))
+                        self._step_warning().warn(self.schedule.dt / self._hold, float(store.attributes["unstable_at"]))
         return path
 
     @property
@@ -186,13 +154,8 @@ class Run:
     def _pace(self) -> Pace:
         return pace_of_formulas(self.case.solvers.at(self.order), self.schedule.start, self.schedule.end)
 
-    def _warn_of_step(self, t: float) -> None:
-        dt = self.schedule.dt / self._hold
-        log.warning(
-            "The %s run's fixed step, %.4g, is beyond the stability limit at t=%.4g: it breeds a mode that half of it "
-            "does not, so the flow from there on may be wrong. Try %.2g (dt, or poly_order.dt_low and dt_high).",
-            *(self.label, dt, t, 0.7 * dt),
-        )
+    def _step_warning(self) -> StepWarning:
+        return StepWarning(f"The {self.label} run", "{:.2g} (dt, or poly_order.dt_low and dt_high)")
 
     def finished(self, folder: str = "runs", out: Path | None = None, devices: int = 1) -> Path:
         """As `make`, but a divergence is an error."""
@@ -205,8 +168,8 @@ class Run:
         remedy = f"Use a step below {self.schedule.dt:.3g} (dt, or poly_order.dt_low and dt_high), or a finer mesh."
         if self.adaptive:
             remedy = "Shorter steps did not help, so refine the mesh, or try scheme.volume_flux=ranocha."
-        remedy += _advice_on_shocks(self.case.solvers.at(self.order))
-        if self.model is not None and self.model.is_general:
+        remedy += advice_on_shocks(self.case.solvers.at(self.order))
+        if self.model is not None and self.model.scope.fades:
             remedy += " If `dgnn simulate` holds on this case, run it without the model."
         elif self.model is not None:
             remedy = "Train with a longer n_unroll or more epochs, or set guard.enabled=true."
@@ -218,93 +181,79 @@ class Run:
                 f"Its {len(store)} snapshots up to t={store.times[-1]:.6g} are in {path}. {remedy}"
             )
 
-    def _gauged(self, devices: int) -> GaugedSolver | None:
-        """For a plain float32 run whose pressure varies little. The paper's scheme keeps its numbers."""
-        solver = self.case.solvers.at(self.order, devices)
-        if self.model is not None or not (follows_flow(solver) and can_gauge(solver)):
-            return None
-        sample = np.unique(np.linspace(0, solver.mesh.size - 1, 200).astype(int))
-        pressure = solver.equation.positive(tuple(self.case.start.state(self.origin, sample)))["pressure"]
-        return GaugedSolver(solver, float(pressure.mean())) if pressure.max() < 2 * pressure.min() else None
-
-    def stepper(self, devices: int = 1) -> Any:
+    def solver(self, devices: int = 1) -> AnySolver:
+        """With the run's model and guard, if it has them."""
         solver, guard = self.case.solvers.at(self.order, devices), self.guard
-        solver.backend  # noqa: B018 (the kernel is built now, so that a failure comes before any file is made)
         if self.model is None:
-            return lambda *arguments: (solver.advance(*arguments), 0)
+            return solver
         from dgnn.correction import Guard
 
-        return self.model.corrected(
-            solver, Guard(guard.energy_rate, guard.margin) if guard else None, check=False
-        ).advance
+        corrected = self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None, check=False)
+        return dataclasses.replace(corrected, longest_step=self.model.longest_step)
 
-    def _wall_shares(self) -> Shares | None:
-        solver = self.case.solvers.at(self.order)
-        general = self.model.corrected(solver, check=False).general if self.model and solver.walls.names else None
-        return general.wall_shares if general else None
+    def stepper(self, devices: int = 1) -> Any:
+        """advance(q, t, dt, steps, first) -> (q, steps on which the guard acted), for timing."""
+        solver = self.solver(devices)
+        return lambda q, t, dt, steps, first=0: advance(solver, q, initial_carry(solver), t, dt, steps, first)[::2]
 
-    def _march(self, devices: int, recorder: Recorder | None, averager: Averager | None) -> tuple[March, str]:
-        """And the name of its back end."""
-        if self.spin_up:  # made now, by all the devices
-            self.spin_up.finished(devices=devices)
-        solver, gauged = self.case.solvers.at(self.order, devices), self._gauged(devices)
-        backend = (gauged.inner if gauged else solver).backend
-        advance = (lambda *arguments: (gauged.advance(*arguments), 0)) if gauged else self.stepper(devices)
-        first = partial(self.first_state, dtype=float if gauged else None)
-        spread = OnOneDevice() if devices == 1 else OnManyDevices(devices, solver.shape, solver)
-        if not self.adaptive:
-            doubts = self.case.steps.is_doubtful(self.order, self.schedule.dt / self._hold)
-            march = March(
-                advance, self.schedule, first, devices, recorder, spread, averager, solver, self._hold, doubts
-            )
-            march.on_unstable = self._warn_of_step
-            return march, backend
-        march = AdaptiveMarch(
-            advance, solver, self.schedule, first, devices, recorder, spread, self._hold, averager, self._pace
-        )
-        return march, backend
+    def _first_carry(self, own: Carry) -> Carry:
+        """That of the store that the run starts from, if the same model ended there."""
+        file = self.case.start.file
+        if own is None or self.model is None or file is None or not is_store(file):
+            return None
+        with Store(file) as store:
+            solver, saved = self.case.solvers.at(self.order), tree_in(store).get("carry")
+            goes_on = store.shape[1:] == solver.shape and np.isclose(store.times[-1], self.schedule.start, 1e-9, 0)
+            is_same = store.attributes.get("model") == self.model.digest and store.diverged_at is None
+            return carry_like(own, saved) if saved and goes_on and is_same and store.lies_on(solver.mesh) else None
+
+    @cached_property
+    def _physics(self) -> dict[str, str]:
+        return physics_of(self.case.record, self.model.digest if self.model else None)
+
+    def _recorders(self) -> list[Callback]:
+        """Forces, probes and statistics share their times."""
+        solver, recording, averaging = self.case.solvers.at(self.order), self.case.recording, self._averaging
+        every = recording.every or record_interval(self.schedule, 2 * self._pace.longest)
+        callbacks: list[Callback] = []
+        if averaging:
+            every = min(every, averaging.spacing(self.schedule) or every)
+            earlier = carried_over(self.case.start, averaging, solver, self.schedule.start, self._physics)
+            callbacks.append(Statistics(averaging.start, averaging.every, earlier=earlier, checked_every=every))
+        if solver.walls.names:
+            callbacks.append(Forces(every or None, recording.length, recording.area, recording.lift))
+        if len(recording.probes):
+            callbacks.append(Probes(recording.probes, every or None))
+        return callbacks
+
+    def _integrator(self, output: StoredSnapshots, devices: int) -> Integrator:
+        case, schedule, solver = self.case, self.schedule, self.solver(devices)
+        stepper = Stepper(solver, ambient_pressure(solver, partial(case.start.state, self.origin)))
+        step = f"dt from {schedule.dt / FIXED_SHARE:.3g}" if self.adaptive else f"dt={schedule.dt:.4g}"
+        progress = Progress(f"{case.name} {self.label} to t={schedule.end:g} ({stepper.backend}, {step})")
+        callbacks = [output, *self._recorders(), progress]
+        if self.adaptive:
+            return AdaptiveIntegrator(stepper, schedule, callbacks, self._pace)
+        doubts = case.steps.is_doubtful(self.order, schedule.dt / self._hold)
+        return Integrator(stepper, schedule, [*callbacks, self._step_warning()], doubts_step=doubts)
 
     def _compute(self, path: Path, key: str, devices: int) -> Path:
-        case, schedule = self.case, self.schedule
-        solver, stored = case.solvers.at(self.order), case.solvers.at(self.stored_order)
-        writer = StoreWriter(path, key)
+        case, writer = self.case, StoreWriter(path, key)
         if not writer.saved_progress():
             self.require_space(path)
-        recorder = Recorder(solver, case.recording, self._wall_shares(), 2 * self._pace.longest)
-        physics = physics_of(case.record, self.model.digest if self.model else None)
-        averager = Averager(solver, self._averaging, schedule, case.start, physics) if self._averaging else None
-        march, backend = self._march(devices, recorder if recorder.active or averager else None, averager)
-
-        def create() -> None:
-            times = np.array([schedule.time(index) for index in range(schedule.snapshots)])
-            config = case.record | {"order": self.order, "dt": schedule.dt}
-            writer.create(stored.geometry, solver.equation.variables, times, solver.dtype, config, case.solvers.mesh)
-
-        def keep(q: np.ndarray, elements: np.ndarray | None = None) -> np.ndarray:
-            return self._filtered(q, self.order, self.stored_order, elements)
-
-        step = f"dt from {schedule.dt / FIXED_SHARE:.3g}" if self.adaptive else f"dt={schedule.dt:.4g}"
-        march.run(writer, create, keep, f"{case.name} {self.label} to t={schedule.end:g} ({backend}, {step})")
-        if isinstance(march, AdaptiveMarch) and march.retreats and march.has_ended:
-            console.say(f"The run went back to a sound state, and on with a shorter step, {march.retreats} time(s).")
-        attributes: dict[str, Any] = {"guard_actions": march.guarded} if self.guard else {}
-        if march.diverged_at is not None:
-            attributes |= {"status": "diverged", "diverged_at": march.diverged_at}
-            if exists(path):  # a failed run never replaces an earlier result
-                path = spare_name(path.with_name(f"{path.stem}.diverged{path.suffix}"), _has_diverged)
-        if march.unstable_at is not None:
-            attributes["unstable_at"] = march.unstable_at
-        if jobs.is_primary():
-            datasets = averager.datasets() if averager else {}
-            if recorder.active:
-                history = recorder.history(np.array(march.rows))
-                datasets |= history.datasets(np.array([schedule.time(index) for index in range(march.snapshot)]))
-                tell("Wrote", write_csv(path, history))
-            if solver.scheme.shock_capturing and self.stored_order == self.order:
-                datasets["blend"] = blends_of(solver, writer.written, march.snapshot)
-            attributes |= {"dt": march.dt, "retreats": march.retreats} if isinstance(march, AdaptiveMarch) else {}
-            attributes |= {"wall_seconds": march.seconds, "steps": march.steps_made}
-            writer.finish(march.snapshot, path, datasets=datasets, **attributes)
+        config = case.record | {"order": self.order, "dt": self.schedule.dt}
+        output = StoredSnapshots(writer, case.solvers.at(self.stored_order), config, case.solvers.mesh)
+        run = self._integrator(output, devices)
+        if self.spin_up:  # made now, by all the devices
+            self.spin_up.finished(devices=devices)
+        run.integrate(partial(self.first_state, dtype=run.stepper.dtype), self._first_carry(run.carry), writer)
+        if isinstance(run, AdaptiveIntegrator) and run.retreats and run.has_ended:
+            console.say(f"The run went back to a sound state, and on with a shorter step, {run.retreats} time(s).")
+        path = output.destination(run)
+        if jobs.is_primary() and (history := history_of(run.callbacks, run)):
+            tell("Wrote", write_csv(path, history))
+        model = {"model": self.model.digest} if self.model and run.carry is not None else {}
+        output.finish(run, path, physics_dataset(self._physics) if self._averaging else {}, **model)
         return path
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.basis import Basis
+from dgnn.integrate.rollout import rollout
 from dgnn.learning.synthetic import flows, solid
 from dgnn.learning.synthetic.flows import RandomFlow
 from dgnn.physics import Euler
@@ -77,7 +78,9 @@ def padded_arrays(solver: Solver) -> MeshArrays:
 def _program(dim: int, order: int, scheme: Scheme) -> Callable[..., jax.Array]:
     template = _template(dim, order, scheme)
     return jax.jit(
-        lambda mesh, values, q, dt, steps: template.on(mesh).with_parameters(list(values)).advance(q, 0.0, dt, steps)
+        lambda mesh, values, q, dt, steps: rollout(
+            template.on(mesh).with_parameters(list(values)), q, dt=dt, steps=steps
+        )
     )
 
 
@@ -110,16 +113,15 @@ def reference(seed: int, snapshots: int, wildness: float = 1.0, dim: int = 2) ->
     """None if the mesh folds over, or the high order itself does not hold."""
     flow = RANDOM_FLOWS[dim](seed, Basis(HIGH), wildness)
     low, high = solver_for(flow, LOW), solver_for(flow, HIGH)
-    advance, q = stepper(high), developed(flow, low, high)
+    q = developed(flow, low, high)
     if not np.isfinite(q).all():
         return None
 
-    states = [high.geometry.filtered(q, low.geometry)]
-    dt = flow.step_share * step_limit(low, states[0])
+    first = high.geometry.filtered(q, low.geometry)
+    dt = flow.step_share * step_limit(low, first)
     if not dt > 0:
         return None
     steps = int(np.ceil(STRIDE * dt / (0.92 * step_limit(high, q))))
-    for _ in range(snapshots - 1):
-        q = advance(q, STRIDE * dt / steps, steps)
-        states.append(high.geometry.filtered(q.astype(float), low.geometry))
-    return Reference(seed, dt, np.array(states, np.float32), wildness) if np.isfinite(q).all() else None
+    last, later = rollout(high, q, dt=STRIDE * dt / steps, steps=steps * (snapshots - 1), every=steps)
+    states = [first, *(high.geometry.filtered(state.astype(float), low.geometry) for state in np.asarray(later))]
+    return Reference(seed, dt, np.array(states, np.float32), wildness) if np.isfinite(last).all() else None

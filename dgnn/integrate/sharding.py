@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from dgnn.mesh import DEVICE_AXIS
 from dgnn.mesh.partition import chunks_of
@@ -19,6 +19,10 @@ Elements = Int[np.ndarray, " element"]
 Piece = Float[np.ndarray, "variable element *node"]
 Reader = Callable[[Elements | None], Piece]
 """Gives a state on some elements, or with None on all."""
+
+
+def reader_of(q: Piece) -> Reader:
+    return lambda elements: q if elements is None else q[:, elements]
 
 
 class OnOneDevice:
@@ -36,8 +40,8 @@ class OnOneDevice:
     def stepping(self, advance: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jit(advance)
 
-    def least(self, per_element: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
-        return jax.jit(lambda q: per_element(q).min())
+    def least(self, per_element: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        return jax.jit(lambda *arguments: per_element(*arguments).min())
 
 
 class OnManyDevices(OnOneDevice):
@@ -84,8 +88,8 @@ class OnManyDevices(OnOneDevice):
     def stepping(self, advance: Callable[..., Any]) -> Callable[..., Any]:
         return in_step(jax.jit(over_slabs(advance, self._devices, (BY_ELEMENT, PartitionSpec()))))
 
-    def least(self, per_element: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
-        def local(q: jax.Array) -> jax.Array:
-            return jax.lax.pmin(per_element(q).min(), DEVICE_AXIS)
+    def least(self, per_element: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        def local(*arguments: PyTree[jax.Array]) -> jax.Array:
+            return jax.lax.pmin(per_element(*arguments).min(), DEVICE_AXIS)
 
         return in_step(jax.jit(over_slabs(local, self._devices, PartitionSpec())))

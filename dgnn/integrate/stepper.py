@@ -1,0 +1,92 @@
+"""A solver's blocks of steps, compiled for its devices."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dgnn.integrate.sharding import OnManyDevices, OnOneDevice, Reader
+from dgnn.integrate.stepping import (
+    AnySolver,
+    Carry,
+    State,
+    advance,
+    correction_interval,
+    initial_carry,
+    uncorrected,
+    with_any_step,
+)
+from dgnn.integrate.steps import follows_flow
+from dgnn.physics import Scalar
+from dgnn.solver import Solver
+from dgnn.solver.gauge import GaugedSolver, can_gauge
+from dgnn.solver.sharding import collect
+from dgnn.support.errors import require
+
+
+def ambient_pressure(solver: AnySolver, first: Reader) -> float | None:
+    """The pressure that an uncorrected float32 run leaves out of its state, if the `first` state's varies little.
+
+    The paper's scheme keeps its numbers.
+    """
+    if not (isinstance(solver, Solver) and follows_flow(solver) and can_gauge(solver)):
+        return None
+    sample = np.unique(np.linspace(0, solver.mesh.size - 1, 200).astype(int))
+    pressure = solver.equation.positive(tuple(first(sample)))["pressure"]
+    return float(pressure.mean()) if pressure.max() < 2 * pressure.min() else None
+
+
+class Stepper:
+    """It serves any number of runs, and compiles once.
+
+    Args:
+        solver: an uncorrected or a corrected solver. With `shards`, it runs on so many devices.
+        ambient: as `ambient_pressure` gives it. The running state is then in float64.
+    """
+
+    def __init__(self, solver: AnySolver, ambient: float | None = None) -> None:
+        # A run's landing steps and its tests of stability have other lengths than a model's own.
+        self.solver, self.uncorrected = with_any_step(solver), uncorrected(solver)
+        self._bound, self.longest_step = solver, getattr(solver, "longest_step", math.inf)
+        self.interval = correction_interval(solver)
+        """The solver steps in one of its steps."""
+        inner, devices = self.uncorrected, self.uncorrected.shards
+        self._gauged = None if ambient is None else GaugedSolver(inner, ambient)
+        self.dtype = np.dtype(float) if self._gauged else inner.dtype
+        # This builds the kernel, so that a failure comes before any file is made.
+        self.backend = (self._gauged.inner if self._gauged else inner).backend
+        self.first_carry = initial_carry(solver)
+        require(devices == 1 or self.first_carry is None, "A recurrent network runs on one device. Use devices=1.")
+        self.sharding = OnOneDevice() if devices == 1 else OnManyDevices(devices, inner.shape, inner)
+        self._compiled = self.sharding.stepping(self._block)
+
+    def _block(self, q: State, carry: Carry, *clock: Scalar) -> tuple[State, tuple[Carry, Scalar]]:
+        if self._gauged:
+            return self._gauged.advance(q, *clock), (carry, 0)
+        q, carry, guarded = advance(self.solver, q, carry, *clock)
+        return q, (carry, guarded)
+
+    def advance(
+        self, q: State, carry: Carry, t: float, dt: float, steps: int, first: int = 0
+    ) -> tuple[State, Carry, Scalar]:
+        """As `stepping.advance`, on a state that `sharding` has placed."""
+        q, (carry, guarded) = self._compiled(q, carry, t, dt, steps, first)
+        return q, carry, guarded
+
+    @cached_property
+    def _least_limit(self) -> Callable[[State, Carry, float], jax.Array]:
+        solver = self._bound
+        if isinstance(solver, Solver):
+            return self.sharding.least(lambda q, carry, t: solver.stability_limits(q))
+        return self.sharding.least(lambda q, carry, t: self.interval * solver.stability_limits(q, carry, t))
+
+    def estimate(self, q: State, carry: Carry = None, t: float = 0.0) -> float:
+        """Of its longest stable step. It is zero for a state that has diverged."""
+        return float(collect(self._least_limit(q, self.first_carry if carry is None else carry, t)))
+
+    def whole(self, q: State) -> Float[np.ndarray, "variable element *node"]:
+        """A placed state, on the host and in the mesh's order."""
+        return np.concatenate([piece for _, piece in self.sharding.pieces(q)], axis=1)
