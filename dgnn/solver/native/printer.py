@@ -20,7 +20,7 @@ _CALLS = ("sqrt", "abs", "max", "min", "sign", "log", "log1p", "exp", "sin", "co
 _TEMPLATES = {name: f"{{0}} {symbol} {{1}}" for name, symbol in _INFIX.items()}
 _TEMPLATES |= {name: f"v{name}({{all}})" for name in _CALLS}
 _TEMPLATES |= {"neg": "-{0}", "not": "~{0}", "square": "{0} * {0}", "rsqrt": "splat(1) / vsqrt({0})"}
-_TEMPLATES |= {"select_n": "{0} ? {2} : {1}"}
+_TEMPLATES |= {"select_n": "{0} ? {2} : {1}", "one_minus_square": "(splat(1) + {0}) * (splat(1) - {0})"}
 _IDENTITIES = ("convert_element_type", "copy", "copy_p", "stop_gradient", "broadcast_in_dim", "reshape")
 
 
