@@ -36,7 +36,7 @@ class SolverBase:
         self._fixed, self._traced = fixed, traced
         self.basis, self.scheme, self.dtype = fixed.basis, fixed.scheme, fixed.dtype
         self.dim, self.threads, self.shards = fixed.problem.equation.dim, fixed.threads, fixed.shards
-        self.requested_backend = self._requested = fixed.requested_backend
+        self.requested_backend = fixed.requested_backend
         self.problem = fixed.problem if traced.parameters is None else fixed.problem.with_parameters(traced.parameters)
         self._padded = traced.arrays if isinstance(traced.arrays, PaddedArrays) else None
         if self._padded:  # these would be another solver's
