@@ -249,7 +249,7 @@ def with_store(config: Config, overridden: set[str], command: str) -> Config:
         return config
     config, overridden = _with_stored_copy_of_mesh(config, saved, path), _with_keys_of_groups(overridden)
     current = dataclasses.asdict(config)
-    is_for_another_equation = saved["equation"]["_target_"] != config.equation.get("_target_")
+    is_for_another_equation = config.equation and saved["equation"]["_target_"] != config.equation.get("_target_")
     if config.model and not scope_of(config.network).takes_any_mesh and is_for_another_equation:
         return config
     if _names_another_flow(saved, current, overridden):

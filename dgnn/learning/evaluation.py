@@ -180,7 +180,7 @@ def _errors(solver: AnySolver, reference: Trajectory, dt: float | None) -> Error
         try:
             run = solve(solver, q, t_start=t[first], t_end=t[last], save_every=t[first + 1] - t[first], dt=dt)
         except Diverged as failure:
-            run, diverged_at = failure.trajectory, failure.t
+            run, diverged_at = failure.trajectory, float(failure.trajectory.attributes["diverged_at"])
         values += [norms(run.q[index] - reference.q[first + index], geometry) for index in range(1, len(run))]
         if diverged_at is not None:
             break

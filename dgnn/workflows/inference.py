@@ -27,7 +27,7 @@ SMALL_STORE = 2**23
 
 
 class Inference:
-    """The corrected run, and the runs to compare it with. All start from one high-order state."""
+    """The corrected run, and the runs to compare it with. All start from one state."""
 
     def __init__(self, config: Config, model: Model | None = None) -> None:
         """A `model` takes the place of the one that the config names or trains."""
@@ -90,12 +90,19 @@ class Inference:
         return model.with_hold(self.case.steps.hold)
 
     @property
+    def _origin(self) -> int:
+        """The order at which the first state is sampled. A model from Python starts as `solve` would start it."""
+        start = self.case.start
+        is_from_python = not (self.training or self._given) and "case" in self.model.settings["training"]
+        return self.low if is_from_python and start.time == start.initial_time else self.high
+
+    @property
     def _is_training_flow(self) -> bool:
         return self.training is not None and not (self.training.plan.flows.train or self.training.plan.data)
 
     @cached_property
     def corrected(self) -> Run:
-        run = Run(self.case, self.low, self.schedule, self.high, self.low, self.model, self._guard, self._adaptive)
+        run = Run(self.case, self.low, self.schedule, self._origin, self.low, self.model, self._guard, self._adaptive)
         self.model.corrected(self.case.solvers.at(self.low), Guard() if self._guard else None, check=False)
         if not (self._is_training_flow or self._given):
             self.model.warn_outside_range(self.case.solvers.at(self.low), run.first_state())
@@ -108,13 +115,15 @@ class Inference:
             dt = times.dt / case.steps.hold if order == self.low else case.steps.fitted(order, times.save_every or 0)
             schedule = Schedule(times.start, times.end, dt, times.save_every)
             return Run(
-                case, order, schedule, self.high, min(order, self.low), adaptive=self._adaptive or order != self.low
+                case, order, schedule, self._origin, min(order, self.low), adaptive=self._adaptive or order != self.low
             )
         if order in (self.low, self.high):
             dt = case.steps.low if order == self.low else case.steps.high
         else:
             dt = case.steps.fitted(order, times.save_every or 0)
-        return Run(case, order, Schedule(times.start, times.end, dt, times.save_every), self.high, min(order, self.low))
+        return Run(
+            case, order, Schedule(times.start, times.end, dt, times.save_every), self._origin, min(order, self.low)
+        )
 
     def errors(self, path: Path, folder: str = "runs") -> ErrorHistory:
         """Of the run in the store at `path`. Its reference is kept in `folder`."""
