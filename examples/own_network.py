@@ -4,15 +4,14 @@ dgnn run --config-dir examples/configs network=own
 """
 
 import flax.linen as nn
-import numpy as np
 
-from dgnn import Flow, Mesh, Recipe, Solver, StencilCorrection, problems, project, train, trajectory
+import dgnn
 
 
 class Smooth(nn.Module):
-    """Maps one row of scaled stencil values per element to `outputs` = variables x nodes."""
+    """Maps each element's row of scaled features to `outputs` values. dgnn sets that field."""
 
-    outputs: int
+    outputs: int = 0
     width: int = 32
 
     @nn.compact
@@ -22,15 +21,12 @@ class Smooth(nn.Module):
 
 
 if __name__ == "__main__":
-    high, low = (Solver(problems.burgers1d(), Mesh([6], [[-1, 1]]), order) for order in (5, 2))
-    dt, steps = 0.02, 150
-    fine = trajectory(lambda q, t, dt: high.advance(q, t, dt / 10, 10), high.initial_state(), dt, steps)
-    reference = project(np.asarray(fine), high.basis, low.basis, dim=1)
+    solver = dgnn.Solver(dgnn.problems.burgers1d(), dgnn.Mesh([6], [[-1, 1]]), order=2)
+    data = dgnn.reference(solver, order=5, t_end=3, save_every=0.02)
 
-    correction = StencilCorrection(Smooth(outputs=3), stencil="neighbours")
-    recipe = Recipe(epochs=60, batch_size=10, decay="cosine")
-    trained = train(low, correction, [Flow(reference, start=dt)], dt=dt, n_unroll=3, recipe=recipe)
+    correction = dgnn.NeuralCorrection(Smooth(), inputs="neighbours")
+    model = dgnn.fit(correction, data, n_unroll=4, updates=3000)
 
-    for name, solver in [("plain", low), ("corrected", trained.corrected(low))]:
-        states = trajectory(solver.step, reference[0], dt, steps - 1, t=dt)
-        print(name, "mean error:", np.abs(states - reference[1:]).mean())
+    (errors,) = dgnn.evaluate(model, data)  # of the training's own flow; a fair score takes an unseen one
+    print("uncorrected mean error:", errors.uncorrected.mean())
+    print("corrected mean error:", errors.corrected.mean())

@@ -21,7 +21,7 @@ def test_differentiate(capsys):
 
 
 def test_own_network(capsys):
-    plain, corrected = map(float, last_words("own_network.py", capsys))
+    plain, corrected = map(float, last_words("own_network.py", capsys)[-2:])
     assert corrected < plain / 3
 
 
