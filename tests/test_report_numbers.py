@@ -60,7 +60,7 @@ def test_pictures_keep_each_value_with_its_place_even_when_thinned(tmp_path, mon
 
 
 def test_a_sweep_over_seeds_has_spectra_a_spread_and_the_numbers_of_each_figure(dgnn):
-    printed = dgnn("report", "-m", "model=dhit2d-p3", "seed=5,6,7", "t_end=0.05").out
+    printed = dgnn("report", "-m", "model=dhit2d-p3", "seed=5,6,7", "t_end=0.05", "held_out=1").out
     folder = only("outputs/reports", "*/index.html").parent
     figures = re.findall(r"<figcaption>(.*?)</figcaption><img", (folder / "index.html").read_text(encoding="utf-8"))
     assert len(figures) == len(list(folder.glob("*.png"))) > 3
@@ -88,3 +88,8 @@ def test_a_sweep_over_seeds_has_spectra_a_spread_and_the_numbers_of_each_figure(
         row = spread["corrected", f"{quantity} at t=0.05"]
         assert [float(row[name]) for name in ("least", "median", "most")] == pytest.approx(np.sort(values))
     assert "The spread over seeds" in printed
+
+    # The three jobs share their model, and so its one held-out flow.
+    held_out, drawn = columns(folder / "held_out.csv"), numbers(folder / "held_out_errors.csv")
+    assert len(held_out["flow"]) == 1 and held_out["flow"][0] not in ("seed 5", "seed 6", "seed 7")
+    assert drawn["corrected: error reduction"][-1] == float(held_out["error reduction"][0]) > 2

@@ -11,6 +11,7 @@ from dgnn.config.sweep_record import read_sweep
 from dgnn.report import errors, flow
 from dgnn.report.errors import SEED_KEYS
 from dgnn.report.export import layout_by
+from dgnn.report.held_out import add_held_out
 from dgnn.report.labels import labels
 from dgnn.report.page import Page
 from dgnn.report.plain_sweep import layout_for, write_plain_sweep
@@ -78,6 +79,7 @@ def write_report(sweep: list[tuple[Config, list[str]]]) -> None:
             prefix = f"{part}-" * (len(parts) > 1)
             page.section(part, prefix)
             seed = _add_opening(page, groups)
+            add_held_out(page, groups, f"{part}: held-out flows", prefix)
             page.section(f"{part}: errors and cost", prefix)
             errors.add(page, groups, options[part], orders)
             page.section(f"{part}: the flow{seed}", prefix)

@@ -32,6 +32,8 @@ def _stored_losses(member: Inference) -> Losses:
 
 def _common_duration(trainings: Sequence[Training]) -> float | None:
     """The longest window that all of them have data for, if they were scored on windows of different lengths."""
+    if not all(training.stores for training in trainings):
+        return None  # `training.data` gives trajectories, each with a spacing of its own
     durations = [max(training.horizons) * training.spacing for training in trainings]
     if all(training.validation for training in trainings) or np.allclose(durations, durations[0], atol=0):
         return None  # a validation flow is scored whole, whatever the horizon
@@ -45,6 +47,9 @@ def _losses(groups: Groups) -> tuple[dict[Inference, Losses], str]:
     trainings = _trainings(members)
     if len(groups) > 1 and len(trainings) < len(members):
         return {}, "Saved models had their own data and horizons, so compare them by the errors above."
+    if len({str(member.case.record["training"].get("loss")) for member in members}) > 1:
+        note = "The runs differ in training.loss, so compare them by the errors above."
+        return {member: _stored_losses(member) for member in members}, note
     duration = _common_duration(trainings) if trainings else None
     if duration is None:
         return {member: _stored_losses(member) for member in members}, "Losses are medians over seeds."
@@ -84,7 +89,7 @@ def _loss_figure(page: Page, groups: Groups) -> None:
     if not during:
         return
     name = "validation loss" if all(validated) else "loss after the epoch"
-    caption = "Loss histories: the mean error per step of a window."
+    caption = "Loss histories: the mean loss of a rollout."
     if len({tuple(training.horizons) for members in groups.values() for training in _trainings(members)}) > 1:
         caption += " A longer window has a larger loss, so compare the runs by the table below."
     page.figure("losses", caption, curves([Panel("epoch", "training loss", during), Panel("epoch", name, after)]))
