@@ -21,6 +21,7 @@ from omegaconf import OmegaConf
 from dgnn import (
     DgnnError,
     Mesh,
+    NeuralCorrection,
     Periodic,
     Scheme,
     Solver,
@@ -33,7 +34,7 @@ from dgnn import (
     read_mesh,
     solve,
 )
-from dgnn.correction import Gated, NeuralCorrection, Samples, build_correction
+from dgnn.correction import Gated, Samples, build_correction
 from dgnn.learning.limits import ranges_of
 from dgnn.learning.scope import interval_of, scope_of
 from dgnn.learning.trained import Trained, model_of
@@ -125,6 +126,17 @@ def test_a_model_that_an_older_format_holds_is_written_in_that(tmp_path):
         solver = Solver(problems.taylor_green(), Mesh([2, 2], SQUARE), 1, scheme, backend="xla")
         random_model(StencilCorrection(Gated(16, 1), "element"), solver).save(tmp_path / "old.npz")
         assert version_of(tmp_path / "old.npz") == version and load_model(tmp_path / "old.npz").fixed_step == STEP
+
+
+def test_a_released_model_gives_its_correction_with_no_solver():
+    assert load_model(FIXTURES / "v1/model.npz").correction.module == Gated(outputs=3, units=2)
+
+
+def test_a_version_3_model_gives_the_numbers_that_it_gave():
+    """It is one of dgnn's own networks, so it needs no trust."""
+    forcing = forcing_of(load_model(FIXTURES / "v3/model.npz"), vortices(elements=2, order=1))
+    expected = np.load(FIXTURES / "v3/forcing.npy")
+    assert forcing == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
 
 
 def test_a_network_that_no_import_reaches_is_told_of_and_keeps_its_weights(dgnn, caplog, monkeypatch):

@@ -47,7 +47,7 @@ def as_trained(config: Config, overridden: set[str], record: Section, folder: Pa
     # What the user named is theirs to trust.
     targets.require_trusted(parts, config.trust_model or set(targets.foreign_targets(current)), folder)
     try:
-        training = Training(**{"seed": config.training.seed} | parts["training"])
+        training = Training(**parts["training"])
         training.flows = Flows(**parts["training"].get("flows", {}))
         return dataclasses.replace(config, training=training, input=InputConfig(**parts["input"]), **changes)
     except TypeError as error:

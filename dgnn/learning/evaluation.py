@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import overload
+from typing import cast, overload
 
 import numpy as np
 from jaxtyping import Float
@@ -180,7 +180,8 @@ def _errors(solver: AnySolver, reference: Trajectory, dt: float | None) -> Error
         try:
             run = solve(solver, q, t_start=t[first], t_end=t[last], save_every=t[first + 1] - t[first], dt=dt)
         except Diverged as failure:
-            run, diverged_at = failure.trajectory, float(failure.trajectory.attributes["diverged_at"])
+            run = cast(Trajectory, failure.trajectory)
+            diverged_at = float(run.attributes["diverged_at"])
         values += [norms(run.q[index] - reference.q[first + index], geometry) for index in range(1, len(run))]
         if diverged_at is not None:
             break
@@ -223,7 +224,7 @@ def evaluate(model: Model, trajectories: Trajectory | Iterable[Trajectory]) -> E
         f"evaluate takes a model first, and was given a {type(model).__name__}. Give what fit or load_model returns.",
     )
     several = isinstance(trajectories, Iterable) and not isinstance(trajectories, Trajectory | str)
-    given = list(trajectories) if several else [trajectories]  # type: ignore[arg-type]
+    given: list[Trajectory] = list(trajectories) if several else [trajectories]  # type: ignore
     references = {f"trajectory {index}": reference for index, reference in enumerate(given)}
     require(references, "evaluate was given no trajectory. Give one, or a list of them.")
     for name, reference in references.items():

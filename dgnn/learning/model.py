@@ -108,7 +108,10 @@ class Model:
         """As `correction`. One that is built from `settings` first checks that it suits `solver`."""
         if self.given is not None:
             return self.given
-        return build_correction(self.settings["network"], solver, check=False)
+        network = self.settings["network"]
+        if solver is None and not is_neural(network) and targets.accepts(targets.locate("network", network), "outputs"):
+            network = {"outputs": self.scalings["output"].shape[-1]} | network  # which a solver would have told
+        return build_correction(network, solver, check=False)
 
     @property
     def _arrays(self) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def _own_sections(trained: Trained) -> tuple[Section, Section]:
         order = (trained.discretisation or {}).get("order")
         return {"equation": {}, "mesh": {}, "scheme": {}, "poly_order": {"low": order}}, {}
     sections, order = sections_of(trained.solvers[0]), trained.solvers[0].basis.degree
-    case = {key: sections.pop(key) for key in ("seed", "precision") if key in sections}
+    case: Section = {key: sections.pop(key) for key in ("seed", "precision") if key in sections}
     return sections | {"poly_order": {"low": order, "high": min(2 * order + 1, MAX_DEGREE)}}, case
 
 

@@ -171,8 +171,9 @@ def _of_training(config: Config, training: Training, model: Model) -> HeldOut:
     if training.case.data.names or not has_random_flow(config, training.case):
         return _none_unseen(config)
     duration = ((training.validation or training.stores)[0].snapshots - 1) * training.spacing
-    unused = {"order": None, "dt": None, "save_every": None, "out": None, "check": False, "guard": GuardConfig()}
-    run = dataclasses.replace(config, t_end=training.case.start.time + duration, **unused)
+    # `dgnn train` has no use for a run's keys, and has said so.
+    run = dataclasses.replace(config, save_every=None, check=False, guard=GuardConfig())
+    run.t_end = training.case.start.time + duration
     return _written(_over_seeds(Inference(run, model)), training.case)
 
 
