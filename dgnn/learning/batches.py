@@ -6,9 +6,9 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Float, PyTree, UInt32
 
 from dgnn.correction.base import Memory
-from dgnn.learning.replay import Origin
+from dgnn.learning.plans import Plan, padding
 from dgnn.learning.updates import Batches
-from dgnn.learning.windows import Plan, Windows
+from dgnn.learning.windows import Windows
 from dgnn.mesh import DEVICE_AXIS
 from dgnn.solver.sharding import distribute
 
@@ -37,7 +37,7 @@ def batches_of(
     `first_update` counts the updates before these, and `carry` is the one that a fresh rollout starts with.
     """
     recipe, width = windows.recipe, -(-plan.shape[1] // devices) * devices
-    padded = np.full((size, width, 4), [-1, 0, recipe.pool, Origin.REFERENCE])
+    padded = np.full((size, width, 4), padding(recipe))
     padded[: len(plan), : plan.shape[1]] = plan
     flows, _, slots, origins = np.moveaxis(padded, -1, 0)
     starts = np.where(padded[..., :1] >= 0, padded[..., :2], plan[0, 0, :2]).reshape(-1, 2).tolist()

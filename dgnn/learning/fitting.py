@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from dgnn.correction import Correction, as_correction
-from dgnn.learning.data import Data, Flow, flows_of, with_steps
+from dgnn.learning.data import Data, Flow, flows_of
+from dgnn.learning.flow_steps import with_steps
 from dgnn.learning.history import COLUMNS, Epoch
 from dgnn.learning.identity import Identity
 from dgnn.learning.model import Model, load_model

@@ -17,12 +17,13 @@ from dgnn.learning.history import COLUMNS, LOGGED, Epoch, log_of
 from dgnn.learning.loss import Loss
 from dgnn.learning.objective import Objective
 from dgnn.learning.optimizers import Optimizer
+from dgnn.learning.plans import Plan
 from dgnn.learning.replay import ReplayBuffer
 from dgnn.learning.requirements import require_same_network
 from dgnn.learning.scores import CHUNK_BYTES, Scores, bytes_of
 from dgnn.learning.timetable import Timetable
 from dgnn.learning.updates import TOTALS, Learner, make_updates
-from dgnn.learning.windows import Name, Plan, Windows
+from dgnn.learning.windows import Name, Windows
 from dgnn.support.errors import Diverged
 
 VALIDATION = COLUMNS.index("validation_loss")

@@ -1,36 +1,33 @@
 """Which windows each update sees, and reading them from the flows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from dgnn.correction import Correction
 from dgnn.correction.base import Sample, Samples
 from dgnn.learning.data import Flow as Flow
-from dgnn.learning.fingerprints import Fingerprint, State
+from dgnn.learning.data import sound_states
+from dgnn.learning.fingerprints import Fingerprint
 from dgnn.learning.groups import Group, grouped
 from dgnn.learning.loss import Window, solver_of
+from dgnn.learning.plans import Plan, Starts, epoch_plan
 from dgnn.learning.recipe import Recipe
-from dgnn.learning.replay import Origin, next_origin
 from dgnn.solver import Solver
-from dgnn.support.errors import require
 
 CACHE_BYTES = 2**24
 SAMPLE_BYTES = 2**25
 SAMPLED_MESHES = 16
 ROLLOUT_TARGETS = 8
+SCORED_WINDOWS = (4, 16)
+"""With nothing held out: one training window for each mesh, within these bounds."""
 GUESSED_FORCING = 0.01
 """With no reference to tell its size, a forcing is expected to be this fraction of the flow's rate of change."""
 Name = tuple[int, int, int, int]
 """A window to score: its flow, its first snapshot, its number of targets, and the snapshots between those."""
-Starts = Int[np.ndarray, "window 2"]
-"""The flow and the first snapshot of each."""
-Plan = Int[np.ndarray, "update window 4"]
-"""The flow, the first snapshot, the slot of the replay buffer, and the origin. Flow -1 pads a batch."""
 
 
 def _uncorrected_step(group: Group, q: jax.Array, t: float, window: Window) -> jax.Array:
@@ -79,33 +76,15 @@ class Windows:
         """The state one snapshot after `q`, in a `window` of this `flow`."""
         return self._steps[self.group_of[flow]](q, t, window._replace(start=None, targets=None, context=None))
 
-    def _sound_states(self, number: int) -> Iterator[State]:
-        is_training, flow = number < self.training_flows, self.flows[number]
-        name = f"training flow {number}" if is_training else f"validation flow {number - self.training_flows}"
-        equation = flow.own_solver.equation
-        require(
-            flow.targets is None or np.isfinite(flow.targets).all(),
-            f"The targets of {name} hold non-finite values (NaN or inf). Repair them, or leave that flow out.",
-        )
-        for index in range(len(flow.states)):
-            state = np.asarray(flow.states[index])
-            require(
-                np.isfinite(state).all(),
-                f"Snapshot {index} of {name} holds non-finite values (NaN or inf). Repair it, or leave that flow out.",
-            )
-            with np.errstate(all="ignore"):
-                for quantity, values in equation.positive(tuple(state)).items():
-                    require(
-                        np.all(values > 0),
-                        f"Snapshot {index} of {name} is not physical: its {quantity} is not positive everywhere. "
-                        f"A state holds the conserved variables {', '.join(equation.variables)}.",
-                    )
-            yield state
+    def _name_of(self, flow: int) -> str:
+        is_training = flow < self.training_flows
+        return f"training flow {flow}" if is_training else f"validation flow {flow - self.training_flows}"
 
     @cached_property
     def fingerprints(self) -> list[Fingerprint]:
         """Of each flow. This reads all the data once, and refuses any that are not finite."""
-        return [Fingerprint.of(self._sound_states(flow), self.solver.dtype) for flow in range(len(self.flows))]
+        states = (sound_states(flow, self._name_of(number)) for number, flow in enumerate(self.flows))
+        return [Fingerprint.of(own, self.solver.dtype) for own in states]
 
     def _has_state_targets(self, flow: int) -> bool:
         return self.has_targets and self.flows[flow].targets is None
@@ -221,8 +200,7 @@ class Windows:
         if held_out:
             names = _spread(self._all(self.longest, held_out), max(ROLLOUT_TARGETS, len(held_out)))
         else:
-            count = max(4, min(self.training_flows, SAMPLED_MESHES) * (len(self.groups[0].solvers) > 1))
-            count = max(count, len(self.groups))
+            count = int(np.clip(sum(len(group.solvers) for group in self.groups), *SCORED_WINDOWS))
             names = self._validation if len(self._validation) else _spread(self.training(self.longest), count)
         return [(flow, first, self.longest, 1) for flow, first in names]
 
@@ -232,36 +210,10 @@ class Windows:
         Each batch is of one group, and each group has a replay buffer. `cursors` holds the flow and the snapshot of
         every slot of those, and moves on.
         """
-        recipe, random = self.recipe, np.random.default_rng([self.recipe.seed, 1, epoch])
-        starts, updates = self.training(horizon), updates or recipe.updates_per_epoch
-        own = [starts[np.isin(starts[:, 0], list(group.mesh_of))] for group in self.training_groups]
-        sizes = np.array([len(each) for each in own])
-        counts = sizes if updates is None else np.array([updates * recipe.batch_size])
-        if updates is not None and len(own) > 1:
-            counts = random.multinomial(updates, sizes / sizes.sum()) * recipe.batch_size
-        parts = zip(own, counts, np.split(cursors, len(own)))
-        plans = [self._plan_group(*part, epoch, horizon, random) for part in parts if part[1]]
-        if len(plans) == 1:
-            return plans[0]
-        # The groups take turns at random, and each keeps its own order, as its slots need.
-        turns = random.permutation(np.repeat(np.arange(len(plans)), [len(plan) for plan in plans]))
-        return np.concatenate(plans)[np.argsort(np.argsort(turns, kind="stable"))]
-
-    def _plan_group(
-        self, starts: Starts, count: int, cursors: np.ndarray, epoch: int, horizon: int, random: np.random.Generator
-    ) -> Plan:
-        recipe = self.recipe
-        picks = starts[np.resize(random.permutation(len(starts)), count)]
-        plan = np.full((-(-count // recipe.batch_size) * recipe.batch_size, 4), [-1, 0, recipe.pool, Origin.REFERENCE])
-        plan[:count, :2] = picks
-        for index in range(count if recipe.pool else 0):
-            slot = (epoch * count + index) % recipe.pool
-            flow, first = cursors[slot]
-            can_go_on = first + horizon < self.lengths[flow] or not self.has_targets
-            origin = next_origin(recipe, flow >= 0, can_go_on, random)
-            plan[index] = (*((flow, first) if origin == Origin.SLOT else picks[index]), slot, origin)
-            cursors[slot] = plan[index, :2] + [0, horizon]
-        return plan.reshape(-1, recipe.batch_size, 4)
+        starts = self.training(horizon)
+        by_group = [starts[np.isin(starts[:, 0], list(group.mesh_of))] for group in self.training_groups]
+        lengths = self.lengths if self.has_targets else np.full(len(self.flows), np.inf)
+        return epoch_plan(self.recipe, by_group, lengths, cursors, epoch, horizon, updates)
 
 
 def _spread(names: np.ndarray, count: int) -> np.ndarray:

@@ -14,7 +14,8 @@ from dgnn.config.artifacts import Settings, digest, exclusive, exists, slug, tel
 from dgnn.config.case import Case
 from dgnn.config.schema import Config, Flows
 from dgnn.correction import build_correction
-from dgnn.learning.data import Flow, flows_of, with_steps
+from dgnn.learning.data import Flow, flows_of
+from dgnn.learning.flow_steps import with_steps
 from dgnn.learning.model import Model, load_model
 from dgnn.learning.objective import objective_of
 from dgnn.learning.optimizers import Optimizer
