@@ -4,6 +4,7 @@ They take a geometry, which is all that a store has. `dgnn.analysis.of_states` o
 All but the pictures, the scales, the jumps and `remesh` can be traced by JAX.
 """
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -39,7 +40,7 @@ def schlieren(q: np.ndarray, geometry: Geometry) -> np.ndarray:
 
 
 def weighted_mean(
-    field: Float[np.ndarray, "... element node"], weights: Float[np.ndarray, " element *node"]
+    field: Float[np.ndarray, "... element node"], weights: Float[np.ndarray | jax.Array, " element *node"]
 ) -> Float[np.ndarray, "..."]:
     return (field * weights).sum(axis=tuple(range(-weights.ndim, 0))) / weights.sum()
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -10,9 +11,10 @@ from dgnn.storage import Store
 from dgnn.support.arrays import namespace
 
 NORMS = ("l1", "l2", "linf")
+AnyArray = np.ndarray | jax.Array
 
 
-def safe_root(square: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+def safe_root(square: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     """The square root, with a zero gradient at zero, where the true one is infinite."""
     zero = square == 0
     xp = namespace(square, zero)
@@ -20,7 +22,7 @@ def safe_root(square: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"
 
 
 def weighted_norms(
-    error: Float[np.ndarray, "variable element *node"], weights: Float[np.ndarray, " element *node"]
+    error: Float[np.ndarray, "variable element *node"], weights: Float[AnyArray, " element *node"]
 ) -> Float[np.ndarray, "norm variable"]:
     """The `NORMS` by a quadrature's `weights`. Both arrays may be traced."""
     xp = namespace(error, weights)
