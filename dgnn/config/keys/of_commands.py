@@ -19,6 +19,7 @@ _BENCH_KEYS = {
     "general": ("precisions", "repeats"),
     "training": ("backends", "n_unroll", "repeats"),
     "memory": ("backends", "n_unroll"),
+    "own_network": ("repeats",),
     "startup": ("repeats",),
 }
 
