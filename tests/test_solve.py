@@ -60,6 +60,13 @@ class Clock(Correction):
         return Outputs(push), memory._replace(carry={"passed": passed + dt})
 
 
+class Thickening(Correction):
+    coupling, gives_viscosity = "stages", True
+
+    def outputs(self, weights, solver, q, t, dt, memory, context):
+        return Outputs(None, weights * jnp.ones_like(q[0])), memory
+
+
 def pushed(weight=1.0, **steps):
     """u = 1 + weight t² / 2, exactly."""
     return CorrectedSolver(decaying(0.0), Clock(), weight, **steps)
@@ -209,6 +216,8 @@ def test_a_gas_run_with_walls_serves_the_commands_and_gives_back_its_solver(dgnn
     assert run.history.forces["y_min"][:, 0] == pytest.approx(0.1, rel=1e-3)
     assert run.history.probes[:, 0, 1] == pytest.approx(0.25, rel=1e-3)
     assert run.statistics.velocity[0] == pytest.approx(y, abs=1e-3)
+    thick = solve(CorrectedSolver(solver, Thickening(), 0.2), q, t_end=0, callbacks=library.Forces())
+    assert thick.history.forces["y_min"][0, 0] == pytest.approx(0.3)
     opened = Trajectory.open("a.h5")
     assert opened.solver.problem.boundaries == walls and opened.solver.equation == solver.equation
     dgnn("export", "store=a.h5")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from dgnn.integrate.stepper import Stepper
-from dgnn.integrate.stepping import State
+from dgnn.integrate.stepping import Carry, State
 from dgnn.solver import Schedule
 from dgnn.support import console
 
@@ -23,6 +23,7 @@ class Running(Protocol):
     schedule: Schedule
     q: State
     """On the run's devices."""
+    carry: Carry
     dt: float
     """The latest step. A corrected solver's spans its correction interval."""
     snapshot: int

@@ -6,7 +6,7 @@ import inspect
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import numpy as np
@@ -69,7 +69,7 @@ class _Entry:
     def __post_init__(self) -> None:
         callback = self.callback
         self.signature = hashlib.sha256(repr((callback.every, callback.settings())).encode()).hexdigest()[:12]
-        self.holder = callback.function if hasattr(callback.function, "state") else callback
+        self.holder = cast(Callback, callback.function) if hasattr(callback.function, "state") else callback
         """The object whose `state` is kept."""
 
 

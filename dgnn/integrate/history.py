@@ -7,12 +7,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from dgnn.analysis.directions import default_lift, facing_of, given_lift
 from dgnn.analysis.forces import History, Reference
@@ -20,7 +21,7 @@ from dgnn.integrate.callbacks import Callback, Running
 from dgnn.integrate.calling import Callbacks
 from dgnn.integrate.pace import pace_of_formulas
 from dgnn.integrate.records import Record
-from dgnn.integrate.stepping import AnySolver, State, on_one_device, uncorrected, wall_shares
+from dgnn.integrate.stepping import AnySolver, Carry, State, on_one_device, uncorrected, wall_shares
 from dgnn.mesh.partition import Elements
 from dgnn.physics import Euler, Scalar
 from dgnn.physics.gas_conditions import Slip
@@ -85,7 +86,7 @@ class _Sampler(Callback):
         """Finds the `elements` of this solver, which is on one device."""
         raise NotImplementedError
 
-    def sample(self, q: State, t: Scalar, dt: Scalar) -> Float[jax.Array, "place value"]:
+    def sample(self, q: State, t: Scalar, dt: Scalar, carry: Carry = None) -> Float[jax.Array, "place value"]:
         """From the state on `elements`."""
         raise NotImplementedError
 
@@ -139,18 +140,26 @@ class Forces(_Sampler):
         self.walls, self.elements = self._solver.walls.names, self._solver.walls.elements
         require(self.walls, "Forces needs a gas with a wall. Give a boundary a Wall or a Slip, or drop that callback.")
         self.reference = force_reference(self._solver, self._scales)
+        self._outputs = None
+        if not isinstance(solver, Solver) and getattr(solver.correction, "gives_viscosity", False):
+            # A network may need every element to give the eddy viscosity at a wall.
+            self._outputs, self.elements = solver.outputs, np.arange(self._solver.mesh.size)
 
-    def sample(self, q: State, t: Scalar, dt: Scalar) -> Float[jax.Array, "wall dim"]:
+    def sample(self, q: State, t: Scalar, dt: Scalar, carry: Carry = None) -> Float[jax.Array, "wall dim"]:
         solver = self._solver
-        geometry = solver.current_geometry
-        moved = geometry.shape if isinstance(geometry, MovedGeometry) else None
-        forces = solver.walls.forces(solver.problem, q, t, moved)
+        if self._outputs:
+            forces = solver.forces(q, t, self._outputs(q, t, dt, carry).viscosity)
+        else:
+            geometry = solver.current_geometry
+            forces = solver.walls.forces(
+                solver.problem, q, t, geometry.shape if isinstance(geometry, MovedGeometry) else None
+            )
         if self._shares:
             forces = jax.tree.map(jnp.add, forces, self._shares(q, dt))
         return jnp.stack([forces[name] for name in self.walls]).astype(float)
 
     def observe(self, run: Running) -> dict[str, Float[np.ndarray, " dim"]]:
-        return dict(zip(self.walls, self._sampled(run.q, run.time, run.dt)))
+        return dict(zip(self.walls, self._sampled(run.q, run.time, run.dt, run.carry)))
 
 
 class Probes(_Sampler):
@@ -178,12 +187,12 @@ class Probes(_Sampler):
 
     def attach(self, solver: AnySolver) -> None:
         self._solver = solver = uncorrected(solver)
-        self.points = np.asarray(as_points(self._given, solver.dim)).reshape(-1, solver.dim)
+        self.points = np.asarray(as_points(cast(np.ndarray, self._given), solver.dim)).reshape(-1, solver.dim)
         require(len(self.points), f"Probes needs at least one point, such as [{[0.5] * solver.dim}].")
         self._found = find_probes(solver.current_geometry, self.points)
         self.elements = np.asarray(self._found.elements)
 
-    def sample(self, q: State, t: Scalar, dt: Scalar) -> Float[jax.Array, "probe variable"]:
+    def sample(self, q: State, t: Scalar, dt: Scalar, carry: Carry = None) -> Float[jax.Array, "probe variable"]:
         values, gas = list(self._found.values(q)), self._solver.equation
         if isinstance(gas, Euler):
             point = gas.primitives(values)

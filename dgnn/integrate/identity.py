@@ -8,6 +8,7 @@ the program is always that of XLA on the whole mesh.
 import hashlib
 from collections.abc import Iterator
 from enum import Enum
+from typing import cast
 
 import jax
 import numpy as np
@@ -43,8 +44,8 @@ def _digest(item: object, known: dict[int, bytes]) -> bytes:
         item = jax.random.key_data(item)
     if hasattr(item, "eqns"):
         if id(item) not in known:
-            parts = _program_parts(getattr(item, "jaxpr", item))
-            known[id(item)] = _digest([*parts, list(getattr(item, "consts", ()))], known)
+            program = cast(Jaxpr, getattr(item, "jaxpr", item))  # a closed one has constants too
+            known[id(item)] = _digest([*_program_parts(program), list(getattr(item, "consts", ()))], known)
         return known[id(item)]
     if isinstance(item, dict):
         item = sorted(item.items(), key=lambda pair: str(pair[0]))

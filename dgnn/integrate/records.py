@@ -33,4 +33,4 @@ def stacked(results: list[PyTree[object]]) -> PyTree[np.ndarray] | None:
 def unstacked(record: Record) -> list[PyTree[np.ndarray]]:
     """The results of which `stacked` gave the record's values."""
     leaves, form = jax.tree.flatten(record.values)
-    return [form.unflatten(row) for row in zip(*leaves)]
+    return [jax.tree.unflatten(form, row) for row in zip(*leaves)]

@@ -120,7 +120,7 @@ def rollout(
     observe: Observe | None = None,
     remat: bool = False,
     cut_gradients: bool = False,
-) -> State | CorrectedState | tuple[State | CorrectedState, PyTree[jax.Array]]:
+) -> PyTree[jax.Array]:
     """Takes `steps` steps of `dt`. It is pure JAX, so it works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     It neither chooses nor checks the step, and a state that diverges becomes NaN. For a long run, use `solve`.

@@ -61,7 +61,8 @@ def _interval(key: str, value: float | None) -> float | None:
 def _first_state(solver: Solver, q: AnyState | None) -> Piece:
     """In float64, which a float32 run may have a use for."""
     if q is None:
-        require(solver.problem.initial, "This problem has no initial state of its own. Give one: solve(solver, q).")
+        if solver.problem.initial is None:
+            raise DgnnError("This problem has no initial state of its own. Give one: solve(solver, q).")
         q = solver.problem.initial(solver.geometry.x)
     first = np.asarray(q)
     require(
@@ -150,7 +151,8 @@ class _Call:
         times = without_round_off(times_of(run.schedule, run.snapshot))
         made, statistics = Trajectory(times, snapshots.q[: run.snapshot], self.stored), statistics_of(run.callbacks)
         made.records, made.history = run.callbacks.records(), history_of(run.callbacks, run)
-        made.statistics, made.carry, made.attributes = statistics and statistics.statistics, run.carry, run.attributes()
+        made.statistics = statistics.statistics if statistics else None
+        made.carry, made.attributes = run.carry, run.attributes()
         return made
 
     def in_store(self, path: Path, overwrite: bool) -> Trajectory:
@@ -247,7 +249,7 @@ def solve(
     )
     start, end = _number("t_start", t_start), _number("t_end", t_end)
     require(end >= start, f"t_end={end:g} is before t_start={start:g}. It is a time and no duration, so raise it.")
-    stored = inner if filter_to is None else uncorrected(filter_to)
+    stored = uncorrected(on_one_device(inner if filter_to is None else filter_to))
     require(stored.shape[:2] == inner.shape[:2], "filter_to must be a solver of the same equation on the same mesh.")
     q, carry = state_and_carry(solver, q)
     first, step = _first_state(inner, q), _fixed_step(solver, _interval("dt", dt))
@@ -255,7 +257,7 @@ def solve(
         solver.check_state(first)
 
     every = _interval("save_every", save_every)
-    call = _Call(solver, on_one_device(stored), first, carry, start, end, every, step, named(callbacks))
+    call = _Call(solver, stored, first, carry, start, end, every, step, named(callbacks))
     run = call.in_memory() if out is None else call.in_store(Path(out).expanduser(), overwrite)
     if "diverged_at" in run.attributes:
         raise Diverged(

@@ -16,7 +16,7 @@ from dgnn.solver import Solver
 from dgnn.support.errors import require
 
 if TYPE_CHECKING:  # Flax is slow to import, and an uncorrected run has no need of it
-    from dgnn.correction import CorrectedSolver, Memory
+    from dgnn.correction import CorrectedSolver
 
 AnySolver: TypeAlias = "Solver | CorrectedSolver"
 State: TypeAlias = Float[jax.Array, "variable element *node"]
@@ -30,8 +30,8 @@ Shares: TypeAlias = Callable[[State, Scalar], dict[str, jax.Array]]
 class CorrectedState(NamedTuple):
     """A state with what a network remembers. A plain pair serves as well."""
 
-    q: AnyState
-    memory: "Memory | Carry"
+    q: State
+    memory: PyTree[jax.Array]
     """The carry alone, or in training the whole `Memory`."""
 
 
@@ -63,15 +63,15 @@ def carry_like(own: Carry, given: Carry) -> Carry:
         shapes[0] == shapes[1],
         f"The carry has arrays of shapes {shapes[1]}, and this solver's has {shapes[0]}. Give the state alone.",
     )
-    return form.unflatten([jnp.asarray(array, like.dtype) for array, like in zip(theirs, ours)])
+    return jax.tree.unflatten(form, [jnp.asarray(array, like.dtype) for array, like in zip(theirs, ours)])
 
 
-def is_pair(solver: AnySolver, q: AnyState | CorrectedState) -> bool:
+def is_pair(solver: AnySolver, q: PyTree[AnyState]) -> bool:
     """Whether `q` is (state, carry), and not a state's variables in a tuple."""
     return isinstance(q, tuple) and len(q) == 2 and np.ndim(q[0]) == len(uncorrected(solver).shape)
 
 
-def state_and_carry(solver: AnySolver, q: AnyState | CorrectedState) -> tuple[AnyState, Carry]:
+def state_and_carry(solver: AnySolver, q: PyTree[AnyState]) -> tuple[AnyState, Carry]:
     """A state that comes alone gets the solver's first carry."""
     state, carry = q if is_pair(solver, q) else (q, None)
     return state, initial_carry(solver) if carry is None else carry_like(initial_carry(solver), carry)
@@ -83,7 +83,7 @@ def with_any_step(solver: AnySolver) -> AnySolver:
 
 
 def advance(
-    solver: AnySolver, q: AnyState, carry: Carry, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar
+    solver: AnySolver, q: State, carry: Carry, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar
 ) -> tuple[State, Carry, Scalar]:
     """A block of steps, in as few native calls as may be. A corrected solver's `dt` spans its correction interval.
 

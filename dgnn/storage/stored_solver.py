@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from dgnn.mesh import AnyMesh, Mesh, warp
 from dgnn.physics import Burgers, Euler, NavierStokes, Problem
@@ -56,7 +57,7 @@ def _described(item: object) -> Plain:
     return {type(item).__name__: {field.name: _described(getattr(item, field.name)) for field in fields}}
 
 
-def _built(plain: Plain) -> object:
+def _built(plain: PyTree[Plain]) -> PyTree[object]:
     if isinstance(plain, list):
         return tuple(map(_built, plain))
     if not isinstance(plain, dict):
@@ -124,7 +125,7 @@ def description_of(solver: Solver, mesh: AnyMesh | None = None) -> str:
 
 def config_of(solver: Solver) -> Section:
     """For a store that no command wrote: as much of a config as lets the commands restart from it, and export it."""
-    config, mesh = sections_of(solver) | {"order": solver.basis.degree}, solver.mesh
+    config, mesh = sections_of(solver), solver.mesh
     is_moved = solver.current_geometry is not solver.geometry
     is_whole = {"volume_flux", "surface_flux"} <= set(config["scheme"]) and not is_moved
     box = {"bounds": _described(mesh.bounds), "refine": 0, "scale": 1}

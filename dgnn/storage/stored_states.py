@@ -1,18 +1,14 @@
 """A store's snapshots as an array that stays on disk."""
 
 from collections.abc import Iterator
-from types import EllipsisType
-from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import ArrayLike, DTypeLike
 
 from dgnn.mesh import Geometry
 from dgnn.storage.store import Store
-
-Index: TypeAlias = ArrayLike | slice | EllipsisType | None
 
 
 class StoredStates(NDArrayOperatorsMixin):
@@ -37,7 +33,7 @@ class StoredStates(NDArrayOperatorsMixin):
     def _snapshot(self, index: int) -> Float[np.ndarray, "variable element *node"]:
         return self._store.filtered(index, self._target) if self._target else self._store[index]
 
-    def __getitem__(self, index: Index | tuple[Index, ...]) -> np.ndarray:
+    def __getitem__(self, index: PyTree[ArrayLike | slice]) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) and index else (index,)
         is_whole = isinstance(first, slice) or (first is not None and first is not ... and np.ndim(first) == 0)
         if not is_whole and (rest or first is None or np.ndim(first) != 1):  # NumPy's rules for these are its own

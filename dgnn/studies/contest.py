@@ -174,7 +174,7 @@ class Entrant:
         """`TestFlow.measure` at each snapshot, up to a divergence."""
 
         def compute() -> list[dict[str, Any]]:
-            solver, times, rows = self._fastest.uncorrected, flow.reference.schedule, []
+            solver, times, rows = self._fastest.uncorrected, flow.reference.schedule, list[dict[str, Any]]()
             coarse = flow.case.solvers.at(flow.reference.stored_order).geometry
             with Store(flow.reference.finished()) as truth:
 
