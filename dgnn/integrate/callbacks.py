@@ -1,9 +1,11 @@
 """What a run does besides stepping."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Protocol, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -85,7 +87,8 @@ class Callback:
 
     def observe(self, run: Running) -> PyTree[object]:
         """One call. Override it to read more of the run than the state and the time, or only a part of the state."""
-        return self(run.stepper.whole(run.q), run.time)
+        result = self(run.stepper.whole(run.q), run.time)
+        return copy.deepcopy(jax.device_get(result))  # its owner may change it later, or it may be a view of the state
 
     @contextmanager
     def during(self, run: Running) -> Iterator[None]:

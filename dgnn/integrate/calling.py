@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias, cast
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -128,7 +127,7 @@ class Callbacks:
                 result, entry.called_at = entry.callback.observe(self._run), t
                 if result is not None:
                     entry.times.append(t)
-                    entry.results.append(copy.deepcopy(jax.device_get(result)))
+                    entry.results.append(result)
 
     def record_of(self, callback: Callback) -> Record:
         return next(self._record(entry)[0] for entry in self._entries.values() if entry.callback is callback)

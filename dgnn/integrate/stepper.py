@@ -65,16 +65,16 @@ class Stepper:
 
     def _block(self, q: State, carry: Carry, *clock: Scalar) -> tuple[State, tuple[Carry, Scalar]]:
         if self._gauged:
-            return self._gauged.advance(q, *clock), (carry, 0)
+            return self._gauged.advance(q, *clock), (carry, None)
         q, carry, guarded = advance(self.solver, q, carry, *clock)
-        return q, (carry, guarded)
+        return q, (carry, guarded if getattr(self.solver, "guard", None) else None)  # fetching a count takes time
 
     def advance(
         self, q: State, carry: Carry, t: float, dt: float, steps: int, first: int = 0
     ) -> tuple[State, Carry, Scalar]:
         """As `stepping.advance`, on a state that `sharding` has placed."""
         q, (carry, guarded) = self._compiled(q, carry, t, dt, steps, first)
-        return q, carry, guarded
+        return q, carry, 0 if guarded is None else guarded
 
     @cached_property
     def _least_limit(self) -> Callable[[State, Carry, float], jax.Array]:
