@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dgnn.integrate.advice import StepWarning
 from dgnn.integrate.calling import Saved
 from dgnn.integrate.integrator import Integrator
 from dgnn.integrate.sharding import reader_of
@@ -86,6 +87,13 @@ class Finished:
         new, absent = run.callbacks.unknown_to(position), [] if self.is_whole else run.callbacks.absent_from(position)
         require(not new, f"out={self.path} holds this run without these callbacks: {', '.join(new)}. {REMEDY}")
         require(not absent, f"out={self.path} holds this run with more callbacks: {', '.join(absent)}. Give them too.")
+
+    def read_back(self, run: Integrator) -> None:
+        """The callbacks get the states in which they ended, and a warning of the step is given again."""
+        run.restore(self.progress)
+        for callback in run.callbacks:
+            if isinstance(callback, StepWarning):
+                callback.after_block(run)
 
     def copy_to(self, output: StoredSnapshots, schedule: Schedule) -> None:
         """The longer store is made beside this one, which stays as it is until that is whole."""

@@ -1,5 +1,6 @@
 """`solve`: a solver run to a time, in memory or into a store."""
 
+import hashlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -158,20 +159,17 @@ class _Call:
     def in_store(self, path: Path, overwrite: bool) -> Trajectory:
         require(not path.is_dir(), f"out={path} is a folder. Give a file name, such as {path / 'run.h5'}.")
         start = [self._state, jax.tree.leaves(self.carry), self.start, self.save_every, self.dt, self.stored.shape]
-        key, schedule = run_key(self.solver, *start), self.schedule
-        config = config_of(self.stored) | {"order": self.stepper.uncorrected.basis.degree}
-        output = StoredSnapshots(StoreWriter(path, f"{key} to {self.end:.12g}"), self.stored, config)
+        key = run_key(self.solver, *start)
         with jobs.alone(self.stepper.uncorrected.shards == 1), exclusive(path):
-            earlier = Finished.at(path, key, schedule) if exists(path) and not overwrite else None
-            if earlier and earlier.is_whole:
-                run = self.integrator(schedule, output)
+            earlier = Finished.at(path, key, self.schedule) if exists(path) and not overwrite else None
+            schedule = earlier.extended(self.schedule) if earlier and not earlier.is_whole else self.schedule
+            output = self._output(path, key, schedule)
+            run = self.integrator(schedule, output)
+            if earlier:
                 earlier.require_callbacks(run)
-                run.restore(earlier.progress)
-                for callback in run.callbacks:
-                    if isinstance(callback, StepWarning):
-                        callback.after_block(run)
+            if earlier and earlier.is_whole:
+                earlier.read_back(run)
             else:
-                run = self.integrator(earlier.extended(schedule) if earlier else schedule, output)
                 self._prepare_store(run, output, earlier, overwrite)
                 run.integrate(reader_of(self._state), self.carry, output.writer)
                 path = output.destination(run)
@@ -179,6 +177,12 @@ class _Call:
         made = Trajectory.open(path, self.stored)
         made.carry = run.carry
         return made
+
+    def _output(self, path: Path, key: str, schedule: Schedule) -> StoredSnapshots:
+        """Saved progress belongs to one list of snapshots."""
+        times = hashlib.sha256(without_round_off(times_of(schedule)).tobytes()).hexdigest()[:8]
+        config = config_of(self.stored) | {"order": self.stepper.uncorrected.basis.degree}
+        return StoredSnapshots(StoreWriter(path, f"{key}-{times}"), self.stored, config)
 
     def _prepare_store(
         self, run: Integrator, output: StoredSnapshots, earlier: Finished | None, overwrite: bool
@@ -189,8 +193,6 @@ class _Call:
             f"out={writer.path} is taken by an unfinished run with another solver, start, t_end, save_every or dt. "
             f"The call that began it resumes it. {REMEDY}",
         )
-        if earlier:
-            earlier.require_callbacks(run)
         if writer.saved_progress():
             return
         require_space(writer.path, size_of(run.schedule, self.stored), "Free some, or raise save_every.")
@@ -262,7 +264,8 @@ def solve(
     if "diverged_at" in run.attributes:
         raise Diverged(
             f"The run diverged: its state was no longer physical at t={run.attributes['diverged_at']:.6g}. Its "
-            f"{len(run)} snapshots up to t={run.t[-1]:.6g} are this error's `trajectory`. "
+            f"{len(run)} snapshots up to t={run.t[-1]:.6g} are this error's `trajectory`"
+            + (f", and are in {run.path}. " if run.path else ". ")
             + remedy_for_divergence(solver, step),
             run,
         )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -15,7 +14,7 @@ from dgnn.integrate.records import Record
 from dgnn.integrate.stepping import AnySolver, Carry, uncorrected
 from dgnn.solver import Solver
 from dgnn.storage import Store
-from dgnn.storage.stored_solver import solver_of
+from dgnn.storage.stored_solver import parameters_of, solver_of
 from dgnn.storage.stored_states import StoredStates
 from dgnn.storage.trees import tree_in
 from dgnn.storage.writer import without_round_off
@@ -33,9 +32,7 @@ def _numbers(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def _require_same_physics(store: Store, solver: Solver) -> None:
-    theirs = {}
-    with suppress(DgnnError):
-        theirs = solver_of(store).equation.parameters
+    theirs = parameters_of(store)
     for name, value in solver.equation.parameters.items():
         require(
             name not in theirs or math.isclose(theirs[name], value, rel_tol=1e-6),

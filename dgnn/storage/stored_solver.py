@@ -33,6 +33,8 @@ _KINDS = (
 _BY_NAME = {kind.__name__: kind for kind in _KINDS}
 _FUNCTIONS = ("source", "boundary")
 """The parts of a problem that may be functions of the factory that made it."""
+_FAULTS = (AttributeError, KeyError, TypeError, ValueError, RecursionError)
+"""What a description raises that is damaged, or that needs code."""
 _OWN_CODE = "it has parts that only your own code can give"
 
 
@@ -173,12 +175,19 @@ def _case(store: Store) -> tuple[Problem, AnyMesh, Scheme]:
     return problem, _built(saved["box"]) if saved["box"] else store.mesh, _built(saved["scheme"])
 
 
+def parameters_of(store: Store) -> dict[str, float]:
+    """Those of the equation that made a store, or none if it does not tell them."""
+    with suppress(*_FAULTS):
+        return {name: float(value) for name, value in _case(store)[0].equation.parameters.items()}
+    return {}
+
+
 def solver_of(store: Store) -> Solver:
     """The uncorrected solver of a store's snapshots. It imports nothing that the store names."""
     try:
         problem, mesh, scheme = _case(store)
         return Solver(problem, mesh, store.basis.degree, scheme, precision=store.dtype.name)
-    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+    except _FAULTS as error:
         reason = str(error).rstrip(".") if isinstance(error, DgnnError) else f"its description is damaged ({error!r})"
         raise DgnnError(
             f"The solver of {store.path} cannot be built from the store: {reason}. "

@@ -64,7 +64,7 @@ class Pareto:
         models = {
             name: load_model(name, trust=config.trust_model) for name in filter(None, [config.model, *settings.models])
         }
-        if config.model and models[config.model].is_general:
+        if config.model and models[config.model].scope.fades:
             models[config.model] = models[config.model].with_hold(case.steps.hold)
         if not config.model:
             models = {"corrected": Training(case, Plan.of(config)).model()} | models

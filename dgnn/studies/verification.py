@@ -11,6 +11,7 @@ import numpy as np
 
 from dgnn.analysis.fields import kinetic_energy
 from dgnn.analysis.norms import norms
+from dgnn.integrate.rollout import rollout
 from dgnn.mesh import Mesh, warp
 from dgnn.physics import Burgers, Euler, Problem, problems
 from dgnn.solver import Scheme, Solver
@@ -36,7 +37,7 @@ class Check:
 
 def _run(solver: Solver, t_end: float, dt: float) -> np.ndarray:
     steps = int(np.ceil(t_end / dt))
-    return np.asarray(jax.jit(solver.advance)(solver.initial_state(), 0.0, t_end / steps, steps))
+    return np.asarray(rollout(solver, solver.initial_state(), dt=t_end / steps, steps=steps))
 
 
 def gradient_by_viscosity() -> Iterator[Check]:
