@@ -51,7 +51,7 @@ class Clock(Correction):
     hold: int = 2
     coupling: str = "stages"
 
-    def initial_carry(self, weights, solver):
+    def initial_carry(self, weights, solver, context=None):
         return {"passed": jnp.zeros(solver.shape[1])}
 
     def outputs(self, weights, solver, q, t, dt, memory, context):

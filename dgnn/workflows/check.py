@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from dgnn.integrate.stepping import AnySolver
 from dgnn.learning.model import Model
 from dgnn.solver import Solver
 from dgnn.support import console
-from dgnn.support.errors import DgnnError
+from dgnn.support.errors import Diverged
 
 LEAD_IN, WINDOW = 48, 144
 """In steps of the low order. In the lead-in, the high order grows the fine scales that the state lacks."""
@@ -94,14 +95,15 @@ def _window(solver: AnySolver, q: State, start: float, span: float, steps: int, 
 def _reference(fine: Solver, q: State, t: float, start: float, span: float, count: int) -> tuple[State, State, History]:
     """From `q` at time `t`: the states at `start` and `count` spans later, and the forces after each span."""
     times, forces = start + span * np.arange(1, count + 1), Callback(jax.jit(fine.forces), span, "forces")
-    try:
-        first = solve(fine, q, t_start=t, t_end=start).q[-1]
-        run = solve(fine, first, t_start=start, t_end=times[-1], callbacks=[forces] * bool(fine.walls.names))
-    except DgnnError:  # it diverged, or the higher order makes the state unphysical at once
-        failed = np.full_like(q, np.nan)
-        return failed, failed, _history(times, dict.fromkeys(fine.walls.names, np.full((count, fine.dim), np.nan)))
-    by_wall = run.records["forces"].values if run.records else {}
-    return first, run.q[-1], _history(times, {wall: force[1:] for wall, force in by_wall.items()})
+    # Between the low order's nodes, the state may be unphysical from the start.
+    with suppress(Diverged):
+        if np.isfinite(fine.equation.checked(tuple(q))).all():
+            first = solve(fine, q, t_start=t, t_end=start).q[-1]
+            run = solve(fine, first, t_start=start, t_end=times[-1], callbacks=[forces] * bool(fine.walls.names))
+            by_wall = run.records["forces"].values if run.records else {}
+            return first, run.q[-1], _history(times, {wall: force[1:] for wall, force in by_wall.items()})
+    failed = np.full_like(q, np.nan)
+    return failed, failed, _history(times, dict.fromkeys(fine.walls.names, np.full((count, fine.dim), np.nan)))
 
 
 def _force_errors(found: History, truth: History) -> dict[str, float]:
