@@ -172,7 +172,10 @@ def _case(store: Store) -> tuple[Problem, AnyMesh, Scheme]:
     changes = {key: _built(value) for key, value in saved["changes"].items()}
     changes["free_stream"] = changes["free_stream"] and FreeStream(*changes["free_stream"])
     problem = dataclasses.replace(_made_by(_built(saved["call"])), **changes) if saved["call"] else Problem(**changes)
-    return problem, _built(saved["box"]) if saved["box"] else store.mesh, _built(saved["scheme"])
+    mesh = _built(saved["box"]) if saved["box"] else store.mesh
+    if mesh is None:
+        raise DgnnError("it holds no mesh")
+    return problem, mesh, _built(saved["scheme"])
 
 
 def parameters_of(store: Store) -> dict[str, float]:
