@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from dgnn.correction import CorrectedSolver, Correction
+from dgnn.correction import CorrectedSolver, Correction, as_correction
 from dgnn.correction.base import Memory, Scalings
 from dgnn.integrate.rollout import rollout
 from dgnn.integrate.stepping import CorrectedState
@@ -98,12 +98,21 @@ class Loss:
         # Without the checkpoint, reverse mode would keep what every branch computes.
         return jax.checkpoint(partial(jax.lax.switch, window.mesh.number, branches))(qs, window._replace(mesh=None))
 
+    def _first_memory(self, corrected: CorrectedSolver, window: Window) -> Memory:
+        carry = window.memory.carry
+        return window.memory._replace(carry=corrected.initial_carry() if carry is None else carry)
+
+    def static_with_ending(self, params: PyTree, window: Window) -> tuple[jax.Array, CorrectedState]:
+        """As `with_ending`, for one step that is corrected afterwards. That needs no solver, and the state stays."""
+        corrected, dt = self._corrected(params, window), self._corrected_step(window)
+        now = window.start, window.time, dt, self._first_memory(corrected, window)
+        outputs, memory = as_correction(self.correction).outputs(corrected.weights, corrected.solver, *now, None)
+        change = jnp.asarray(dt, window.start.dtype) * outputs.forcing
+        return self.distance(change - window.targets[0]), CorrectedState(window.start, memory)
+
     def static(self, params: PyTree, window: Window) -> tuple[jax.Array, State]:
-        """The loss of one step that is corrected afterwards, which needs no solver."""
-        corrected = self._corrected(params, window)
-        forcing = self.correction.forcing(corrected.weights, corrected.solver, window.start, window.time)
-        change = jnp.asarray(self._corrected_step(window), forcing.dtype) * forcing
-        return self.distance(change - window.targets[0]), window.start
+        """The loss of `static_with_ending`, and the window's start."""
+        return self.static_with_ending(params, window)[0], window.start
 
     def with_ending(self, params: PyTree, window: Window) -> tuple[jax.Array, CorrectedState]:
         """The loss, and the state and the correction's memory at the window's end."""
@@ -111,10 +120,9 @@ class Loss:
         every = self.substeps * interval
         steps = every * len(window.targets)
         tape = steps * window.start.nbytes * TAPE_STATES[self.solver.backend]
-        carry = corrected.initial_carry() if window.memory.carry is None else window.memory.carry
         result: PyTree = rollout(
             corrected,
-            CorrectedState(window.start, window.memory._replace(carry=carry)),
+            CorrectedState(window.start, self._first_memory(corrected, window)),
             dt=self._corrected_step(window) / interval,
             steps=steps,
             t=window.time,

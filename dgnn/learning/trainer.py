@@ -172,8 +172,8 @@ class Trainer:
         recipe, correction = self.recipe, self.correction
         is_one_step = horizon == group.steps == 1 and not (recipe.pool or recipe.noise or group.padded)
         is_plain = self.objective is None and not any(flow.noise for flow in self.windows.flows)
-        is_forcing = correction.coupling == "after_step" and type(correction).outputs is Correction.outputs
-        return is_one_step and is_plain and is_forcing
+        is_added = correction.coupling == "after_step" and not self.solver.scheme.handles_shocks
+        return is_one_step and is_plain and is_added
 
     def _plan(self) -> tuple[int, Plan, np.ndarray]:
         """This epoch's horizon and windows, and the replay buffers' cursors after them."""

@@ -102,14 +102,6 @@ def summed_gradient(loss: WindowLoss, devices: int = 1, clip_each: float | None 
     return jax.shard_map(shared, mesh=device_mesh(devices), in_specs=given, out_specs=returned, check_vma=False)
 
 
-def _window_loss(loss: Loss, static: bool) -> WindowLoss:
-    def of_one_step(params: PyTree, window: Window) -> tuple[jax.Array, CorrectedState]:
-        value, end = loss.static(params, window)
-        return value, CorrectedState(end, window.memory)
-
-    return of_one_step if static else loss.with_ending
-
-
 def _ready(batch: Batches, learner: Learner, buffer: ReplayBuffer | None) -> Window:
     """The batch's windows, with their starts, their keys and the network's statistics."""
     windows, count = batch.windows, len(batch.real)
@@ -137,7 +129,7 @@ def make_updates(
     rule = optimizer or Optimizer.of(recipe)
 
     def update(learner: Learner, batch: Batches, epoch: jax.Array, scaled: Loss) -> tuple[Learner, jax.Array]:
-        pool, window_loss = learner.pool, _window_loss(scaled, static)
+        pool, window_loss = learner.pool, scaled.static_with_ending if static else scaled.with_ending
         buffer = pool if isinstance(pool, ReplayBuffer) else ReplayBuffer(pool)
         windows = _ready(batch, learner, buffer if recipe.pool else None)
         sums, endings, losses = summed_gradient(window_loss, devices, recipe.clip_each)(
