@@ -107,6 +107,7 @@ class Loss:
         corrected, dt = self._corrected(params, window), self._corrected_step(window)
         now = window.start, window.time, dt, self._first_memory(corrected, window)
         outputs, memory = as_correction(self.correction).outputs(corrected.weights, corrected.solver, *now, None)
+        assert outputs.forcing is not None
         change = jnp.asarray(dt, window.start.dtype) * outputs.forcing
         return self.distance(change - window.targets[0]), CorrectedState(window.start, memory)
 
