@@ -49,20 +49,28 @@ plugins:
 
 nav:
   - Home: index.md
+  - Tutorials:
+      - tutorials/first-network.md
+      - tutorials/command-line.md
   - How-to:
       - Simulate:
           - how-to/own-case.md
           - how-to/meshes.md
+          - how-to/input-files.md
+          - Running from Python: how-to/running.md
           - how-to/time-step.md
           - how-to/forces.md
           - how-to/shocks.md
-          - how-to/turbulence.md
-          - how-to/input-files.md
-          - how-to/python.md
+          - Turbulence: how-to/turbulence.md
+          - Gradients: how-to/gradients.md
           - how-to/physics.md
       - Learn:
           - how-to/general-model.md
-          - how-to/fit.md
+          - Networks: how-to/networks.md
+          - Losses: how-to/losses.md
+          - Training: how-to/fit.md
+          - Models: how-to/models.md
+          - Results for a paper: how-to/results.md
       - More:
           - how-to/scaling.md
           - how-to/examples.md
@@ -82,6 +90,7 @@ nav:
           - reference/api/running.md
           - reference/api/corrections.md
           - reference/api/learning.md
+          - reference/api/losses.md
       - Command line:
           - reference/commands.md
           - reference/configuration.md

@@ -27,7 +27,11 @@ Field = Float[ArrayLike, "... element node"]
 
 
 class Spectrum(NamedTuple):
-    """An energy spectrum. It unpacks as `k, energy`."""
+    """An energy spectrum. It unpacks as `k, energy`.
+
+    Example:
+        >>> plt.loglog(*dgnn.analysis.spectrum(q, solver))
+    """
 
     k: Float[Array, " shell"]
     """The wavenumbers: multiples of 2π over the box's longest side."""
