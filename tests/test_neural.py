@@ -246,6 +246,16 @@ def test_a_guard_keeps_a_wild_forcing_in_the_stages_from_adding_energy():
     assert guarded == 1 and relative(after, solver.step(q, 0.0, DT)) < 1e-12
 
 
+def test_a_subclass_keeps_its_own_forcing_in_training():
+    class Constant(StencilCorrection):
+        def forcing(self, weights, solver, q, t):
+            return jnp.ones_like(q)
+
+    model = CorrectedSolver(burgers(), Constant(Plain()), None)
+    outputs, _ = model.correction.outputs(None, burgers(), state(burgers()), 0.0, DT, Memory(key=KEY), None)
+    assert (outputs.forcing == 1).all()
+
+
 def test_a_graph_network_for_an_elements_own_values_runs_on_those():
     correction = NeuralCorrection(Messages(3, 3, rngs=nnx.Rngs(0)), "graph")
     assert np.abs(outputs(corrected(correction, burgers()), state(burgers())).forcing).min() > 0
@@ -255,7 +265,7 @@ def test_a_graph_network_for_an_elements_own_values_runs_on_those():
     ("attempt", "message"),
     [
         (lambda: NeuralCorrection(nn.Dense(5)).check(burgers()), r"to 3 values.*gave \(6, 5\)"),
-        (lambda: NeuralCorrection(Messages(4, 3, rngs=nnx.Rngs(0)), "graph").check(burgers()), "map 7 features to 3"),
+        (lambda: NeuralCorrection(Messages(4, 3, rngs=nnx.Rngs(0)), "graph").check(burgers()), "map 9 features to 3"),
         (lambda: NeuralCorrection(Plain(), "graph").check(burgers()), r"module\(x, neighbours\)"),
         (lambda: NeuralCorrection(Plain(), "grid").check(walled()), "needs a box"),
         (lambda: NeuralCorrection(Plain()).check(gas_solver(shards=2)), "devices=1"),

@@ -76,7 +76,7 @@ def build_correction(spec: Spec, solver: Solver | None = None, check: bool = Tru
             options.pop("scaling", "whiten") == "whiten",
             "network.inputs, .output and .coupling bring their own scalings. Drop network.scaling.",
         )
-        options.setdefault("inputs", options.pop("stencil", "halo"))
+        options.setdefault("inputs", options.pop("stencil", "neighbours"))
         correction = NeuralCorrection(module, interval=options.pop("hold", 1), **options)
     if check and solver is not None:
         correction.check(solver)

@@ -4,62 +4,24 @@ Features come in two parts. The smooth part is each field's mean and slopes. The
 a linear field: the element's higher modes, and the jumps to its neighbours.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from itertools import product
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from numpy.polynomial import Legendre
 
-from dgnn.basis import Basis
 from dgnn.correction.frames import Frame
 from dgnn.correction.mesh_context import MeshContext
+from dgnn.correction.operators import Operators, times
 from dgnn.correction.stencils import with_halo
 
 Columns = Float[jax.Array, "feature element"]
+OnFaces = Float[jax.Array, "variable face face_node element"]
 Ends = Float[jax.Array, "variable 2"] | None
 """The fields beyond the two Dirichlet ends of a 1D problem."""
-
-
-def times(matrix: np.ndarray, values: Float[jax.Array, "variable place element"]) -> jax.Array:
-    """A constant matrix (..., place) on `values`, as (variable, ..., element)."""
-    rows = matrix.reshape(-1, matrix.shape[-1]).astype(values.dtype)
-    return jnp.einsum("rn,vne->vre", rows, values).reshape(len(values), *matrix.shape[:-1], values.shape[-1])
-
-
-@dataclass(frozen=True)
-class Operators:
-    """Dense matrices on the nodes of one element, in C order."""
-
-    basis: Basis
-    dim: int
-
-    def _along(self, axis: int, matrix: np.ndarray) -> np.ndarray:
-        return reduce(np.kron, [matrix if a == axis else np.eye(self.basis.size) for a in range(self.dim)])
-
-    @cached_property
-    def derivatives(self) -> Float[np.ndarray, "axis node node"]:
-        return np.array([self._along(axis, self.basis.derivative) for axis in range(self.dim)])
-
-    @cached_property
-    def faces(self) -> Float[np.ndarray, "face face_node node"]:
-        ends = self.basis.interpolation([-1.0, 1.0])
-        return np.array([self._along(axis, end[None]) for axis in range(self.dim) for end in ends])
-
-    @cached_property
-    def _degrees(self) -> Int[np.ndarray, " mode"]:
-        return np.array(list(product(range(self.basis.size), repeat=self.dim))).sum(axis=1)
-
-    @cached_property
-    def slopes(self) -> Float[np.ndarray, "axis node"]:
-        return reduce(np.kron, [self.basis.to_modes] * self.dim)[self._degrees == 1]
-
-    @cached_property
-    def higher_modes(self) -> Float[np.ndarray, "mode node"]:
-        return reduce(np.kron, [self.basis.to_modes] * self.dim)[self._degrees > 1]
 
 
 @dataclass(frozen=True)
@@ -78,67 +40,58 @@ class Features:
         return variables * (size**dim + self.derivatives * 2 * dim * size ** (dim - 1))
 
     def smooth(self, frame: Frame) -> Columns:
-        slopes = frame.local(times(self.operators.slopes, frame.fields - frame.means[:, None]))
-        return jnp.concatenate([frame.levels(), *slopes])
+        return jnp.concatenate([frame.levels(), *frame.local(times(self.operators.slopes, frame.fields))])
 
-    def rough(self, frame: Frame, mesh: MeshContext, ends: Ends) -> Columns:
-        parts = [times(self.operators.higher_modes, frame.fields - frame.means[:, None])] if self._has_modes else []
+    def rough(self, frame: Frame, mesh: MeshContext, ends: Ends) -> Float[jax.Array, "variable place element"]:
+        variables, _, elements = frame.fields.shape
+        parts = [times(self.operators.higher_modes, frame.fields)]
         parts += self.jumps(frame, mesh, ends) if self.derivatives else []
-        parts += [self._halo_jumps(frame, mesh, ends)] if self.halo else []
-        variables, _, elements = frame.q.shape
-        places = [jnp.zeros((variables, 0, elements), frame.q.dtype)]
-        places += [part.reshape(variables, -1, elements) for part in parts]
-        return jnp.concatenate(list(frame.local(jnp.concatenate(places, axis=1))))
+        parts += self._halo_jumps(frame, mesh, ends) if self.halo else []
+        places = [part.reshape(variables, math.prod(part.shape[1:-1]), elements) for part in parts]
+        return frame.local(jnp.concatenate(places, axis=1))
 
-    @property
-    def _has_modes(self) -> bool:
-        return len(self.operators.higher_modes) > 0
-
-    def _traces(self, frame: Frame) -> Float[jax.Array, "derivative variable face face_node element"]:
+    def _traces(self, frame: Frame) -> list[OnFaces]:
         """The fields and their outward derivatives, each scaled so that the first mode that is lost counts as one."""
         operators, shapes = self.operators, frame.shapes
         faces, lost = np.arange(2 * operators.dim), Legendre.basis(operators.basis.size)
-        varying = frame.fields - frame.means[:, None]
-        traces = [times(operators.faces, varying) + frame.means[:, None, None]]
+        traces = [times(operators.faces, frame.fields)]
         if self.derivatives > 1:  # along the true normal, so that a kink in the mesh makes no jump
-            by_axis = times(operators.faces @ operators.derivatives[:, None] / lost.deriv()(1), varying)
-            traces.append(sum(by_axis[:, axis] * slopes for axis, slopes in enumerate(shapes.slopes)))
+            by_axis = [
+                times(operators.faces @ along / lost.deriv()(1), frame.fields) for along in operators.derivatives
+            ]
+            traces.append(sum(part * slopes for part, slopes in zip(by_axis, shapes.slopes)))
         across = jnp.stack([shapes.slopes[face // 2, face] for face in faces])
         for order in range(2, self.derivatives):
             matrix = operators.faces @ np.linalg.matrix_power(operators.derivatives, order)[faces // 2]
-            traces.append(times(matrix / lost.deriv(order)(1), varying) * across**order)
-        return jnp.stack(traces)
+            traces.append(times(matrix / lost.deriv(order)(1), frame.fields) * across**order)
+        return traces
 
-    def _boundary_jumps(self, frame: Frame, values: jax.Array, ends: Ends) -> jax.Array:
+    def _boundary_jumps(self, frame: Frame, values: OnFaces, ends: Ends) -> OnFaces | float:
         """The fields jump to a wall's or a Dirichlet end's. Nothing else jumps on a boundary."""
+        values = frame.absolute(values)
         if ends is None:
-            return jnp.zeros_like(values) + frame.wall_jumps(values)
-        return (1 - frame.shapes.inner[:, None]) * (ends[..., None, None] - values)
+            return frame.wall_jumps(values)
+        return (1 - frame.shapes.inner[:, None]) * (ends[..., None, None].astype(values.dtype) - values)
 
-    def jumps(
-        self, frame: Frame, mesh: MeshContext, ends: Ends
-    ) -> list[Float[jax.Array, "variable face face_node element"]]:
-        own = self._traces(frame)
-        beyond, inner = mesh.site.beyond(own), frame.shapes.inner[:, None]
+    def jumps(self, frame: Frame, mesh: MeshContext, ends: Ends) -> list[OnFaces]:
+        own, inner = self._traces(frame), frame.shapes.inner[:, None]
+        beyond = mesh.site.beyond(jnp.stack(own))
         jumps = [inner * ((-1) ** order * beyond[order] - own[order]) for order in range(len(own))]
         return [jumps[0] + self._boundary_jumps(frame, own[0], ends), *jumps[1:]]
 
-    def _halo_jumps(self, frame: Frame, mesh: MeshContext, ends: Ends) -> Float[jax.Array, "variable place element"]:
-        """Each node of the halo, less the element's nearest node."""
+    def _halo_jumps(self, frame: Frame, mesh: MeshContext, ends: Ends) -> list[jax.Array]:
+        """Each node of the halo, less the element's nearest node: first on the faces, and then beyond the edges."""
         size, dim = self.operators.basis.size, self.operators.dim
-        variables, _, elements = frame.q.shape
-        wide = with_halo(frame.fields.reshape(variables, *[size] * dim, elements), mesh)
+        variables, _, elements = frame.fields.shape
+        wide = with_halo(frame.fields.reshape(variables, *[size] * dim, elements), mesh).reshape(
+            variables, -1, elements
+        )
         places = np.indices([size + 2] * dim).reshape(dim, -1)
-        nearest = np.ravel_multi_index(places.clip(1, size), [size + 2] * dim)
-        outside = (places != places.clip(1, size)).sum(axis=0)
-        # The faces come first, in their own order, as a boundary gives its jumps on those alone.
-        on_faces = [(outside == 1) & (line == end) for line in places for end in (0, size + 1)]
-        order = np.concatenate([np.flatnonzero(chosen) for chosen in (*on_faces, outside > 1)])
-        eye = np.eye(len(nearest))
-        jumps = times(eye[order] - eye[nearest[order]], wide.reshape(variables, -1, elements))
+        eye, outside = np.eye(places.shape[1]), (places != places.clip(1, size)).sum(axis=0)
+        jumps = eye - eye[np.ravel_multi_index(places.clip(1, size), [size + 2] * dim)]
+        on_faces = np.stack([jumps[(outside == 1) & (line == end)] for line in places for end in (0, size + 1)])
         given = self._boundary_jumps(frame, times(self.operators.faces, frame.fields), ends)
-        given = given.reshape(variables, -1, elements)
-        return jumps + jnp.pad(given, ((0, 0), (0, len(order) - given.shape[1]), (0, 0)))
+        return [times(on_faces, wide) + given, times(jumps[outside > 1], wide)]
 
 
 def as_image(values: Float[jax.Array, "channel node element"], elements: tuple[int, ...], size: int) -> jax.Array:

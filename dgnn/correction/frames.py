@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from dgnn.correction.general.shapes import Shapes
+from dgnn.correction.operators import transposed
 from dgnn.physics import Equation, Euler, Scalar, Values
 
 Fields = Float[jax.Array, "variable *place element"]
@@ -42,13 +43,24 @@ class Frame:
     size: int
     """Nodes along one axis."""
     shapes: Shapes
-    q: Float[jax.Array, "variable node element"]
+    q: Float[jax.Array, "variable element node"]
     centre: Float[jax.Array, " variable"]
     units: Float[jax.Array, " variable"]
+    precision: str
+    """Of the fields, and of all that is made of them."""
+
+    @cached_property
+    def offsets(self) -> Float[jax.Array, " variable"]:
+        """The fields at the first node. Less those, they keep their small signal in a narrower precision."""
+        return jax.lax.stop_gradient(fields_of(self.equation, self.q[:, 0, 0]))
 
     @cached_property
     def fields(self) -> Float[jax.Array, "variable node element"]:
-        return fields_of(self.equation, self.q)
+        """Less the `offsets`."""
+        return transposed((fields_of(self.equation, self.q) - self.offsets[:, None, None]).astype(self.precision))
+
+    def absolute(self, fields: Fields) -> Fields:
+        return fields + _by_variable(self.offsets, fields)
 
     @cached_property
     def fractions(self) -> Float[jax.Array, "node element"]:
@@ -60,22 +72,24 @@ class Frame:
 
     @cached_property
     def means(self) -> Float[jax.Array, "variable element"]:
-        return self.mean(self.fields)
+        return self.absolute(self.mean(self.fields))
 
     @cached_property
     def _point(self) -> object:
-        return self.equation.primitives(tuple(self.q))
+        return self.equation.primitives(tuple(self.q.swapaxes(1, 2)))
 
-    def _root_mean_square(self, values: Scalar) -> Float[jax.Array, " element"]:
-        return jnp.sqrt(self.mean(values * values) + TINY)
+    def _speeds(self) -> tuple[Values, Scalar]:
+        """The root mean square of the wave speed along each axis, and the mean diffusivity."""
+        waves = [self.equation.wave_speed(self._point, list(normal)) for normal in self.shapes.normals]
+        speeds = [jnp.sqrt(self.mean(speed * speed) + TINY) for speed in waves]
+        return speeds, self.mean(self.equation.diffusivity(self._point))
 
     @cached_property
     def rates(self) -> Float[jax.Array, "2 axis element"]:
         """At which waves, and at which diffusion, cross the element along each of its axes."""
-        waves = [self.equation.wave_speed(self._point, list(normal)) for normal in self.shapes.normals]
-        speeds = jnp.stack([self._root_mean_square(speed) for speed in waves])
-        diffusion = 0.5 * self.size**2 * self.mean(self.equation.diffusivity(self._point)) / self.shapes.widths
-        return (jnp.stack([speeds, diffusion]) / self.shapes.widths).astype(self.q.dtype)
+        speeds, diffusivity = self._speeds()
+        diffusion = 0.5 * self.size**2 * diffusivity / self.shapes.widths
+        return (jnp.stack([jnp.stack(speeds), diffusion]) / self.shapes.widths).astype(self.precision)
 
     @cached_property
     def flow_speed(self) -> Float[jax.Array, " element"]:
@@ -129,22 +143,32 @@ class GasFrame(Frame):
 
     @cached_property
     def _sound(self) -> Float[jax.Array, " element"]:
-        return jnp.sqrt(self.equation.gamma * self.means[-1] / self.density).astype(self.q.dtype)
+        return jnp.sqrt(self.equation.gamma * self.means[-1] / self.density).astype(self.precision)
+
+    @cached_property
+    def _speed(self) -> Float[jax.Array, " element"]:
+        """Of the mean flow. It is smooth at rest."""
+        return jnp.sqrt(sum(self.means[1:-1] ** 2) + (1e-3 * self._sound) ** 2)
+
+    def _speeds(self) -> tuple[Values, Scalar]:
+        """Those of the mean state, as a gas's hardly vary within an element."""
+        point = self.equation.primitives(self.equation.state(self.density, list(self.means[1:-1]), self.means[-1]))
+        return [self._sound + self._speed] * self.equation.dim, self.equation.diffusivity(point)
 
     def levels(self) -> Float[jax.Array, "variable element"]:
         """The mean density and pressure are the units, so diffusion's part and the Mach number take their places."""
-        waves, diffusion = self.rates.sum(axis=1)
+        waves, diffusion = map(sum, self.rates)
         velocity = _along(self.shapes.normals, self.means[1:-1])
-        return _joined(diffusion / (waves + diffusion), velocity / self._sound, self.flow_speed / self._sound)
+        return _joined(diffusion / (waves + diffusion), velocity / self._sound, self._speed / self._sound)
 
     def local(self, differences: Fields) -> Fields:
-        velocity = _along(self.shapes.normals * (1 / self._sound), differences[1:-1])
-        stiffness = self.density * self._sound**2
-        return _joined(differences[0] * (1 / self.density), velocity, differences[-1] * (1 / stiffness))
+        factors = 1 / self.density, self.shapes.normals / self._sound, 1 / (self.density * self._sound**2)
+        by_density, by_speed, by_pressure = (factor.astype(differences.dtype) for factor in factors)
+        return _joined(differences[0] * by_density, _along(by_speed, differences[1:-1]), differences[-1] * by_pressure)
 
     def wall_jumps(self, traces: Float[jax.Array, "variable face face_node element"]) -> Scalar:
         velocity, shapes = traces[1:-1], self.shapes
-        through = (velocity * shapes.face_normals).sum(axis=0) * shapes.slip[:, None]
+        through = sum(velocity * shapes.face_normals) * shapes.slip[:, None]
         jump = -2 * (velocity * shapes.no_slip[:, None] + through * shapes.face_normals)
         return jnp.pad(jump, ((1, 1), (0, 0), (0, 0), (0, 0)))
 
@@ -156,7 +180,7 @@ class GasFrame(Frame):
         velocity, mass = self._mean_velocity(change), self.density * change[0]
         push = _along(jnp.swapaxes(self.shapes.duals, 0, 1) * (self.density * self._sound), change[1:-1])
         heat = change[-1] * (self.density * self._sound**2 / (self.equation.gamma - 1))
-        work = (velocity * (push + 0.5 * velocity * mass)).sum(axis=0)
+        work = sum(velocity * (push + 0.5 * velocity * mass))
         return _joined(mass, push + velocity * mass, heat + work).astype(change.dtype)
 
     def from_conserved(self, change: Fields) -> Fields:
@@ -166,7 +190,10 @@ class GasFrame(Frame):
         return self.local(_joined(mass, push / self.density, heat * (self.equation.gamma - 1)))
 
 
-def frame_of(equation: Equation, size: int, shapes: Shapes, q: jax.Array, centre: jax.Array, units: jax.Array) -> Frame:
+def frame_of(
+    equation: Equation, size: int, shapes: Shapes, q: jax.Array, centre: jax.Array, units: jax.Array, precision: str
+) -> Frame:
     """The frames of all elements, for a state (variable, element, *node)."""
-    by_node = q.reshape(*q.shape[:2], -1).swapaxes(1, 2)
-    return (GasFrame if _is_gas(equation) else Frame)(equation, size, shapes, by_node, centre, units)  # type: ignore[arg-type]
+    narrow = jax.tree.map(lambda values: jnp.asarray(values, precision), shapes)
+    kind = GasFrame if _is_gas(equation) else Frame
+    return kind(equation, size, narrow, q.reshape(*q.shape[:2], -1), centre, units, precision)  # type: ignore[arg-type]

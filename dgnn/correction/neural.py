@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
@@ -74,12 +75,12 @@ class NeuralCorrection(Correction):
     """
 
     module: Module | Callable[..., Module]
-    inputs: str = "halo"
+    inputs: str = "neighbours"
     output: str = "forcing"
     coupling: str = "stages"
     interval: int = 1
     precision: str = "float32"
-    floor: float = 0.1
+    floor: float = 0.2
     _kept: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)
 
     takes_any_step = True
@@ -120,7 +121,7 @@ class NeuralCorrection(Correction):
         return self.output == "viscosity"
 
     @staticmethod
-    def widths(solver: Solver, inputs: str = "halo", output: str = "forcing") -> Widths:
+    def widths(solver: Solver, inputs: str = "neighbours", output: str = "forcing") -> Widths:
         """The widths for which to build a module, which depend on the equation and the order, and not on the mesh.
 
         Example:
@@ -205,7 +206,7 @@ class NeuralCorrection(Correction):
     def _encoding(self, solver: Solver, scalings: Scalings) -> Encoding:
         """The one for which these scalings were fitted."""
         encoding, variables = Encoding.of(solver, self.inputs, self.output, self.precision), solver.shape[0]
-        width = len(scalings["input"]) + len(scalings.get("level", ()))
+        width = math.prod(scalings["input"].shape[:2]) + len(scalings.get("level", ()))
         if self.inputs == "graph" and width == _without_jumps(encoding).widths(variables)[0]:
             encoding = _without_jumps(encoding)
         require(

@@ -143,7 +143,7 @@ class StencilCorrection(Correction):
     def outputs(
         self, weights: PyTree, solver: Solver, q: State, t: Scalar, dt: Scalar, memory: Memory, context: None
     ) -> tuple[Outputs, Memory]:
-        if not jax.tree.leaves(memory):  # a subclass may have its own `forcing`
+        if type(self).forcing is not StencilCorrection.forcing:  # a subclass's own
             return Outputs(self.forcing(weights, solver, q, t)), memory
         forcing, memory = self._forcing(weights, solver, q, t, memory)
         return Outputs(forcing), memory

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from dgnn.correction.general.site import Site
 from dgnn.correction.mesh_context import MeshContext, mesh_context
+from dgnn.correction.operators import times
 from dgnn.physics import Scalar
 from dgnn.solver import Solver
 
@@ -28,18 +29,18 @@ def face_neighbours(fields: Fields, mesh: MeshContext) -> list[Fields]:
 
 def with_halo(fields: Fields, mesh: MeshContext) -> Fields:
     """One more node on every side. A corner of the halo is the mean over the ways round to it, face by face."""
-    dim, size = fields.ndim - 2, fields.shape[1] + 2
-    own = wide = jnp.pad(fields, [(0, 0), *[(1, 1)] * dim, (0, 0)])
-    ways = np.isin(np.indices([size] * dim), (0, size - 1)).sum(axis=0).clip(1)[..., None].astype(fields.dtype)
-    for _ in range(dim):  # first the faces are filled, then the edges, then the corners
-        layers = [jax.lax.index_in_dim(wide, end, 1 + axis) for axis in range(dim) for end in (1, size - 2)]
-        flat = jnp.stack([layer.reshape(len(fields), -1, fields.shape[-1]) for layer in layers], axis=1)
-        beyond, wide = Site(mesh.shapes, mesh.halo_meeting).beyond(flat), own
-        for face, layer in enumerate(layers):
-            widths = [(0, 0)] * fields.ndim
-            widths[1 + face // 2] = (size - 1, 0) if face % 2 else (0, size - 1)
-            wide += jnp.pad(beyond[:, face].reshape(layer.shape), widths) / ways
-    return wide
+    (variables, *nodes, elements), size = fields.shape, fields.shape[1] + 2
+    places, eye = np.indices([size] * len(nodes)).reshape(len(nodes), -1), np.eye(size ** len(nodes))
+    ways = np.isin(places, (0, size - 1)).sum(axis=0)
+    inside = np.stack([eye[line == end] for line in places for end in (1, size - 2)])
+    outside = np.vstack([eye[line == end] for line in places for end in (0, size - 1)]).T / ways.clip(1)[:, None]
+    own, site = fields.reshape(variables, -1, elements), Site(mesh.shapes, mesh.halo_meeting)
+    given = sent = times(inside[..., ways == 0], own)
+    for _ in nodes:  # first the faces are filled, then the edges, then the corners
+        received = site.beyond(sent).reshape(variables, -1, elements)
+        sent = given + times(inside @ outside, received)
+    wide = times(eye[:, ways == 0], own) + times(outside, received)
+    return wide.reshape(variables, *[size] * len(nodes), elements)
 
 
 def follows_box(solver: Solver) -> bool:

@@ -74,9 +74,10 @@ class CorrectedSolver:
         """share(states, dt): the fraction of elements outside the model's range. None if it does not fade."""
         return self._correction.faded_share(self.weights, self.solver)
 
-    def forces(self, q: State, t: Scalar, dt: Scalar) -> dict[str, jax.Array]:
-        """As `Solver.forces`, with what the correction hands to the walls in a step of `dt`."""
-        forces, shares = self.solver.forces(q, t), self.wall_shares
+    def forces(self, q: State, t: Scalar, dt: Scalar, carry: PyTree = None) -> dict[str, jax.Array]:
+        """As `Solver.forces`, with any eddy viscosity, and what the correction hands to the walls in a step of `dt`."""
+        viscosity = self.outputs(q, t, dt, carry).viscosity if self._correction.gives_viscosity else None
+        forces, shares = self.solver.forces(q, t, viscosity), self.wall_shares
         if shares is None or not forces:
             return forces
         return jax.tree.map(jnp.add, forces, shares(q[:, self.solver.walls.elements], dt))

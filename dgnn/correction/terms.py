@@ -1,12 +1,12 @@
-"""From a network's outputs, as pure numbers, to a term of the equation. All of it is in the state's precision."""
+"""From a network's outputs, as pure numbers, to a term of the equation."""
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from dgnn.correction.features import Operators, times
 from dgnn.correction.frames import Frame
 from dgnn.correction.mesh_context import MeshContext
+from dgnn.correction.operators import Operators, times
 
 Nodal = Float[jax.Array, "variable node element"]
 VISCOSITY = 0.1
@@ -16,18 +16,18 @@ LEAST_SPEED = 0.05
 
 
 def mean_rate(frame: Frame) -> Float[jax.Array, " element"]:
-    return frame.rates.sum(axis=0).mean(axis=0)
+    return sum(frame.rates[0] + frame.rates[1]) / frame.equation.dim
 
 
 def stretch(frame: Frame, operators: Operators) -> Float[jax.Array, "node element"]:
     """The element's mean Jacobian over each node's."""
     weights = operators.basis.tensor_weights(operators.dim).reshape(-1, 1) / 2**operators.dim
-    return weights.astype(frame.q.dtype) / frame.fractions
+    return weights.astype(frame.precision) / frame.fractions
 
 
 def source(frame: Frame, operators: Operators, values: Nodal) -> Nodal:
     """Values with no mean on the reference element keep the totals of a curved one too."""
-    return frame.to_conserved(values * mean_rate(frame)) * stretch(frame, operators)
+    return frame.to_conserved(values * (mean_rate(frame) * stretch(frame, operators)))
 
 
 def _weak_derivative(operators: Operators) -> Float[np.ndarray, "node flux"]:
@@ -60,13 +60,14 @@ def divergence(
 ) -> Nodal:
     """Minus the divergence of fluxes along the element's own axes. The sides of a face share the mean of theirs."""
     shapes, (dim, variables, _, elements) = frame.shapes, values.shape
-    sizes = frame.rates.sum(axis=0) * (shapes.volumes.sum(axis=0) / 2**dim)
+    sizes = (frame.rates[0] + frame.rates[1]) * (shapes.volumes.sum(axis=0) / 2**dim)
     fluxes = frame.to_conserved(values.swapaxes(0, 1) * sizes[:, None]).reshape(variables, -1, elements)
+    fluxes = fluxes.astype(frame.q.dtype)  # whatever they are, the rest conserves to the state's round-off
     outflows = times(_outflows(operators), fluxes)
     # On a boundary a face meets itself, so nothing passes.
     shared = 0.5 * (outflows - mesh.site.beyond(outflows))
     lost = times(_onto_nodes(operators), shared.reshape(variables, -1, elements))
-    return (times(_weak_derivative(operators), fluxes) - lost) / shapes.volumes
+    return (times(_weak_derivative(operators), fluxes) - lost) / mesh.shapes.volumes
 
 
 def eddy_viscosity(frame: Frame, values: Float[jax.Array, "node element"]) -> Float[jax.Array, "node element"]:

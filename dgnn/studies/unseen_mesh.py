@@ -1,0 +1,57 @@
+"""A graph network, trained on several meshes and scored on others that it never saw."""
+
+import dataclasses
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from dgnn.correction import GraphNetwork, NeuralCorrection
+from dgnn.integrate.reference import reference
+from dgnn.integrate.trajectory import Trajectory
+from dgnn.learning.evaluation import Evaluation, evaluate
+from dgnn.learning.fitting import fit
+from dgnn.mesh.generators import rough_square
+from dgnn.physics import problems
+from dgnn.physics.condition import Periodic
+from dgnn.solver import Scheme, Solver
+from dgnn.support import console
+
+SCHEME = Scheme(surface_flux="roe", time="ck45")
+ELEMENT_WIDTH = 2 * np.pi / 16
+"""That of `equation=dhit2d`."""
+T_END, SAVE_EVERY, INTERVAL = 2.0, 0.02, 2
+TRAINING, VALIDATION, UNSEEN = range(24), range(24, 26), range(100, 105)
+"""The seeds, each of which gives a mesh and a flow."""
+UPDATES = 12_000
+
+
+def turbulence(seed: int, elements: int) -> Solver:
+    """P3 for decaying turbulence, on a periodic square whose vertices are moved at random."""
+    side = elements * ELEMENT_WIDTH
+    problem = dataclasses.replace(
+        problems.dhit2d(seed=seed, bounds=[[0, side]] * 2), boundaries={"default": Periodic()}
+    )
+    roughness = np.random.default_rng(seed).uniform(0.1, 0.25)
+    return Solver(problem, rough_square(elements, side, roughness, seed), 3, SCHEME)
+
+
+def references(seeds: Iterable[int], elements: int) -> list[Trajectory]:
+    return [reference(turbulence(seed, elements), order=7, t_end=T_END, save_every=SAVE_EVERY) for seed in seeds]
+
+
+def study(folder: Path, updates: int = UPDATES) -> Evaluation:
+    """Trains on meshes of 8 x 8 elements, and scores on meshes of 16 x 16. It writes errors.csv and model.npz."""
+    data, validation = references(TRAINING, 8), references(VALIDATION, 8)
+    correction = NeuralCorrection(GraphNetwork(), inputs="graph", output="flux", interval=INTERVAL)
+    began = time.perf_counter()
+    model = fit(correction, data, validation=validation, n_unroll=3, updates=updates, replay=16)
+    minutes = (time.perf_counter() - began) / 60
+    result = evaluate(model, references(UNSEEN, 16))
+    folder.mkdir(parents=True, exist_ok=True)
+    model.save(folder / "model.npz")
+    result.to_csv(folder / "errors.csv")
+    console.table("On unseen meshes", result.columns, result.rows())
+    console.say(f"{minutes:.1f} minutes of training. The median error reduction at t={T_END:g} is {result.median:.2f}.")
+    return result
