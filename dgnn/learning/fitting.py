@@ -30,6 +30,8 @@ from dgnn.support.errors import require, require_above, require_count
 
 log = logging.getLogger(__name__)
 DEFAULT_UPDATES = 1000
+DEFAULT_REPLAY = 16
+"""From the reference's own states, a network learns to cancel the scheme's dissipation, and then drifts in a run."""
 
 
 def _start_of(start: Model | Trained | Start | str | Path | None, solver: Solver) -> Start | None:
@@ -90,7 +92,8 @@ def fit(
         batch_size: the rollouts in an update. By default one.
         seed: fixes the first weights, the order of the rollouts, and dropout. By default 0.
         start: a model of this correction to carry on from.
-        replay: the slots of a replay buffer, from which rollouts start where the model left earlier ones.
+        replay: the slots of a replay buffer, from which rollouts start where the model left earlier ones. By default
+            there are 16, or twice the batch; and none for a `window_loss` alone. With 0, all start from the data.
         devices: how many devices share each batch.
         folder: gets checkpoints, losses.csv and the model. The same call resumes from it, and any other is refused.
         callbacks: functions that are given an `Epoch`, at the start and after every epoch of up to 100 updates.
@@ -114,6 +117,9 @@ def fit(
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
     require(all(map(callable, callbacks)), "Each of fit's callbacks must be a function of one argument, an Epoch.")
     has_own_rule = optimizer is not None and not isinstance(optimizer, str)
+    if replay is None and recipe is None and (loss is not None or window_loss is None):
+        require_count("batch_size", 1 if batch_size is None else batch_size)
+        replay = max(DEFAULT_REPLAY, 2 * (batch_size or 1))
     chosen = _recipe_of(recipe, has_own_rule, batch_size=batch_size, seed=seed, pool=replay)
     if recipe is not None and updates is None:
         require(not callable(n_unroll) and not isinstance(n_unroll, dict), "This schedule for n_unroll needs updates.")
