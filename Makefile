@@ -13,7 +13,7 @@ PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tune
 
 .PHONY: run install develop test test-all lint docs bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .PHONY: model-2d general-box general-walls general-random general-tuning general-pareto
-.PHONY: model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend
+.PHONY: model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend unseen-mesh
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -137,6 +137,9 @@ general-pareto: $(INSTALLED)
 
 trained-blend: $(INSTALLED)
 	$(BIN)/python benchmarks/study_blend.py $(COMMON)
+
+unseen-mesh: $(INSTALLED)
+	$(BIN)/python -m dgnn.studies.unseen_mesh $(OUT)/unseen-mesh
 
 pareto: $(INSTALLED)
 	$(DGNN) pareto model=dhit2d-p3 threads=1 $(COMMON)

@@ -67,10 +67,6 @@ class Unsupported(nn.Module):
     @nn.compact
     def __call__(self, rows):
         layers = {
-            "dropout": lambda: nn.Dropout(0.1, deterministic=False)(rows),
-            "batch statistics": lambda: nn.BatchNorm(use_running_average=False)(rows),
-            "mode": lambda: nn.Dropout(0.1)(rows),
-            "state in count": lambda: rows + self.variable("count", "calls", lambda: 0.0).value,
             "complex values": lambda: 1j * rows,
             "cannot hold": lambda: rows + self.param("pair", lambda key: (jnp.ones(1), jnp.ones(2)))[0],
         }
@@ -231,9 +227,7 @@ def test_a_complex_weight_moves_downhill(optimizer):
     assert np.asarray(-uphill) == pytest.approx([1 + 1j, -1 - 1j], rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "kind", ["dropout", "batch statistics", "mode", "state in count", "complex values", "cannot hold"]
-)
+@pytest.mark.parametrize("kind", ["complex values", "cannot hold"])
 def test_a_module_that_cannot_be_trained_is_refused_by_name_before_any_work(dgnn, kind):
     message = dgnn("train", *BURGERS, *network("Unsupported"), f"+network.kind='{kind}'", fails=True).err
     assert kind in message and not Path("outputs").exists()

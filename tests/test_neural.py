@@ -14,7 +14,19 @@ from meshes import jumbled, wavy
 from test_boundaries import gas
 from test_general import SCHEME, WALLS, walled
 
-from dgnn import CorrectedSolver, DgnnError, Guard, Mesh, Solver, StencilCorrection, Wall, problems
+from dgnn import (
+    CorrectedSolver,
+    DgnnError,
+    Euler,
+    Guard,
+    Mesh,
+    Problem,
+    Scheme,
+    Solver,
+    StencilCorrection,
+    Wall,
+    problems,
+)
 from dgnn.correction import CNN, GraphNetwork, Memory, NeuralCorrection, Samples, build_correction, spec_of
 from dgnn.correction.mesh_context import mesh_context
 from dgnn.correction.stencils import STENCILS, face_neighbours, with_halo
@@ -216,7 +228,7 @@ def test_a_network_that_would_see_the_padding_gets_none():
     [
         lambda: NeuralCorrection(Stateful(), coupling="after_step"),
         lambda: NeuralCorrection(StatefulNnx(*NeuralCorrection.widths(burgers()), nnx.Rngs(0))),
-        lambda: StencilCorrection(StatefulNnx),
+        pytest.param(lambda: StencilCorrection(StatefulNnx), marks=pytest.mark.slow),
     ],
 )
 def test_dropout_statistics_complex_weights_and_a_carry_work_and_survive_json(make):
@@ -246,6 +258,16 @@ def test_a_guard_keeps_a_wild_forcing_in_the_stages_from_adding_energy():
     assert guarded == 1 and relative(after, solver.step(q, 0.0, DT)) < 1e-12
 
 
+def test_layers_get_the_mode_that_a_module_does_not_pass_on():
+    module = nn.Sequential([nn.BatchNorm(), nn.Dropout(0.5), nn.Dropout(0.5, deterministic=False), nn.Dense(3)])
+    model, q = corrected(NeuralCorrection(module), burgers()), state(burgers())
+    forcing = jax.jit(
+        lambda t, key: model.correction.outputs(model.weights, burgers(), q, t, DT, Memory(key=key), None)
+    )
+    run, again, trained = (forcing(*own)[0].forcing[0, 1:-1] for own in ((0.0, None), (1.0, None), (0.0, KEY)))
+    assert (run == again).all() and (run != trained).all()
+
+
 def test_a_subclass_keeps_its_own_forcing_in_training():
     class Constant(StencilCorrection):
         def forcing(self, weights, solver, q, t):
@@ -259,6 +281,21 @@ def test_a_subclass_keeps_its_own_forcing_in_training():
 def test_a_graph_network_for_an_elements_own_values_runs_on_those():
     correction = NeuralCorrection(Messages(3, 3, rngs=nnx.Rngs(0)), "graph")
     assert np.abs(outputs(corrected(correction, burgers()), state(burgers())).forcing).min() > 0
+
+
+@pytest.mark.slow
+def test_the_blend_is_a_correction_that_conserves_and_has_a_gradient():
+    scheme = Scheme(shock_capturing=True)
+    solver = Solver(Problem(equation=Euler(dim=1)), Mesh([4], [[0, 1]]), 3, scheme, backend="xla")
+    correction, q = build_correction({"_target_": "dgnn.correction.Blend", "units": 2}, solver), rough_state(solver)
+
+    def step(params):
+        after = corrected(correction, solver, (params, {})).step(q, 0.0, DT)
+        return (after**2).sum(), after
+
+    gradient, after = jax.jit(jax.grad(step, has_aux=True))(correction.init(KEY, solver, {}))
+    assert correction.coupling == "blend" and spec_of(correction)["units"] == 2
+    assert relative(totals(solver, after), totals(solver, q)) < 1e-14 and gradient["offset"] != 0
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from dgnn.correction.frames import Frame
 from dgnn.correction.mesh_context import MeshContext
 from dgnn.correction.operators import Operators, times
 from dgnn.correction.stencils import with_halo
+from dgnn.physics import Scalar
 
 Columns = Float[jax.Array, "feature element"]
 OnFaces = Float[jax.Array, "variable face face_node element"]
@@ -54,7 +55,7 @@ class Features:
         """The fields and their outward derivatives, each scaled so that the first mode that is lost counts as one."""
         operators, shapes = self.operators, frame.shapes
         faces, lost = np.arange(2 * operators.dim), Legendre.basis(operators.basis.size)
-        traces = [times(operators.faces, frame.fields)]
+        traces: list[Scalar] = [times(operators.faces, frame.fields)]
         if self.derivatives > 1:  # along the true normal, so that a kink in the mesh makes no jump
             by_axis = [
                 times(operators.faces @ along / lost.deriv()(1), frame.fields) for along in operators.derivatives

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from dgnn.correction.general.shapes import Shapes
@@ -23,7 +24,7 @@ def _is_gas(equation: Equation) -> bool:
     return isinstance(equation, Euler) and len(equation.variables) == equation.dim + 2
 
 
-def fields_of(equation: Equation, q: Values) -> Fields:
+def fields_of(equation: Equation, q: Fields | np.ndarray) -> Fields:
     """What a network reads: a gas's density, velocity and pressure, or any other equation's observables."""
     if not _is_gas(equation):
         return jnp.stack(equation.observables(tuple(q)))
@@ -127,7 +128,7 @@ def _along(frame: Scalar, vectors: Fields) -> Fields:
     return jnp.stack([sum(entry * part for entry, part in zip(row, vectors)) for row in frame])
 
 
-def _joined(density: jax.Array, vector: jax.Array, last: jax.Array) -> Fields:
+def _joined(density: Scalar, vector: jax.Array, last: jax.Array) -> Fields:
     return jnp.concatenate([density[None], vector, last[None]])
 
 

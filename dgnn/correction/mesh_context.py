@@ -62,14 +62,20 @@ def _made(solver: Solver) -> MeshContext:
     table, dim = solver.boundaries.table, solver.mesh.dim
     is_open = table.beyond == OPEN
     beyond = np.where(is_open, np.arange(len(is_open)), table.beyond)
-    by_slot = *np.divmod(beyond, 2 * dim), table.turn * ~is_open, face_kinds(solver.problem, solver.boundaries)
-    positions = solver.current_geometry.x.reshape(dim, table.elements, -1).transpose(2, 0, 1)
+    neighbours, neighbour_faces = np.divmod(beyond, 2 * dim)
+
+    def by_face(by_slot: np.ndarray) -> np.ndarray:
+        return by_slot.reshape(table.elements, -1).T.astype(np.int32)
+
     return MeshContext(
-        site_of(solver),
-        meeting_places(table, solver.basis.size + 2),
-        *(values.reshape(table.elements, -1).T.astype(np.int32) for values in by_slot),
-        positions.astype(solver.dtype),
-        np.ones(table.elements, bool),
+        site=site_of(solver),
+        halo_meeting=meeting_places(table, solver.basis.size + 2),
+        neighbours=by_face(neighbours),
+        neighbour_faces=by_face(neighbour_faces),
+        turns=by_face(table.turn * ~is_open),
+        kinds=by_face(face_kinds(solver.problem, solver.boundaries)),
+        positions=solver.current_geometry.x.reshape(dim, table.elements, -1).transpose(2, 0, 1).astype(solver.dtype),
+        is_real=np.ones(table.elements, bool),
     )
 
 
@@ -155,15 +161,22 @@ def module_context(
         return jnp.moveaxis(jnp.asarray(values), -1, 0)
 
     logarithms, crossed = jnp.log(shapes.widths), solver.basis.size * dt * rates.reshape(-1, rates.shape[-1])
-    numbers = [logarithms - logarithms.mean(axis=0), shapes.skews, shapes.size_ratios]
+    numbers: list[Scalar] = [logarithms - logarithms.mean(axis=0), shapes.skews, shapes.size_ratios]
     numbers += [1 - shapes.inner, shapes.slip, shapes.no_slip, jnp.log1p(crossed)]
-    floats = jnp.concatenate(numbers), mesh.positions, shapes.volumes * mesh.is_real, shapes.widths, shapes.normals
     return Context(
-        *(first(narrow(values)) for values in floats),
-        *map(first, (mesh.kinds, mesh.neighbours, mesh.neighbour_faces, mesh.turns, mesh.is_real)),
-        narrow(t),
-        narrow(dt),
-        {name: narrow(value) for name, value in solver.equation.parameters.items()},
-        solver.basis.size,
-        periodic,
+        features=narrow(jnp.concatenate(numbers).T),
+        positions=narrow(first(mesh.positions)),
+        volumes=narrow(first(shapes.volumes * mesh.is_real)),
+        widths=narrow(first(shapes.widths)),
+        normals=narrow(first(shapes.normals)),
+        face_kinds=first(mesh.kinds),
+        neighbours=first(mesh.neighbours),
+        neighbour_faces=first(mesh.neighbour_faces),
+        turns=first(mesh.turns),
+        is_real=first(mesh.is_real),
+        t=narrow(t),
+        dt=narrow(dt),
+        parameters={name: narrow(value) for name, value in solver.equation.parameters.items()},
+        nodes=solver.basis.size,
+        periodic=periodic,
     )

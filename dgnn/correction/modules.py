@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +101,8 @@ class LinenNetwork(Network):
         """A mode goes to the field of its name, or to the argument if the field is None or missing."""
         fields, modes = {field.name for field in dataclasses.fields(self.module)}, _modes(training)
         passed = {name for name in self.arguments if name not in fields or getattr(self.module, name) is None}
-        module = self.module.clone(**{name: modes[name] for name in modes.keys() & fields - passed})
+        changed: dict[str, Any] = {name: modes[name] for name in modes.keys() & (fields - passed)}
+        module = self.module.clone(**changed)
         offered = call.offered | {name: modes[name] for name in modes.keys() & passed}
 
         def method(bound: nn.Module) -> PyTree:
@@ -147,7 +148,8 @@ class NnxNetwork(Network):
         self._variables = dict(nnx.to_flat_state(state))
 
     def _trees(self, module: nnx.Module) -> tuple[Tree, Tree]:
-        params, statistics = {}, {}
+        params: dict[tuple[str, ...], jax.Array] = {}
+        statistics: dict[tuple[str, ...], jax.Array] = {}
         for path, variable in nnx.to_flat_state(nnx.state(module)):
             if path in self._variables and not isinstance(variable, nnx.RngState) and _value(variable) is not None:
                 (params if isinstance(variable, nnx.Param) else statistics)[tuple(map(str, path))] = _value(variable)

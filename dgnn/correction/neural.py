@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -200,7 +201,7 @@ class NeuralCorrection(Correction):
     def _checked_encoding(self, solver: Solver) -> Encoding:
         self._require_suitable(solver)
         box = tuple(solver.geometry.box.elements) if self.inputs == "grid" else None
-        kind = (type(solver.equation), solver.equation.dim, solver.basis, box)
+        kind = (tuple(solver.equation.parameters), solver.shape[0], solver.equation.dim, solver.basis, box)
         return self._once(("encoding", kind), lambda: self._fitting_encoding(solver))
 
     def _encoding(self, solver: Solver, scalings: Scalings) -> Encoding:
@@ -317,11 +318,17 @@ class NeuralCorrection(Correction):
     ) -> tuple[Outputs, Memory]:
         mesh, scalings = self._mesh(solver, context), weights.scalings
         encoding = self._encoding(solver, scalings)
-        frame = encoding.frame(solver.equation, mesh, q, scalings)
-        x, size = encoding.inputs(frame, mesh, ends_of(solver, t), scalings)
-        caller = self._caller(encoding, solver, mesh, x, frame.rates, t, dt)
-        y, memory = caller(weights.params, weights.statistics, memory, t)
-        return encoding.outputs(frame, mesh, y, size, scalings), memory
+
+        # Reverse mode keeps the products alone. Working out all else again is faster than storing it.
+        @partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.dots_saveable)
+        def run(q: State, memory: Memory) -> tuple[Outputs, Memory]:
+            frame = encoding.frame(solver.equation, mesh, q, scalings)
+            x, size = encoding.inputs(frame, mesh, ends_of(solver, t), scalings)
+            caller = self._caller(encoding, solver, mesh, x, frame.rates, t, dt)
+            y, memory = caller(weights.params, weights.statistics, memory, t)
+            return encoding.outputs(frame, mesh, y, size, scalings), memory
+
+        return run(q, memory)
 
     def forcing(self, weights: NeuralWeights, solver: Solver, q: State, t: Scalar, dt: Scalar | None = None) -> State:
         """What a corrected step of `dt` from `q` adds to dq/dt. The default is the longest stable step."""

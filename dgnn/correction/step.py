@@ -192,6 +192,7 @@ class CorrectedSolver:
         return state, hold * guarded
 
     def _after_steps(self, q: State, outputs: Outputs, t: Scalar, short: Scalar) -> tuple[State, Scalar]:
+        assert outputs.forcing is not None
         solver, change = self.solver, jnp.asarray(short, q.dtype) * outputs.forcing
 
         def part(index: Scalar, running: tuple[State, Scalar]) -> tuple[State, Scalar]:

@@ -1,6 +1,7 @@
 """From a network's outputs, as pure numbers, to a term of the equation."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -16,7 +17,7 @@ LEAST_SPEED = 0.05
 
 
 def mean_rate(frame: Frame) -> Float[jax.Array, " element"]:
-    return sum(frame.rates[0] + frame.rates[1]) / frame.equation.dim
+    return jnp.asarray(sum(frame.rates[0] + frame.rates[1])) / frame.equation.dim
 
 
 def stretch(frame: Frame, operators: Operators) -> Float[jax.Array, "node element"]:

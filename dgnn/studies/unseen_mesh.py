@@ -1,6 +1,7 @@
 """A graph network, trained on several meshes and scored on others that it never saw."""
 
 import dataclasses
+import sys
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,6 +13,7 @@ from dgnn.integrate.reference import reference
 from dgnn.integrate.trajectory import Trajectory
 from dgnn.learning.evaluation import Evaluation, evaluate
 from dgnn.learning.fitting import fit
+from dgnn.learning.state_loss import StateLoss
 from dgnn.mesh.generators import rough_square
 from dgnn.physics import problems
 from dgnn.physics.condition import Periodic
@@ -24,6 +26,8 @@ ELEMENT_WIDTH = 2 * np.pi / 16
 T_END, SAVE_EVERY, INTERVAL = 2.0, 0.02, 2
 TRAINING, VALIDATION, UNSEEN = range(24), range(24, 26), range(100, 105)
 """The seeds, each of which gives a mesh and a flow."""
+LOSS = StateLoss(weights=(1, 1, 1, 0.01))
+"""At a low Mach number, sound makes the error of the energy far larger than that of the momentum."""
 UPDATES = 12_000
 
 
@@ -46,7 +50,7 @@ def study(folder: Path, updates: int = UPDATES) -> Evaluation:
     data, validation = references(TRAINING, 8), references(VALIDATION, 8)
     correction = NeuralCorrection(GraphNetwork(), inputs="graph", output="flux", interval=INTERVAL)
     began = time.perf_counter()
-    model = fit(correction, data, validation=validation, n_unroll=3, updates=updates, replay=16)
+    model = fit(correction, data, validation=validation, loss=LOSS, n_unroll=3, updates=updates, replay=16)
     minutes = (time.perf_counter() - began) / 60
     result = evaluate(model, references(UNSEEN, 16))
     folder.mkdir(parents=True, exist_ok=True)
@@ -55,3 +59,7 @@ def study(folder: Path, updates: int = UPDATES) -> Evaluation:
     console.table("On unseen meshes", result.columns, result.rows())
     console.say(f"{minutes:.1f} minutes of training. The median error reduction at t={T_END:g} is {result.median:.2f}.")
     return result
+
+
+if __name__ == "__main__":
+    study(Path(sys.argv[1] if sys.argv[1:] else "outputs/unseen-mesh"))
