@@ -23,6 +23,7 @@ import dgnn
 from dgnn import DgnnError, Flow, NeuralCorrection, Recipe, Trajectory, fit
 from dgnn.learning.optimizers import Optimizer
 from dgnn.learning.replay import Origin
+from dgnn.learning.state_loss import acoustic_weights
 from dgnn.learning.timetable import UpdateTimetable
 from dgnn.learning.windows import Windows
 
@@ -233,3 +234,12 @@ def test_the_command_line_takes_a_users_loss_and_optimizer(dgnn):
     assert own["uncorrected_loss"] == pytest.approx(4 * usual["uncorrected_loss"])
     assert own["learning_rate"] == pytest.approx([0.003] * 2)
     assert "cannot be imported" in dgnn(*settings, "training.loss={_target_:no.such}", fails=True).err
+
+
+def test_the_default_weights_make_a_sound_waves_variables_alike():
+    solver = ring(6).solver
+    rest, sound, size = np.ones(solver.shape[1:]), 300.0, 1e-6
+    still = np.stack(solver.equation.state(rest, [0 * rest] * 2, sound**2 / 1.4))
+    wave = np.stack(solver.equation.state(rest + size, [size * sound * rest, 0 * rest], sound**2 * (1 / 1.4 + size)))
+    weighted = acoustic_weights(solver, still) * (wave - still)[:, 0, 0, 0]
+    assert weighted[[0, 1, 3]] == pytest.approx([size * sound] * 3, rel=0.05)

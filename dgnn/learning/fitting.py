@@ -1,7 +1,7 @@
 """`fit`, the one trainer."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dgnn.correction import Correction, as_correction
-from dgnn.learning.data import Data, Flow, flows_of
+from dgnn.learning.data import Data, Flow, flows_of, sound_states
 from dgnn.learning.flow_steps import with_steps
 from dgnn.learning.history import COLUMNS, Epoch
 from dgnn.learning.identity import Identity
@@ -18,15 +18,17 @@ from dgnn.learning.objective import LossFunction, objective_of
 from dgnn.learning.optimizers import Optimizer, OptimizerLike
 from dgnn.learning.progress import Progress, verdict
 from dgnn.learning.recipe import Recipe
+from dgnn.learning.requirements import require_fitting
 from dgnn.learning.running import Callback, run_to_end
 from dgnn.learning.setting_up import Setup
+from dgnn.learning.state_loss import acoustic_weights
 from dgnn.learning.timetable import Horizons, Timetable, UpdateTimetable, listed
 from dgnn.learning.trained import Trained, model_of
 from dgnn.learning.trainer import Start
 from dgnn.learning.training_folder import claimed, write_result
 from dgnn.solver import Solver
 from dgnn.support import console
-from dgnn.support.errors import require, require_above, require_count
+from dgnn.support.errors import DgnnError, require, require_above, require_count
 
 log = logging.getLogger(__name__)
 DEFAULT_UPDATES = 1000
@@ -46,14 +48,35 @@ def _start_of(start: Model | Trained | Start | str | Path | None, solver: Solver
     return model.params, model.scalings
 
 
-def _recipe_of(recipe: Recipe | None, has_own_rule: bool, **given: int | None) -> Recipe:
-    """A user's own Optax rule is all that acts on the gradient, unless a recipe asks for clipping."""
-    usual = Recipe(optimizer="soap", learning_rate=3e-3, decay="cosine", clip=None if has_own_rule else 1.0)
+def _usual_recipe(flow: Flow, has_own_rule: bool, batch_size: int, replays: bool) -> Recipe:
+    """For training on this `flow` and its like. A user's own Optax rule is all that acts on the gradient."""
+    require_count("batch_size", batch_size)
+    return Recipe(
+        optimizer="soap",
+        learning_rate=3e-3,
+        decay="cosine",
+        clip=None if has_own_rule else 1.0,
+        weights=acoustic_weights(flow.own_solver, next(sound_states(flow, "training flow 0"))),
+        pool=max(DEFAULT_REPLAY, 2 * batch_size) if replays else 0,
+    )
+
+
+def _overridden(recipe: Recipe, **given: int | None) -> Recipe:
     settings = {name: value for name, value in given.items() if value is not None}
-    made = replace(recipe or usual, **settings)  # type: ignore[arg-type]
+    made = replace(recipe, **settings)  # type: ignore[arg-type]
     require_count("batch_size", made.batch_size)
     require_count("replay", made.pool, made.batch_size if made.pool else 0)
     return made
+
+
+def _timetable_of(recipe: Recipe, n_unroll: Horizons, updates: int | None) -> tuple[Recipe, Timetable]:
+    """By `updates`, with a recipe whose epochs span them; or else by the recipe's own epochs."""
+    if updates is not None:
+        timetable = UpdateTimetable.of(n_unroll, updates, recipe.updates_per_epoch)
+        return replace(recipe, epochs=timetable.epochs, updates_per_epoch=timetable.per_epoch), timetable
+    if callable(n_unroll) or isinstance(n_unroll, Mapping):
+        raise DgnnError("This schedule for n_unroll counts updates, and the recipe counts epochs. Give updates.")
+    return recipe, Timetable(listed(n_unroll), recipe.epochs)
 
 
 def fit(
@@ -82,7 +105,8 @@ def fit(
         correction: the network, and how it joins the step: a `NeuralCorrection`, say.
         data: trajectories with evenly spaced snapshots, on any mix of meshes and parameters.
         validation: trajectories that training never sees. The model keeps the weights that do best on them.
-        loss: `loss(q, target, solver)` gives a scalar, which is averaged over a rollout. By default it is `StateLoss`.
+        loss: `loss(q, target, solver)` gives a scalar, which is averaged over a rollout. By default it is
+            `StateLoss`, with weights that give each variable of a gas the units of its momentum.
         window_loss: `window_loss(qs, targets, solver)` sees a whole rollout. Given with `loss`, the two are added.
             Given alone, it needs no targets: where the data are shorter than a rollout, it gets None for them.
         optimizer: any of Optax's. By default it is SOAP, with a rate that falls from 0.003 along a cosine.
@@ -98,7 +122,7 @@ def fit(
         folder: gets checkpoints, losses.csv and the model. The same call resumes from it, and any other is refused.
         callbacks: functions that are given an `Epoch`, at the start and after every epoch of up to 100 updates.
         dt: one solver step. By default each trajectory gets a stable one that divides its spacing.
-        recipe: any further settings, such as noise.
+        recipe: further settings, such as noise. Its own defaults, which are the paper's, then replace those above.
 
     Returns:
         The model of the best epoch.
@@ -116,27 +140,23 @@ def fit(
     )
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
     require(all(map(callable, callbacks)), "Each of fit's callbacks must be a function of one argument, an Epoch.")
-    has_own_rule = optimizer is not None and not isinstance(optimizer, str)
-    if replay is None and recipe is None and (loss is not None or window_loss is None):
-        require_count("batch_size", 1 if batch_size is None else batch_size)
-        replay = max(DEFAULT_REPLAY, 2 * (batch_size or 1))
-    chosen = _recipe_of(recipe, has_own_rule, batch_size=batch_size, seed=seed, pool=replay)
-    if recipe is not None and updates is None:
-        require(not callable(n_unroll) and not isinstance(n_unroll, dict), "This schedule for n_unroll needs updates.")
-        timetable = Timetable(listed(n_unroll), chosen.epochs)  # type: ignore[arg-type]
-    else:
-        timetable = UpdateTimetable.of(
-            n_unroll, DEFAULT_UPDATES if updates is None else updates, chosen.updates_per_epoch
-        )
-        chosen = replace(chosen, epochs=timetable.epochs, updates_per_epoch=timetable.per_epoch)
-    objective, rule = objective_of(chosen, loss, window_loss), Optimizer.of(chosen, optimizer)
-
     flows, held_out = flows_of(data, "training"), flows_of(validation, "validation")
     require(flows, "There is no trajectory to train on. Give one or more, as dgnn.reference makes them.")
+    require_fitting(flows, "training", flows[0].own_solver, 1)
+
+    if recipe is None:
+        has_own_rule = optimizer is not None and not isinstance(optimizer, str)
+        replays = loss is not None or window_loss is None
+        recipe = _usual_recipe(flows[0], has_own_rule, 1 if batch_size is None else batch_size, replays)
+        updates = DEFAULT_UPDATES if updates is None else updates
+    recipe = _overridden(recipe, batch_size=batch_size, seed=seed, pool=replay)
+    recipe, timetable = _timetable_of(recipe, n_unroll, updates)
+    objective, rule = objective_of(recipe, loss, window_loss), Optimizer.of(recipe, optimizer)
+
     one_step = not as_correction(correction).takes_any_step
     stepped = with_steps([*flows, *held_out], correction.hold, dt, one_step)
     flows, held_out, weights = stepped[: len(flows)], stepped[len(flows) :], _start_of(start, flows[0].own_solver)
-    setup = Setup(correction, flows, held_out, chosen, timetable, objective, rule, weights, devices)
+    setup = Setup(correction, flows, held_out, recipe, timetable, objective, rule, weights, devices)
 
     trainer, path = setup.trainer(), None if folder is None else Path(folder).expanduser()
     settings = Identity.of(trainer, weights).readable() | {timetable.unit: timetable.length} if path else {}

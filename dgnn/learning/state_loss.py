@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from dgnn.analysis.norms import safe_root
 from dgnn.learning.weighted_loss import Addable
+from dgnn.physics import Euler
 from dgnn.solver import Solver
 from dgnn.solver.precision import full_precision
 from dgnn.support.errors import require
@@ -42,3 +43,16 @@ class StateLoss(Addable):
         error = q - target
         squares = (error**2).reshape(len(q), -1) @ solver.weights.ravel().astype(error.dtype)
         return jnp.asarray(safe_root(squares) @ weights.astype(error.dtype))
+
+
+def acoustic_weights(solver: Solver, q: Float[np.ndarray, "variable element *node"]) -> list[float] | None:
+    """For a gas like `q`: weights under which a sound wave's density and energy count as its momentum does.
+
+    With equal weights the loss of a slow flow is nearly all the energy's. They are rounded, so that round-off in the
+    data does not change them.
+    """
+    gas = solver.equation
+    if not isinstance(gas, Euler):
+        return None
+    sound = float(np.sqrt(gas.gamma * np.mean(gas.primitives(tuple(np.asarray(q, float))).temperature)))
+    return [float(f"{weight:.2g}") for weight in (sound, *[1] * gas.dim, (gas.gamma - 1) / sound)]
