@@ -36,14 +36,15 @@ class GraphNetwork(nn.Module):
         for name in ("width", "layers", "messages"):
             require_count(f"network.{name}", getattr(self, name))
         elements, faces = neighbours.shape
-        inputs = jnp.concatenate([x, context.features], axis=-1)
-        hidden = nn.Dense(self.width)(inputs)
+        # The missing term is mostly linear in the jumps, with factors that depend on the mean flow and the shape.
+        setting = jnp.concatenate([x[:, : context.smooth], context.features], axis=-1)
+        setting = jnp.concatenate([setting, nn.gelu(nn.Dense(self.width // 4 + 1)(setting))], axis=-1)
+        hidden = nn.Dense(self.width, use_bias=False)(x[:, context.smooth :])
         for _ in range(self.layers):
             sent = nn.Dense(faces * self.messages)(hidden).reshape(elements, faces, self.messages)
             # As `sent[neighbours, context.neighbour_faces]`, with a faster gradient.
             received = context.across(sent).reshape(elements, -1)
             both = jnp.concatenate([hidden, received], axis=-1)
-            # The missing term is mostly products, such as a velocity times a jump.
-            gates = nn.soft_sign(nn.Dense(self.width)(inputs))
+            gates = nn.tanh(nn.Dense(self.width)(setting))
             hidden += nn.Dense(self.width)(both) * gates
         return nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(hidden)

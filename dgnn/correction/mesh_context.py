@@ -110,6 +110,7 @@ class Context:
         t: the time.
         dt: the corrected step.
         parameters: the equation's, by name.
+        smooth: how many of the first features in a row of `x` are the fields' means and slopes.
         nodes: the number of nodes along one axis of an element.
         periodic: with `inputs="grid"`, whether each axis is periodic.
 
@@ -133,6 +134,7 @@ class Context:
     t: Float[Array, ""]
     dt: Float[Array, ""]
     parameters: dict[str, Float[Array, ""]]
+    smooth: int = struct.field(pytree_node=False)
     nodes: int = struct.field(pytree_node=False)
     periodic: tuple[bool, ...] | None = struct.field(pytree_node=False)
 
@@ -177,6 +179,7 @@ def module_context(
         t=narrow(t),
         dt=narrow(dt),
         parameters={name: narrow(value) for name, value in solver.equation.parameters.items()},
+        smooth=solver.shape[0] * (1 + solver.dim),
         nodes=solver.basis.size,
         periodic=periodic,
     )

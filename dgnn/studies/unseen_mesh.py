@@ -24,11 +24,11 @@ SCHEME = Scheme(surface_flux="roe", time="ck45")
 ELEMENT_WIDTH = 2 * np.pi / 16
 """That of `equation=dhit2d`."""
 T_END, SAVE_EVERY, INTERVAL = 2.0, 0.02, 2
-TRAINING, VALIDATION, UNSEEN = range(24), range(24, 26), range(100, 105)
+TRAINING, VALIDATION, UNSEEN = range(64), range(64, 66), range(100, 105)
 """The seeds, each of which gives a mesh and a flow."""
 LOSS = StateLoss(weights=(1, 1, 1, 0.01))
 """At a low Mach number, sound makes the error of the energy far larger than that of the momentum."""
-UPDATES = 12_000
+UPDATES = 9000
 
 
 def turbulence(seed: int, elements: int) -> Solver:
@@ -48,9 +48,11 @@ def references(seeds: Iterable[int], elements: int) -> list[Trajectory]:
 def study(folder: Path, updates: int = UPDATES) -> Evaluation:
     """Trains on meshes of 8 x 8 elements, and scores on meshes of 16 x 16. It writes errors.csv and model.npz."""
     data, validation = references(TRAINING, 8), references(VALIDATION, 8)
-    correction = NeuralCorrection(GraphNetwork(), inputs="graph", output="flux", interval=INTERVAL)
+    correction = NeuralCorrection(GraphNetwork(), inputs="graph", interval=INTERVAL, floor=0.05)
     began = time.perf_counter()
-    model = fit(correction, data, validation=validation, loss=LOSS, n_unroll=3, updates=updates, replay=16)
+    model = fit(
+        correction, data, validation=validation, loss=LOSS, n_unroll=3, batch_size=2, updates=updates, replay=16
+    )
     minutes = (time.perf_counter() - began) / 60
     result = evaluate(model, references(UNSEEN, 16))
     folder.mkdir(parents=True, exist_ok=True)
