@@ -28,7 +28,7 @@ TRAINING, VALIDATION, UNSEEN = range(64), range(64, 66), range(100, 105)
 """The seeds, each of which gives a mesh and a flow."""
 LOSS = StateLoss(weights=(1, 1, 1, 0.01))
 """At a low Mach number, sound makes the error of the energy far larger than that of the momentum."""
-UPDATES = 9000
+UPDATES = 5000
 
 
 def turbulence(seed: int, elements: int) -> Solver:
