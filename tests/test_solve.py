@@ -162,6 +162,19 @@ def test_a_stopped_run_resumes_bit_for_bit_with_its_carry_and_its_callbacks(tmp_
     assert np.array_equal(Trajectory.open(out).carry[0], whole.carry["passed"])
 
 
+def test_a_carry_that_runs_faster_than_in_training_is_warned_of(caplog):
+    solver = dataclasses.replace(pushed(), longest_step=0.02)
+    solve(solver, t_end=0.2)
+    assert not caplog.messages
+    solve(solver, t_end=0.2, save_every=0.005)
+    assert "memory ran faster" in caplog.text
+
+
+def test_a_corrected_solver_takes_other_parameters():
+    changed = pushed().with_parameters({"viscosity": 0.25})
+    assert changed.solver.equation.parameters == {"viscosity": 0.25} and changed.weights == pushed().weights
+
+
 def test_going_back_for_a_shorter_step_undoes_callbacks_and_the_carry(monkeypatch):
     move, peak = adaptive.AdaptiveIntegrator.move, Peak()
 

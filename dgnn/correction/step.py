@@ -2,17 +2,21 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, PyTree
 
 from dgnn.correction.base import Correction, FadedShare, Memory, Outputs, State, WallShares, as_correction
 from dgnn.correction.guard import Guard
 from dgnn.physics import Scalar
 from dgnn.solver import Solver
+from dgnn.solver.boundaries import Conditions
 from dgnn.support.errors import require
 
 log = logging.getLogger(__name__)
@@ -63,6 +67,18 @@ class CorrectedSolver:
     @cached_property
     def _stepper(self) -> Solver:
         return self._correction.changed_solver(self.weights, self.solver)
+
+    def with_parameters(self, values: Mapping[str, Scalar] | Sequence[Scalar]) -> Self:
+        """The same correction on `solver.with_parameters(values)`."""
+        return replace(self, solver=self.solver.with_parameters(values))
+
+    def with_boundaries(self, conditions: Conditions) -> Self:
+        """The same correction on `solver.with_boundaries(conditions)`."""
+        return replace(self, solver=self.solver.with_boundaries(conditions))
+
+    def initial_state(self) -> np.ndarray:
+        """That of `solver`, which also has the mesh, the weights, `probe` and `surface`."""
+        return self.solver.initial_state()
 
     @property
     def wall_shares(self) -> WallShares | None:

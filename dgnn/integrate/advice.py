@@ -1,6 +1,7 @@
-"""What a run tells its user of a step that is too long, and of a divergence."""
+"""What a run tells its user of a step that does not suit it, and of a divergence."""
 
 import logging
+import math
 
 from dgnn.integrate.callbacks import Callback, Running
 from dgnn.integrate.pace import Pace
@@ -46,6 +47,16 @@ def warn_of_formulas(dt: float, pace: Pace) -> None:
     if dt > 2 * pace.longest:
         log.warning(
             "The fixed step, %.4g, is too long to follow a formula that changes in time. Try %.2g.", dt, pace.longest
+        )
+
+
+def warn_of_hurried_carry(mean_step: float, trained_step: float) -> None:
+    """A carry moves on with every call of the network, however short the step."""
+    if mean_step < 0.5 * trained_step < math.inf:
+        log.warning(
+            "This recurrent network was trained at solver steps of up to %.4g, and the run's were %.4g on average, so "
+            "its memory ran faster than in training. Save and call back less often, or train at this step.",
+            *(trained_step, mean_step),
         )
 
 

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 import jax
 import numpy as np
 
+from dgnn.integrate.advice import warn_of_hurried_carry
 from dgnn.integrate.calling import Callbacks, GivenCallbacks, Saved
 from dgnn.integrate.sharding import Piece, Reader
 from dgnn.integrate.stability import StepTests, Watch
@@ -228,6 +229,9 @@ class Integrator:
             for callback in self.callbacks:
                 contexts.enter_context(callback.during(self))
             self._take_steps(writer)
+        if self.carry is not None and self.steps_made > 1:
+            mean_step = (self.time - self.schedule.start) / (self.steps_made * self.stepper.interval)
+            warn_of_hurried_carry(mean_step, self.stepper.longest_step)
         if writer and jobs.is_primary() and not was_over:  # a disk that fills as the store is finished costs no steps
             writer.save_progress(**flattened(self.progress()))
 

@@ -114,7 +114,7 @@ def require_step_within(key: str, given: float, longest: float) -> None:
 
 def _too_long(key: str, given: float, longest: float) -> str:
     return (
-        f"The model was trained at steps up to {key}={longest:g}, and this run asks for {key}={given:g}. "
+        f"The model was trained at solver steps up to {key}={longest:g}, and this run asks for {key}={given:g}. "
         f"Drop {key} or lower it, or train a model for it."
     )
 
@@ -187,7 +187,8 @@ class CheckedSolver(CorrectedSolver):
         if self.fixed_step and not math.isclose(dt, hold * self.fixed_step, rel_tol=STEP_TOLERANCE):
             return _other_value("dt", dt, hold * self.fixed_step)
         if dt > hold * self.longest_step * (1 + STEP_TOLERANCE):
-            return _too_long("dt", dt, hold * self.longest_step)
+            spans = f" (A corrected solver's own step and advance take {hold} solver steps as one.)" * (hold > 1)
+            return _too_long("dt", dt / hold, self.longest_step) + spans
         return None
 
     def _warn_of_step(self, dt: np.ndarray) -> None:

@@ -49,6 +49,9 @@ class UnstructuredMesh:
     origin: Origin = field(default_factory=dict, repr=False)
     """The file or the generator that it came from, if any, with the `scale` and the `refine` applied since."""
 
+    def __repr__(self) -> str:
+        return f"UnstructuredMesh({self.size} elements in {self.dim}D, boundaries {list(self.faces.groups)})"
+
     @property
     def dim(self) -> int:
         return len(self.nodes)

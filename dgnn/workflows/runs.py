@@ -229,7 +229,8 @@ class Run:
     def _integrator(self, output: StoredSnapshots, devices: int) -> Integrator:
         case, schedule, solver = self.case, self.schedule, self.solver(devices)
         stepper = Stepper(solver, ambient_pressure(solver, partial(case.start.state, self.origin)))
-        step = f"dt from {schedule.dt / FIXED_SHARE:.3g}" if self.adaptive else f"dt={schedule.dt:.4g}"
+        first = min(schedule.dt / FIXED_SHARE / self._hold, stepper.longest_step)
+        step = f"dt from {first:.3g}" if self.adaptive else f"dt={schedule.dt / self._hold:.4g}"
         progress = Progress(f"{case.name} {self.label} to t={schedule.end:g} ({stepper.backend}, {step})")
         callbacks = [output, *self._recorders(), progress]
         if self.adaptive:
