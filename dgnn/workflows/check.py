@@ -59,7 +59,7 @@ class Check(NamedTuple):
     def verdict(self, high: int) -> str:
         window = f"from t={self.start:.4g} to {self.end:.4g}"
         if not math.isfinite(self.plain):
-            failure = f"The check says nothing: the plain or the P{high} run diverged {window}."
+            failure = f"The check says nothing: the uncorrected or the P{high} run diverged {window}."
             return " ".join([failure, "Refine the mesh.", *self._on_forces()])
         gain = self.plain / self.corrected if self.corrected > 0 else 1.0
         finding = "helps" if gain > WORTHWHILE else "makes little difference" if gain > HARMFUL else "does harm"

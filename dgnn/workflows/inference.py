@@ -175,7 +175,7 @@ class Inference:
         later = np.unique(np.linspace(0, len(store) - 1, 5).round().astype(int)[-4:]).clip(min(1, len(store) - 1))
         step = float(store.attributes.get("dt", self.schedule.dt))
         share = faded_share([store[int(index)] for index in later], step)
-        console.say(f"{share:.1%} of the elements were outside the model's range, and ran the plain scheme.")
+        console.say(f"{share:.1%} of the elements were outside the model's range, and ran uncorrected.")
         if self.config.check and store.diverged_at is None:
             outcome = check(self.model, self.case.solvers, self.high, store[-1], float(store.times[-1]), step)
             console.say(outcome.verdict(self.high))
