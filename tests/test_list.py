@@ -50,6 +50,13 @@ def test_it_shows_every_kind_of_folder_and_what_differs(dgnn):
     assert "has no meaning" in dgnn("list", "n_unroll=4", fails=True).err
 
 
+def test_a_loss_with_keys_of_its_own_is_a_difference(dgnn):
+    for name, loss in (("a", "state"), ("b", {"state": 1, "spectrum": 0.1}), ("c", {"_target_": "mine.l1"})):
+        folder(f"outputs/training/{name}", config=config(training={"loss": loss}), losses=LOSSES)
+    said = dgnn("list").out
+    assert "training.loss=state" in said and '"spectrum":0.1' in said and "mine.l1" in said
+
+
 def test_it_imports_neither_jax_nor_a_users_code(dgnn):
     Path("theirs.py").write_text("open('mark', 'w').close()")
     for name, units in (("a", "1\x1b[2J"), ("b", 2)):

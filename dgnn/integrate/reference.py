@@ -52,7 +52,7 @@ def reference(
         "solver of that order yourself: solve(fine, q, ..., filter_to=solver).",
     )
     fine = rebuilt(low, int(order))
-    return solve(
+    made = solve(
         fine,
         t_end=t_end,
         save_every=save_every,
@@ -62,3 +62,5 @@ def reference(
         overwrite=overwrite,
         filter_to=low,
     )
+    made.attributes = made.attributes | {"reference_order": int(order)}
+    return made

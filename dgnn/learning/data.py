@@ -31,6 +31,7 @@ class Flow:
         targets: what the loss is given at each snapshot after the first, if not the states: measurements, say.
         context: arrays that the loss gets as a fourth argument, in place of anything that it would read of the mesh.
         noise: noise(generator) is added to the first state of each rollout.
+        reference_order: that of the run which the states were filtered from, if it is known. The model records it.
 
     Example:
         ```python
@@ -47,6 +48,7 @@ class Flow:
     targets: Float[np.ndarray, " snapshot *value"] | None = None
     context: PyTree = None
     noise: Callable[[np.random.Generator], State] | None = None
+    reference_order: int | None = None
 
     @property
     def snapshots(self) -> int:
@@ -112,7 +114,8 @@ def _flow_of(trajectory: Trajectory, name: str) -> Flow:
         "Give evenly spaced ones, as save_every does, or split the trajectory into even parts.",
     )
     spacing = float(f"{gaps.mean():.12g}") if len(gaps) else None
-    return Flow(states, float(times[0]), solver=trajectory.solver, spacing=spacing)
+    order = int(trajectory.attributes.get("reference_order", 0)) or None
+    return Flow(states, float(times[0]), solver=trajectory.solver, spacing=spacing, reference_order=order)
 
 
 def flows_of(data: Data | Sequence[Data] | None, kind: str) -> list[Flow]:

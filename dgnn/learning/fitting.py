@@ -166,6 +166,8 @@ def fit(
         trained = run_to_end(trainer, weights, path, (), callbacks, log.warning, settings)
         console.say(verdict(trained, start is not None))
         model = model_of(trained)
+        if (high := max(flow.reference_order or 0 for flow in flows)) > model.order:
+            model.settings["poly_order"]["high"] = high  # the commands compare with it, and fine-tune towards it
         if path:
             write_result(path, model, settings)
     return model

@@ -19,6 +19,7 @@ from dgnn.learning.limits import discretisation
 from dgnn.learning.objective import name_of
 from dgnn.learning.trainer import Trainer
 
+READABLE = {"the loss": "loss", "the steps": "dt", "the flows' parameters": "parameters", "the starting model": "start"}
 LOSS_ROUND_OFF = {"float32": 1e-3, "float64": 1e-6}
 """A loss is a small difference of large numbers."""
 
@@ -74,8 +75,9 @@ class Identity:
         return list(dict.fromkeys(found + [f"{name} changed" for name in changed]))
 
     def readable(self) -> dict[str, str]:
-        """The settings that are short enough for a table."""
-        return {name: text for name, text in self.settings.items() if len(text) < 60}
+        """The settings that are short enough for a table, under one word each."""
+        named = {READABLE.get(name, name): text for name, text in self.settings.items()}
+        return {name: text for name, text in named.items() if len(text) < 80 and not name.startswith("the ")}
 
     def packed(self) -> UInt8[np.ndarray, " byte"]:
         """As a checkpoint holds it."""
@@ -92,7 +94,7 @@ def _recipe(trainer: Trainer) -> dict[str, object]:
     timetable, optimizer, objective = trainer.timetable, trainer.optimizer, trainer.objective
     settings = dataclasses.asdict(trainer.recipe) | {"optimizer": optimizer.description}
     losses = (objective.loss, objective.window_loss) if objective else ()
-    settings["the loss"] = [loss and name_of(loss) for loss in losses]
+    settings["the loss"] = "+".join(name_of(loss) for loss in losses if loss) or "state"
     free = ["remat", "checkpoint_seconds", "epochs", "loss"]
     if timetable.unit == "updates":
         free.append("updates_per_epoch")

@@ -105,7 +105,7 @@ def _vorticity(page: Page, first: Inference, runs: dict[str, Run], time: float, 
         images(x, y, [(name, panels)], view=view),
     )
     if errors:
-        pictures = {label: _plane(first, error, first.low) for label, error in errors.items()}
+        pictures = {label: np.abs(_plane(first, error, first.low)) for label, error in errors.items()}
         page.figure(
             f"field_errors_t{time:g}",
             f"Its error at t={time:g}.",

@@ -21,11 +21,16 @@ _NO_PART_OF_TRAINING = {
     *("output_dir", "out", "overwrite", "sweep", "store", "quick", "report", "pareto", "bench", "verify"),
     "written_by",
 }
+_WHOLE = {
+    *("training.loss", "training.optimizer", "training.data", "training.flows.vary", "boundaries"),
+    *("mesh.mapping", "mesh.generator", "scheme.surface_flux", "scheme.volume_flux"),
+}
+"""Each is one setting, though it may have keys of the user's own choice."""
 
 
 def _flat(settings: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in settings.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and f"{prefix}{key}" not in _WHOLE:
             yield from _flat(value, f"{prefix}{key}.")
         elif f"{prefix}{key}".partition(".")[0] not in _NO_PART_OF_TRAINING:
             whole = int(value) if isinstance(value, float) and value.is_integer() else value  # 1 and 1.0 are alike
@@ -66,6 +71,8 @@ def _print_table(title: str, folders: Sequence[TrainingFolder]) -> None:
         losses = folder.loss, folder.uncorrected_loss, data[folder.validated]
         rows.append([folder.path, folder.status, folder.epochs, *losses, differences])
     console.say("\n  ".join([*console.aligned([[title]]), *console.aligned(rows)]))
+    if len({f"{folder.uncorrected_loss:.3g}" for folder in folders if folder.uncorrected_loss}) > 1:
+        console.say("  These losses are on different scales. Compare each with its own uncorrected one.")
 
 
 def _root(argument: str) -> Path:

@@ -33,6 +33,8 @@ BUILT_IN = {
     *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise", "General")),
     *(f"dgnn.{name}Loss" for name in ("State", "Spectrum", "Mean", "Force", "Weighted")),
     *(f"dgnn.correction.{name}" for name in ("Blend", "CNN", "GraphNetwork")),
+    *(f"optax.{name}" for name in ("adam", "adamw", "adafactor", "lamb", "lion", "nadam", "rmsprop", "sgd")),
+    "dgnn.learning.soap.soap",
     "dgnn.mesh.warp",
     *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "channel", "cylinder", "forward_step", "rough_square")),
 }

@@ -151,13 +151,14 @@ class Inference:
             *([window] if window and window < end else []),
             *(start + share * (end - start) for share in (0.25, 0.5, 1)),
         ]
+        later = times[1:] if len(times) > 1 else times  # at the start, no run has an error
         rows: list[tuple[str, float, float]] = [
             (
                 f"L2 {plain.headline_name}, t={t:.4g}" + " (end of training data)" * math.isclose(t, window or -1),
                 plain.at(t),
                 corrected.at(t),
             )
-            for t in sorted({times[np.abs(times - moment).argmin()] for moment in moments})
+            for t in sorted({later[np.abs(later - moment).argmin()] for moment in moments})
         ]
         worst = [
             np.inf if e.diverged_at else float(e.values[:, 2, 1 % len(e.variables)].max()) for e in (plain, corrected)
