@@ -28,6 +28,7 @@ from dgnn.learning.timetable import UpdateTimetable
 from dgnn.learning.windows import Windows
 
 TRACES = []
+GAIN = 1.0
 
 
 class Linear(nn.Module):
@@ -36,7 +37,7 @@ class Linear(nn.Module):
     @nn.compact
     def __call__(self, x):
         TRACES.append(len(x))
-        return nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(x)
+        return GAIN * nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(x)
 
 
 def linear():
@@ -58,7 +59,7 @@ def leaves(model):
     return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((model.params, model.scalings))]
 
 
-def test_meshes_share_a_program_and_each_keeps_its_own_loss(tmp_path):
+def test_meshes_share_a_program_and_each_keeps_its_own_loss(tmp_path, monkeypatch, warnings):  # noqa: F811
     data = [Trajectory(each.t[:3], each.q[:3], each.solver) for each in (ring(6), ring(7, 0.03), ring(8))]
     seen, options = [], {"loss": own_loss, "n_unroll": 2, "dt": SPACING, "folder": tmp_path}
 
@@ -86,15 +87,28 @@ def test_meshes_share_a_program_and_each_keeps_its_own_loss(tmp_path):
     longer = fit(linear(), data, **again | {"updates": 22})
     assert np.array_equal(longer.history["train_loss"][:11], model.history["train_loss"], equal_nan=True)
 
+    assert "has changed" not in warnings.text
+    monkeypatch.setitem(globals(), "GAIN", 5.0)
+    with pytest.raises(DgnnError, match="the code of correction.module"):
+        fit(linear(), data, **again | {"updates": 22})
+    dgnn.load_model(tmp_path, trust=True)
+    assert "has changed since" in warnings.text
+
 
 def test_a_fit_that_is_killed_resumes_bit_for_bit(tmp_path, capsys):
     killed = subprocess.run([sys.executable, ROOT / "tests/rings.py", tmp_path / "broken"], capture_output=True)
     assert killed.returncode == -signal.SIGKILL, killed.stderr.decode()
     assert len((tmp_path / "broken/losses.csv").read_text().splitlines()) == 3
+    so_far = dgnn.load_model(tmp_path / "broken", trust=True)
+    assert so_far.settings["training"]["best_epoch"] > 0 and so_far.params.keys() == {
+        "Dense_0",
+        "Dense_1",
+        "BatchNorm_0",
+    }
     resumed, whole = stateful_fit(tmp_path / "broken"), stateful_fit(tmp_path / "whole")
     assert "Resumed after update 6" in capsys.readouterr().out and leaves(resumed) == leaves(whole)
     assert (tmp_path / "broken/losses.csv").read_text() == (tmp_path / "whole/losses.csv").read_text()
-    assert whole.settings["training"]["best_epoch"] == 4
+    assert whole.settings["training"]["best_epoch"] == 4 and not (tmp_path / "broken/best-so-far.npz").exists()
     assert np.abs(jax.tree.leaves(whole.scalings["statistics"])[0]).max() > 1e-3
 
 

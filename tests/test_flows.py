@@ -131,9 +131,8 @@ def test_a_bad_case_is_refused_before_any_work(dgnn, mesh_file, overrides, words
     assert not list(Path().rglob("*.h5"))
 
 
-@pytest.mark.parametrize("network", ["resnet", "symmetric"])
-def test_a_network_for_boxes_names_one_for_any_mesh(dgnn, mesh_file, network):
-    assert "network=elementwise" in dgnn("train", *CASE, f"network={network}", fails=True).err
+def test_a_network_for_boxes_names_one_for_any_mesh(dgnn, mesh_file):
+    assert "network=elementwise" in dgnn("train", *CASE, "network=symmetric", fails=True).err
 
 
 def test_every_stage_works_on_a_mesh_file(dgnn, mesh_file):

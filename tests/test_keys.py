@@ -50,7 +50,8 @@ def before_work(dgnn, monkeypatch, caplog):
     "command, words",
     [
         ("train +training.epoch=3", "training.epoch is not a setting. Did you mean epochs"),
-        ("train +training.loss._target_=no.such", "training.loss is not a setting"),
+        ("train +training.loss._target_=no.such", "training.loss._target_=no.such cannot be imported"),
+        ("train +training.penalty._target_=no.such", "training.penalty is not a setting"),
         ("simulate ++residual_tolerance=1e-8", "residual_tolerance is not a setting"),
         ("simulate +scheme={flux:roe}", "scheme.flux is not a setting"),
         ("simulate -m +sponge.size=1,2", "sponge.size is not a setting"),

@@ -73,7 +73,7 @@ def test_the_kernels_scratch_is_not_kept_per_thread(tmp_path):
           std::thread threads[8];
           for (int i = 0; i < 8; i++) threads[i] = std::thread([&, i] {
             while (turn != i) sched_yield();
-            handle(&frame, [&](const Call&) { arrays.insert(scratch<char, 0>(100)); });
+            handle(&frame, [&](const Call&) { arrays.insert(scratch<char, Slot{}>(100)); });
             for (turn++; turn != 8;) sched_yield();
           });
           for (auto& thread : threads) thread.join();

@@ -7,6 +7,7 @@ from typing import Any
 from dgnn.config.overlay import Section, overlay
 from dgnn.config.schema import Config, Flows, InputConfig, Training
 from dgnn.learning.folders import TrainingFolder
+from dgnn.learning.model_file import BEST_SO_FAR
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError
 
@@ -34,7 +35,7 @@ def for_fine_tuning(config: Config, overridden: set[str], **more: Any) -> Config
 
 def record_beside(model: Path) -> Section | None:
     """The config of the `dgnn train` that wrote the file `model`, if that still lies in its folder."""
-    record = TrainingFolder(model.parent).config if model.name == "model.npz" else {}
+    record = TrainingFolder(model.parent).config if model.name in ("model.npz", BEST_SO_FAR) else {}
     return record if all(isinstance(record.get(key), dict) for key in ("equation", "training")) else None
 
 

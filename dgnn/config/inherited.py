@@ -185,6 +185,8 @@ def with_model(config: Config, overridden: set[str], command: str = "infer") -> 
         else overlay(saved.get(section, {}), current[section], section, overridden)
         for section in (*_FLOW, "scheme", "poly_order")
     }
+    if (file := saved["mesh"].get("file")) and file == parts["mesh"].get("file") and "mesh.file" not in overridden:
+        require(Path(file).exists(), f"{path} was trained on {file}, which is missing. Give its place as mesh.file=.")
     _require_fit(saved, parts, scope, path)
     network = _general_network(saved["network"], current["network"], overridden) if scope.fades else saved["network"]
     return _with_sections(config, parts, path, network=network)

@@ -147,7 +147,7 @@ class NeuralCorrection(Correction):
         )
         require(
             self.output != "viscosity" or solver.equation.is_viscous,
-            "output=viscosity needs a viscous equation. Give equation.viscosity, which may be 0, or use output=flux.",
+            "output=viscosity needs a viscous equation. Give a viscosity above 0, however small, or use output=flux.",
         )
 
     def _caller(

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,13 @@ from dgnn.learning.data import Data, Flow, flows_of, sound_states
 from dgnn.learning.flow_steps import with_steps
 from dgnn.learning.history import COLUMNS, Epoch
 from dgnn.learning.identity import Identity
-from dgnn.learning.model import Model, load_model
+from dgnn.learning.model import Model, load_model, network_of
+from dgnn.learning.model_file import UNNAMED, WITH_CORRECTION
 from dgnn.learning.objective import LossFunction, objective_of
 from dgnn.learning.optimizers import Optimizer, OptimizerLike
 from dgnn.learning.progress import Progress, verdict
 from dgnn.learning.recipe import Recipe
-from dgnn.learning.requirements import require_fitting
+from dgnn.learning.requirements import require_fitting, require_same_network
 from dgnn.learning.running import Callback, run_to_end
 from dgnn.learning.setting_up import Setup
 from dgnn.learning.state_loss import acoustic_weights
@@ -36,14 +38,17 @@ DEFAULT_REPLAY = 16
 """From the reference's own states, a network learns to cancel the scheme's dissipation, and then drifts in a run."""
 
 
-def _start_of(start: Model | Trained | Start | str | Path | None, solver: Solver) -> Start | None:
+def _start_of(
+    start: Model | Trained | Start | str | Path | None, correction: Correction, solver: Solver
+) -> Start | None:
     if start is None or isinstance(start, tuple):
         return start
-    model = load_model(start) if isinstance(start, str | Path) else start
+    model = load_model(start, correction=correction) if isinstance(start, str | Path) else start
     require(
         isinstance(model, Model | Trained),
         f"start is a {type(start).__name__}. Give a model, as fit and load_model return.",
     )
+    require_same_network(as_correction(correction), solver, model.params, model.scalings)
     model.corrected(solver, check=False)  # refuses another order, equation or scheme
     return model.params, model.scalings
 
@@ -77,6 +82,13 @@ def _timetable_of(recipe: Recipe, n_unroll: Horizons, updates: int | None) -> tu
     if callable(n_unroll) or isinstance(n_unroll, Mapping):
         raise DgnnError("This schedule for n_unroll counts updates, and the recipe counts epochs. Give updates.")
     return recipe, Timetable(listed(n_unroll), recipe.epochs)
+
+
+def _model_of(trained: Trained, reference_order: int) -> Model:
+    model = model_of(trained)
+    if reference_order > model.order:  # the commands compare with it, and fine-tune towards it
+        model.settings["poly_order"]["high"] = reference_order
+    return model
 
 
 def fit(
@@ -115,7 +127,7 @@ def fit(
         updates: how many steps the optimiser takes. By default 1000, or the epochs of a `recipe`.
         batch_size: the rollouts in an update. By default one.
         seed: fixes the first weights, the order of the rollouts, and dropout. By default 0.
-        start: a model of this correction to carry on from.
+        start: a model of this correction to carry on from, or its file or folder.
         replay: the slots of a replay buffer, from which rollouts start where the model left earlier ones. By default
             there are 16, or twice the batch; and none for a `window_loss` alone. With 0, all start from the data.
         devices: how many devices share each batch.
@@ -155,19 +167,24 @@ def fit(
 
     one_step = not as_correction(correction).takes_any_step
     stepped = with_steps([*flows, *held_out], correction.hold, dt, one_step)
-    flows, held_out, weights = stepped[: len(flows)], stepped[len(flows) :], _start_of(start, flows[0].own_solver)
+    flows, held_out, weights = (
+        stepped[: len(flows)],
+        stepped[len(flows) :],
+        _start_of(start, correction, flows[0].own_solver),
+    )
     setup = Setup(correction, flows, held_out, recipe, timetable, objective, rule, weights, devices)
 
     trainer, path = setup.trainer(), None if folder is None else Path(folder).expanduser()
     settings = Identity.of(trainer, weights).readable() | {timetable.unit: timetable.length} if path else {}
+    if reason := network_of(correction).get(UNNAMED):
+        log.warning("Once saved, this model will load only by %s: %s", WITH_CORRECTION, reason)
     label = f"Training on {len(flows)} flow(s) ({trainer.solver.backend})"
     with claimed(path) if path else nullcontext(), console.progress(label, timetable.length) as show:
         callbacks = [Progress(show, timetable), *callbacks]
-        trained = run_to_end(trainer, weights, path, (), callbacks, log.warning, settings)
+        to_model = partial(_model_of, reference_order=max(flow.reference_order or 0 for flow in flows))
+        trained = run_to_end(trainer, weights, path, (), callbacks, log.warning, settings, to_model)
         console.say(verdict(trained, start is not None))
-        model = model_of(trained)
-        if (high := max(flow.reference_order or 0 for flow in flows)) > model.order:
-            model.settings["poly_order"]["high"] = high  # the commands compare with it, and fine-tune towards it
+        model = to_model(trained)
         if path:
             write_result(path, model, settings)
     return model

@@ -6,7 +6,6 @@ import inspect
 import json
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +17,7 @@ from dgnn.learning.fingerprints import Fingerprint, Sketch, alike
 from dgnn.learning.limits import discretisation
 from dgnn.learning.objective import name_of
 from dgnn.learning.trainer import Trainer
+from dgnn.support.sources import is_users, source_digest
 
 READABLE = {"the loss": "loss", "the steps": "dt", "the flows' parameters": "parameters", "the starting model": "start"}
 LOSS_ROUND_OFF = {"float32": 1e-3, "float64": 1e-6}
@@ -122,13 +122,12 @@ def _text(value: object) -> str:
 
 def _fields(name: str, value: object) -> Iterator[tuple[str, str]]:
     """A correction or a Flax module: its class, its fields and, if it is a user's, its code."""
+    if is_users(code := value if isinstance(value, type) or inspect.isfunction(value) else type(value)):
+        yield f"the code of {name}", source_digest(code)
     if not dataclasses.is_dataclass(value) or isinstance(value, type):
         yield name, _text(value)
         return
     yield name, type(value).__name__
-    if not type(value).__module__.startswith(("dgnn.", "flax.")):
-        with suppress(OSError, TypeError):  # a class that was typed at a prompt has no source
-            yield f"the code of {name}", hashlib.sha256(inspect.getsource(type(value)).encode()).hexdigest()
     for field in dataclasses.fields(value):
         if field.init and field.name not in ("parent", "name"):  # Flax's own
             yield from _fields(f"{name}.{field.name}", getattr(value, field.name))

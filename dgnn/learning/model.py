@@ -22,11 +22,20 @@ from dgnn.correction.build import spec_of
 from dgnn.learning.limits import CheckedSolver, outside_range, require_discretisation
 from dgnn.learning.limits import discretisation as discretisation
 from dgnn.learning.limits import regime as regime
-from dgnn.learning.model_file import UNNAMED, WITH_CORRECTION, read_model, require_named, without_network, write_model
+from dgnn.learning.model_file import (
+    BEST_SO_FAR,
+    UNNAMED,
+    WITH_CORRECTION,
+    read_model,
+    require_named,
+    without_network,
+    write_model,
+)
 from dgnn.learning.scope import Network, Scope, interval_of, is_neural, scope_of
 from dgnn.solver import Solver
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
+from dgnn.support.sources import is_users, source_digest
 
 log = logging.getLogger(__name__)
 
@@ -160,6 +169,10 @@ class Model:
                 *(path, names),
             )
 
+    def save_quietly(self, path: Path) -> None:
+        """As `save`, with no checks and no warnings, for a file that is written again and again."""
+        write_model(path, self.settings, self._arrays)
+
     def _require_scheme(self, solver: Solver) -> None:
         scheme = self.settings["scheme"]
         if self.settings["discretisation"]:
@@ -226,6 +239,23 @@ def network_of(correction: Correction) -> dict[str, Any]:
     return network
 
 
+def code_of(network: Network) -> dict[str, str]:
+    """A digest of each class or function of a user's that `network` names, which must be trusted."""
+    named = {name: targets.locate("network", {"_target_": name}) for name in targets.foreign_targets(network)}
+    return {name: source_digest(code) for name, code in named.items() if is_users(code)}
+
+
+def _warn_of_changed_code(path: Path, settings: Mapping[str, Any]) -> None:
+    trained = settings["training"].get("code")
+    now = code_of(settings["network"]) if trained else {}
+    if changed := [name for name, digest in now.items() if trained.get(name, digest) != digest]:
+        log.warning(
+            "The code of %s, or a constant that it reads, has changed since %s was trained. If it now computes "
+            "anything else, the model's results are wrong: restore it, or train again.",
+            *(", ".join(changed), path),
+        )
+
+
 def _joining(correction: Correction) -> dict[str, str | int]:
     """How it joins the solver. Weights that are used in another way may well fit, and give nonsense."""
     names = {key: getattr(correction, key) for key in ("inputs", "output") if hasattr(correction, key)}
@@ -257,7 +287,7 @@ def load_model(
     """Loads a model. Its file holds weights and a network's name and fields, never code.
 
     Args:
-        name: a model file, a finished training's folder, or a shipped model such as "flow2d-p3".
+        name: a model file, a training's folder, or a shipped model such as "flow2d-p3".
         trust: lets the file import users' code: any, or only the names listed.
         correction: takes the place of the one that the file names, for a network that has moved or has no name.
 
@@ -268,9 +298,12 @@ def load_model(
         ```
     """
     path, settings, arrays = read_model(name)
+    if path.name == BEST_SO_FAR:
+        log.warning("The training in %s has not ended, so this model has its best weights so far.", path.parent)
     if correction is None:
         targets.require_trusted(settings, [trust] if isinstance(trust, str) else trust, path)
         _require_network(path, settings["network"])
+        _warn_of_changed_code(path, settings)
     else:
         settings["network"] = _in_place_of(settings["network"], correction, path)
     tree = traverse_util.unflatten_dict(arrays, sep="/")

@@ -17,6 +17,8 @@ from dgnn.support.version import __version__
 SHIPPED = Path(__file__).parents[1] / "models"
 SECTIONS = ("equation", "mesh", "scheme", "poly_order", "network", "discretisation", "ranges", "training")
 LATER_SECTIONS = ("boundaries", "initial", "sponge", "reference")
+BEST_SO_FAR = "best-so-far.npz"
+"""In the folder of a training that has not ended."""
 UNNAMED = "unnamed"
 """In the `network` section of a correction that no file can describe, the key of the reason."""
 WITH_CORRECTION = "load_model(path, correction=...), given the correction that it was trained as"
@@ -29,10 +31,13 @@ def shipped_models() -> dict[str, Path]:
 def find_model(name: str | Path) -> Path:
     shipped = shipped_models()
     path = Path(name).expanduser()
-    path = shipped.get(str(name), path / "model.npz" if path.is_dir() else path)
+    if path.is_dir():
+        path /= "model.npz" if (path / "model.npz").exists() else BEST_SO_FAR
+    path = shipped.get(str(name), path)
     require(
         path.is_file(),
-        f"model={name} is not a model file, a finished training folder or a shipped model ({', '.join(shipped)}).",
+        f"model={name} is not a model file, a training's folder with a checkpoint, or a shipped model "
+        f"({', '.join(shipped)}).",
     )
     return path
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from dgnn.support.errors import choose, require, require_above, require_count
+from dgnn.support.errors import DgnnError, choose, require, require_above, require_count
 
 MOST_WINDOWS = 10**7
 """In an epoch, whose plan is held in memory, and in a batch or a pool."""
@@ -15,6 +15,12 @@ MOST = {
     "batch_size": MOST_WINDOWS,
     "pool": MOST_WINDOWS,
 }
+
+
+def _unknown(key: str, given: object, names: str, target: str) -> str:
+    return (
+        f'training.{key}={given} is unknown. Choose one of: {names}. Or give "training.{key}={{_target_: {target}}}".'
+    )
 
 
 @dataclass
@@ -74,7 +80,11 @@ class Recipe:
         require_above("training.checkpoint_seconds", self.checkpoint_seconds, or_equal=True)
         choose("training.decay", self.decay, dict.fromkeys(["exponential", "cosine", "linear"]))
         if not isinstance(self.optimizer, dict):
-            choose("training.optimizer", self.optimizer, dict.fromkeys(["adam", "soap"]))
+            require(
+                self.optimizer in ("adam", "soap"), _unknown("optimizer", self.optimizer, "adam, soap", "optax.adamw")
+            )
+        if isinstance(self.loss, str) and "." in self.loss:
+            raise DgnnError(_unknown("loss", self.loss, "state, spectrum, means, forces", self.loss))
         require(0 <= self.rerun <= 1, f"training.rerun={self.rerun} is out of range. Give a number from 0 to 1.")
         if self.updates_per_epoch is not None:
             require_count("training.updates_per_epoch", self.updates_per_epoch)

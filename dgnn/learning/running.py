@@ -10,6 +10,8 @@ from jaxtyping import PyTree
 from dgnn.learning.history import Epoch, LossFile
 from dgnn.learning.identity import Identity
 from dgnn.learning.limits import discretisation, ranges_of
+from dgnn.learning.model import Model
+from dgnn.learning.model_file import BEST_SO_FAR
 from dgnn.learning.trained import Trained
 from dgnn.learning.trainer import VALIDATION, Trainer
 from dgnn.learning.training_folder import write_settings
@@ -19,13 +21,16 @@ from dgnn.support.signals import deferred_stop
 FIRST_SAVE_SECONDS = 2.0
 """The time between checkpoints doubles from this, so that even a short training has one to resume from."""
 Callback = Callable[[Epoch], object]
+ToModel = Callable[[Trained], Model]
 Say = Callable[[str], None]
 
 
 class _Saver:
     """Resumes a trainer from its `folder`, and then saves it there."""
 
-    def __init__(self, trainer: Trainer, start: PyTree, folder: Path, earlier: Sequence[Path], say: Say) -> None:
+    def __init__(
+        self, trainer: Trainer, start: PyTree, folder: Path, earlier: Sequence[Path], say: Say, to_model: ToModel | None
+    ) -> None:
         from dgnn.learning.checkpoints import Checkpoints  # Orbax takes a second to import
         from dgnn.learning.resuming import Resumption
 
@@ -33,11 +38,15 @@ class _Saver:
         trainer.state = Resumption(self._identity, trainer).state(folder, earlier, say)
         self._checkpoints, self._wait = Checkpoints(folder / "checkpoints"), FIRST_SAVE_SECONDS
         self._saved_at: float | None = None
+        self._to_model, self._model_path, self._epoch_in_model = to_model, folder / BEST_SO_FAR, 0
 
     def save(self) -> None:
         state = self._trainer.state
         self._checkpoints.save("latest", int(state["done"][0]), state | {"identity": self._identity.packed()})
         self._checkpoints.save("best", self._trainer.best_epoch, {name: state[name] for name in ("best", "scalings")})
+        if self._to_model and not self._trainer.has_ended and self._trainer.best_epoch > self._epoch_in_model:
+            self._to_model(_result(self._trainer)).save_quietly(self._model_path)
+            self._epoch_in_model = self._trainer.best_epoch
         self._saved_at, self._wait = time.monotonic(), 2 * self._wait
 
     def save_if_due(self) -> None:
@@ -50,7 +59,7 @@ class _Saver:
 def _result(trainer: Trainer) -> Trained:
     state, windows, correction = trainer.state, trainer.windows, trainer.correction
     tests = [(flow, first, windows.longest, 1) for flow, first in windows.test]
-    is_tested = tests and windows.unseen(tests, trainer.horizons)
+    is_tested = trainer.has_ended and tests and windows.unseen(tests, trainer.horizons)
     test_loss = trainer.evaluate(state["best"], tests) if is_tested else None
     steps = [windows.step_of(flow) for flow in range(windows.training_flows)]
     ends = ((flow.own_solver, flow.states[end]) for flow in windows.flows for end in (0, len(flow.states) - 1))
@@ -91,8 +100,11 @@ def _result(trainer: Trainer) -> Trained:
 def _shortfall(trained: Trained, is_fine_tuning: bool) -> str | None:
     """What to say of a training that achieved nothing."""
     losses, plain = trained.history[:, VALIDATION], trained.uncorrected_loss or 0.0
-    rate = "the learning rate (training.learning_rate)"
-    if np.isinf(trained.log["train_loss"][1:]).all():
+    rate = "the learning rate"
+    is_stuck = np.isinf(trained.log["train_loss"][1:]).all()
+    if is_stuck and np.isinf(plain):
+        return "Even the uncorrected loss is not finite, so the weights never moved. Lower dt, or check the loss."
+    if is_stuck:
         return (
             "No rollout gave a finite loss and gradient, so the weights never moved. Look for a root, a logarithm or "
             "a division at zero in the loss and the network, or shorten the step."
@@ -121,14 +133,15 @@ def run_to_end(
     callbacks: Sequence[Callback],
     say: Say,
     settings: Mapping[str, object] | None = None,
+    to_model: ToModel | None = None,
 ) -> Trained:
     """Trains, from the checkpoint in `folder` if there is one. `start` is the model that `trainer` began with.
 
     While `folder` has no checkpoint, one of this very training in an `earlier` folder serves. `say` hears why one was
     passed over, or that the training achieved nothing. The folder gets the `settings`, once it is known to be this
-    training's.
+    training's. With `to_model`, it also keeps the best model so far, for a training that is never resumed.
     """
-    saver = _Saver(trainer, start, folder, earlier, say) if folder else None
+    saver = _Saver(trainer, start, folder, earlier, say, to_model) if folder else None
     if folder and settings is not None:
         write_settings(folder, settings)
     if not jobs.is_primary():

@@ -1,6 +1,7 @@
 """What a training gives."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
@@ -12,9 +13,10 @@ from dgnn.basis import MAX_DEGREE
 from dgnn.correction import CorrectedSolver, Correction
 from dgnn.correction.base import Scalings
 from dgnn.learning.limits import Ranges, shared_discretisation
-from dgnn.learning.model import Model, network_of
+from dgnn.learning.model import Model, code_of, network_of
 from dgnn.solver import Solver
 from dgnn.storage.sections import Section, sections_of
+from dgnn.support.errors import DgnnError
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ def model_of(trained: Trained, sections: Section | None = None) -> Model:
         sections, summary["case"] = _own_sections(trained)
         sections["network"] = network_of(correction)
         summary["seeds"] = sorted(_seeds([*trained.solvers, *trained.validation_solvers]) | {*summary.get("seeds", ())})
+    with suppress(DgnnError):  # no import reaches the network, so no later program can run other code as it
+        summary |= {"code": code} if (code := code_of(sections["network"])) else {}
     step = trained.dt / correction.hold if trained.dt else trained.steps[1] if trained.steps else None
     settings = sections | {
         "poly_order": sections["poly_order"] | {"dt_low": step and float(step)},

@@ -8,12 +8,13 @@ from pathlib import Path
 from filelock import Timeout
 
 from dgnn.learning.model import Model
+from dgnn.learning.model_file import BEST_SO_FAR
 from dgnn.support import jobs
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.files import write_text
 from dgnn.support.locks import lock_at
 
-FILES = ("config.json", "losses.csv", "summary.json", "model.npz", "checkpoints")
+FILES = ("config.json", "losses.csv", "summary.json", "model.npz", BEST_SO_FAR, "checkpoints")
 MARK = {"written_by": "dgnn"}
 
 
@@ -59,3 +60,4 @@ def write_result(folder: Path, model: Model, settings: Mapping[str, object]) -> 
         summary = {**model.settings["training"], "config": settings}
         write_text(folder / "summary.json", json.dumps(summary, indent=2))
         model.save(folder / "model.npz")
+        (folder / BEST_SO_FAR).unlink(missing_ok=True)

@@ -261,7 +261,8 @@ class Training:
 
                 board = stack.enter_context(SummaryWriter(str(self.folder / "tensorboard"), purge_step=0))
                 callbacks.append(Scalars(board.add_scalar))
-            trained = run_to_end(setup.trainer(), start, self.folder, earlier, callbacks, console.say, self.case.record)
+            kept = self.case.record, self._model_of
+            trained = run_to_end(setup.trainer(), start, self.folder, earlier, callbacks, console.say, *kept)
         if jobs.is_primary():
             self._save(trained)
 
@@ -270,7 +271,7 @@ class Training:
         own = [store.case.record["seed"] for store in (*self.stores, *self.validation) if store.case.seeded]
         return sorted({*own, *(self.plan.start.settings["training"].get("seeds", ()) if self.plan.start else ())})
 
-    def _save(self, trained: Trained) -> None:
+    def _model_of(self, trained: Trained) -> Model:
         config = copy.deepcopy(self.case.record)
         sections = self.case.flow_record | {key: config[key] for key in ("poly_order", "network")}
         trained = dataclasses.replace(trained, summary={**trained.summary, "seeds": self._seeds()})
@@ -279,7 +280,10 @@ class Training:
             model.settings["poly_order"]["dt_low"] = self.case.steps.low  # to its last digit
         elif self.correction.fades:
             model.settings["poly_order"]["dt_low"] = None
-        write_result(self.folder, model, config)
+        return model
+
+    def _save(self, trained: Trained) -> None:
+        write_result(self.folder, self._model_of(trained), self.case.record)
         console.say(verdict(trained, self.plan.start is not None))
         for name in ("checkpoints", "losses.csv", "model.npz"):
             tell("Wrote", self.folder / name)
