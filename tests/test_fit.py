@@ -66,7 +66,7 @@ def test_meshes_share_a_program_and_each_keeps_its_own_loss(tmp_path, monkeypatc
     def watch(now):
         seen.append((now, len(TRACES)))
 
-    model = fit(linear(), data, optimizer=optax.adam(1e-3), updates=20, batch_size=3, callbacks=watch, **options)
+    model = fit(linear(), data, optimizer=optax.adam(4e-3), updates=20, batch_size=3, callbacks=watch, **options)
     assert set(TRACES[seen[0][1] :]) == {16}  # the updates were traced on the largest mesh alone
     by_hand = np.mean([uncorrected_loss(each, 0, 2, jax.jit(own_loss, static_argnums=2)) for each in data])
     assert seen[0][0].uncorrected_loss == pytest.approx(by_hand, rel=1e-9)
@@ -74,14 +74,14 @@ def test_meshes_share_a_program_and_each_keeps_its_own_loss(tmp_path, monkeypatc
     assert model.settings["training"]["training_loss"] < 0.9 * by_hand
 
     table = np.genfromtxt(tmp_path / "losses.csv", delimiter=",", names=True)
-    assert table["updates"].tolist() == list(range(2, 21, 2)) and np.allclose(table["learning_rate"], 1e-3)
+    assert table["updates"].tolist() == list(range(2, 21, 2)) and np.allclose(table["learning_rate"], 4e-3)
     assert np.allclose(table["uncorrected_loss"], by_hand) and (table["gradient_norm"] > 0).all()
     tree = ocp.PyTreeCheckpointer().restore(only(tmp_path, "checkpoints/latest/*"))
     assert np.array_equal(tree["best"]["Dense_0"]["kernel"], model.params["Dense_0"]["kernel"])
     assert json.loads((tmp_path / "config.json").read_text())["updates"] == 20
     assert leaves(dgnn.load_model(tmp_path, trust=True)) == leaves(model)
 
-    again = {"optimizer": optax.adam(1e-3), "updates": 20, "batch_size": 3} | options
+    again = {"optimizer": optax.adam(4e-3), "updates": 20, "batch_size": 3} | options
     with pytest.raises(DgnnError, match="optimizer"):
         fit(linear(), data, **again | {"optimizer": optax.adam(2e-3)})
     longer = fit(linear(), data, **again | {"updates": 22})
