@@ -4,8 +4,10 @@ dgnn run --config-dir examples/configs network=own
 """
 
 import flax.linen as nn
+import optax
 
 import dgnn
+from dgnn.learning.soap import soap
 
 
 class Smooth(nn.Module):
@@ -25,7 +27,8 @@ if __name__ == "__main__":
     data = dgnn.reference(solver, order=5, t_end=3, save_every=0.02)
 
     correction = dgnn.NeuralCorrection(Smooth(), inputs="neighbours")
-    model = dgnn.fit(correction, data, n_unroll=4, updates=3000)
+    optimizer = soap(optax.cosine_decay_schedule(0.03, 3000))  # so small a network bears ten times the usual rate
+    model = dgnn.fit(correction, data, optimizer=optimizer, n_unroll=4, updates=3000)
 
     (errors,) = dgnn.evaluate(model, data)  # of the training's own flow; a fair score takes an unseen one
     print("uncorrected mean error:", errors.uncorrected.mean())
