@@ -80,7 +80,7 @@ def box() -> None:
     for name, overrides in BOXES.items():
         pairs = np.array([errors(Inference(config(*overrides, f"seed={seed}"))) for seed in TEST_SEEDS])
         rows.append([name, *(f"{gain:.1f}" for gain in np.sort(pairs[:, 0] / pairs[:, 1]))])
-    console.table("Gains on the periodic box at t=2", ["case", "least", "median", "most"], rows)
+    console.table("Error reductions on the periodic box at t=2", ["case", "least", "median", "most"], rows)
 
 
 def force_errors(paths: list[Path]) -> list[float]:
@@ -98,7 +98,7 @@ def draw(inference: Inference, paths: list[Path], path: Path) -> None:
     geometry, vorticity, errors = inference.case.solvers.at(inference.low).geometry, {}, {}
     with Store(paths[-1]) as reference:
         truth = reference[-1]
-    for name, own in zip(("Plain P3", "P3 with flow2d-p3", f"P{inference.high}, filtered"), paths):
+    for name, own in zip(("Uncorrected P3", "P3 with flow2d-p3", f"P{inference.high}, filtered"), paths):
         with Store(own) as store:
             q, title = store[-1], f"{name}: {store.attributes['wall_seconds']:.2f} s"
         vorticity[title] = fields.picture(fields.vorticity(q, geometry)[0], geometry)
@@ -119,7 +119,7 @@ def walls() -> None:
         plain, corrected = errors(inference)
         rows.append([name, plain, corrected, plain / corrected, *force_errors(stores(inference))])
         draw(inference, stores(inference), inference.case.artifacts.output / f"unseen-{name}.png")
-    columns = ["case", "plain error", "corrected", "gain", "plain force error", "corrected"]
+    columns = ["case", "uncorrected error", "corrected", "reduction", "uncorrected force error", "corrected"]
     console.table("Unseen geometries", columns, rows)
 
 
@@ -150,8 +150,16 @@ def random() -> None:
         [name, len(own), int((own == 0).sum()), int((own < 1 / 1.2).sum()), *np.quantile(own, [0, 0.1, 0.5])]
         for name, own in zip(("as in training", "wider"), map(np.array, gains.values()))
     ]
-    columns = ["ranges", "cases", "diverged", "over 1.2 times the error", "least gain", "tenth percentile", "median"]
-    console.table("Random cases in which the plain run holds", columns, rows)
+    columns = [
+        "ranges",
+        "cases",
+        "diverged",
+        "over 1.2 times the error",
+        "least reduction",
+        "tenth percentile",
+        "median",
+    ]
+    console.table("Random cases in which the uncorrected run holds", columns, rows)
 
 
 def tuning() -> None:
@@ -166,7 +174,7 @@ def tuning() -> None:
     ):
         plain, corrected = errors(Inference(config(*later, *more)))
         rows.append([name, corrected, plain / corrected])
-    console.table("Fine-tuning", ["model", "error at t=7", "gain"], rows)
+    console.table("Fine-tuning", ["model", "error at t=7", "error reduction"], rows)
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def test_every_preset_composes_and_builds(dgnn, preset):
 @pytest.mark.slow
 def test_burgers_through_every_stage(dgnn):
     outcome = dgnn("run", "training.epochs=40", "t_end=4", "training.tensorboard=true")
-    assert "plain / corrected" in outcome.out
+    assert "uncorrected P2" in outcome.out
     report = only("outputs/reports", "*/index.html").parent
     rows = {line.split(",")[0]: line.split(",") for line in (report / "summary.csv").read_text().splitlines()}
     assert float(rows["corrected"][3]) < 0.5 * float(rows["plain P2"][3])

@@ -19,7 +19,7 @@ def test_it_helps_between_walls_lands_on_any_time_and_says_so(dgnn):
     assert read("a.h5", "t") == pytest.approx([0, 0.3, 0.6, 0.77])
     assert read("a.h5", "forces/outer").shape == (4, 2)
     assert "of the elements were outside" in said and "The model helps here" in said
-    assert float(re.search(r"a gain\s+of\s+([\d.]+\d|\d)", said)[1]) > 2
+    assert float(re.search(r"error\s+reduction\s+of\s+([\d.]+\d|\d)", said)[1]) > 2
     assert find_model("flow2d-p3").stat().st_size < 2e6
 
     dgnn("infer", "model=flow2d-p3", "initial_state=a.h5", "t_end=0.8", "out=b.h5")

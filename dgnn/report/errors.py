@@ -10,7 +10,7 @@ from dgnn.analysis.timing import interleaved, step_timer
 from dgnn.config.schema import ReportConfig
 from dgnn.report.figures import Panel, Series, curves
 from dgnn.report.lines import Groups, Result, member_names, results, seeds_of
-from dgnn.report.page import Page
+from dgnn.report.page import Page, stored_name
 from dgnn.report.seeds import add_spread, spread_note
 from dgnn.report.spectra import add_spectra
 from dgnn.report.training import add_training
@@ -58,7 +58,7 @@ def _error_tables(page: Page, first: Inference, lines: list[Result], close_up: f
         "error_histories",
         ["run", "member", "t", *(f"{norm}_{name}" for norm in NORMS for name in history.variables), *SEED_KEYS],
         [
-            [line.label, member, t, *row.ravel(), *seeds]
+            [stored_name(line.label), member, t, *row.ravel(), *seeds]
             for line in lines
             for member, seeds, h in zip(member_names(line.seeds), line.seeds, line.histories)
             for t, row in zip(h.times, h.values)
@@ -87,7 +87,7 @@ def _error_figure(
 
 
 def _costs(page: Page, first: Inference, lines: list[Result]) -> None:
-    runs = {line.label: line.run for line in lines} | {f"plain P{first.high}": first.plain(first.high)}
+    runs = {line.label: line.run for line in lines} | {f"uncorrected P{first.high}": first.plain(first.high)}
     per_step = interleaved(
         [step_timer(run.stepper(), run.first_state(), run.schedule.dt / 100) for run in runs.values()], 9
     )
@@ -109,7 +109,7 @@ def _costs(page: Page, first: Inference, lines: list[Result]) -> None:
             "order",
             name,
             [
-                Series("plain", [order for order, _ in plain], [row[column] for _, row in plain], marker="o"),
+                Series("uncorrected", [order for order, _ in plain], [row[column] for _, row in plain], marker="o"),
                 Series("corrected", [first.low], [rows[0][column]], marker="*", line=""),
             ],
         )

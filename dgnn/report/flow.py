@@ -27,7 +27,7 @@ from dgnn.workflows.runs import Run
 def _runs(models: dict[str, Inference]) -> dict[str, Run]:
     """The filtered reference, the plain run, and the corrected runs of the same flow."""
     first = next(iter(models.values()))
-    runs = {f"P{first.high}, filtered": first.plain(first.high), f"plain P{first.low}": first.plain(first.low)}
+    runs = {f"P{first.high}, filtered": first.plain(first.high), f"uncorrected P{first.low}": first.plain(first.low)}
     same = first.plain(first.high).path()
     return runs | {label: model.corrected for label, model in models.items() if model.plain(model.high).path() == same}
 
@@ -177,7 +177,7 @@ def _jumps(page: Page, first: Inference, time: float) -> None:
 def _dissipation(page: Page, first: Inference, runs: dict[str, Run], orders: list[int]) -> None:
     geometry = first.case.solvers.at(first.low).geometry
     panels: list[list[Series]] = [[], []]
-    runs = runs | {f"plain P{order}": first.plain(order) for order in orders}
+    runs = runs | {f"uncorrected P{order}": first.plain(order) for order in orders}
     for label, run in runs.items():
         with Store(run.make()) as store:
             energy = np.array([fields.kinetic_energy(store.filtered(i, geometry), geometry) for i in range(len(store))])
@@ -211,7 +211,7 @@ def add_opening(page: Page, first: Inference) -> None:
         low = f"P{first.low}"
         outcomes = [
             f"{label} " + (f"has an error of {error:.3g}" if np.isfinite(error) else "has diverged")
-            for label, error in ((f"corrected {low}", ours), (f"plain {low}", theirs))
+            for label, error in ((f"corrected {low}", ours), (f"uncorrected {low}", theirs))
         ]
         page.verdict(
             f"At t={end:g}, {outcomes[0]} after {wall_time(corrected)} of wall time, and {outcomes[1]} after "

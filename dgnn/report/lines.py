@@ -63,7 +63,7 @@ def results(groups: Groups, orders_beside: Mapping[Inference, Sequence[int]]) ->
     orders = [runs[0][1].order for _, runs in plain.values()]
     return corrected, [
         Result(
-            f"plain P{order}" + f" ({label})" * (orders.count(order) > 1),
+            f"uncorrected P{order}" + f" ({label})" * (orders.count(order) > 1),
             runs,
             colour=str(min(0.7, 0.15 * index)),
             line=PLAIN_STYLES[index % len(PLAIN_STYLES)],

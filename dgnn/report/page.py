@@ -39,6 +39,11 @@ def _is_value(value: object) -> bool:
     return value is not None and value != "" and value == value  # NaN is none
 
 
+def stored_name(label: object) -> object:
+    """A run's name in a table's CSV file. Users' scripts look there for "plain P3", and not for "uncorrected P3"."""
+    return re.sub(r"^uncorrected (?=P\d)", "plain ", label) if isinstance(label, str) else label
+
+
 class Page:
     def __init__(self, title: str, folder: Path) -> None:
         self.title, self.folder, self._prefix = title, folder, ""
@@ -95,7 +100,7 @@ class Page:
         ]
         self._captioned(
             caption,
-            [self.csv(name, columns, rows)],
+            [self.csv(name, columns, [[stored_name(row[0]), *row[1:]] for row in rows])],
             "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>",
         )
 

@@ -52,10 +52,7 @@ def add_spectra(page: Page, corrected: Sequence[Result], uncorrected: Sequence[R
     if not has_spectrum(solver):
         return
     lines = _references(corrected)
-    lines += [
-        (Series(line.label.replace("plain", "uncorrected", 1), (), (), **line.style), line.runs) for line in uncorrected
-    ]
-    lines += [(Series(line.label, (), (), **line.style), line.runs) for line in corrected]
+    lines += [(Series(line.label, (), (), **line.style), line.runs) for line in (*uncorrected, *corrected)]
     moments = sorted({saved[_nearest(saved, time)] for time in times if saved[0] < time <= saved[-1] + 1e-9})
     marks = {"π / mean node spacing": np.pi * solver.basis.size / solver.geometry.box.spacing.max()}
     panels = []

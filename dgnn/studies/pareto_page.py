@@ -27,8 +27,8 @@ def _fronts(
         cost = time * np.array(rates[: len(entrants)])
         best = [count + index for index in front(cost[count:].tolist(), error[count:].tolist())]
         series = [
-            Series("plain solvers", cost[count:], error[count:], "o", "", "0.75"),
-            Series("best plain front", cost[best], error[best], "o", "-", "black"),
+            Series("uncorrected solvers", cost[count:], error[count:], "o", "", "0.75"),
+            Series("best uncorrected front", cost[best], error[best], "o", "-", "black"),
             *(
                 Series(entrants[i].label, cost[i : i + 1], error[i : i + 1], "*", "", COLOURS[(3 - 3 * i) % 10])
                 for i in range(count)
@@ -118,7 +118,7 @@ def write_study(study: Pareto, name: str | None) -> None:
     page.text(
         f"{len(study.flows)} test flows, {compute.precision}, threads={compute.threads}. Errors are L2 norms of the "
         f"momentum against P{study.high}, both projected to P{study.low} on {mesh.size} elements. "
-        f"{len(study.plain)} plain solvers were tried."
+        f"{len(study.plain)} uncorrected solvers were tried."
     )
     _fronts(page, study, entrants, errors, costs)
     rows = []

@@ -68,7 +68,7 @@ class Check(NamedTuple):
             finding += f" in the flow, {'but' if gain > HARMFUL else 'and'} does harm to the forces on walls"
         momentum = (
             f"The model {finding}. Against P{high} {window}, the momentum's error is {self.plain:.3g} "
-            f"without it and {self.corrected:.3g} with it: a gain of {gain:.2g}."
+            f"without it and {self.corrected:.3g} with it: an error reduction of {gain:.2g}."
         )
         return " ".join([momentum, *self._on_forces()])
 

@@ -166,7 +166,7 @@ class Inference:
         rows.append((f"largest {plain.variables[1 % len(plain.variables)]}, anywhere", worst[0], worst[1]))
         console.table(
             f"Error against P{self.high} filtered to P{self.low}",
-            ["error", f"plain P{self.low}", "corrected", "plain / corrected"],
+            ["error", f"uncorrected P{self.low}", "corrected", "error reduction"],
             [(name, shown(a), shown(b), a / b if np.isfinite(a + b) and b else None) for name, a, b in rows],
         )
 
