@@ -1,7 +1,7 @@
 """High-order runs of the random flows, filtered, with all that a training step needs to know of their meshes."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -77,18 +77,28 @@ def padded_arrays(solver: Solver) -> MeshArrays:
 @cache
 def _program(dim: int, order: int, scheme: Scheme) -> Callable[..., jax.Array]:
     template = _template(dim, order, scheme)
-    return jax.jit(
-        lambda mesh, values, q, dt, steps: rollout(
-            template.on(mesh).with_parameters(list(values)), q, dt=dt, steps=steps
-        )
-    )
+
+    @partial(jax.jit, static_argnames="count")
+    def states(mesh: MeshArrays, values: jax.Array, q: jax.Array, dt: float, every: int, count: int) -> jax.Array:
+        solver = template.on(mesh).with_parameters(list(values))
+        # `every` differs from flow to flow, and so is traced, which the `every` of one rollout cannot be.
+        return jax.lax.scan(lambda q, _: (rollout(solver, q, dt=dt, steps=every),) * 2, q, length=count)[1]
+
+    return states
+
+
+def later_states(
+    solver: Solver, q: np.ndarray, dt: float, every: int, count: int
+) -> Float[np.ndarray, "snapshot variable element *node"]:
+    """`count` states after `q`, each `every` steps after the last. All random flows share one compiled program."""
+    program = _program(solver.mesh.dim, solver.basis.degree, solver.scheme)
+    arrays = padded_arrays(solver), solver.parameter_vector(), np.asarray(q, solver.dtype)
+    return np.asarray(program(*arrays, dt, every, count))
 
 
 def stepper(solver: Solver) -> Callable[[np.ndarray, float, int], np.ndarray]:
     """advance(q, dt, steps) for the solver of any random flow, with no compiling."""
-    arrays = jax.device_put((padded_arrays(solver), solver.parameter_vector()))
-    program = _program(solver.mesh.dim, solver.basis.degree, solver.scheme)
-    return lambda q, dt, steps: np.asarray(program(*arrays, np.asarray(q, solver.dtype), dt, steps))
+    return lambda q, dt, steps: later_states(solver, q, dt, steps, 1)[0]
 
 
 def step_limit(solver: Solver, q: np.ndarray) -> float:
@@ -122,6 +132,6 @@ def reference(seed: int, snapshots: int, wildness: float = 1.0, dim: int = 2) ->
     if not dt > 0:
         return None
     steps = int(np.ceil(STRIDE * dt / (0.92 * step_limit(high, q))))
-    last, later = rollout(high, q, dt=STRIDE * dt / steps, steps=steps * (snapshots - 1), every=steps)
-    states = [first, *(high.geometry.filtered(state.astype(float), low.geometry) for state in np.asarray(later))]
-    return Reference(seed, dt, np.array(states, np.float32), wildness) if np.isfinite(last).all() else None
+    later = later_states(high, q, STRIDE * dt / steps, steps, snapshots - 1)
+    states = [first, *(high.geometry.filtered(state.astype(float), low.geometry) for state in later)]
+    return Reference(seed, dt, np.array(states, np.float32), wildness) if np.isfinite(later).all() else None
