@@ -1,6 +1,7 @@
 """`rollout`, `solve`, callbacks, trajectories and references, as a researcher calls them."""
 
 import dataclasses
+import functools
 import logging
 
 import h5py
@@ -147,7 +148,7 @@ def test_a_divergence_carries_the_run_so_far_and_is_warned_of(tmp_path, caplog):
 
 
 @pytest.mark.parametrize("dt", [None, 0.01])
-def test_a_stopped_run_resumes_bit_for_bit_with_its_carry_and_its_callbacks(tmp_path, saves_always, dt):
+def test_a_stopped_run_resumes_bit_for_bit_with_its_carry_and_its_callbacks(tmp_path, saves_always, dt, caplog):
     options, unbroken, resumed = {"t_end": 1, "save_every": 0.25, "dt": dt}, Peak(), Peak()
     solver, out = CorrectedSolver(wave(), Clock(), 1.0), tmp_path / "a.h5"
     whole = solve(solver, **options, callbacks=unbroken)
@@ -157,6 +158,7 @@ def test_a_stopped_run_resumes_bit_for_bit_with_its_carry_and_its_callbacks(tmp_
         solve(dataclasses.replace(solver, weights=2.0), **options, out=out)
     times = []
     run = solve(solver, **options, callbacks=[resumed, lambda q, t: times.append(t)], out=out)
+    assert "another value of self.fails_after in Peak" in caplog.text
     assert times == [0.75, 1] and np.array_equal(run.q, whole.q) and resumed.state == unbroken.state
     assert np.array_equal(run.records["Peak"].values["first node"], whole.records["Peak"].values["first node"])
     assert np.array_equal(Trajectory.open(out).carry[0], whole.carry["passed"])
@@ -208,6 +210,56 @@ def test_a_store_is_read_back_or_carried_on_only_for_the_same_run(tmp_path):
     assert np.array_equal(longer.q, whole.q) and np.array_equal(longer.records["Peak"].t, whole.records["Peak"].t)
     with pytest.raises(DgnnError, match="your own code"):
         Trajectory.open(out).solver  # noqa: B018
+
+
+VARIABLE = 0
+
+
+class Pick:
+    def __init__(self, element):
+        self.element, self.calls = element, 0
+
+    def __call__(self, q, t):
+        self.calls += 1
+        return q[0, self.element]
+
+
+def picking(element):
+    seen = []
+    return lambda q, t: seen.append(t) or q[0, element]
+
+
+def by_helper(element):
+    mask = np.arange(4) == element
+    helper = jax.jit(lambda q: q[0, mask])
+    return lambda q, t: helper(q)
+
+
+def by_global(element):
+    globals()["VARIABLE"] = element
+    return lambda q, t: q[0, VARIABLE]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Pick,
+        picking,
+        by_helper,
+        by_global,
+        lambda element: Pick(element).__call__,
+        lambda element: lambda q, t, place=element: q[0, place],
+        lambda element: functools.partial(lambda q, t, place: q[0, place], place=element),
+    ],
+)
+def test_a_callback_that_reads_another_value_never_gets_the_old_record(tmp_path, make):
+    options, first = {"save_every": 0.1, "dt": 0.02, "out": tmp_path / "a.h5"}, make(0)
+    for t_end, callback in [(0.1, first), (0.2, first), (0.2, make(0))]:  # its own counting makes no difference
+        run = solve(decaying(), t_end=t_end, callbacks={"picked": callback}, **options)
+    assert len(run.records["picked"].t) == 3
+    for t_end in (0.2, 0.3):
+        with pytest.raises(DgnnError, match="another value of .* in picked"):
+            solve(decaying(), t_end=t_end, callbacks={"picked": make(1)}, **options)
 
 
 def test_a_file_that_is_no_store_is_left_alone(tmp_path):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dgnn.integrate.callbacks import Callback, Observer, Running
+from dgnn.integrate.captured import Captured
 from dgnn.integrate.records import Record, stacked, unstacked
 from dgnn.storage.writer import without_round_off
 from dgnn.support.errors import DgnnError, require, require_above
@@ -70,6 +71,8 @@ class _Entry:
         self.signature = hashlib.sha256(repr((callback.every, callback.settings())).encode()).hexdigest()[:12]
         self.holder = cast(Callback, callback.function) if hasattr(callback.function, "state") else callback
         """The object whose `state` is kept."""
+        has_own_settings = type(callback).settings is not Callback.settings
+        self.captured = Captured(None if has_own_settings else callback.function or callback)
 
 
 class Callbacks:
@@ -164,6 +167,16 @@ class Callbacks:
         """The names of those that had a record or a state in that run, and are not in this one."""
         kept = [name for name, (_, count, state, _) in position["each"].items() if count or state is not None]
         return [name for name in kept if name not in self._entries]
+
+    def captured(self) -> Saved:
+        """What each callback with a record or a state reads, besides its arguments."""
+        entries = self._remembering().items()
+        return {name: own.captured.steady() for name, own in entries if own.times or own.holder.state is not None}
+
+    def changed_since(self, captured: Saved) -> list[str]:
+        """Each value that a callback reads, and that was another in the run which gave `captured`."""
+        changed = {name: own.captured.changed_since(captured.get(name, {})) for name, own in self._entries.items()}
+        return [f"{value} in {name}" for name, values in changed.items() for value in values]
 
     def move_to(self, position: Saved) -> None:
         self.paused_at, known = position["paused_at"], self._known_to(position)

@@ -61,10 +61,15 @@ def _digest(item: object, known: dict[int, bytes]) -> bytes:
     return hashlib.sha256(text).digest()
 
 
+def digest_of(item: object) -> str:
+    """Of programs, arrays, numbers and texts, in any nesting of lists and dictionaries."""
+    return _digest(item, {}).hex()[:16]
+
+
 def run_key(solver: AnySolver, *start: object) -> str:
     """Equal for runs of the same solver from the same `start`, which is any arrays and numbers."""
     inner, twin = uncorrected(solver), on_one_device(with_any_step(solver), backend="xla")
     state = jax.ShapeDtypeStruct(inner.shape, inner.dtype)
     program = jax.make_jaxpr(lambda *arguments: advance(twin, *arguments))(state, initial_carry(twin), 0.0, 1.0, 1, 0)
     limits = [getattr(solver, name, None) for name in ("fixed_step", "longest_step")]
-    return _digest([program, inner.current_geometry.x, limits, start], {}).hex()[:16]
+    return digest_of([program, inner.current_geometry.x, limits, start])

@@ -169,6 +169,7 @@ class Integrator:
         """All that a resumed run needs, but for the state."""
         outcome = {"seconds": self.seconds, "unstable_at": self.unstable_at, "diverged_at": self.diverged_at}
         own = outcome | {"position": self._position(), "callbacks": self.callbacks.position()}
+        own["captured"] = self.callbacks.captured()
         return {"resume": own, "carry": jax.tree.leaves(self.carry), "records": self.callbacks.saved_records()}
 
     def restore(self, progress: Saved) -> None:
@@ -187,6 +188,8 @@ class Integrator:
             log.warning("The run resumes at t=%.6g, so %s will have nothing before that.", self.time, ", ".join(names))
         if names := self.callbacks.absent_from(position):
             log.warning("The run resumes without its callbacks %s, and drops what they kept.", ", ".join(names))
+        if values := self.callbacks.changed_since(progress["resume"].get("captured", {})):
+            log.warning("Records up to t=%.6g were made with another value of %s.", self.time, ", ".join(values))
         if not self._is_over:
             self._place_saved(state, progress)
 

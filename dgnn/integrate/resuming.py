@@ -87,6 +87,8 @@ class Finished:
         new, absent = run.callbacks.unknown_to(position), [] if self.is_whole else run.callbacks.absent_from(position)
         require(not new, f"out={self.path} holds this run without these callbacks: {', '.join(new)}. {REMEDY}")
         require(not absent, f"out={self.path} holds this run with more callbacks: {', '.join(absent)}. Give them too.")
+        changed = run.callbacks.changed_since(self.progress["resume"].get("captured", {}))
+        require(not changed, f"out={self.path} holds records made with another value of {', '.join(changed)}. {REMEDY}")
 
     def read_back(self, run: Integrator) -> None:
         """The callbacks get the states in which they ended, and a warning of the step is given again."""

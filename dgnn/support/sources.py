@@ -12,12 +12,17 @@ from pathlib import Path
 _INSTALLED = [*(Path(sysconfig.get_path(kind)) for kind in ("stdlib", "purelib", "platlib")), Path(__file__).parents[1]]
 
 
+def is_installed(file: str) -> bool:
+    """Whether `file` is a part of Python, of dgnn or of an installed package."""
+    return file.startswith("<frozen") or any(Path(file).is_relative_to(folder) for folder in _INSTALLED)
+
+
 def is_users(code: object) -> bool:
     """Whether `code` is a class or a function from outside dgnn and the installed packages."""
     if not (inspect.isclass(code) or inspect.isfunction(code)):
         return False
     file = getattr(sys.modules.get(code.__module__), "__file__", None)
-    return file is not None and not any(Path(file).is_relative_to(folder) for folder in _INSTALLED)
+    return file is not None and not is_installed(file)
 
 
 def _tree(code: object) -> ast.Module:
