@@ -128,6 +128,21 @@ def test_a_model_that_an_older_format_holds_is_written_in_that(tmp_path):
         assert version_of(tmp_path / "old.npz") == version and load_model(tmp_path / "old.npz").fixed_step == STEP
 
 
+def test_saving_replaces_a_model_and_no_other_file(tmp_path):
+    model = load_model("dhit2d-p3")
+    (tmp_path / "data.h5").write_text("mine")
+    np.savez(tmp_path / "data.npz", mine=1)
+    for name in ("data.h5", "data.npz"):
+        before = (tmp_path / name).read_bytes()
+        with pytest.raises(DgnnError, match="is not a model"):
+            model.save(tmp_path / name)
+        assert (tmp_path / name).read_bytes() == before
+    (tmp_path / "model.npz").write_text("PK, cut short")
+    for _ in range(2):
+        model.save(tmp_path / "model.npz")
+    assert load_model(tmp_path / "model.npz").digest == model.digest
+
+
 def test_a_released_model_gives_its_correction_with_no_solver():
     assert load_model(FIXTURES / "v1/model.npz").correction.module == Gated(outputs=3, units=2)
 

@@ -26,6 +26,7 @@ from dgnn.learning.model_file import (
     BEST_SO_FAR,
     UNNAMED,
     WITH_CORRECTION,
+    holds_other_data,
     read_model,
     require_named,
     without_network,
@@ -147,10 +148,11 @@ class Model:
         """Writes the weights, and the network's name and fields. It warns if no other program could find the network.
 
         Args:
-            path: the file, such as "mine.npz".
+            path: the file, such as "mine.npz". It replaces an earlier model there, and no other file.
         """
         path, network, arrays = Path(path).expanduser(), self.settings["network"], self._arrays
         require(not path.is_dir(), f"{path} is a folder. Give a file name, such as {path / 'model.npz'}.")
+        require(not holds_other_data(path), f"{path} exists already, and is not a model. Choose another name.")
         for name, value in arrays.items():
             require(
                 np.isscalar(value) or isinstance(value, np.ndarray | jax.Array),

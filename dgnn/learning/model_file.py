@@ -75,6 +75,17 @@ def write_model(path: Path, settings: dict[str, Any], arrays: dict[str, Any]) ->
         np.savez_compressed(file, header=header, **arrays)
 
 
+def holds_other_data(path: Path) -> bool:
+    """Whether there is a file at `path` that is no model, whole or damaged."""
+    if not (path.is_file() and path.stat().st_size):
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "header.npy" not in archive.namelist()
+    except (zipfile.BadZipFile, OSError):
+        return path.suffix != ".npz"
+
+
 def read_model(name: str | Path) -> tuple[Path, dict[str, Any], dict[str, np.ndarray]]:
     path = find_model(name)
     try:
