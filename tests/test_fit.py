@@ -142,6 +142,16 @@ def test_a_window_loss_needs_no_targets():
     assert record["training_loss"] < record["uncorrected_training_loss"] and not record["validated"]
 
 
+def test_a_loss_with_no_gradient_is_named_and_a_start_must_couple_alike(warnings):  # noqa: F811
+    def growth(qs, targets, solver):
+        return jnp.diff(qs[:, 1].sum(axis=(1, 2, 3))).sum()
+
+    model = fit(linear(), ring(6), window_loss=growth, optimizer=optax.sgd(0.1), n_unroll=1, updates=2, dt=SPACING)
+    assert "The gradient was zero in every update" in warnings.text
+    with pytest.raises(DgnnError, match="coupling=stages"):
+        fit(NeuralCorrection(Linear(), inputs="element", coupling="after_step"), ring(6), start=model, dt=SPACING)
+
+
 class Narrow(nn.Module):
     @nn.compact
     def __call__(self, x):
@@ -165,6 +175,9 @@ def test_what_does_not_fit_is_refused_before_any_training(tmp_path):
         "is no correction": {"correction": Linear()},
         "evenly spaced": {"data": uneven},
         "Give a Trajectory": {"data": [data.q]},
+        "training flow 0 is a Solver": {"data": data.solver},
+        "Snapshot 0 of validation flow 0": {"validation": Trajectory(data.t, np.nan * data.q, data.solver), "dt": None},
+        "optax.adamw": {"optimizer": "adamw"},
         "states of shape": {"data": Flow(other.q, solver=data.solver, spacing=SPACING, steps=1)},
         "order=3": {"validation": Trajectory([0, 1], np.stack([higher.initial_state()] * 2), higher)},
         "no whole number": {"dt": 0.015},

@@ -81,11 +81,13 @@ def _require_flow(config: Config, saved: Section, overridden: set[str], path: Pa
     if config.initial_state and case_in_store(config.initial_state):
         return
     trained = saved["discretisation"].get("equation", "its equation")
+    store = f" {config.initial_state} records no case either, and gives only the state." if config.initial_state else ""
     require(
         saved["equation"],
-        f"{path} was trained in Python, for {trained}, on a problem that no config describes. Say what to run: "
-        "equation=NAME, or equation=flow with mesh.file=PATH, equation.viscosity and +boundaries.NAME.type, "
-        "or experiment=FILE.yaml, or initial_state=STORE.",
+        f"{path} was trained in Python, for {trained}, on a problem that no config describes.{store} Say what to run: "
+        "equation=NAME, or experiment=FILE.yaml, or equation=flow with equation.viscosity, +boundaries.NAME.type and "
+        "the mesh: mesh.file=PATH, or mesh.elements and mesh.bounds."
+        + ("" if store else " Or give initial_state=STORE, for the case of that run."),
     )
     require(
         saved["mesh"] or any(key.startswith(_KINDS_OF_MESH) for key in overridden),

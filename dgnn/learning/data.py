@@ -1,6 +1,6 @@
 """Training data: flows, each on its own solver."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -62,14 +62,17 @@ class Flow:
         return self.solver if self.parameters is None else self.solver.with_parameters(list(self.parameters))
 
 
-def sound_states(flow: Flow, name: str) -> Iterator[State]:
-    """Reads the states of the `flow` of this `name` one by one, and refuses any that is not finite or not physical."""
+def sound_states(flow: Flow, name: str, picks: Iterable[int] | None = None) -> Iterator[State]:
+    """Reads the states of the `flow` of this `name` one by one, and refuses any that is not finite or not physical.
+
+    `picks` are the snapshots to read, if not all.
+    """
     equation = flow.own_solver.equation
     require(
         flow.targets is None or np.isfinite(flow.targets).all(),
         f"The targets of {name} hold non-finite values (NaN or inf). Repair them, or leave that flow out.",
     )
-    for index in range(len(flow.states)):
+    for index in range(len(flow.states)) if picks is None else picks:
         state = np.asarray(flow.states[index])
         require(
             np.isfinite(state).all(),
@@ -120,7 +123,7 @@ def _flow_of(trajectory: Trajectory, name: str) -> Flow:
 
 def flows_of(data: Data | Sequence[Data] | None, kind: str) -> list[Flow]:
     """A flow for each item of `data`, which may be a single one. `kind` names them in messages."""
-    items = [] if data is None else [data] if isinstance(data, Data) else list(data)
+    items = [] if data is None else list(data) if isinstance(data, Iterable) and not isinstance(data, Data) else [data]
     flows: dict[int, Flow] = {}  # an item that is listed twice stays one object, and counts twice on purpose
     for number, item in enumerate(items):
         name = f"{kind} flow {number}"

@@ -17,7 +17,7 @@ from dgnn.learning.identity import Identity
 from dgnn.learning.model import Model, load_model, network_of
 from dgnn.learning.model_file import UNNAMED, WITH_CORRECTION
 from dgnn.learning.objective import LossFunction, objective_of
-from dgnn.learning.optimizers import Optimizer, OptimizerLike
+from dgnn.learning.optimizers import DIRECTIONS, Optimizer, OptimizerLike
 from dgnn.learning.progress import Progress, verdict
 from dgnn.learning.recipe import Recipe
 from dgnn.learning.requirements import require_fitting, require_same_network
@@ -49,6 +49,9 @@ def _start_of(
         f"start is a {type(start).__name__}. Give a model, as fit and load_model return.",
     )
     require_same_network(as_correction(correction), solver, model.params, model.scalings)
+    for key in ("inputs", "output", "coupling"):
+        theirs, ours = (getattr(each, key, None) for each in (model.correction, correction))
+        require(theirs == ours, f"The starting model has {key}={theirs}, and this correction {ours}. Make them equal.")
     model.corrected(solver, check=False)  # refuses another order, equation or scheme
     return model.params, model.scalings
 
@@ -119,8 +122,8 @@ def fit(
         validation: trajectories that training never sees. The model keeps the weights that do best on them.
         loss: `loss(q, target, solver)` gives a scalar, which is averaged over a rollout. By default it is
             `StateLoss`, with weights that give each variable of a gas the units of its momentum.
-        window_loss: `window_loss(qs, targets, solver)` sees a whole rollout. Given with `loss`, the two are added.
-            Given alone, it needs no targets: where the data are shorter than a rollout, it gets None for them.
+        window_loss: `window_loss(qs, targets, solver)` sees a whole rollout but its start. Given with `loss`, the two
+            are added. Given alone, it needs no targets: where the data are shorter than a rollout, it gets None.
         optimizer: any of Optax's. By default it is SOAP, with a rate that falls from 0.003 along a cosine.
         n_unroll: the snapshots that a rollout spans. A schedule is a list, whose entries share the updates evenly;
             a dictionary from an update to the horizon that begins there; or a function of the update's number.
@@ -150,6 +153,10 @@ def fit(
         hasattr(correction, "hold") and hasattr(correction, "weights"),
         f"A {type(correction).__name__} is no correction. Wrap a Flax module in dgnn.NeuralCorrection(module).",
     )
+    require(
+        not isinstance(optimizer, str) or optimizer in DIRECTIONS,
+        f"optimizer={optimizer!r} is not {' or '.join(DIRECTIONS)}. Give one of Optax's, such as optax.adamw(1e-3).",
+    )
     callbacks = [callbacks] if callable(callbacks) else list(callbacks)
     require(all(map(callable, callbacks)), "Each of fit's callbacks must be a function of one argument, an Epoch.")
     flows, held_out = flows_of(data, "training"), flows_of(validation, "validation")
@@ -166,12 +173,8 @@ def fit(
     objective, rule = objective_of(recipe, loss, window_loss), Optimizer.of(recipe, optimizer)
 
     one_step = not as_correction(correction).takes_any_step
-    stepped = with_steps([*flows, *held_out], correction.hold, dt, one_step)
-    flows, held_out, weights = (
-        stepped[: len(flows)],
-        stepped[len(flows) :],
-        _start_of(start, correction, flows[0].own_solver),
-    )
+    flows, held_out = with_steps(flows, held_out, correction.hold, dt, one_step)
+    weights = _start_of(start, correction, flows[0].own_solver)
     setup = Setup(correction, flows, held_out, recipe, timetable, objective, rule, weights, devices)
 
     trainer, path = setup.trainer(), None if folder is None else Path(folder).expanduser()

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dgnn.integrate.steps import training_step
-from dgnn.learning.data import Flow
+from dgnn.learning.data import Flow, sound_states
 from dgnn.solver import whole_steps
 from dgnn.support.errors import require, require_above
 
@@ -20,10 +20,10 @@ def _rounded_up(count: int) -> int:
     return next(rung for rung in (power, 3 * power // 2, 2 * power) if rung >= count)
 
 
-def _stable_steps(flow: Flow, interval: int) -> tuple[float, int]:
+def _stable_steps(flow: Flow, name: str, interval: int) -> tuple[float, int]:
     """Its spacing, and the fewest steps that cross it. A lone state has a spacing of one correction interval."""
     picks = np.unique(np.linspace(0, len(flow.states) - 1, STATES_THAT_SET_THE_STEP).round().astype(int))
-    states = [np.asarray(flow.states[int(index)]) for index in picks]
+    states = list(sound_states(flow, name, picks.tolist()))
     dt = training_step(flow.own_solver, states, flow.spacing, interval)
     return (flow.spacing, round(flow.spacing / dt)) if flow.spacing else (interval * dt, interval)
 
@@ -40,16 +40,20 @@ def _with_step(flow: Flow, dt: float, interval: int) -> Flow:
     return replace(flow, spacing=spacing, steps=calls * interval)
 
 
-def with_steps(flows: Sequence[Flow], interval: int, dt: float | None, one_step: bool) -> list[Flow]:
-    """Each of `flows` with its `steps`: those of `dt`, or else stable ones, in whole correction intervals.
+def with_steps(
+    training: Sequence[Flow], validation: Sequence[Flow], interval: int, dt: float | None, one_step: bool
+) -> tuple[list[Flow], list[Flow]]:
+    """Each of the flows with its `steps`: those of `dt`, or else stable ones, in whole correction intervals.
 
     With `one_step`, all take the same step, as a correction that is bound to its step needs.
     """
     if dt is not None:
         require_above("dt", dt)
-    unset = {id(flow): flow for flow in flows if flow.steps is None}
+    kinds = {"training": training, "validation": validation}
+    names = {id(flow): f"{kind} flow {number}" for kind, own in kinds.items() for number, flow in enumerate(own)}
+    unset = {id(flow): flow for flow in (*training, *validation) if flow.steps is None}
     if unset and dt is None:
-        stable = {key: _stable_steps(flow, interval) for key, flow in unset.items()}
+        stable = {key: _stable_steps(flow, names[key], interval) for key, flow in unset.items()}
         if one_step:
             dt = min(spacing / steps for spacing, steps in stable.values())
         else:
@@ -59,4 +63,4 @@ def with_steps(flows: Sequence[Flow], interval: int, dt: float | None, one_step:
                 unset[key] = replace(unset[key], spacing=spacing, steps=steps)
     if dt is not None:
         unset = {key: _with_step(flow, dt, interval) for key, flow in unset.items()}
-    return [unset.get(id(flow), flow) for flow in flows]
+    return [unset.get(id(flow), flow) for flow in training], [unset.get(id(flow), flow) for flow in validation]

@@ -87,6 +87,8 @@ class Objective:
                 "It is called as loss(q, target, solver), or as window_loss(qs, targets, solver), on JAX's traced "
                 f"arrays. A state has shape {solver.shape}. Write it with jax.numpy."
             )
+            if "unexpected keyword argument" in str(error):
+                remedy = "Check the names of its arguments, and the keys under training.loss."
             if not has_targets:
                 remedy = f"It gets no targets, as n_unroll={horizon} is longer than the data. Lower n_unroll."
             raise DgnnError(f"The loss fails: {str(error).splitlines()[0]}\n{remedy}") from error

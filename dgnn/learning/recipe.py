@@ -128,7 +128,7 @@ class Recipe:
         require(
             snapshots > max(horizons),
             f"n_unroll={max(horizons)} is longer than the training data, which has {max(snapshots - 1, 0)} steps. "
-            "Lower n_unroll, or make the data longer (training.duration).",
+            "Lower n_unroll, or make the data longer (on the command line, by training.duration).",
         )
         for name, entry, default in (("weights", "weight", "equal weights"), ("noise", "standard deviation", "none")):
             values = getattr(self, name)

@@ -109,6 +109,11 @@ def _shortfall(trained: Trained, is_fine_tuning: bool) -> str | None:
             "No rollout gave a finite loss and gradient, so the weights never moved. Look for a root, a logarithm or "
             "a division at zero in the loss and the network, or shorten the step."
         )
+    if len(losses) > 1 and not np.any(trained.log["gradient_norm"][1:]):
+        return (
+            "The gradient was zero in every update, so the loss does not depend on the weights. A window loss sees "
+            "n_unroll states and not the start, so one that compares them in time needs n_unroll=2 or more."
+        )
     if losses.argmin() == 0 and is_fine_tuning:
         return f"No epoch did better, so this model is the one that it started from. Lower {rate}."
     if np.isinf(losses.min()):

@@ -211,8 +211,7 @@ class Training:
         ours, theirs = (solver.basis.degree for solver in (self.solver, flows[0].own_solver))
         require(ours == theirs, f"training.data is at order {theirs}. Set poly_order.low={theirs}.")
         one_step = not self.correction.takes_any_step
-        stepped = with_steps([*flows, *held_out], self.correction.hold, None, one_step)
-        return stepped[: len(flows)], stepped[len(flows) :]
+        return with_steps(flows, held_out, self.correction.hold, None, one_step)
 
     def _flows(self, stack: ExitStack) -> tuple[list[Flow], list[Flow]]:
         """The training and the validation data, made if need be. They stay open as long as `stack`."""
