@@ -24,7 +24,7 @@ _PUBLIC = {
     "physics.gas_conditions": ["FarField", "Inflow", "Outflow", "Slip", "Wall"],
     "physics.formula": ["Formula"],
     "physics": ["Burgers", "Equation", "Euler", "NavierStokes", "Problem", "problems"],
-    "solver": ["Scheme", "Solver"],
+    "solver": ["PolynomialForcing", "Scheme", "Solver"],
     "_released.trajectory": ["trajectory"],
     "correction": [
         "BlendCorrection",

@@ -178,6 +178,7 @@ class Split:
         self, q: jax.Array, clock: Sequence[Any], forcing: jax.Array | None, viscosity: jax.Array | None = None
     ) -> jax.Array:
         """`clock` is (t, dt, parameters, first, steps). The state stays in the kernel's layout throughout."""
+        forcing = None if forcing is None else forcing.reshape(-1, *q.shape)  # by term
         *rest, steps = clock
         size, one_step = max(_kernel(part).packed_size for part in self.parts.values()), (*rest, 1)
 
@@ -185,11 +186,12 @@ class Split:
             part: Part, fields: jax.Array, arrived: jax.Array, clock: Sequence[Any], forcing: jax.Array | None
         ) -> Packed:
             state, added = _apart(self._extended(part, fields, arrived), len(q))
-            push = None if forcing is None else self._extended(part, forcing, 0 * arrived[:, : len(q)])
+            with_halo = jax.vmap(lambda term: self._extended(part, term, 0 * arrived[:, : len(q)]))
+            push = None if forcing is None else with_halo(forcing)
             return _kernel(part).pack(state, clock, size, push, added)
 
         def advance(part: Part, packed: Packed, clock: Sequence[Any], stage: Scalar) -> tuple[Packed, list[jax.Array]]:
-            packed = _moving(_kernel(part).stage(packed, clock, stage))
+            packed = _moving(_kernel(part).stage(packed, clock, stage, steps))
             return packed, [packed.state[_kernel(part).places(part.own.start + rows)] for rows in part.sends]
 
         def receive(part: Part, packed: Packed, arrived: jax.Array) -> Packed:

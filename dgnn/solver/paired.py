@@ -21,7 +21,7 @@ from dgnn.physics import Problem, Scalar
 from dgnn.solver.paired_polynomials import POLYNOMIALS
 from dgnn.solver.pointwise import Scheme
 from dgnn.solver.step_size import estimated_limits, spectra, stable_multiple
-from dgnn.solver.time import FITTED, MOST_PAIRED_STAGES, Tableau
+from dgnn.solver.time import FITTED, MOST_PAIRED_STAGES, Forced, Tableau, unforced
 
 EVALUATIONS = np.array(list(POLYNOMIALS))
 """Per step, of each level."""
@@ -74,6 +74,7 @@ def paired_step(
     dt: Scalar,
     pairing: Pairing,
     levels: Int[jax.Array, " element"],
+    forced: Forced = unforced,
 ) -> jax.Array:
     """The definition, on a state whose elements come last. It evaluates every stage everywhere."""
     step, times = jnp.asarray(dt, q.dtype), jnp.array(pairing.tableau)[:, 2]
@@ -82,7 +83,8 @@ def paired_step(
         slopes: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]
     ) -> tuple[tuple[jax.Array, jax.Array], None]:
         (first, latest), (time, own) = slopes, row
-        latest = rhs(q + step * ((time.astype(q.dtype) - own) * first + own * latest), t + time * dt)
+        state = q + step * ((time.astype(q.dtype) - own) * first + own * latest)
+        latest = forced(rhs(state, t + time * dt), time)
         return (jnp.where(time == 0, latest, first), latest), None
 
     coupling = jnp.asarray(pairing.coupling.T, q.dtype)[:, levels]

@@ -15,6 +15,7 @@ from dgnn.solver.base import SolverBase, State
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
 from dgnn.solver.dgsem import elements_first, elements_last
 from dgnn.solver.discretisation import Discretisation
+from dgnn.solver.forcing import PolynomialForcing
 from dgnn.solver.native.arguments import StepInputs
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.probes import as_points, find_probes
@@ -84,7 +85,12 @@ class Solver(SolverBase):
         return elements_first(rhs(elements_last(self.as_state(q)), t))
 
     def step(
-        self, q: ArrayLike, t: Scalar, dt: Scalar, forcing: ArrayLike | None = None, viscosity: ArrayLike | None = None
+        self,
+        q: ArrayLike,
+        t: Scalar,
+        dt: Scalar,
+        forcing: ArrayLike | PolynomialForcing | None = None,
+        viscosity: ArrayLike | None = None,
     ) -> State:
         """The state at t + dt, from that at t: one step of `advance`."""
         return self.advance(q, t, dt, 1, forcing=forcing, viscosity=viscosity)
@@ -96,7 +102,7 @@ class Solver(SolverBase):
         dt: Scalar,
         steps: Scalar,
         first: Scalar = 0,
-        forcing: ArrayLike | None = None,
+        forcing: ArrayLike | PolynomialForcing | None = None,
         viscosity: ArrayLike | None = None,
     ) -> State:
         """The state after some steps of one length. Where it has left the physical states, it is NaN.
@@ -109,7 +115,8 @@ class Solver(SolverBase):
             dt: the length of a step.
             steps: their number. A traced one compiles once for all run lengths. Reverse mode needs a Python int.
             first: the number of the first step, which starts at t + first dt.
-            forcing: shaped as the state. It is added to dq/dt in every stage.
+            forcing: is added to dq/dt in every stage. It is shaped as the state, or is a `PolynomialForcing`
+                over these steps.
             viscosity: a field (element, node_x, ...) that is added to a viscous equation's own. For a gas it is
                 a dynamic viscosity, and conducts heat by the equation's Prandtl number.
 
@@ -122,11 +129,24 @@ class Solver(SolverBase):
         """
         arguments = (self.as_state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self.parameter_vector(), first)
         steps = int(steps) if isinstance(steps, np.integer | np.ndarray) else steps
-        fields = None if forcing is None else self.as_state(forcing), self._as_viscosity(viscosity)
+        fields = self._as_coefficients(forcing), self._as_viscosity(viscosity)
         if self.kernel is not None:
             return self.kernel.advance(*arguments, steps, self._advance_for_parameters, *fields)
         run = self._stepping.in_xla if self.backend == "xla" else self._stepping.natively_in_parts
         return run(StepInputs(*arguments, *fields), steps)
+
+    def _as_coefficients(
+        self, forcing: ArrayLike | PolynomialForcing | None
+    ) -> Float[jax.Array, "term variable element *node"] | None:
+        if not isinstance(forcing, PolynomialForcing):
+            return None if forcing is None else self.as_state(forcing)[None]
+        coefficients = jnp.asarray(forcing.coefficients, self.dtype)
+        require(
+            coefficients.shape[1:] == self._local_shape and len(coefficients),
+            f"A PolynomialForcing has one or more coefficients, each shaped as a state, {self._local_shape}. "
+            f"These have shape {coefficients.shape}. Stack them on a new first axis.",
+        )
+        return coefficients
 
     def _advance_for_parameters(
         self,

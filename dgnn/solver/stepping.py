@@ -11,10 +11,11 @@ from jaxtyping import Float
 from dgnn.physics import Equation, Problem, Scalar
 from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
 from dgnn.solver.discretisation import Discretisation
+from dgnn.solver.forcing import PolynomialForcing
 from dgnn.solver.native.arguments import StepInputs
 from dgnn.solver.paired import paired_step
 from dgnn.solver.positivity import State, limited
-from dgnn.solver.time import rk_step
+from dgnn.solver.time import Forced, rk_step, unforced
 
 
 @dataclass(frozen=True)
@@ -46,16 +47,20 @@ class Stepping:
         return partial(limited, equation, floor, jnp.moveaxis(weights, 0, -1))
 
     def in_xla(self, inputs: StepInputs, steps: Scalar) -> jax.Array:
-        fixed, forcing = self.fixed, inputs.forcing
-        unforced = self.rhs(inputs.parameters, inputs.viscosity)
-        rhs = unforced if forcing is None else lambda state, time: unforced(state, time) + elements_last(forcing)
+        fixed, rhs = self.fixed, self.rhs(inputs.parameters, inputs.viscosity)
         equation = fixed.problem.with_parameters(list(inputs.parameters)).equation
         step = partial(rk_step, tableau=fixed.scheme.tableau, limit=self.limiter(equation))
         if fixed.pairing:
             step = partial(paired_step, pairing=fixed.pairing, levels=fixed.local(fixed.pairing.levels))
 
+        def forced_in(index: Scalar) -> Forced:
+            if inputs.forcing is None:
+                return unforced
+            forcing = PolynomialForcing(jax.vmap(elements_last)(inputs.forcing.reshape(-1, *inputs.state.shape)))
+            return lambda slope, fraction: slope + forcing.at((index + fraction) / steps)
+
         def body(index: Scalar, state: State) -> State:
-            state = step(rhs, state, inputs.t + (inputs.first + index) * inputs.dt, inputs.dt)
+            state = step(rhs, state, inputs.t + (inputs.first + index) * inputs.dt, inputs.dt, forced=forced_in(index))
             return jnp.stack(equation.checked(tuple(state)))
 
         state = elements_last(inputs.state)

@@ -42,6 +42,14 @@ MOST_PAIRED_STAGES = {"paired": 16, "paired10": 10}
 """These take local steps on a graded mesh (see paired.py), and are `fitted` on any other."""
 
 
+Forced = Callable[[jax.Array, jax.Array], jax.Array]
+"""forced(slope, c) adds any forcing to the slope of a stage that lies the fraction c into its step."""
+
+
+def unforced(slope: jax.Array, fraction: jax.Array) -> jax.Array:
+    return slope
+
+
 def rk_step(
     rhs: Callable[[jax.Array, Any], jax.Array],
     q: jax.Array,
@@ -49,12 +57,13 @@ def rk_step(
     dt: Any,
     tableau: Tableau = RK3,
     limit: Callable[[jax.Array], jax.Array] = lambda q: q,
+    forced: Forced = unforced,
 ) -> jax.Array:
     """A loop over the stages compiles in a third of the time of three copies. Each ends with `limit`."""
 
     def stage(carry: tuple[jax.Array, jax.Array], row: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
         (state, slope), (a, b, c) = carry, row
-        slope = a.astype(q.dtype) * slope + rhs(state, t + c * dt)
+        slope = a.astype(q.dtype) * slope + forced(rhs(state, t + c * dt), c)
         return (limit(state + (b * dt).astype(q.dtype) * slope), slope), None
 
     return jax.lax.scan(stage, (q, jnp.zeros_like(q)), jnp.array(tableau))[0][0]

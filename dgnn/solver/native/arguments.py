@@ -47,6 +47,7 @@ class StepInputs(NamedTuple):
     parameters: jax.Array
     first: Scalar
     forcing: jax.Array | None = None
+    """The coefficients of a `PolynomialForcing`."""
     viscosity: jax.Array | None = None
 
     def clock(self, steps: Scalar) -> Clock:

@@ -109,7 +109,7 @@ ADJOINT = ON_MESH.extended(
 )
 STAGE = ON_MESH.extended(
     "stage",
-    inputs=("task", "stage", "registers", *FIELDS),
+    inputs=("task", "stage", "registers", *FIELDS, "span"),
     outputs=("state", "registers", *FIELDS),
     tasks=("pack", "prepare", "advance", "unpack"),
 )

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import FaceTable
@@ -32,6 +33,15 @@ from dgnn.support.errors import DgnnError, require
 from dgnn.support.machine import core_quota
 
 FORCED = "#define DGNN_FORCED"
+
+
+def forced_by(terms: int) -> str:
+    """The C++ that gives the steps a forcing of so many Legendre polynomials in time, or none."""
+    return f"{FORCED}\n#define DGNN_FORCING_TERMS {terms}" if terms > 1 else FORCED * terms
+
+
+def _terms(forcing: ArrayLike | None, state: jax.Array) -> int:
+    return 0 if forcing is None else np.size(forcing) // state.size
 
 
 class Kernel:
@@ -181,12 +191,14 @@ class Kernel:
         return found[own.outputs[0]] if single else list(found.values())
 
     def nodal(self, **arrays: jax.Array) -> dict[str, Buffer]:
-        """Inputs with values at the mesh's nodes: one at each for the viscosity, and else as a state has them."""
-        shape, dtype = self._state_shape, self._source.dtype
-        return {
-            name: Buffer(f"the {name}", values, shape[1:] if name == "viscosity" else shape, dtype)
-            for name, values in arrays.items()
-        }
+        """Inputs with values at the mesh's nodes, shaped as a state.
+
+        The viscosity has no axis of variables, and the forcing may have a first axis of terms.
+        """
+        state, dtype = self._state_shape, self._source.dtype
+        terms = np.shape(arrays.get("forcing", ()))[: -len(state)]
+        shapes = {"viscosity": state[1:], "forcing": (*terms, *state)}
+        return {name: Buffer(f"the {name}", values, shapes.get(name, state), dtype) for name, values in arrays.items()}
 
     def places(self, elements: np.ndarray) -> np.ndarray:
         """Where the values (element, variable, node) of these elements lie in a packed state."""
@@ -200,14 +212,14 @@ class Kernel:
         copies = np.flatnonzero(rank[self.packing.order] >= 0)
         return self.packing.values_at(copies, self._source.variables, self.lanes), rank[self.packing.order[copies]]
 
-    def _packed_forms(self, size: int) -> dict[str, jax.ShapeDtypeStruct]:
+    def _packed_forms(self, size: int, terms: int) -> dict[str, jax.ShapeDtypeStruct]:
         require(size >= self.packed_size, f"A packed state needs {self.packed_size} values.")
-        lengths = {"state": size, "registers": self._registers * size, "forcing": size}
+        lengths = {"state": size, "registers": self._registers * size, "forcing": terms * size}
         lengths["viscosity"] = size // self._source.variables
         return {name: jax.ShapeDtypeStruct((length,), self._source.dtype) for name, length in lengths.items()}
 
     def _packed(self, **arrays: jax.Array) -> dict[str, Buffer]:
-        forms = self._packed_forms(len(arrays["state"]))
+        forms = self._packed_forms(len(arrays["state"]), _terms(arrays.get("forcing"), arrays["state"]))
         return {
             name: Buffer(f"the packed {name}", values, forms[name].shape, forms[name].dtype)
             for name, values in arrays.items()
@@ -220,10 +232,11 @@ class Kernel:
         inputs: Mapping[str, Buffer],
         outputs: Mapping[str, jax.ShapeDtypeStruct],
         in_place: Collection[str] = (),
+        terms: int = 0,
     ) -> dict[str, jax.Array]:
-        """One of those of cpp/stage.h."""
+        """One of those of cpp/stage.h, with a forcing of so many `terms`."""
         chosen = {"task": Buffer.of("the task", np.int64(STAGE.tasks.index(task))), **inputs}
-        return self.run(STAGE, clock, chosen, outputs, FORCED * ("forcing" in inputs), in_place=in_place)
+        return self.run(STAGE, clock, chosen, outputs, forced_by(terms), in_place=in_place)
 
     def pack(
         self,
@@ -234,19 +247,23 @@ class Kernel:
         viscosity: jax.Array | None = None,
     ) -> Packed:
         """In the kernel's layout, in arrays that have room for a state of `size` values."""
-        forms, fields = self._packed_forms(size), fields_in(Packed(q, q, forcing, viscosity))
+        terms = _terms(forcing, q)
+        forms, fields = self._packed_forms(size, terms), fields_in(Packed(q, q, forcing, viscosity))
         # In two calls, so that the registers can take the memory of `q`.
         state = self._task("pack", clock, self.nodal(state=q), {"state": forms["state"]})
         wanted = {name: forms[name] for name in ("state", "registers", *fields)}
-        return Packed(**self._task("prepare", clock, self._packed(**state) | self.nodal(**fields), wanted, ["state"]))
+        inputs = self._packed(**state) | self.nodal(**fields)
+        return Packed(**self._task("prepare", clock, inputs, wanted, ["state"], terms))
 
-    def stage(self, packed: Packed, clock: Sequence[Scalar], stage: Scalar) -> Packed:
-        """One stage, counted from the clock's first step, in place."""
+    def stage(self, packed: Packed, clock: Sequence[Scalar], stage: Scalar, span: Scalar = 1) -> Packed:
+        """One stage, counted from the clock's first step, in place. A polynomial forcing lasts for `span` steps."""
         packed = Packed(*packed)
         moving = {"state": like(packed.state), "registers": like(packed.registers)}
         inputs = self._packed(state=packed.state, registers=packed.registers, **fields_in(packed))
         inputs["stage"] = Buffer("the stage", jnp.asarray(stage, np.int64), (), np.int64)
-        return packed._replace(**self._task("advance", clock, inputs, moving, in_place=moving))
+        inputs["span"] = Buffer("the forcing's span", jnp.asarray(span, np.int64), (), np.int64)
+        terms = _terms(packed.forcing, packed.state)
+        return packed._replace(**self._task("advance", clock, inputs, moving, moving, terms))
 
     def unpack(self, q: jax.Array, clock: Sequence[Scalar]) -> jax.Array:
         result = jax.ShapeDtypeStruct(self._state_shape, q.dtype)
@@ -265,7 +282,7 @@ class Kernel:
         viscosity: jax.Array | None = None,
     ) -> jax.Array:
         """`reference` takes the other arguments, and supplies the derivatives that the adjoint lacks."""
-        given, extra = StepInputs(q, t, dt, parameters, first, forcing, viscosity), FORCED * (forcing is not None)
+        given, extra = StepInputs(q, t, dt, parameters, first, forcing, viscosity), forced_by(_terms(forcing, q))
 
         def run(inputs: StepInputs, mesh: MeshArrays, taped: bool) -> dict[str, jax.Array]:
             wanted = {"state": like(q)} | ({"tape": self._tape(steps)} if taped else {})

@@ -132,7 +132,7 @@ struct Reverser {
   State* const q_bar = scratch<State, Slot::state>(mesh.blocks);
   State* const k_bar = scratch<State, Slot::registers>(REGISTERS * mesh.blocks);
   Faces* const mail = scratch<Faces, Slot::mail>(mesh.blocks);
-  State* const forcing_bar = FORCED ? scratch<State, Slot::forcing>(mesh.blocks) : nullptr;
+  State* const forcing_bar = FORCED ? scratch<State, Slot::forcing>(TERMS * mesh.blocks) : nullptr;
   Nodal<1>* const viscosity_bar = ADDED_VISCOSITY ? scratch<Nodal<1>, Slot::viscosity_bar>(mesh.blocks) : nullptr;
 
   INLINE const State* taped(int64_t stage) const { return tape + stage * mesh.blocks; }
@@ -140,6 +140,7 @@ struct Reverser {
   __attribute__((noinline)) void fluxes(int64_t stage, Span span) const {
     const State* const q = taped(stage);
     const Vec *c = mesh.constants, time = mesh.time(stage);
+    const TermWeights term_weights = TermWeights::at(stage, mesh.steps);
     mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
       if (mesh.rests(stage, block)) {
@@ -184,7 +185,9 @@ struct Reverser {
       for (int n = 0; n < NODES; n++) {
         adjoint_primitives(c, q[block].at[n], local.point_bar[n], q_bar[block].at[n]);
         adjoint_source(c, q[block].at[n], mesh.node(block, n), mesh.position(block, n), &time, k_bar[block].at[n], q_bar[block].at[n]);
-        if (FORCED) UNROLLED_FOR (int v = 0; v < VARIABLES; v++) forcing_bar[block].at[n][v] += k_bar[block].at[n][v];
+        UNROLLED_FOR (int term = 0; term < TERMS; term++)
+          UNROLLED_FOR (int v = 0; v < VARIABLES; v++)
+            forcing_bar[term * mesh.blocks + block].at[n][v] += term_weights.times(term, k_bar[block].at[n][v]);
       }
     });
   }
@@ -219,7 +222,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       if constexpr (ADDED_VISCOSITY) mesh.pack(span, call.input<Real>(In::viscosity), mesh.viscosity);
       reverser.update(stages - 1, span);
       mesh.each_block(span, [&](const Place& here) LAMBDA {
-        if (FORCED) reverser.forcing_bar[here.block] = {};
+        for (int term = 0; term < TERMS; term++) reverser.forcing_bar[term * mesh.blocks + here.block] = {};
         if (ADDED_VISCOSITY) reverser.viscosity_bar[here.block] = {};
       });
     });
@@ -231,12 +234,14 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       const Span span = mesh.grid.whole(row);
       mesh.unpack(span, reverser.q_bar, call.output<Real>(Out::state));
       if constexpr (ADDED_VISCOSITY) mesh.unpack(span, reverser.viscosity_bar, call.output<Real>(Out::viscosity));
-      if (!FORCED) return;
-      times_volume(mesh, span, reverser.forcing_bar);
-      mesh.unpack(span, reverser.forcing_bar, call.output<Real>(Out::forcing));
+      for (int term = 0; term < TERMS; term++) {
+        State* const bar = reverser.forcing_bar + term * mesh.blocks;
+        times_volume(mesh, span, bar);
+        mesh.unpack(span, bar, call.output<Real>(Out::forcing) + term_offset(mesh, term));
+      }
     });
     mesh.pad(call.output<Real>(Out::state), call.input<Real>(In::state));
-    if (FORCED) mesh.pad(call.output<Real>(Out::forcing));
+    mesh.pad(call.output<Real>(Out::forcing), nullptr, TERMS * VARIABLES);
     if (ADDED_VISCOSITY) mesh.pad(call.output<Real>(Out::viscosity), nullptr, 1);
   });
 }

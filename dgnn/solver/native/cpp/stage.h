@@ -23,7 +23,8 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         });
       }
       case Task::advance: {  // in place, and it only reads the forcing and the viscosity that `prepare` packed
-        const Stepper stepper{mesh, registers, const_cast<State*>(call.input<State>(In::forcing))};
+        Stepper stepper{mesh, registers, const_cast<State*>(call.input<State>(In::forcing))};
+        if (TERMS > 1) stepper.forcing_span = *call.input<int64_t>(In::span);
         mesh.viscosity = const_cast<Nodal<1>*>(call.input<Nodal<1>>(In::viscosity));
         const int64_t stage = *call.input<int64_t>(In::stage);
         return team.sweep(2, mesh.grid, [&](int64_t phase, Span span) {

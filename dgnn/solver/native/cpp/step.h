@@ -7,6 +7,7 @@
 #pragma once
 #include "blend.h"
 #include "boundary.h"
+#include "forcing_terms.h"
 #include "limiter.h"
 #ifdef DGNN_PAIRED
 #include "paired.h"
@@ -18,11 +19,6 @@ using Place = Layout::Place;
 
 using Around = Layout::Around;
 constexpr int LAST = DIM - 1;
-#ifdef DGNN_FORCED
-constexpr bool FORCED = true;
-#else
-constexpr bool FORCED = false;
-#endif
 
 template <int A, int SIDE>
 INLINE void point_beyond(const Layout& __restrict mesh, const Around& around, int line, Vec* point) {
@@ -55,7 +51,8 @@ INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* po
 struct Block {
   static constexpr int SLAB = N * N, OUTER = DIM == 3;
   Vec time;
-  const State* forcing;
+  const State* forcing;  // the block's own, in the first term
+  TermWeights term_weights;
   Point point[NODES], beyond[OUTER * LINES + N];
   Vec parked[OUTER * NODES + SLAB][VARIABLES > SLOPES ? VARIABLES : SLOPES];
   Vec kept_slopes[BOUNDARIES_READ_SLOPES ? NODES : 1][DIM * SLOPES];
@@ -125,7 +122,9 @@ struct Block {
       UNROLLED_FOR (int i = 0; i < N; i++) {
         const Vec before = k.at[start + i * STRIDE<A>][v];
         sum[i][v] = A == LAST ? keep * before : before;
-        if (FORCED && A == LAST) sum[i][v] += forcing->at[start + i][v];
+        if constexpr (A == LAST)
+          UNROLLED_FOR (int term = 0; term < TERMS; term++)
+            sum[i][v] += term_weights.times(term, forcing[term * mesh.blocks].at[start + i][v]);
         UNROLLED_FOR (int j = 0; j < N; j++)
           if (DIFFUSES[v] && j != i) sum[i][v] += mesh.central[A][i][j] * viscous(j, v);
       }
@@ -169,13 +168,16 @@ inline void times_volume(const Layout& mesh, Span span, State* field) {
 struct Stepper {
   const Layout& mesh;
   State* const k = scratch<State, Slot::registers>(REGISTERS * mesh.blocks);
-  State* const inside = FORCED ? scratch<State, Slot::forcing>(mesh.blocks) : nullptr;  // a forcing of every stage, times J
+  State* const inside = FORCED ? scratch<State, Slot::forcing>(TERMS * mesh.blocks) : nullptr;  // the forcing, times J
   Faces* const mail = scratch<Faces, Slot::mail>(mesh.blocks);
   const Blender blender{mesh};
+  int64_t forcing_span = mesh.steps;
 
   void set_forcing(Span span, const Real* forcing) const {
-    mesh.pack(span, forcing, inside);
-    times_volume(mesh, span, inside);
+    for (int term = 0; term < TERMS; term++) {
+      mesh.pack(span, forcing + term_offset(mesh, term), inside + term * mesh.blocks);
+      times_volume(mesh, span, inside + term * mesh.blocks);
+    }
   }
 
   // Stale slopes could be NaN, which the first stage's zero weight would not clear.
@@ -185,6 +187,7 @@ struct Stepper {
 
   __attribute__((noinline)) void fluxes(int64_t stage, Span span, const State* q) const {
     const Vec keep = splat(RK[stage % STAGES][0]), time = mesh.time(stage);
+    const TermWeights term_weights = TermWeights::at(stage, forcing_span);
     int visited = 0;
     mesh.each_block(span, [&](const Place& here) LAMBDA {
       const int64_t block = here.block;
@@ -192,6 +195,7 @@ struct Stepper {
       Temporary<Block> temporary;
       Block& work = temporary.value;
       work.time = time, work.forcing = inside + block;
+      if constexpr (TERMS > 1) work.term_weights = term_weights;
       const Around around{mesh, here, q};
       for (int n = 0; n < NODES; n++) primitives(mesh.constants, q[block].at[n], work.point[n]);
       blender.sense(block, work.point);
