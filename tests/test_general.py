@@ -32,9 +32,10 @@ WALLS = {"x_min": Wall(), "x_max": Wall(), "y_min": Slip(), "y_max": Wall()}
 DT = 4e-3
 
 
-def random_weights(solver, precision="float64"):
+def random_weights(solver, precision="float64", time_degree=0):
     """The correction, its parameters, and the function that makes its weights of them."""
-    correction, random = GeneralCorrection(SMALL, precision=precision), np.random.default_rng(3)
+    correction = GeneralCorrection(SMALL.clone(time_degree=time_degree), precision=precision)
+    random = np.random.default_rng(3)
     slots = len(correction.element(solver).features.slots)
     scalings = {"whitening": np.stack([np.eye(slots, dtype=precision)] * 2**solver.mesh.dim)}
     shapes = jax.eval_shape(lambda: correction.init(jax.random.key(0), solver, scalings))
@@ -42,13 +43,19 @@ def random_weights(solver, precision="float64"):
     return correction, params, lambda params: correction.weights(params, scalings, solver)
 
 
-def corrected(solver, precision="float64"):
-    correction, params, weights = random_weights(solver, precision)
+def corrected(solver, precision="float64", time_degree=0):
+    correction, params, weights = random_weights(solver, precision, time_degree)
     return CorrectedSolver(solver, correction, jax.jit(weights)(params))
 
 
 def forcing(solver, q, dt=DT):
     return np.asarray(jax.jit(corrected(solver).general.forcing)(q, dt))
+
+
+def forcing_at(solver, q, fractions, dt=DT):
+    """At these fractions of the correction interval, over which it is a parabola."""
+    outputs = jax.jit(corrected(solver, time_degree=2).outputs)(q, 0.0, dt)
+    return [np.asarray(outputs.forcing.at(fraction)) for fraction in fractions]
 
 
 def walled(seed=0, bend=wavy, problem=None, **options):
@@ -79,8 +86,8 @@ def test_it_does_not_depend_on_position_attitude_numbering_or_units(mirror):
         return density * np.stack([field[0], *speed * np.tensordot(turn, field[1:3], 1), speed**2 * field[3]])
 
     q = gentle_state(ours)
-    expected, found = converted(forcing(ours, q)) * speed / length, forcing(theirs, converted(q), DT * length / speed)
-    assert max(map(relative, found, expected)) < 1e-9
+    (own,), (found,) = forcing_at(ours, q, [0.2]), forcing_at(theirs, converted(q), [0.2], DT * length / speed)
+    assert max(map(relative, found, converted(own) * speed / length)) < 1e-9
 
 
 def test_hexahedra_may_be_turned_in_every_way():
@@ -100,8 +107,10 @@ def test_a_uniform_flow_gets_no_correction():
 @pytest.mark.parametrize("dim", [2, 3])
 def test_it_conserves_and_the_walls_feel_the_momentum_that_it_takes(dim):
     solver = walled() if dim == 2 else hexahedra()
-    q, model = gentle_state(solver), corrected(solver)
-    change = forcing(solver, q)
+    q, model = gentle_state(solver), corrected(solver, time_degree=2)
+    change, later = forcing_at(solver, q, [0.0, 0.7])
+    assert relative(later, change) > 0.1
+    assert np.abs(totals(solver, later)[[0, -1]]).max() < 1e-12 * totals(solver, np.abs(later)).max()
     shares = sum(jax.jit(model.forces)(q, 0.0, DT).values()) - sum(jax.jit(solver.forces)(q).values())
     assert np.abs(shares).max() > 1e-5
     assert np.abs(totals(solver, change) + [0, *shares, 0]).max() < 1e-12 * totals(solver, np.abs(change)).max()
@@ -142,14 +151,18 @@ def hexahedra(**options):
 
 
 @pytest.mark.parametrize(
-    "make",
-    [walled, lambda **options: gas_solver((3, 5), **options), pytest.param(hexahedra, marks=pytest.mark.slow)],
+    "make, time_degree",
+    [
+        (walled, 2),
+        (lambda **options: gas_solver((3, 5), **options), 0),
+        pytest.param(hexahedra, 1, marks=pytest.mark.slow),
+    ],
     ids=["walls", "box", "hexahedra"],
 )
-def test_the_kernel_and_its_adjoint_equal_xla(make):
+def test_the_kernel_and_its_adjoint_equal_xla(make, time_degree):
     def change_and_gradients(backend):
         solver = make(backend=backend)
-        correction, params, weights = random_weights(solver, "float32")
+        correction, params, weights = random_weights(solver, "float32", time_degree)
         q, seed = gentle_state(solver), rough_state(solver, 1)
 
         def step(q, params):
@@ -168,7 +181,7 @@ def test_the_kernel_and_its_adjoint_equal_xla(make):
 
 def test_a_split_mesh_gives_the_same_steps():
     whole, split = walled(), walled(backend="native", shards=2)
-    q, model, partition = gentle_state(whole), corrected(whole), split.split.partition
+    q, model, partition = gentle_state(whole), corrected(whole, time_degree=1), split.split.partition
     steps = over_slabs(lambda q: dataclasses.replace(model, solver=split).advance(q, 0.0, DT, 2)[0], 2)
     found = jax.jit(steps)(q[:, np.concatenate([own_elements(partition, part) for part in range(2)])])
     assert relative(found[:, partition.place] - q, jax.jit(lambda q: model.advance(q, 0.0, DT, 2)[0])(q) - q) < 1e-10
@@ -201,6 +214,7 @@ def test_a_trajectory_that_is_run_again_keeps_a_share_of_its_error(rerun, kept):
 def test_a_general_model_trains_on_random_flows_by_its_config(dgnn, monkeypatch):
     monkeypatch.setattr(general_data, "SNAPSHOTS", {2: 17})
     sizes = [f"network.{name}={getattr(SMALL, name)}" for name in ("latents", "sound", "pressure", "diffusion")]
+    sizes.append("+network.time_degree=1")
     data = ["training.data.flows=3", "training.data.validation=1", "training.loss.large_scale_weight=1"]
     updates = ["training.epochs=2", "training.updates_per_epoch=4", "training.pool=2", "training.rerun=0.5"]
     said = dgnn("train", "experiment=flow2d_p3", "network.convection=2", *sizes, *data, *updates, "n_unroll=1").out

@@ -12,7 +12,7 @@ from jaxtyping import Float, PyTree
 
 from dgnn.correction.guard import Guard
 from dgnn.physics import Scalar
-from dgnn.solver import Solver
+from dgnn.solver import PolynomialForcing, Solver
 from dgnn.solver.solver import PRECISIONS
 from dgnn.support.errors import choose, require, require_above, require_count
 
@@ -54,7 +54,8 @@ class Memory(NamedTuple):
 class Outputs(NamedTuple):
     """What a correction hands to the solver, for one correction interval."""
 
-    forcing: State | None = None
+    forcing: State | PolynomialForcing | None = None
+    """Only a correction that acts inside the stages may give a polynomial."""
     viscosity: Float[jax.Array, " element *node"] | None = None
 
 

@@ -93,9 +93,11 @@ struct Traces {
   Faces parcels[PARCELS];
   INLINE Vec* values() { return (Vec*)this; }
 };
+// Of each term of the forcing's polynomial in time.
 struct Gains {
-  State own;
-  Faces given;
+  State own[TERMS];
+  Faces given[TERMS];
+  INLINE Vec* values() { return (Vec*)this; }
 };
 
 struct General {
@@ -104,7 +106,7 @@ struct General {
   const Matrices weights;
   const Vec dt = splat(HOLD * mesh.dt);
   Faces* const traces = scratch<Faces, Slot::traces>(PARCELS * mesh.blocks);
-  Faces* const given = scratch<Faces, Slot::given>(mesh.blocks);
+  Faces* const given = scratch<Faces, Slot::given>(TERMS * mesh.blocks);
 
   General(const Layout& mesh, const Call& call)
       : mesh(mesh),
@@ -164,7 +166,7 @@ struct General {
     pass.run(weights);
   }
 
-  // The forcing of dq/dt, or with `times_j` that of the stepper's slope.
+  // The terms of the forcing of dq/dt, or with `times_j` of the stepper's slope.
   void run(Team& team, const State* q, State* forcing, bool times_j) const {
     Pass* const passes = scratch<Pass, Slot::passes>(team.size);
     trace(team, q);
@@ -174,15 +176,18 @@ struct General {
         alignas(64) Vec outputs[OUTPUTS];
         alignas(64) Gains gains;
         from_tile(passes[part].outputs, block - first, outputs);
-        general_answer(mesh.constants, q[block].at[0], outputs, shapes(block), gains.own.at[0]);
-        forcing[block] = gains.own, given[block] = gains.given;
+        general_answer(mesh.constants, q[block].at[0], outputs, shapes(block), &dt, gains.values());
+        for (int term = 0; term < TERMS; term++)
+          forcing[term * mesh.blocks + block] = gains.own[term], given[term * mesh.blocks + block] = gains.given[term];
       }
     });
     each_block(team, [&](const Place& here) {
-      mesh.receive(here, given, forcing[here.block]);
+      for (int term = 0; term < TERMS; term++)
+        mesh.receive(here, given + term * mesh.blocks, forcing[term * mesh.blocks + here.block]);
       for (int n = 0; n < NODES; n++) {
         const Vec density = 1 / volume(here.block, n), factor = times_j ? mesh.times_volume(here.block, n, density) : density;
-        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) forcing[here.block].at[n][v] *= factor;
+        UNROLLED_FOR (int term = 0; term < TERMS; term++)
+          UNROLLED_FOR (int v = 0; v < VARIABLES; v++) forcing[term * mesh.blocks + here.block].at[n][v] *= factor;
       }
     });
   }

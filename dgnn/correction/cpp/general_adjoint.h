@@ -82,7 +82,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     const General general(mesh, call);
     const Vec* const c = mesh.constants;
     State* const q = scratch<State, Slot::state>(mesh.blocks);
-    State* const gain_bar = scratch<State, Slot::gain_bar>(mesh.blocks);
+    State* const gain_bar = scratch<State, Slot::gain_bar>(TERMS * mesh.blocks);
     State* const q_bar = scratch<State, Slot::state_bar>(mesh.blocks);
     Traces* const own_bar = scratch<Traces, Slot::traces_bar>(mesh.blocks);
     Faces* const mail = scratch<Faces, Slot::mail>(PARCELS * mesh.blocks);
@@ -92,11 +92,15 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
 
     team.for_each(mesh.grid.rows, [&](int row) {
       mesh.pack(mesh.grid.whole(row), call.input<Real>(In::state), q);
-      mesh.pack(mesh.grid.whole(row), call.input<Real>(In::cotangent), gain_bar);
+      for (int term = 0; term < TERMS; term++)
+        mesh.pack(mesh.grid.whole(row), call.input<Real>(In::cotangent) + term_offset(mesh, term), gain_bar + term * mesh.blocks);
     });
     general.each_block(team, [&](const Place& here) {
-      for (int n = 0; n < NODES; n++)
-        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) gain_bar[here.block].at[n][v] /= general.volume(here.block, n);
+      for (int n = 0; n < NODES; n++) {
+        const Vec density = 1 / general.volume(here.block, n);
+        UNROLLED_FOR (int term = 0; term < TERMS; term++)
+          UNROLLED_FOR (int v = 0; v < VARIABLES; v++) gain_bar[term * mesh.blocks + here.block].at[n][v] *= density;
+      }
     });
     general.trace(team, q);
 
@@ -106,15 +110,20 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       Row counts = {};
       for (int64_t block = first; block < first + count; block++) {
         const Place here = mesh.place(block);
-        const Around around{mesh, here, gain_bar};
-        alignas(64) Gains bar{gain_bar[block], {}};
-        each<2 * DIM>([&](auto face) LAMBDA {
-          for (int line = 0; line < LINES; line++) around.touching<face / 2, face % 2>(line, bar.given.at[face / 2][face % 2].at[line]);
-        });
+        alignas(64) Gains bar;
+        for (int term = 0; term < TERMS; term++) {
+          const Around around{mesh, here, gain_bar + term * mesh.blocks};
+          bar.own[term] = gain_bar[term * mesh.blocks + block];
+          each<2 * DIM>([&](auto face) LAMBDA {
+            for (int line = 0; line < LINES; line++)
+              around.touching<face / 2, face % 2>(line, bar.given[term].at[face / 2][face % 2].at[line]);
+          });
+        }
         alignas(64) Vec outputs[OUTPUTS], outputs_bar[OUTPUTS] = {};
         from_tile(back.pass.outputs, block - first, outputs);
         q_bar[block] = {};
-        adjoint_general_answer(c, q[block].at[0], outputs, general.shapes(block), bar.own.at[0], q_bar[block].at[0], outputs_bar);
+        adjoint_general_answer(c, q[block].at[0], outputs, general.shapes(block), &general.dt, bar.values(),
+                               q_bar[block].at[0], outputs_bar);
         into_tile(outputs_bar, back.bar.outputs, block - first);
         for (int lane = 0; lane < LANES; lane++) counts.block(block - first)[lane] = !mesh.is_spare(block, lane);
       }

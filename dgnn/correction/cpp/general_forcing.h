@@ -4,11 +4,16 @@
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
-    State *const q = scratch<State, Slot::state>(mesh.blocks), *const forcing = scratch<State, Slot::forcing>(mesh.blocks);
+    State* const q = scratch<State, Slot::state>(mesh.blocks);
+    State* const forcing = scratch<State, Slot::forcing>(TERMS * mesh.blocks);
+    Real* const result = call.output<Real>(Out::forcing);
     Team team(call, mesh.threads);
     team.for_each(mesh.grid.rows, [&](int row) { mesh.pack(mesh.grid.whole(row), call.input<Real>(In::state), q); });
     General(mesh, call).run(team, q, forcing, false);
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), forcing, call.output<Real>(Out::forcing)); });
-    mesh.pad(call.output<Real>(Out::forcing));
+    team.for_each(mesh.grid.rows, [&](int row) {
+      for (int term = 0; term < TERMS; term++)
+        mesh.unpack(mesh.grid.whole(row), forcing + term * mesh.blocks, result + term_offset(mesh, term));
+    });
+    mesh.pad(result, nullptr, TERMS * VARIABLES);
   });
 }

@@ -1,11 +1,11 @@
 // Many corrected steps in one call: the network, and then HOLD steps with its forcing in every stage.
-#define DGNN_FORCED
 #include "general.h"
 
 EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
   return handle(frame, [](const Call& call) {
     alignas(64) const Layout mesh(call);
-    const Stepper stepper{mesh};
+    Stepper stepper{mesh};
+    stepper.forcing_span = HOLD;
     const General general(mesh, call);
     State* const q = scratch<State, Slot::state>(mesh.blocks);
 

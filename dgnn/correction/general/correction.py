@@ -30,7 +30,7 @@ from dgnn.correction.general.site import Site, site_of
 from dgnn.correction.guard import Guard
 from dgnn.correction.scaling import whitening
 from dgnn.physics import Euler, Scalar
-from dgnn.solver import Solver
+from dgnn.solver import PolynomialForcing, Solver
 from dgnn.solver.blending import smoothed
 from dgnn.solver.precision import full_precision
 from dgnn.support.errors import require, require_count
@@ -70,6 +70,15 @@ class GeneralCorrection(Correction):
         check_options(self.floor, self.precision, self.hold)
         for name in ("latents", *KINDS):
             require_count(f"network.{name}", getattr(self.module, name))
+        require_count("network.time_degree", self.module.time_degree, 0)
+
+    @property
+    def _terms(self) -> int:
+        return self.module.time_degree + 1
+
+    def _in_time(self, terms: jax.Array) -> PolynomialForcing:
+        """Of an array on whose first axis the terms follow one another."""
+        return PolynomialForcing(terms.reshape(self._terms, -1, *terms.shape[1:]))
 
     def element(self, solver: Solver) -> Element:
         require(
@@ -77,7 +86,7 @@ class GeneralCorrection(Correction):
             "The general network is for a gas in 2D or 3D, on Lobatto nodes. Use network=gated.",
         )
         require(solver.basis.degree > 1, "The general network needs an order of 2 or more. Raise poly_order.low.")
-        return element_of(solver.basis, solver.equation.dim)
+        return element_of(solver.basis, solver.equation.dim, self._terms)
 
     def check(self, solver: Solver) -> None:
         self.element(solver)
@@ -99,9 +108,9 @@ class GeneralCorrection(Correction):
     def forcing(
         self, weights: Matrices, solver: Solver, q: jax.Array, t: Scalar, dt: Scalar | None = None
     ) -> jax.Array:
-        """What a corrected step of `dt` from `q` adds to dq/dt. The default is the longest stable step."""
+        """What a corrected step of `dt` from `q` adds to dq/dt on average. The default is the longest stable step."""
         dt = self.hold * jax.lax.stop_gradient(solver.stability_limits(q).min()) if dt is None else dt
-        return self._forcing(weights, solver, solver.as_state(q), dt, None)
+        return self._forcing(weights, solver, solver.as_state(q), dt, None)[: solver.shape[0]]
 
     def outputs(
         self,
@@ -113,7 +122,8 @@ class GeneralCorrection(Correction):
         memory: Memory,
         context: ArrayLike | None,
     ) -> tuple[Outputs, Memory]:
-        return Outputs(self._forcing(weights, solver, q, dt, context)), memory
+        terms = self._forcing(weights, solver, q, dt, context)
+        return Outputs(self._in_time(terms) if self.module.time_degree else terms), memory
 
     def _forcing(
         self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, context: ArrayLike | None
@@ -133,11 +143,11 @@ class GeneralCorrection(Correction):
             site = current_site(here)
             own, given, _ = self.answer(weights, here, site, q, dt)
             refuses = jnp.broadcast_to(blended(here, site, q), own[:, :1].shape)
-            return jnp.concatenate([refuses, own, given.reshape(len(q), -1, q.shape[1])], axis=1).swapaxes(1, 2)
+            return jnp.concatenate([refuses, own, given.reshape(len(own), -1, q.shape[1])], axis=1).swapaxes(1, 2)
 
         def assembled(part: Solver, gains: jax.Array) -> jax.Array:
             refuses, own, given = jnp.split(gains.swapaxes(1, 2), [1, 1 + nodes], axis=1)
-            given = given.reshape(len(q), faces, -1, own.shape[-1])
+            given = given.reshape(len(own), faces, -1, own.shape[-1])
             return self.assembled(part, current_site(part), own, given, refuses[0, 0])
 
         return solver.split.applied(assembled, solver.split.applied(answer, q))
@@ -151,7 +161,7 @@ class GeneralCorrection(Correction):
     def wall_shares(self, weights: Matrices, solver: Solver) -> WallShares:
         def shares(q: jax.Array, dt: Scalar) -> dict[str, Float[jax.Array, " dim"]]:
             site = current_site(solver, near_walls=True)
-            taken = self.answer(weights, solver, site, q.astype(solver.dtype), dt).to_walls
+            taken = self._in_time(self.answer(weights, solver, site, q.astype(solver.dtype), dt).to_walls).at(0.0)
             by_slot = taken.sum(axis=2).swapaxes(1, 2).reshape(solver.mesh.dim, -1)
             return {name: by_slot[:, slots].sum(axis=1) for name, slots in solver.walls.slots.items()}
 
@@ -176,7 +186,8 @@ class GeneralCorrection(Correction):
     def answer(self, weights: Matrices, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Answer:
         element = self.element(solver)
         acoustic, slow = self.module.wiring(element).outputs(weights, self.inputs(solver, site, q, dt))
-        return element.answer(_gas(solver), by_node(q), acoustic.astype(q.dtype), slow.astype(q.dtype), site.shapes)
+        columns = acoustic.astype(q.dtype), slow.astype(q.dtype)
+        return element.answer(_gas(solver), by_node(q), *columns, site.shapes, jnp.asarray(dt, q.dtype))
 
     @full_precision
     def assembled(self, solver: Solver, site: Site, own: State, given: jax.Array, refuses: Scalar) -> jax.Array:

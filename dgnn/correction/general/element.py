@@ -53,7 +53,10 @@ class Inputs(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """Gains of the conserved variables per unit time. Over the mesh they sum to minus what the walls take."""
+    """Gains of the conserved variables per unit time. Over the mesh they sum to minus what the walls take.
+
+    The terms of a polynomial in time follow one another on each array's first axis.
+    """
 
     own: State
     given: Float[jax.Array, "variable face face_node element"]
@@ -83,6 +86,8 @@ def _along(frame: Scalar, vectors: jax.Array) -> jax.Array:
 class Element:
     basis: Basis
     dim: int
+    terms: int = 1
+    """The Legendre polynomials in time that make up the forcing over a correction interval."""
 
     @cached_property
     def _faces(self) -> Float[np.ndarray, "face face_node node"]:
@@ -143,11 +148,15 @@ class Element:
     @cached_property
     def acoustic_outputs(self) -> Space:
         """Sound is stiff, so it may only change the fluxes on faces. An error then stays bounded as Mach falls."""
-        return Space.of(*(self._places(name, "face nodes") for name in ("outflow", "push")))
+        names = [f"{name} {term}" for term in range(self.terms) for name in ("outflow", "push")]
+        return Space.of(*(self._places(name, "face nodes") for name in names))
 
     @cached_property
     def slow_outputs(self) -> Space:
-        return Space.of(self._fields("change", "nodes"), self._places("traction", "face nodes", vector=True))
+        def of_term(term: int) -> list[Label]:
+            return self._fields(f"change {term}", "nodes") + self._places(f"traction {term}", "face nodes", vector=True)
+
+        return Space.of(*map(of_term, range(self.terms)))
 
     def traces(self, gas: Euler, q: State, shapes: Shapes) -> Traces:
         """The fields and their outward derivatives, each scaled so that the first mode that is lost counts as one."""
@@ -236,8 +245,15 @@ class Element:
         columns = (jnp.concatenate([part.reshape(-1, q.shape[-1]) for part in parts]) for parts in (features, gates))
         return Inputs(next(columns), next(columns), strength * jnp.stack(rates), in_range)
 
-    def answer(self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes) -> Answer:
-        """From the network's two columns of outputs."""
+    def answer(
+        self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes, dt: Scalar = 0.0
+    ) -> Answer:
+        """From the network's two columns of outputs, for a correction interval of `dt`."""
+        columns = zip(jnp.split(acoustic, self.terms), jnp.split(slow, self.terms))
+        by_term = [self._term(gas, q, *own, shapes) for own in columns]
+        return Answer._make(map(jnp.concatenate, zip(*by_term)))
+
+    def _term(self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes) -> Answer:
         dim, count = self.dim, q.shape[-1]
         point = gas.primitives(tuple(q))
         shares, density, sound = self._means(gas, point, shapes)

@@ -24,6 +24,7 @@ from dgnn.solver import Solver
 from dgnn.solver.native.arguments import Clock, MeshArrays
 from dgnn.solver.native.entries import ON_MESH, Entry
 from dgnn.solver.native.foreign import Buffer, constant, like
+from dgnn.solver.native.kernel import forced_by
 from dgnn.solver.native.terms import Term, table
 from dgnn.support.errors import require
 
@@ -171,11 +172,14 @@ class _Printed:
             [part.ravel() for part in self.wiring.element.inputs(self._gas(parameters), *arguments)[:3]]
         )
 
-    def answer(self, parameters: Values, q: jax.Array, outputs: jax.Array, shapes: jax.Array) -> jax.Array:
+    def answer(
+        self, parameters: Values, q: jax.Array, outputs: jax.Array, shapes: jax.Array, dt: Scalar = 0.0
+    ) -> jax.Array:
         element = self.wiring.element
         acoustic, slow = jnp.split(outputs[:, None], [len(element.acoustic_outputs.labels)])
-        answer = element.answer(self._gas(parameters), self._state(q), acoustic, slow, self._shapes(shapes))
-        return jnp.concatenate([part.reshape(len(part), -1).T.ravel() for part in answer[:2]])
+        answer = element.answer(self._gas(parameters), self._state(q), acoustic, slow, self._shapes(shapes), dt)
+        by_term = (part.reshape(element.terms, self.solver.shape[0], -1) for part in answer[:2])
+        return jnp.concatenate([part.swapaxes(1, 2).ravel() for part in by_term])
 
     @property
     def terms(self) -> dict[str, Term]:
@@ -186,7 +190,7 @@ class _Printed:
         return {
             "general_traces": Term(self.traces, [state, shapes], 1, arrays=True),
             "general_inputs": Term(self.inputs, [state, traces, traces, shapes, 1], 3, arrays=True),
-            "general_answer": Term(self.answer, [state, outputs, shapes], 2, arrays=True),
+            "general_answer": Term(self.answer, [state, outputs, shapes, 1], 2, arrays=True),
         }
 
 
@@ -205,18 +209,26 @@ class NativeGeneral:
         weights: Matrices,
         where: tuple[MeshArrays, ArrayLike],
         clock: Sequence[Scalar],
-        **nodal: jax.Array,
+        state: jax.Array,
+        cotangent: jax.Array | None = None,
     ) -> dict[str, jax.Array]:
         """`where` is the mesh and its shapes."""
         assert self.solver.kernel is not None
         (mesh, shapes), classes = where, 2**self.solver.dim
         kernel = self.solver.kernel.on(mesh)
-        inputs = kernel.nodal(**nodal) | {"shapes": Buffer.of("the shapes", shapes)}
+        inputs = kernel.nodal(state=state) | {"shapes": Buffer.of("the shapes", shapes)}
+        if cotangent is not None:
+            inputs["cotangent"] = Buffer("the cotangent", cotangent, self._forcing_like(state).shape, state.dtype)
         for name, (rows, columns) in self.wiring.spaces.items():
             shape = (classes, len(rows.slots), len(columns.slots))
             inputs[name] = Buffer(f"the network's {name} matrix", getattr(weights, name), shape, jnp.float32)
-        tables = f"{_tables(self.wiring)}\n{table('int', 'HOLD', self.hold)}"
+        tables = "\n".join(
+            [_tables(self.wiring), table("int", "HOLD", self.hold), forced_by(self.wiring.element.terms)]
+        )
         return kernel.run(entry, clock, inputs, outputs, tables, _Printed(self.solver, self.wiring).terms)
+
+    def _forcing_like(self, q: jax.Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self.wiring.element.terms * len(q), *q.shape[1:]), q.dtype)
 
     @property
     def _where(self) -> tuple[MeshArrays, ArrayLike]:
@@ -230,7 +242,10 @@ class NativeGeneral:
         return self._run(STEPS, {"state": like(q)}, weights, self._where, clock, state=q)["state"]
 
     def forcing(self, weights: Matrices, q: jax.Array, dt: Scalar) -> jax.Array:
-        """Differentiable in the state and the weights. It is zero on a stand-in's padding."""
+        """Its terms follow one another on the first axis. It is zero on a stand-in's padding.
+
+        It is differentiable in the state and the weights.
+        """
 
         def call(
             entry: Entry,
@@ -245,7 +260,7 @@ class NativeGeneral:
             return self._run(entry, outputs, weights, (mesh, shapes), clock, state=q, **more)
 
         def run(weights: Matrices, q: jax.Array, fixed: Fixed) -> jax.Array:
-            return call(FORCING, {"forcing": like(q)}, weights, q, fixed)["forcing"]
+            return call(FORCING, {"forcing": self._forcing_like(q)}, weights, q, fixed)["forcing"]
 
         def forward(
             weights: Matrices, q: jax.Array, fixed: Fixed

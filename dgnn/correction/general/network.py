@@ -106,6 +106,8 @@ class General(nn.Module):
     pressure: int = 4
     diffusion: int = 5
     convection: int = 22
+    time_degree: int = 0
+    """That of the forcing, as a polynomial in time over a correction interval."""
     own_correction = "dgnn.correction.GeneralCorrection"
 
     def wiring(self, element: Element) -> Wiring:
