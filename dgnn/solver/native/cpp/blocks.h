@@ -48,7 +48,9 @@ struct Sweep {
   double t, dt;
   const Vec *metrics, *positions;
   Nodal<1>* viscosity;  // with ADDED_VISCOSITY: what each node adds to the equation's
-  Vec constants[CONSTANTS + 1], central[DIM][N][N], split[DIM][N][N], lift[DIM], half_lift[DIM];
+  // A Vec asks for no alignment of its own, and one that straddles two cache lines takes two reads.
+  alignas(64) Vec constants[CONSTANTS + 1];
+  Vec central[DIM][N][N], split[DIM][N][N], lift[DIM], half_lift[DIM];
 
   explicit Sweep(const Call& call)
       : blocks(size_of(call, Size::blocks)), elements(size_of(call, Size::elements)), room(size_of(call, Size::room)) {}

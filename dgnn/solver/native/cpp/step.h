@@ -50,12 +50,12 @@ INLINE void line_slopes(const Layout& __restrict mesh, int line, const Point* po
 // In 3D the last two axes go slab by slab, so that only the first axis waits for the whole block.
 struct Block {
   static constexpr int SLAB = N * N, OUTER = DIM == 3;
-  Vec time;
-  const State* forcing;  // the block's own, in the first term
-  TermWeights term_weights;
   Point point[NODES], beyond[OUTER * LINES + N];
   Vec parked[OUTER * NODES + SLAB][VARIABLES > SLOPES ? VARIABLES : SLOPES];
   Vec kept_slopes[BOUNDARIES_READ_SLOPES ? NODES : 1][DIM * SLOPES];
+  Vec time;
+  TermWeights term_weights;
+  const State* forcing;  // the block's own, in the first term. It comes last, so that the vectors stay aligned
 
   INLINE Vec* waiting(int axis, unsigned n) { return parked[axis < OUTER ? n : OUTER * NODES + n % SLAB]; }
   INLINE Vec* above(int axis, unsigned line) { return beyond[axis < OUTER ? line : OUTER * LINES + line % N]; }
