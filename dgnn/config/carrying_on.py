@@ -4,23 +4,17 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from dgnn.config.overlay import Section, overlay
-from dgnn.config.schema import Config, Flows, InputConfig, Training
+from dgnn.config.schema import CONFIGS, Config, Flows, InputConfig, Training
 from dgnn.learning.folders import TrainingFolder
 from dgnn.learning.model_file import BEST_SO_FAR
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError
 
-FINE_TUNING: Section = {
-    "optimizer": "soap",
-    "learning_rate": 1e-3,
-    "decay": "cosine",
-    "epochs": 10,
-    "updates_per_epoch": 200,
-    "pool": 16,
-    "restart": 0.1,
-}
-FINE_TUNING_STEPS = 2
+FINE_TUNING: Section = yaml.safe_load((CONFIGS / "training/fine_tuning.yaml").read_text(encoding="utf-8"))
+(FINE_TUNING_STEPS,) = FINE_TUNING.pop("schedules")["fine_tuning"]
 _PLAIN_KEYS = ("n_unroll", "seed", "t_start", "initial_state", "precision")
 _SECTIONS = ("training", "input")
 
