@@ -79,6 +79,7 @@ nav:
       - results/general-model.md
       - results/general-model-3d.md
       - results/turbulence-model.md
+      - results/unseen-meshes.md
       - results/paper.md
       - results/trained-blend.md
       - results/performance.md

@@ -6,14 +6,20 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
+import jax
 import numpy as np
+import optax
+from jaxtyping import Float
 
+from dgnn import analysis
 from dgnn.correction import GraphNetwork, NeuralCorrection
 from dgnn.integrate.reference import reference
 from dgnn.integrate.trajectory import Trajectory
 from dgnn.learning.evaluation import Evaluation, evaluate
 from dgnn.learning.fitting import fit
-from dgnn.learning.state_loss import StateLoss
+from dgnn.learning.soap import soap
+from dgnn.learning.state_loss import State, StateLoss
+from dgnn.learning.weighted_loss import WeightedLoss
 from dgnn.mesh.generators import rough_square
 from dgnn.physics import problems
 from dgnn.physics.condition import Periodic
@@ -26,9 +32,16 @@ ELEMENT_WIDTH = 2 * np.pi / 16
 T_END, SAVE_EVERY, INTERVAL = 2.0, 0.02, 2
 TRAINING, VALIDATION, UNSEEN = range(64), range(64, 66), range(100, 105)
 """The seeds, each of which gives a mesh and a flow."""
-LOSS = StateLoss(weights=(1, 1, 1, 0.01))
+UPDATES, RATE = 5000, 0.008
+
+
+def large_scale_loss(q: State, target: State, solver: Solver) -> Float[jax.Array, ""]:
+    """The momentum's error in each element's mean and slopes. It lasts, which a short rollout cannot see."""
+    return analysis.l2_norm(analysis.low_pass(q - target, solver, order=1)[1:3], solver)
+
+
+LOSS = WeightedLoss([StateLoss(weights=(1, 1, 1, 0.01)), large_scale_loss], [1, 5])
 """At a low Mach number, sound makes the error of the energy far larger than that of the momentum."""
-UPDATES = 5000
 
 
 def turbulence(seed: int, elements: int) -> Solver:
@@ -49,9 +62,19 @@ def study(folder: Path, updates: int = UPDATES) -> Evaluation:
     """Trains on meshes of 8 x 8 elements, and scores on meshes of 16 x 16. It writes errors.csv and model.npz."""
     data, validation = references(TRAINING, 8), references(VALIDATION, 8)
     correction = NeuralCorrection(GraphNetwork(), inputs="graph", interval=INTERVAL, floor=0.05)
+    rates = optax.warmup_cosine_decay_schedule(0, RATE, updates // 50, updates)
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), soap(rates))
     began = time.perf_counter()
     model = fit(
-        correction, data, validation=validation, loss=LOSS, n_unroll=3, batch_size=2, updates=updates, replay=16
+        correction,
+        data,
+        validation=validation,
+        loss=LOSS,
+        optimizer=optimizer,
+        n_unroll=3,
+        batch_size=2,
+        updates=updates,
+        replay=16,
     )
     minutes = (time.perf_counter() - began) / 60
     result = evaluate(model, references(UNSEEN, 16))
