@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -335,7 +335,9 @@ class NeuralCorrection(Correction):
         q = solver.as_state(q)
         dt = self.hold * jax.lax.stop_gradient(solver.stability_limits(q).min()) if dt is None else dt
         forcing, viscosity = self.outputs(weights, solver, q, t, dt, Memory(), None)[0]
-        return solver.rhs(q, t, viscosity=viscosity) - solver.rhs(q, t) if forcing is None else forcing
+        if forcing is None:
+            return solver.rhs(q, t, viscosity=viscosity) - solver.rhs(q, t)
+        return cast(State, forcing)  # a module's forcing is constant in time
 
 
 def _without_jumps(encoding: Encoding) -> Encoding:

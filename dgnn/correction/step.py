@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Self
 
 import jax
@@ -15,9 +15,9 @@ from jaxtyping import Float, PyTree
 from dgnn.correction.base import Correction, FadedShare, Memory, Outputs, State, WallShares, as_correction
 from dgnn.correction.guard import Guard
 from dgnn.physics import Scalar
-from dgnn.solver import Solver
+from dgnn.solver import PolynomialForcing, Solver
 from dgnn.solver.boundaries import Conditions
-from dgnn.support.errors import require
+from dgnn.support.errors import DgnnError, require
 
 log = logging.getLogger(__name__)
 
@@ -186,7 +186,12 @@ class CorrectedSolver:
         holds = solver.neighbours.total((~jnp.isfinite(state)).sum()) == 0
         return jax.lax.cond(holds, lambda: state, lambda: solver.advance(q, t, short, hold)), memory, guarded
 
-    def _outside_blends(self, q: State, forcing: State) -> State:
+    def _outside_blends(self, q: State, forcing: State | PolynomialForcing) -> State | PolynomialForcing:
+        if isinstance(forcing, PolynomialForcing):
+            return PolynomialForcing(jax.vmap(partial(self._term_outside_blends, q))(forcing.coefficients))
+        return self._term_outside_blends(q, forcing)
+
+    def _term_outside_blends(self, q: State, forcing: State) -> State:
         solver = self.solver
         is_free = (solver.blend(q) == 0).reshape(-1, *[1] * solver.mesh.dim)
         forcing = jnp.where(is_free, forcing, 0)
@@ -208,7 +213,8 @@ class CorrectedSolver:
         return state, hold * guarded
 
     def _after_steps(self, q: State, outputs: Outputs, t: Scalar, short: Scalar) -> tuple[State, Scalar]:
-        assert outputs.forcing is not None
+        if outputs.forcing is None or isinstance(outputs.forcing, PolynomialForcing):
+            raise DgnnError('Only a constant forcing can be added after a step. Give the correction coupling="stages".')
         solver, change = self.solver, jnp.asarray(short, q.dtype) * outputs.forcing
 
         def part(index: Scalar, running: tuple[State, Scalar]) -> tuple[State, Scalar]:
