@@ -49,6 +49,7 @@ def test_burgers_through_every_stage(dgnn):
     assert only(folder, "tensorboard/events*").stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_its_reference_and_reports_after_being_moved(dgnn):
     dgnn("train", "-m", *SHORT_BURGERS[:-1], "n_unroll=1,2", "seed=0,1", "output_dir=résultats (1)")
     assert [len(list(Path("résultats (1)").glob(pattern))) for pattern in ("reference/*.h5", "training/b*")] == [1, 4]

@@ -11,6 +11,7 @@ from dgnn.learning.model_file import find_model
 VORTEX = ["equation=tgv3d", "mesh.elements=[3,3,3]", "equation.reynolds=200", "equation.mach=0.3", "precision=float32"]
 
 
+@pytest.mark.slow
 def test_it_brings_a_vortex_nearer_to_a_high_order_run(dgnn):
     said = dgnn("infer", "model=flow3d-p3", *VORTEX, "t_end=3", "compare=true", "statistics.start=1", "out=a.h5").out
     plain, corrected = (float(word) for word in said.split("t=3 ")[-1].replace("│", " ").split()[:2])

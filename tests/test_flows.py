@@ -135,6 +135,7 @@ def test_a_network_for_boxes_names_one_for_any_mesh(dgnn, mesh_file):
     assert "network=elementwise" in dgnn("train", *CASE, "network=symmetric", fails=True).err
 
 
+@pytest.mark.slow
 def test_every_stage_works_on_a_mesh_file(dgnn, mesh_file):
     settings = [
         *CASE,

@@ -153,7 +153,7 @@ def hexahedra(**options):
 @pytest.mark.parametrize(
     "make, time_degree",
     [
-        (walled, 2),
+        pytest.param(walled, 2, marks=pytest.mark.slow),  # CI runs it in test_as_shipped.py
         (lambda **options: gas_solver((3, 5), **options), 0),
         pytest.param(hexahedra, 1, marks=pytest.mark.slow),
     ],

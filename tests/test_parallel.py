@@ -136,6 +136,7 @@ def pair(*arguments, **options):
         finish(process)
 
 
+@pytest.mark.slow
 def test_processes_wait_for_a_slow_first_one(tmp_path):
     """It starts 35 s late, which is past Gloo's patience. JAX's barrier at exit is cut from 300 s to 3 s."""
     brief = """
@@ -166,7 +167,11 @@ def test_a_process_that_waits_for_the_others_to_join_hears_sigterm(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "network", [["network.blocks=1"], ["network=symmetric", "network.channels=1", "network.hold=1"]]
+    "network",
+    [
+        ["network.blocks=1"],
+        pytest.param(["network=symmetric", "network.channels=1", "network.hold=1"], marks=pytest.mark.slow),
+    ],
 )
 def test_a_gas_trains_on_two_devices_with_the_native_kernel(dgnn, tmp_path, network):
     """In a process of its own, so that the adjoint kernel is first printed inside the `shard_map`."""

@@ -65,6 +65,7 @@ def test_a_supersonic_stream_takes_all_from_its_inflow_and_nothing_from_its_outl
     assert np.abs(np.reshape(primitives("a.h5"), (3, -1)).T - [1, 3, 1]).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_the_forward_step_has_its_bow_shock_and_its_pictures(dgnn, tmp_path):
     dgnn("simulate", "equation=forward_step", "mesh.generator.elements=10", "out=a.h5")
     (x, y), pressure = read("a.h5", "x"), primitives("a.h5")[2]

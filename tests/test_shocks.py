@@ -111,7 +111,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case == "hexahedra")) for case in CASES]
+)
 def test_the_kernel_and_its_adjoint_equal_xla(case):
     def change_and_gradient(solver):
         @jax.jit

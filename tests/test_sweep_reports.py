@@ -41,6 +41,7 @@ def test_a_sweep_of_plain_runs_gets_one_page(dgnn, no_figures, settings):
     assert len(list(Path().rglob("*.h5"))) == 2
 
 
+@pytest.mark.slow
 def test_horizons_are_compared_on_the_same_windows_and_a_curriculum_keeps_its_name(dgnn, no_figures):
     dgnn("report", "-m", *TINY, "n_unroll=1,[1,2]")
     single, curriculum = table("training")
@@ -58,7 +59,8 @@ def test_the_headline_of_models_and_seeds_gives_medians(dgnn, no_figures):
     page, rows = only("outputs/reports", "*/index.html").read_text(encoding="utf-8"), table("summary")
     assert [row["run"] for row in rows] == ["model=A", "model=B", "plain P1"] and "median over seeds 5, 6, 7" in page
     for row in rows:
-        assert f"{row['run']} has an error of {float(row['L2 at t=0.02']):.3g}" in page
+        name = row["run"].replace("plain", "uncorrected")  # the CSV file keeps the released word
+        assert f"{name} has an error of {float(row['L2 at t=0.02']):.3g}" in page
     assert {row["member"] for row in table("error_histories")} == {"5", "6", "7"}
 
 

@@ -106,6 +106,7 @@ def test_wall_profiles_fold_a_channel_and_sum_its_stresses():
     assert profiles.viscous_stress + profiles.turbulent_stress == pytest.approx(1 - profiles.distance, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_the_channel_runs_and_its_report_has_the_wall_profiles(dgnn, tmp_path):
     small = ["mesh.generator.elements=[3,6,2]", "scheme.time=fitted", "scheme.closure=vreman"]
     assert "native" in dgnn("simulate", "equation=channel", *small, "statistics.start=0", "t_end=0.1", "out=a.h5").out
