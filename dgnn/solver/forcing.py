@@ -23,7 +23,7 @@ class PolynomialForcing(NamedTuple):
     Each stage finds its place in that span from its own number and its step's, and never from the time. So the
     forcing is as exact late in a long run as at its start.
 
-    Args:
+    Attributes:
         coefficients: one state for each Legendre polynomial. The first is the mean over the span, and the second
             half of the linear change across it.
 
