@@ -176,7 +176,7 @@ struct General {
         alignas(64) Vec outputs[OUTPUTS];
         alignas(64) Gains gains;
         from_tile(passes[part].outputs, block - first, outputs);
-        general_answer(mesh.constants, q[block].at[0], outputs, shapes(block), &dt, gains.values());
+        general_answer(mesh.constants, q[block].at[0], outputs, shapes(block), gains.values());
         for (int term = 0; term < TERMS; term++)
           forcing[term * mesh.blocks + block] = gains.own[term], given[term * mesh.blocks + block] = gains.given[term];
       }

@@ -122,8 +122,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         alignas(64) Vec outputs[OUTPUTS], outputs_bar[OUTPUTS] = {};
         from_tile(back.pass.outputs, block - first, outputs);
         q_bar[block] = {};
-        adjoint_general_answer(c, q[block].at[0], outputs, general.shapes(block), &general.dt, bar.values(),
-                               q_bar[block].at[0], outputs_bar);
+        adjoint_general_answer(c, q[block].at[0], outputs, general.shapes(block), bar.values(), q_bar[block].at[0], outputs_bar);
         into_tile(outputs_bar, back.bar.outputs, block - first);
         for (int lane = 0; lane < LANES; lane++) counts.block(block - first)[lane] = !mesh.is_spare(block, lane);
       }

@@ -186,8 +186,7 @@ class GeneralCorrection(Correction):
     def answer(self, weights: Matrices, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Answer:
         element = self.element(solver)
         acoustic, slow = self.module.wiring(element).outputs(weights, self.inputs(solver, site, q, dt))
-        columns = acoustic.astype(q.dtype), slow.astype(q.dtype)
-        return element.answer(_gas(solver), by_node(q), *columns, site.shapes, jnp.asarray(dt, q.dtype))
+        return element.answer(_gas(solver), by_node(q), acoustic.astype(q.dtype), slow.astype(q.dtype), site.shapes)
 
     @full_precision
     def assembled(self, solver: Solver, site: Site, own: State, given: jax.Array, refuses: Scalar) -> jax.Array:

@@ -245,10 +245,8 @@ class Element:
         columns = (jnp.concatenate([part.reshape(-1, q.shape[-1]) for part in parts]) for parts in (features, gates))
         return Inputs(next(columns), next(columns), strength * jnp.stack(rates), in_range)
 
-    def answer(
-        self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes, dt: Scalar = 0.0
-    ) -> Answer:
-        """From the network's two columns of outputs, for a correction interval of `dt`."""
+    def answer(self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes) -> Answer:
+        """From the network's two columns of outputs."""
         columns = zip(jnp.split(acoustic, self.terms), jnp.split(slow, self.terms))
         by_term = [self._term(gas, q, *own, shapes) for own in columns]
         return Answer._make(map(jnp.concatenate, zip(*by_term)))

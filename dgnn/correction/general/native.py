@@ -172,12 +172,10 @@ class _Printed:
             [part.ravel() for part in self.wiring.element.inputs(self._gas(parameters), *arguments)[:3]]
         )
 
-    def answer(
-        self, parameters: Values, q: jax.Array, outputs: jax.Array, shapes: jax.Array, dt: Scalar = 0.0
-    ) -> jax.Array:
+    def answer(self, parameters: Values, q: jax.Array, outputs: jax.Array, shapes: jax.Array) -> jax.Array:
         element = self.wiring.element
         acoustic, slow = jnp.split(outputs[:, None], [len(element.acoustic_outputs.labels)])
-        answer = element.answer(self._gas(parameters), self._state(q), acoustic, slow, self._shapes(shapes), dt)
+        answer = element.answer(self._gas(parameters), self._state(q), acoustic, slow, self._shapes(shapes))
         by_term = (part.reshape(element.terms, self.solver.shape[0], -1) for part in answer[:2])
         return jnp.concatenate([part.swapaxes(1, 2).ravel() for part in by_term])
 
@@ -190,7 +188,7 @@ class _Printed:
         return {
             "general_traces": Term(self.traces, [state, shapes], 1, arrays=True),
             "general_inputs": Term(self.inputs, [state, traces, traces, shapes, 1], 3, arrays=True),
-            "general_answer": Term(self.answer, [state, outputs, shapes, 1], 2, arrays=True),
+            "general_answer": Term(self.answer, [state, outputs, shapes], 2, arrays=True),
         }
 
 
