@@ -11,9 +11,11 @@ INLINE void multiply_band(int row, int column, Left left, Right right, Start sta
   UNROLLED_FOR (int r = 0; r < ROWS; r++)
     UNROLLED_FOR (int c = 0; c < COUNT; c++) sum[r][c] = start(row + r, column + c);
   _Pragma("GCC unroll 4") for (int k = 0; k < K; k++) {
+    Floats values[COUNT];  // read again for each row, they would push the sums out of the registers
+    UNROLLED_FOR (int c = 0; c < COUNT; c++) values[c] = right(k, column + c);
     UNROLLED_FOR (int r = 0; r < ROWS; r++) {
       const float factor = left(row + r, k);
-      UNROLLED_FOR (int c = 0; c < COUNT; c++) sum[r][c] += factor * right(k, column + c);
+      UNROLLED_FOR (int c = 0; c < COUNT; c++) sum[r][c] += factor * values[c];
     }
   }
   UNROLLED_FOR (int r = 0; r < ROWS; r++)
