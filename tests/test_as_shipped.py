@@ -34,7 +34,7 @@ KINDS = {
     "guard": (test_correction.test_the_fused_guard_equals_xlas, {"guarded.h"}),
     "resnet": (lambda: test_correction.test_native_resnet_equals_xla(ResNet(64, 2, 1, 20), (3, 5)), {"resnet.h"}),
     "general network": (
-        lambda: test_general.test_the_kernel_and_its_adjoint_equal_xla(test_general.walled, 2),
+        lambda: test_general.test_the_kernel_and_its_adjoint_equal_xla(test_general.sliding, 2, test_general.SECOND),
         {"general_forcing.h", "general_adjoint.h", "general_steps.h", "FORCED", "FORCING_TERMS"},
     ),
 }

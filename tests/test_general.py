@@ -12,8 +12,8 @@ from helpers import gas_solver, only, relative, rough_state, totals
 from meshes import jumbled, node_map, wavy
 from test_boundaries import gas
 
-from dgnn import Basis, CorrectedSolver, FarField, Periodic, Scheme, Solver, Wall, load_model, problems
-from dgnn.correction import General, GeneralCorrection
+from dgnn import Basis, CorrectedSolver, FarField, Formula, Periodic, Scheme, Solver, Wall, load_model, problems
+from dgnn.correction import General, GeneralCorrection, GeneralV2
 from dgnn.correction.general.shapes import shapes_of
 from dgnn.learning.checkpoints import Checkpoints
 from dgnn.learning.synthetic import course, general_data, pretraining
@@ -28,13 +28,15 @@ from dgnn.solver.sharding import over_slabs
 
 SCHEME = Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5, time="ck45")
 SMALL = General(latents=4, sound=1, pressure=1, diffusion=1, convection=2)
+SECOND = GeneralV2(latents=4, sound=1, pressure=1, diffusion=1, convection=2, hidden=2)
+SLIDING = {"x_min": Wall(), "x_max": Wall((0.0, 0.2)), "y_min": Slip(), "y_max": Wall((Formula("0.1*x"), 0.0))}
 WALLS = {"x_min": Wall(), "x_max": Wall(), "y_min": Slip(), "y_max": Wall()}
 DT = 4e-3
 
 
-def random_weights(solver, precision="float64", time_degree=0):
+def random_weights(solver, precision="float64", time_degree=0, network=SMALL):
     """The correction, its parameters, and the function that makes its weights of them."""
-    correction = GeneralCorrection(SMALL.clone(time_degree=time_degree), precision=precision)
+    correction = GeneralCorrection(network.clone(time_degree=time_degree), precision=precision)
     random = np.random.default_rng(3)
     slots = len(correction.element(solver).features.slots)
     scalings = {"whitening": np.stack([np.eye(slots, dtype=precision)] * 2**solver.mesh.dim)}
@@ -61,6 +63,10 @@ def forcing_at(solver, q, fractions, dt=DT):
 def walled(seed=0, bend=wavy, problem=None, **options):
     mesh = jumbled((5, 3), order=2, bend=bend, seed=seed)[1]
     return Solver(problem or gas(**WALLS), mesh, 3, SCHEME, **{"backend": "xla"} | options)
+
+
+def sliding(**options):
+    return walled(problem=gas(**SLIDING), **options)
 
 
 def gentle_state(solver):
@@ -151,18 +157,18 @@ def hexahedra(**options):
 
 
 @pytest.mark.parametrize(
-    "make, time_degree",
+    "make, time_degree, network",
     [
-        pytest.param(walled, 2, marks=pytest.mark.slow),  # CI runs it in test_as_shipped.py
-        (lambda **options: gas_solver((3, 5), **options), 0),
-        pytest.param(hexahedra, 1, marks=pytest.mark.slow),
+        pytest.param(sliding, 2, SECOND, marks=pytest.mark.slow),  # CI runs it in test_as_shipped.py
+        (lambda **options: gas_solver((3, 5), **options), 0, SMALL),
+        pytest.param(hexahedra, 1, SECOND, marks=pytest.mark.slow),
     ],
     ids=["walls", "box", "hexahedra"],
 )
-def test_the_kernel_and_its_adjoint_equal_xla(make, time_degree):
+def test_the_kernel_and_its_adjoint_equal_xla(make, time_degree, network):
     def change_and_gradients(backend):
         solver = make(backend=backend)
-        correction, params, weights = random_weights(solver, "float32", time_degree)
+        correction, params, weights = random_weights(solver, "float32", time_degree, network)
         q, seed = gentle_state(solver), rough_state(solver, 1)
 
         def step(q, params):
@@ -172,11 +178,40 @@ def test_the_kernel_and_its_adjoint_equal_xla(make, time_degree):
         def results(q, params):
             change, pullback = jax.vjp(step, q, params)
             fused = CorrectedSolver(solver, correction, weights(params)).advance(q, 0.0, DT, jnp.asarray(1))[0]
-            return change, fused - solver.step(q, 0.0, DT), pullback(seed)
+            found = [change, fused - solver.step(q, 0.0, DT), pullback(seed)]
+            if solver.walls.names:
+                forces, pullback = jax.vjp(lambda q, p: correction.element_forces(weights(p), solver, q, DT), q, params)
+                found += [forces, pullback(seed[: solver.dim].reshape(*forces.shape, -1)[..., 0])]
+            return found
 
         return jax.tree.leaves(results(q, params))
 
     assert max(map(relative, change_and_gradients("native"), change_and_gradients("xla"))) < 2e-4
+
+
+def graded(**options):
+    """Its elements take three different intervals in a step of LONG."""
+    return walled(bend=lambda x: wavy(x) * np.exp(1.2 * x[:1] / x.max()), problem=gas(**SLIDING), **options)
+
+
+def with_local_intervals(solver, precision="float64"):
+    correction, params, weights = random_weights(solver, precision, 2, SECOND)
+    return CorrectedSolver(solver, correction.suited_to(solver, 8), jax.jit(weights)(params))
+
+
+@pytest.mark.slow
+def test_local_intervals_are_the_same_in_the_kernel_and_in_xla():
+    def changes(backend):
+        model = with_local_intervals(solver := graded(backend=backend), "float32")
+        q, dt = gentle_state(solver), 8 * float(solver.stability_limits(gentle_state(solver)).min())
+        print(model.correction.intervals(solver, model.correction.site(solver), q, dt) / dt)
+        plain = solver.advance(q, 0.0, dt / 8, 8)
+        return [
+            jax.jit(step)(q) - plain
+            for step in (lambda q: model.step(q, 0.0, dt), lambda q: model.advance(q, 0.0, dt, 1)[0])
+        ]
+
+    assert max(map(relative, changes("native"), changes("xla"))) < 2e-4
 
 
 def test_a_split_mesh_gives_the_same_steps():

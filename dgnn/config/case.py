@@ -1,6 +1,7 @@
 """A config turned, once, into the small values that lower code takes."""
 
 import dataclasses
+import math
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from dgnn.config.steps import Steps
 from dgnn.config.user_data import UserData
 from dgnn.integrate.averaging import Averaging
 from dgnn.integrate.history import Recording
-from dgnn.learning.scope import interval_of
+from dgnn.learning.scope import interval_of, suits_hold
 from dgnn.solver import Scheme
 from dgnn.storage.grids import InputOptions
 from dgnn.support import targets
@@ -60,6 +61,9 @@ class Case:
         self.start = Start(self.solvers, path_of(config.initial_state), options, config.t_start)
         self.data = UserData(config.training.references, options, self.solvers, orders, config.equation)
         self.steps = Steps(self.solvers, self.start, orders, interval_of(config.network), self.data)
+        if config.model and suits_hold(config.network):
+            landings = (config.save_every, config.record_every, config.t_end - self.start.time)
+            self.steps = self.steps.with_suited_hold(min(filter(None, landings), default=math.inf))
 
     def varied(self, **changes: Any) -> "Case":
         """The case that the config gives with other values for some of its keys."""

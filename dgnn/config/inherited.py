@@ -19,7 +19,7 @@ from dgnn.config.schema import (
     StatisticsConfig,
 )
 from dgnn.learning.model_file import read_model, require_named
-from dgnn.learning.scope import Scope, scope_of
+from dgnn.learning.scope import SECOND_GENERAL, SUITED, Scope, scope_of
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
 
@@ -38,6 +38,7 @@ _SHOCK_KEYS = ("shock_capturing", "alpha_max", "positivity")
 _FLOW = ("equation", "mesh", "boundaries", "initial", "sponge", "reference")
 _IN_EVERY_STORE = ("equation", "mesh", "scheme")
 _CARRIED_ON = ("probes", "record_every", "precision", "seed")
+_INTERVAL_KEYS = {"network.hold", "network.interval"}
 _KINDS_OF_MESH = ("mesh.file", "mesh.generator", "mesh.elements")
 _KEYS_OF_GROUPS = {"mesh": ("mesh.mapping",), "poly_order": ("poly_order.low", "poly_order.high")}
 
@@ -191,6 +192,8 @@ def with_model(config: Config, overridden: set[str], command: str = "infer") -> 
         require(Path(file).exists(), f"{path} was trained on {file}, which is missing. Give its place as mesh.file=.")
     _require_fit(saved, parts, scope, path)
     network = _general_network(saved["network"], current["network"], overridden) if scope.fades else saved["network"]
+    if network.get("_target_") == SECOND_GENERAL and command != "train" and not overridden & _INTERVAL_KEYS:
+        network = network | {"hold": SUITED}
     return _with_sections(config, parts, path, network=network)
 
 

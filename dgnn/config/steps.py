@@ -1,7 +1,7 @@
 """The time step of each order."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 from dgnn.config.schema import Orders
@@ -11,6 +11,10 @@ from dgnn.config.user_data import UserData
 from dgnn.integrate.steps import dividing, estimated_step, follows_flow, stable_step
 from dgnn.solver import whole_steps
 from dgnn.support.errors import DgnnError, require
+
+
+LANDING_STEPS = 4
+"""The fewest corrected steps between two snapshots or records, for which a longer one is chosen."""
 
 
 def _round_down(step: float) -> float:
@@ -36,6 +40,15 @@ class Steps:
             else:
                 self._defaults[order] = stable_step(solver, self.start.state(order), self.orders.steps.get(order))
         return self._defaults[order]
+
+    def with_suited_hold(self, interval: float) -> "Steps":
+        """With the longest corrected step that suits the mesh, and costs little in landing on times `interval` apart."""
+        from dgnn.correction.general.local import suited_hold  # Flax is slow to import
+
+        hold = suited_hold(self.solvers.mesh)
+        while hold > self.hold and LANDING_STEPS * hold * self.default(self.orders.low) > interval:
+            hold //= 2
+        return replace(self, hold=hold)
 
     def is_doubtful(self, order: int, dt: float) -> bool:
         """Whether `dt` is longer than the step that dgnn would fix, which has a margin."""

@@ -5,7 +5,7 @@ from dgnn.correction.blend import Blend, BlendCorrection
 from dgnn.correction.build import build_correction, spec_of
 from dgnn.correction.cnn import CNN
 from dgnn.correction.elementwise import Elementwise, ElementwiseCorrection
-from dgnn.correction.general import General, GeneralCorrection
+from dgnn.correction.general import General, GeneralCorrection, GeneralV2
 from dgnn.correction.graph import GraphNetwork
 from dgnn.correction.guard import Guard
 from dgnn.correction.mesh_context import Context
@@ -31,6 +31,7 @@ __all__ = [
     "Gated",
     "General",
     "GeneralCorrection",
+    "GeneralV2",
     "Guard",
     "Memory",
     "ResNet",

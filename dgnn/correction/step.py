@@ -173,18 +173,23 @@ class CorrectedSolver:
         q, short = solver.as_state(q), dt / hold
         if coupling == "blend":
             return solver.advance(q, t, short, hold), memory, 0
-        next_key, key = (None, None) if memory.key is None else jax.random.split(memory.key)
-        outputs, memory = self._outputs(q, memory._replace(key=key), t, dt)
-        if solver.scheme.shock_capturing and outputs.forcing is not None and not self._correction.fades:
-            outputs = outputs._replace(forcing=self._outside_blends(q, outputs.forcing))
-        joined = self._in_stages if coupling == "stages" else self._after_steps
-        state, guarded = joined(q, outputs, t, short)
-        memory = memory._replace(key=next_key)
+        state, guarded = self._correction.own_step(self.weights, solver, q, t, dt), 0
+        if state is None:
+            state, memory, guarded = self._with_one_call(q, memory, t, dt)
         if solver.scheme.positivity is None:
             return state, memory, guarded
         # The limiter cannot repair an element's mean. A correction that spoils one is left out of this step.
         holds = solver.neighbours.total((~jnp.isfinite(state)).sum()) == 0
         return jax.lax.cond(holds, lambda: state, lambda: solver.advance(q, t, short, hold)), memory, guarded
+
+    def _with_one_call(self, q: State, memory: Memory, t: Scalar, dt: Scalar) -> tuple[State, Memory, Scalar]:
+        next_key, key = (None, None) if memory.key is None else jax.random.split(memory.key)
+        outputs, memory = self._outputs(q, memory._replace(key=key), t, dt)
+        if self.solver.scheme.shock_capturing and outputs.forcing is not None and not self._correction.fades:
+            outputs = outputs._replace(forcing=self._outside_blends(q, outputs.forcing))
+        joined = self._in_stages if self._correction.coupling == "stages" else self._after_steps
+        state, guarded = joined(q, outputs, t, dt / self.correction.hold)
+        return state, memory._replace(key=next_key), guarded
 
     def _outside_blends(self, q: State, forcing: State | PolynomialForcing) -> State | PolynomialForcing:
         if isinstance(forcing, PolynomialForcing):

@@ -14,7 +14,7 @@ from dgnn.correction.base import Memory, Scalings
 from dgnn.integrate.rollout import rollout
 from dgnn.integrate.stepping import CorrectedState
 from dgnn.learning.groups import PaddedMesh
-from dgnn.learning.objective import Objective, States
+from dgnn.learning.objective import Ending, Objective, States
 from dgnn.learning.state_loss import State, StateLoss
 from dgnn.physics import Scalar
 from dgnn.solver import Solver
@@ -79,22 +79,22 @@ class Loss:
     def _corrected_step(self, window: Window) -> Scalar:
         return self.dt if window.spacing is None else window.spacing / self.substeps
 
-    def _score_on(self, solver: Solver, qs: States, window: Window) -> jax.Array:
+    def _score_on(self, solver: Solver, ending: Ending | None, qs: States, window: Window) -> jax.Array:
         """The objective gets the mesh's own solver, and states with no padding."""
         targets, elements = window.targets, solver.shape[1]
         if targets.shape == qs.shape:
             targets = targets[:, :, :elements]
         objective = self.objective or Objective(StateLoss(self.weights))
         own = solver.with_parameters(list(window.parameters))
-        return objective(qs[:, :, :elements], targets if targets.size else None, own, window.context)
+        return objective(qs[:, :, :elements], targets if targets.size else None, own, window.context, ending)
 
-    def score(self, qs: States, window: Window) -> jax.Array:
+    def score(self, qs: States, window: Window, ending: Ending | None = None) -> jax.Array:
         """The loss of the states `qs`, which a rollout of this `window` reached at its targets' times."""
         if window.mesh is None:
-            return self._score_on(self.solver, qs, window)
+            return self._score_on(self.solver, ending, qs, window)
         if window.context is not None:
-            return self._score_on(self.solver.on(window.mesh.arrays), qs, window)
-        branches = [partial(self._score_on, solver) for solver in self.meshes]
+            return self._score_on(self.solver.on(window.mesh.arrays), ending, qs, window)
+        branches = [partial(self._score_on, solver, ending) for solver in self.meshes]
         # Without the checkpoint, reverse mode would keep what every branch computes.
         return jax.checkpoint(partial(jax.lax.switch, window.mesh.number, branches))(qs, window._replace(mesh=None))
 
@@ -132,7 +132,12 @@ class Loss:
             cut_gradients=self.cut_gradients,
         )
         ending, qs = result
-        return self.score(qs, window), ending
+        return self.score(qs, window, self._ending(corrected, qs, window, self.substeps)), ending
+
+    def _ending(self, corrected: CorrectedSolver, qs: States, window: Window, stride: Scalar) -> Ending:
+        """`stride` corrected steps lie between two of the states."""
+        dt = self._corrected_step(window)
+        return Ending(corrected, qs[-1], window.time + len(qs) * stride * dt, dt)
 
     def unrolled(self, params: PyTree, window: Window) -> tuple[jax.Array, State]:
         """The loss, and the state at the window's end."""
@@ -148,7 +153,8 @@ class Loss:
             return (q, carry), q
 
         first = (window.start, corrected.initial_carry())
-        return self.score(jax.lax.scan(to_target, first, jnp.arange(len(window.targets)))[1], window)
+        qs = jax.lax.scan(to_target, first, jnp.arange(len(window.targets)))[1]
+        return self.score(qs, window, self._ending(corrected, qs, window, stride))
 
     def with_scalings(self, scalings: Scalings) -> "Loss":
         """As an argument of a compiled function, they let runs on other data find it in the compilation cache."""

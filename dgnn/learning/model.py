@@ -52,6 +52,7 @@ class Model:
         scalings: those of the network's inputs and outputs, and any batch statistics.
         given: the correction itself, if it is at hand. Else it is built from `settings`.
         history: the columns of the training's losses.csv, by name. A file does not keep them.
+        fixed_hold: whether `hold` stands on every mesh, as after `with_hold`. Else a second general model chooses it.
 
     Example:
         ```python
@@ -66,6 +67,7 @@ class Model:
     scalings: Scalings = field(repr=False)
     given: Correction | None = field(default=None, repr=False)
     history: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    fixed_hold: bool = field(default=False, repr=False)
 
     @property
     def order(self) -> int:
@@ -139,10 +141,10 @@ class Model:
     def with_hold(self, hold: int) -> "Model":
         """A general model that is called once in so many steps."""
         if hold == self.hold:
-            return self
+            return replace(self, fixed_hold=True) if self.is_general else self
         require(self.scope.fades, f"The model was trained with network.hold={self.hold}.")
         network = {key: value for key, value in self.settings["network"].items() if key != "interval"} | {"hold": hold}
-        return replace(self, settings=self.settings | {"network": network}, given=None)
+        return replace(self, settings=self.settings | {"network": network}, given=None, fixed_hold=True)
 
     def save(self, path: str | Path) -> None:
         """Writes the weights, and the network's name and fields. It warns if no other program could find the network.
@@ -221,6 +223,8 @@ class Model:
             raise DgnnError(
                 "The model's weights do not fit its network. If its code has changed, restore it, or train again."
             ) from None
+        if isinstance(correction, Correction):
+            correction = correction.suited_to(solver, self.hold if self.fixed_hold else None)
         parts = solver, correction, weights, guard, None, self.fixed_step, self.longest_step
         return CheckedSolver(*parts, ranges=self.settings["ranges"]) if check else CorrectedSolver(*parts)
 

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from dgnn.correction import CorrectedSolver
 from dgnn.learning.data import Flow
 from dgnn.learning.losses import named_loss
 from dgnn.learning.recipe import Recipe
 from dgnn.learning.weighted_loss import sees_window
+from dgnn.physics import Scalar
 from dgnn.solver import Solver
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
@@ -20,6 +24,17 @@ States = Float[jax.Array, "snapshot variable element *node"]
 Targets = Float[jax.Array, "snapshot *value"]
 LossFunction = Callable[..., Float[jax.Array, ""]]
 """loss(q, target, solver), or window_loss(qs, targets, solver)"""
+
+
+class Ending(NamedTuple):
+    """How a rollout ended. A window loss whose `sees_ending` is true gets it as the keyword `ending`."""
+
+    corrected: CorrectedSolver
+    q: Float[jax.Array, "variable element *node"]
+    """The last state, with any padding that `corrected` has."""
+    t: Scalar
+    dt: Scalar
+    """One corrected step."""
 
 
 def name_of(loss: LossFunction) -> str:
@@ -63,13 +78,17 @@ class Objective:
             return cls(None, loss)
         return cls(loss, window_loss)
 
-    def __call__(self, qs: States, targets: Targets | None, solver: Solver, context: PyTree = None) -> jax.Array:
+    def __call__(
+        self, qs: States, targets: Targets | None, solver: Solver, context: PyTree = None, ending: Ending | None = None
+    ) -> jax.Array:
         shared = (solver,) if context is None else (solver, context)
         total = jnp.zeros(())
         if (loss := self.loss) is not None:
             total += jax.vmap(lambda q, target: _scalar(loss, q, target, *shared))(qs, targets).mean()
         if self.window_loss is not None:
-            total += _scalar(self.window_loss, qs, targets, *shared)
+            sees_ending = getattr(self.window_loss, "sees_ending", False)
+            whole = partial(self.window_loss, ending=ending) if sees_ending else self.window_loss
+            total += _scalar(whole, qs, targets, *shared)
         return total
 
     def check(self, flow: Flow, horizon: int, has_targets: bool = True) -> None:

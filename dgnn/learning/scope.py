@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 Network = Mapping[str, Any]
+SECOND_GENERAL = "dgnn.correction.GeneralV2"
+USUAL_HOLD = 4
+SUITED = "auto"
+"""As a `hold`: the one that suits the case, which only a trained `SECOND_GENERAL` network can take."""
 _KEYS_OF_NEURAL = ("inputs", "output", "coupling")
 
 
@@ -31,6 +35,7 @@ class _Scope:
 
 _BY_TARGET = {
     "dgnn.correction.General": _Scope(takes_any_step=True, takes_any_mesh=True, fades=True),
+    SECOND_GENERAL: _Scope(takes_any_step=True, takes_any_mesh=True, fades=True),
     "dgnn.correction.Blend": _Scope(takes_any_step=True, takes_any_mesh=True),
 }
 
@@ -48,5 +53,10 @@ def scope_of(network: Network) -> Scope:
 
 
 def interval_of(network: Network) -> int:
-    """The correction interval, under either of its names."""
-    return network.get("interval", network.get("hold", 1))
+    """The correction interval, under either of its names. For one that is `SUITED`, it is that of a uniform mesh."""
+    return USUAL_HOLD if suits_hold(network) else network.get("interval", network.get("hold", 1))
+
+
+def suits_hold(network: Network) -> bool:
+    """Whether the case is to choose the solver steps in a corrected step."""
+    return network.get("_target_") == SECOND_GENERAL and network.get("interval", network.get("hold")) == SUITED

@@ -60,17 +60,21 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, refresh: int = 40) -> opta
     return optax.GradientTransformation(lambda p: (jnp.zeros((), int), tuple(map(start, jax.tree.leaves(p)))), update)
 
 
-def soap(learning_rate: optax.ScalarOrSchedule, b1: float = 0.95, b2: float = 0.99) -> optax.GradientTransformation:
+def soap(
+    learning_rate: optax.ScalarOrSchedule, b1: float = 0.95, b2: float = 0.99, weight_decay: float = 0.0
+) -> optax.GradientTransformation:
     """SOAP as a whole optimiser, for real weights.
 
     Args:
         learning_rate: a number, or an Optax schedule.
         b1: the decay of the gradient's mean.
         b2: the decay of its second moments.
+        weight_decay: as AdamW's. In a long training it keeps the weights from drifting until gates saturate.
 
     Example:
         ```python
         model = dgnn.fit(correction, data, optimizer=soap(3e-3, b2=0.995))
         ```
     """
-    return optax.chain(scale_by_soap(b1, b2), optax.scale_by_learning_rate(learning_rate))
+    decay = [optax.add_decayed_weights(weight_decay)] if weight_decay else []
+    return optax.chain(scale_by_soap(b1, b2), *decay, optax.scale_by_learning_rate(learning_rate))

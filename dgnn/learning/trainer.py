@@ -121,7 +121,8 @@ class Trainer:
     @cached_property
     def validation(self) -> list[Name]:
         """The windows that pick the best epoch. A window loss is written for rollouts of its own length."""
-        return self.windows.validation(whole=self.objective is None or self.objective.window_loss is None)
+        window_loss = self.objective and self.objective.window_loss
+        return self.windows.validation(whole=window_loss is None or getattr(window_loss, "takes_any_length", False))
 
     @cached_property
     def validated(self) -> bool:

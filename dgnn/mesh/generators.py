@@ -165,6 +165,69 @@ def forward_step(elements: int = 40) -> UnstructuredMesh:
     return _assembled("The forward step", points[(centres.real < 0.6) | (centres.imag > 0.2)], groups)
 
 
+def _towards_both_ends(count: int, crowding: float) -> np.ndarray:
+    """Ticks from 0 to 1."""
+    return (1 + np.tanh(crowding * np.linspace(-1, 1, count + 1)) / np.tanh(crowding)) / 2
+
+
+@with_origin
+def backward_step(across: int = 4, length: float = 14.0) -> UnstructuredMesh:
+    """A channel of unit height from x = -2, whose floor drops by one at x = 0, and which ends at `length`.
+
+    It has `across` elements in each unit of height. Its boundaries are `inflow`, `outflow`, `step` and `walls`.
+    """
+    require_count("mesh.generator.across", across)
+    require_above("mesh.generator.length", length)
+    rows, gap = _towards_both_ends(across, 0.9), 0.8 / across
+    x = np.concatenate([-_graded(0, 2, gap, 1.3)[:0:-1], _graded(0, length, gap, 1.03)])
+    vertices = x[:, None] + 1j * np.concatenate([rows[:-1] - 1, rows])
+    points = sliding_window_view(vertices, (2, 2)).reshape(-1, 2, 2)
+    centres = points.mean(axis=(1, 2))
+
+    def groups(places: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            "inflow": np.isclose(places.real, -2),
+            "outflow": np.isclose(places.real, length),
+            "step": (places.real < 1e-6) & (places.imag < 1e-6),
+            "walls": np.isclose(np.abs(places.imag), 1),
+        }
+
+    return _assembled("The backward step", points[(centres.real > 0) | (centres.imag > 0)], groups)
+
+
+@with_origin
+def u_bend(across: int = 6, around: int = 12, length: float = 8.0, order: int = 4) -> UnstructuredMesh:
+    """A channel of unit width that comes from x = -2 below the origin, turns about it, and leaves at -`length` above.
+
+    Its boundaries are `inflow`, `outflow`, and the walls `inner` and `outer`, whose radii are 0.5 and 1.5.
+    """
+    for name, count in (("across", across), ("around", around), ("order", order)):
+        require_count(f"mesh.generator.{name}", count)
+    require_above("mesh.generator.length", length)
+    basis, gap = Basis(order), np.pi / around
+    radii = _with_nodes(0.5 + _towards_both_ends(across, 0.9), basis)[:, None, :, None]
+
+    def along(ticks: np.ndarray) -> np.ndarray:
+        return _with_nodes(ticks, basis)[None, :, None, :]
+
+    blocks = [
+        along(-_graded(0, 2, gap, 1.2)[::-1]) - 1j * radii,
+        radii * np.exp(1j * along(np.linspace(-np.pi / 2, np.pi / 2, around + 1))),
+        along(-_graded(0, length, gap, 1.03)) + 1j * radii,
+    ]
+
+    def groups(places: np.ndarray) -> dict[str, np.ndarray]:
+        radius = np.hypot(places.real.clip(min=0), places.imag)
+        return {
+            "inflow": np.isclose(places.real, -2) & (places.imag < 0),
+            "outflow": np.isclose(places.real, -length) & (places.imag > 0),
+            "inner": np.isclose(radius, 0.5),
+            "outer": np.isclose(radius, 1.5),
+        }
+
+    return _assembled("The bend", np.concatenate([b.reshape(-1, basis.size, basis.size) for b in blocks]), groups)
+
+
 @with_origin
 def channel(
     elements: Sequence[int] = (6, 10, 4), length: float = np.pi, width: float = 0.34 * np.pi, stretch: float = 1.5

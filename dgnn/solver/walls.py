@@ -105,11 +105,17 @@ class Walls:
         """`q` and `viscosity` hold `elements` alone."""
         if not self.names:
             return {}
+        by_face, listed = self.face_forces(problem, q, t, moved, viscosity)
+        return {name: by_face[:, np.isin(listed, slots)].sum(axis=1) for name, slots in self.slots.items()}
+
+    def face_forces(
+        self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None, viscosity: jax.Array | None = None
+    ) -> tuple[Float[jax.Array, "dim face"], Slots]:
+        """The force on each solid face, and the slots of those faces. The arguments are as for `forces`."""
         faces, fluxes = self._fluxes(problem, q, t, moved, viscosity)
         traction = {name: flux[1:-1] - _ambient(problem) * faces.normal(name) for name, flux in fluxes.items()}
         by_face, listed = self._by_face(problem, traction)
-        by_face = (by_face * self._weights.ravel()).sum(axis=2)
-        return {name: by_face[:, np.isin(listed, slots)].sum(axis=1) for name, slots in self.slots.items()}
+        return (by_face * self._weights.ravel()).sum(axis=2), listed
 
     def surface(
         self,

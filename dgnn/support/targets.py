@@ -30,13 +30,15 @@ _PROBLEMS = (
 )
 BUILT_IN = {
     *(f"dgnn.physics.problems.{name}" for name in _PROBLEMS),
-    *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise", "General")),
+    *(f"dgnn.correction.{name}" for name in ("MLP", "ResNet", "Gated", "Symmetric", "Elementwise")),
+    *(f"dgnn.correction.{name}" for name in ("General", "GeneralV2")),
     *(f"dgnn.{name}Loss" for name in ("State", "Spectrum", "Mean", "Force", "Weighted")),
     *(f"dgnn.correction.{name}" for name in ("Blend", "CNN", "GraphNetwork")),
     *(f"optax.{name}" for name in ("adam", "adamw", "adafactor", "lamb", "lion", "nadam", "rmsprop", "sgd")),
     "dgnn.learning.soap.soap",
     "dgnn.mesh.warp",
     *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "channel", "cylinder", "forward_step", "rough_square")),
+    *(f"dgnn.mesh.generators.{name}" for name in ("backward_step", "u_bend")),
 }
 """What a model file may name without being trusted."""
 _folders: list[str] = []

@@ -35,6 +35,8 @@ from dgnn.support import console, jobs, targets
 from dgnn.support.errors import require
 from dgnn.workflows.training_data import Filtered, training_set
 
+FREE_OF_REFERENCES = ("flows", "validation", "noise", "box_weight")
+"""The keys of dgnn's own `training.data` that change none of its references, which are a file for each seed."""
 OPEN_STORES = 200
 COMPARED_WINDOWS = 16
 LIBRARIES = ("dgnn.", "optax.")
@@ -196,7 +198,7 @@ class Training:
 
     def _given_flows(self, spec: Settings) -> tuple[list[Flow], list[Flow]]:
         """Those of `training.data`, which may keep what it makes in a folder of its own."""
-        free = () if _users_code(spec) else ("flows", "validation", "noise")  # dgnn's own keep a file for each seed
+        free = () if _users_code(spec) else FREE_OF_REFERENCES
         settings = {name: value for name, value in spec.items() if name not in free}
         key = [settings, _users_code(spec), self.case.settings["numerics"]]
         folder = self.case.artifacts.output / "data" / f"{slug(spec['_target_'].rpartition('.')[2])}-{digest(key)}"

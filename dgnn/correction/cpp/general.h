@@ -7,9 +7,11 @@
 #include "parity.h"
 
 constexpr int SLOW_UNITS = UNITS - SOUND_UNITS;
+constexpr int READ_GATES = HIDDEN ? HIDDEN : GATE_SLOTS;  // by the modulation and the gates of the units
+constexpr int SCALE_ROW = INPUTS - 1;                     // with a hidden layer
 
 struct Matrices {
-  const float *latent, *modulation, *feature, *gate, *acoustic, *slow;
+  const float *latent, *modulation, *feature, *gate, *acoustic, *slow, *hidden, *pattern;
 };
 
 // classes[c][slot], from a column in which `rows` and `signs` say where each slot's images are.
@@ -43,14 +45,34 @@ struct Pass {
   Row raw[CLASSES][LATENTS], modulation[CLASSES][LATENTS], latent[CLASSES][LATENTS];
   Row feature[CLASSES][UNITS], gate[CLASSES][UNITS], unit[CLASSES][UNITS];
   Row acoustic[CLASSES][ACOUSTIC_SLOTS], slow[CLASSES][SLOW_SLOTS];
+  Row direct[CLASSES][READ_GATES], pattern[CLASSES][READ_GATES], hidden[CLASSES][READ_GATES];
+
+  INLINE Row* gates(int c) { return HIDDEN ? hidden[c] : y[c]; }
+
+  void run_hidden(const Matrices& w) {
+    for (int c = 0; c < CLASSES; c++) {
+      apply<READ_GATES, GATE_SLOTS>(w.hidden + c * HIDDEN * GATE_SLOTS, y[c], direct[c]);
+      apply<READ_GATES, LATENTS>(w.pattern + c * HIDDEN * LATENTS, raw[c], pattern[c]);
+    }
+    for (int i = 0; i < HIDDEN; i++)
+      UNROLLED_FOR (int h = 0; h < 2; h++) {
+        Floats g[CLASSES];
+        hidden_sums(i, h, g);
+        UNROLLED_FOR (int m = 0; m < CLASSES; m++) g[m] *= gate_scale(g[m]);
+        store_mixed(g, hidden, i, h);
+      }
+  }
+  INLINE void hidden_sums(int i, int h, Floats* g) const {
+    UNROLLED_FOR (int c = 0; c < CLASSES; c++) g[c] = direct[c][i].half[h] + inputs[SCALE_ROW].half[h] * pattern[c][i].half[h];
+    hadamard(g);
+  }
 
   void run(const Matrices& w) {
     to_classes(FEATURE_ROWS, FEATURE_SIGNS, inputs, x);
     to_classes(GATE_ROWS, GATE_SIGNS, inputs, y);
-    for (int c = 0; c < CLASSES; c++) {
-      apply<LATENTS, FEATURE_SLOTS>(w.latent + c * LATENTS * FEATURE_SLOTS, x[c], raw[c]);
-      apply<LATENTS, GATE_SLOTS>(w.modulation + c * LATENTS * GATE_SLOTS, y[c], modulation[c]);
-    }
+    for (int c = 0; c < CLASSES; c++) apply<LATENTS, FEATURE_SLOTS>(w.latent + c * LATENTS * FEATURE_SLOTS, x[c], raw[c]);
+    if constexpr (HIDDEN > 0) run_hidden(w);
+    for (int c = 0; c < CLASSES; c++) apply<LATENTS, READ_GATES>(w.modulation + c * LATENTS * READ_GATES, gates(c), modulation[c]);
     for (int l = 0; l < LATENTS; l++)
       UNROLLED_FOR (int h = 0; h < 2; h++) {
         Floats r[CLASSES], g[CLASSES];
@@ -60,7 +82,7 @@ struct Pass {
       }
     for (int c = 0; c < CLASSES; c++) {
       apply<UNITS, LATENTS>(w.feature + c * UNITS * LATENTS, latent[c], feature[c]);
-      apply<UNITS, GATE_SLOTS>(w.gate + c * UNITS * GATE_SLOTS, y[c], gate[c]);
+      apply<UNITS, READ_GATES>(w.gate + c * UNITS * READ_GATES, gates(c), gate[c]);
     }
     for (int u = 0; u < UNITS; u++)
       UNROLLED_FOR (int h = 0; h < 2; h++) {
@@ -97,7 +119,35 @@ struct Traces {
 struct Gains {
   State own[TERMS];
   Faces given[TERMS];
+  Vec to_walls[DIM];  // as the correction interval begins
   INLINE Vec* values() { return (Vec*)this; }
+};
+
+// The velocity at each face node of a block. Only that on no-slip walls is used.
+struct WallVelocity {
+  alignas(64) Vec at[DIM][2 * DIM][LINES];
+
+  INLINE WallVelocity([[maybe_unused]] const Layout& mesh, [[maybe_unused]] int64_t block) {
+    if (SLIDING_WALLS) std::memset(at, 0, sizeof at);
+#ifdef DGNN_TABLE
+    if constexpr (SLIDING_WALLS && GRADIENTS > 0) {
+      if (!touches_boundary(mesh, block)) return;
+      // A gas at rest jumps by the wall's own velocity.
+      Vec rest[VARIABLES] = {}, point[PRIMITIVES];
+      rest[0] = rest[VARIABLES - 1] = splat(1);
+      primitives(mesh.constants, rest, point);
+      each<DIM>([&](auto axis) LAMBDA {
+        for (int line = 0; line < LINES; line++)
+          each_open_end<axis>(mesh, block, line, Vec{}, [&](const OpenNode& open, int side, int) LAMBDA {
+            Vec jump[SLOPES] = {};
+            open.add_to_slopes(point, open.sign, jump);
+            UNROLLED_FOR (int d = 0; d < DIM; d++) at[d][2 * axis + side][line] = jump[d];
+          });
+      });
+    }
+#endif
+  }
+  INLINE const Vec* values() const { return at[0][0]; }
 };
 
 struct General {
@@ -113,7 +163,8 @@ struct General {
         all_shapes(constant_input<Vec>(call, In::shapes)),
         weights{call.input<float>(In::latent), call.input<float>(In::modulation),
                 call.input<float>(In::feature), call.input<float>(In::gate),
-                call.input<float>(In::acoustic), call.input<float>(In::slow)} {}
+                call.input<float>(In::acoustic), call.input<float>(In::slow),
+                call.input<float>(In::hidden), call.input<float>(In::pattern)} {}
 
   INLINE const Vec* shapes(int64_t block) const { return all_shapes + block * SHAPES; }
   INLINE Vec volume(int64_t block, int n) const { return shapes(block)[FIRST_VOLUME + n]; }
@@ -152,43 +203,79 @@ struct General {
     });
   }
 
-  // A tile that is not full repeats its last block.
-  void evaluate(const State* q, int64_t first, int count, Pass& pass) const {
+  // Into place `b` of a tile. False if the correction has faded out in all of the block's elements.
+  bool read(const State* q, int64_t block, Vec interval, Pass& pass, int b) const {
+    alignas(64) Traces own, beyond;
     alignas(64) Vec inputs[INPUTS];
-    for (int b = 0; b < TILE_BLOCKS; b++) {
-      if (const int64_t block = first + b; b < count) {
-        alignas(64) Traces own, beyond;
-        fetch(traces, block, own), fetch_beyond(traces, block, beyond);
-        general_inputs(mesh.constants, q[block].at[0], own.values(), beyond.values(), shapes(block), &dt, inputs);
-      }
-      into_tile(inputs, pass.inputs, b);
-    }
+    fetch(traces, block, own), fetch_beyond(traces, block, beyond);
+    general_inputs(mesh.constants, q[block].at[0], own.values(), beyond.values(), shapes(block), &interval,
+                   WallVelocity(mesh, block).values(), inputs);
+    into_tile(inputs, pass.inputs, b);
+    return any(inputs[RATE_ROWS[0]] != 0);
+  }
+
+  // A tile that is not full repeats its first block.
+  void evaluate(int count, Pass& pass) const {
+    for (int b = count; b < TILE_BLOCKS; b++)
+      for (Row& row : pass.inputs) row.block(b) = row.block(0);
     pass.run(weights);
   }
 
-  // The terms of the forcing of dq/dt, or with `times_j` of the stepper's slope.
-  void run(Team& team, const State* q, State* forcing, bool times_j) const {
+  // keep(block, its gains) for each block that is `due`, after a call of the network for `interval(block)`.
+  template <class Due, class Interval, class Keep>
+  void answer(Team& team, const State* q, Due due, Interval interval, Keep keep) const {
     Pass* const passes = scratch<Pass, Slot::passes>(team.size);
-    trace(team, q);
-    each_tile(team, [&](int part, int64_t first, int count) {
-      evaluate(q, first, count, passes[part]);
-      for (int64_t block = first; block < first + count; block++) {
-        alignas(64) Vec outputs[OUTPUTS];
-        alignas(64) Gains gains;
-        from_tile(passes[part].outputs, block - first, outputs);
-        general_answer(mesh.constants, q[block].at[0], outputs, shapes(block), gains.values());
-        for (int term = 0; term < TERMS; term++)
-          forcing[term * mesh.blocks + block] = gains.own[term], given[term * mesh.blocks + block] = gains.given[term];
+    team.run([&](int part) {
+      int64_t waiting[TILE_BLOCKS];
+      int count = 0;
+      const auto run_tile = [&] {
+        evaluate(count, passes[part]);
+        for (int b = 0; b < count; b++) {
+          const int64_t block = waiting[b];
+          alignas(64) Vec outputs[OUTPUTS];
+          alignas(64) Gains gains;
+          from_tile(passes[part].outputs, b, outputs);
+          general_answer(mesh.constants, q[block].at[0], outputs, shapes(block), WallVelocity(mesh, block).values(), gains.values());
+          keep(block, gains);
+        }
+        count = 0;
+      };
+      for (int64_t block = mesh.blocks * part / team.size; block < mesh.blocks * (part + 1) / team.size; block++) {
+        if (!due(block)) continue;
+        if (read(q, block, interval(block), passes[part], count)) waiting[count++] = block;
+        else keep(block, Gains{});
+        if (count == TILE_BLOCKS) run_tile();
       }
+      if (count) run_tile();
     });
+  }
+
+  // From the elements' `own` gains and those `given`: the terms of the forcing of dq/dt, or with `times_j` of the
+  // stepper's slope. `own` may be `forcing`.
+  void assemble(Team& team, const State* own, State* forcing, bool times_j) const {
     each_block(team, [&](const Place& here) {
-      for (int term = 0; term < TERMS; term++)
-        mesh.receive(here, given + term * mesh.blocks, forcing[term * mesh.blocks + here.block]);
+      for (int term = 0; term < TERMS; term++) {
+        State& sum = forcing[term * mesh.blocks + here.block];
+        if (own != forcing) sum = own[term * mesh.blocks + here.block];
+        mesh.receive(here, given + term * mesh.blocks, sum);
+      }
       for (int n = 0; n < NODES; n++) {
         const Vec density = 1 / volume(here.block, n), factor = times_j ? mesh.times_volume(here.block, n, density) : density;
         UNROLLED_FOR (int term = 0; term < TERMS; term++)
           UNROLLED_FOR (int v = 0; v < VARIABLES; v++) forcing[term * mesh.blocks + here.block].at[n][v] *= factor;
       }
     });
+  }
+
+  // With one interval for all elements. `walls`, if given, gets each element's force on its walls, at all of its nodes.
+  void run(Team& team, const State* q, State* forcing, bool times_j, Nodal<DIM>* walls = nullptr) const {
+    trace(team, q);
+    const auto keep = [&](int64_t block, const Gains& gains) {
+      for (int term = 0; term < TERMS; term++)
+        forcing[term * mesh.blocks + block] = gains.own[term], given[term * mesh.blocks + block] = gains.given[term];
+      for (int n = 0; walls && n < NODES; n++) std::copy_n(gains.to_walls, DIM, walls[block].at[n]);
+    };
+    answer(team, q, [](int64_t) { return true; }, [&](int64_t) { return dt; }, keep);
+    assemble(team, forcing, forcing, times_j);
   }
 };

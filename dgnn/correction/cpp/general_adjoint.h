@@ -23,11 +23,35 @@ struct ByClass {
 struct Backward {
   Pass pass, bar;
   ByClass<LATENTS, FEATURE_SLOTS> latent;
-  ByClass<LATENTS, GATE_SLOTS> modulation;
+  ByClass<LATENTS, READ_GATES> modulation;
   ByClass<UNITS, LATENTS> feature;
-  ByClass<UNITS, GATE_SLOTS> gate;
+  ByClass<UNITS, READ_GATES> gate;
   ByClass<ACOUSTIC_SLOTS, SOUND_UNITS> acoustic;
   ByClass<SLOW_SLOTS, SLOW_UNITS> slow;
+  ByClass<READ_GATES, GATE_SLOTS> hidden;
+  ByClass<READ_GATES, LATENTS> pattern;
+
+  // From bar.hidden to the gates, the raw latents and their scale.
+  void run_hidden(const Matrices& w, const Row& counts) {
+    for (int i = 0; i < HIDDEN; i++)
+      UNROLLED_FOR (int h = 0; h < 2; h++) {
+        Floats g[CLASSES], g_bar[CLASSES];
+        pass.hidden_sums(i, h, g), load_mixed(bar.hidden, i, h, g_bar);
+        UNROLLED_FOR (int m = 0; m < CLASSES; m++) {
+          const Floats scale = gate_scale(g[m]);
+          g_bar[m] *= scale * scale * scale;
+        }
+        store_mixed(g_bar, bar.direct, i, h);
+        UNROLLED_FOR (int c = 0; c < CLASSES; c++) {
+          bar.pattern[c][i].half[h] = g_bar[c] * pass.inputs[SCALE_ROW].half[h];
+          bar.inputs[SCALE_ROW].half[h] += g_bar[c] * pass.pattern[c][i].half[h];
+        }
+      }
+    for (int c = 0; c < CLASSES; c++) {
+      hidden.pull_back(w.hidden, c, pass.y[c], bar.direct[c], counts, bar.y[c]);
+      pattern.pull_back<true>(w.pattern, c, pass.raw[c], bar.pattern[c], counts, bar.raw[c]);
+    }
+  }
 
   // From bar.outputs to bar.inputs.
   void run(const Matrices& w, const Row& counts) {
@@ -52,7 +76,7 @@ struct Backward {
         store_mixed(f_bar, bar.feature, u, h), store_mixed(g_bar, bar.gate, u, h);
       }
     for (int c = 0; c < CLASSES; c++) {
-      gate.pull_back(w.gate, c, pass.y[c], bar.gate[c], counts, bar.y[c]);
+      gate.pull_back(w.gate, c, pass.gates(c), bar.gate[c], counts, bar.gates(c));
       feature.pull_back(w.feature, c, pass.latent[c], bar.feature[c], counts, bar.latent[c]);
     }
     for (int l = 0; l < LATENTS; l++)
@@ -67,10 +91,9 @@ struct Backward {
         }
         store_mixed(r_bar, bar.raw, l, h), store_mixed(g_bar, bar.modulation, l, h);
       }
-    for (int c = 0; c < CLASSES; c++) {
-      modulation.pull_back<true>(w.modulation, c, pass.y[c], bar.modulation[c], counts, bar.y[c]);
-      latent.pull_back(w.latent, c, pass.x[c], bar.raw[c], counts, bar.x[c]);
-    }
+    for (int c = 0; c < CLASSES; c++) modulation.pull_back<true>(w.modulation, c, pass.gates(c), bar.modulation[c], counts, bar.gates(c));
+    if constexpr (HIDDEN > 0) run_hidden(w, counts);
+    for (int c = 0; c < CLASSES; c++) latent.pull_back(w.latent, c, pass.x[c], bar.raw[c], counts, bar.x[c]);
     from_classes(FEATURE_ROWS, FEATURE_SIGNS, bar.x, bar.inputs);
     from_classes(GATE_ROWS, GATE_SIGNS, bar.y, bar.inputs);
   }
@@ -83,6 +106,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     const Vec* const c = mesh.constants;
     State* const q = scratch<State, Slot::state>(mesh.blocks);
     State* const gain_bar = scratch<State, Slot::gain_bar>(TERMS * mesh.blocks);
+    Nodal<DIM>* const walls_bar = scratch<Nodal<DIM>, Slot::walls_bar>(mesh.blocks);
     State* const q_bar = scratch<State, Slot::state_bar>(mesh.blocks);
     Traces* const own_bar = scratch<Traces, Slot::traces_bar>(mesh.blocks);
     Faces* const mail = scratch<Faces, Slot::mail>(PARCELS * mesh.blocks);
@@ -90,10 +114,14 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     Backward* const work = scratch<Backward, Slot::passes>(team.size);
     std::memset(work, 0, team.size * sizeof(Backward));
 
+    // One of the two results has a cotangent.
+    const bool of_walls = call.buffer(In::walls_bar).dims[0] > 0;
+    if (of_walls) std::memset(gain_bar, 0, TERMS * mesh.blocks * sizeof(State));
     team.for_each(mesh.grid.rows, [&](int row) {
       mesh.pack(mesh.grid.whole(row), call.input<Real>(In::state), q);
-      for (int term = 0; term < TERMS; term++)
-        mesh.pack(mesh.grid.whole(row), call.input<Real>(In::cotangent) + term_offset(mesh, term), gain_bar + term * mesh.blocks);
+      if (of_walls) mesh.pack(mesh.grid.whole(row), call.input<Real>(In::walls_bar), walls_bar);
+      for (int term = 0; !of_walls && term < TERMS; term++)
+        mesh.pack(mesh.grid.whole(row), call.input<Real>(In::forcing_bar) + term_offset(mesh, term), gain_bar + term * mesh.blocks);
     });
     general.each_block(team, [&](const Place& here) {
       for (int n = 0; n < NODES; n++) {
@@ -106,7 +134,8 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
 
     general.each_tile(team, [&](int part, int64_t first, int count) {
       Backward& back = work[part];
-      general.evaluate(q, first, count, back.pass);
+      for (int b = 0; b < count; b++) general.read(q, first + b, general.dt, back.pass, b);
+      general.evaluate(count, back.pass);
       Row counts = {};
       for (int64_t block = first; block < first + count; block++) {
         const Place here = mesh.place(block);
@@ -119,10 +148,14 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
               around.touching<face / 2, face % 2>(line, bar.given[term].at[face / 2][face % 2].at[line]);
           });
         }
+        std::fill_n(bar.to_walls, DIM, Vec{});
+        for (int n = 0; of_walls && n < NODES; n++)
+          UNROLLED_FOR (int d = 0; d < DIM; d++) bar.to_walls[d] += walls_bar[block].at[n][d];
         alignas(64) Vec outputs[OUTPUTS], outputs_bar[OUTPUTS] = {};
         from_tile(back.pass.outputs, block - first, outputs);
         q_bar[block] = {};
-        adjoint_general_answer(c, q[block].at[0], outputs, general.shapes(block), bar.values(), q_bar[block].at[0], outputs_bar);
+        adjoint_general_answer(c, q[block].at[0], outputs, general.shapes(block), WallVelocity(mesh, block).values(),
+                               bar.values(), q_bar[block].at[0], outputs_bar);
         into_tile(outputs_bar, back.bar.outputs, block - first);
         for (int lane = 0; lane < LANES; lane++) counts.block(block - first)[lane] = !mesh.is_spare(block, lane);
       }
@@ -134,7 +167,8 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         from_tile(back.bar.inputs, block - first, inputs_bar);
         own_bar[block] = {};
         adjoint_general_inputs(c, q[block].at[0], own.values(), beyond.values(), general.shapes(block), &general.dt,
-                               inputs_bar, q_bar[block].at[0], own_bar[block].values(), beyond_bar.values());
+                               WallVelocity(mesh, block).values(), inputs_bar, q_bar[block].at[0],
+                               own_bar[block].values(), beyond_bar.values());
         general.post(beyond_bar, mail, block);
       }
     });
@@ -153,6 +187,8 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       work[part].gate.add_to(call.output<float>(Out::gate), part == 0);
       work[part].acoustic.add_to(call.output<float>(Out::acoustic), part == 0);
       work[part].slow.add_to(call.output<float>(Out::slow), part == 0);
+      if (HIDDEN) work[part].hidden.add_to(call.output<float>(Out::hidden), part == 0);
+      if (HIDDEN) work[part].pattern.add_to(call.output<float>(Out::pattern), part == 0);
     }
     mesh.pad(call.output<Real>(Out::state));
   });

@@ -1,37 +1,53 @@
 """The mesh context of the general correction, for XLA and for the kernel."""
 
 from collections.abc import Callable
+from functools import cache, partial
 
+import jax
 from jax.typing import ArrayLike
+from jaxtyping import Bool
 
 from dgnn.correction.general.native import packed_shapes, shapes_by_block, trusting_only
-from dgnn.correction.general.shapes import face_kinds, still_elements
+from dgnn.correction.general.shapes import RANGES, Range, face_kinds, still_elements, wall_velocities
 from dgnn.correction.general.site import Site, site_of, site_on
 from dgnn.correction.per_mesh import T, once_per_mesh
+from dgnn.mesh import Geometry
 from dgnn.solver import Solver
 
+_within = cache(partial)
+"""One object for each function and range, so that it can be a key."""
 
-def _once(make: Callable[[Solver], T], solver: Solver) -> T:
+
+def _once(make: Callable[..., T], solver: Solver, limits: Range) -> T:
     layout = solver.kernel and solver.kernel.packing.order.tobytes()
-    return once_per_mesh(make, solver, layout, face_kinds(solver.problem, solver.boundaries).tobytes())
+    kinds = face_kinds(solver.problem, solver.boundaries, limits.sliding_walls).tobytes()
+    return once_per_mesh(_within(make, limits=limits), solver, layout, kinds)
 
 
-def _near_walls(solver: Solver) -> Site:
-    walls = solver.walls
-    geometry = solver.current_geometry.part(walls.elements, walls.boundaries.table)
-    return site_on(solver.problem, geometry, walls.boundaries, solver.dtype)
+def _wall_geometry(solver: Solver) -> Geometry:
+    return solver.current_geometry.part(solver.walls.elements, solver.walls.boundaries.table)
 
 
-def current_site(solver: Solver, near_walls: bool = False) -> Site:
+def _near_walls(solver: Solver, limits: Range) -> Site:
+    return site_on(solver.problem, _wall_geometry(solver), solver.walls.boundaries, solver.dtype, limits)
+
+
+def current_site(solver: Solver, near_walls: bool = False, limits: Range = RANGES[1]) -> Site:
     """With the walls that move now, which may be known only as the program runs."""
-    site = _once(_near_walls if near_walls else site_of, solver)
-    still = still_elements(solver.problem, solver.walls.boundaries if near_walls else solver.boundaries)
-    return site if still is None else site._replace(shapes=site.shapes._replace(trust=site.shapes.trust * still))
+    site = _once(_near_walls if near_walls else site_of, solver, limits)
+    boundaries = solver.walls.boundaries if near_walls else solver.boundaries
+    if limits.sliding_walls:
+        geometry = _wall_geometry(solver) if near_walls else solver.current_geometry
+        return site._replace(wall_velocity=wall_velocities(solver.problem, geometry, boundaries, solver.dtype))
+    return site.trusting_only(still_elements(solver.problem, boundaries))
 
 
-def native_shapes(solver: Solver) -> ArrayLike:
-    """The shapes as the kernel reads them, with the walls that move now."""
-    still = still_elements(solver.problem, solver.boundaries)
-    if still is None:
-        return _once(packed_shapes, solver)
-    return trusting_only(solver, _once(shapes_by_block, solver), still)
+def native_shapes(
+    solver: Solver, limits: Range = RANGES[1], trusted: Bool[jax.Array, " element"] | None = None
+) -> ArrayLike:
+    """The shapes as the kernel reads them, with the walls that move now, or for the `trusted` elements alone."""
+    if not limits.sliding_walls:
+        trusted = still_elements(solver.problem, solver.boundaries)
+    if trusted is None:
+        return _once(packed_shapes, solver, limits)
+    return trusting_only(solver, _once(shapes_by_block, solver, limits), trusted)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dgnn.correction.base import (
     Correction,
@@ -26,7 +26,8 @@ from dgnn.correction.general.context import current_site, native_shapes
 from dgnn.correction.general.element import KINDS, Answer, Element, Inputs, State
 from dgnn.correction.general.native import NativeGeneral, packed_shapes
 from dgnn.correction.general.network import General, Matrices
-from dgnn.correction.general.site import Site, site_of
+from dgnn.correction.general.shapes import RANGES, Range
+from dgnn.correction.general.site import Site
 from dgnn.correction.guard import Guard
 from dgnn.correction.scaling import whitening
 from dgnn.physics import Euler, Scalar
@@ -36,6 +37,8 @@ from dgnn.solver.precision import full_precision
 from dgnn.support.errors import require, require_count
 
 Params = dict[str, jax.Array]
+Acting = Bool[jax.Array, " element"] | None
+"""The elements that call the network, if not all do."""
 WHITENED_SIZE = 0.15
 """Of each whitened feature, over the norm of all the raw ones."""
 element_of = cache(Element)
@@ -68,13 +71,37 @@ class GeneralCorrection(Correction):
 
     def __post_init__(self) -> None:
         check_options(self.floor, self.precision, self.hold)
-        for name in ("latents", *KINDS):
-            require_count(f"network.{name}", getattr(self.module, name))
+        for name in ("latents", "hidden", *KINDS):
+            require_count(f"network.{name}", getattr(self.module, name, 1))
         require_count("network.time_degree", self.module.time_degree, 0)
 
     @property
     def _terms(self) -> int:
         return self.module.time_degree + 1
+
+    @property
+    def _range(self) -> Range:
+        return RANGES[self.module.edition]
+
+    @property
+    def parts(self) -> int:
+        """Those of a corrected step, at the start of each of which an element may call the network."""
+        return 1
+
+    def intervals(self, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Scalar:
+        """Each element's correction interval, in a corrected step of `dt` from `q`."""
+        return dt
+
+    def suited_to(self, solver: Solver, hold: int | None = None) -> "GeneralCorrection":
+        if self.module.edition == 1:
+            return self
+        from dgnn.correction.general.local import LocalIntervals, suited_hold  # which builds on this class
+
+        return LocalIntervals(self.module, self.floor, self.precision, hold or suited_hold(solver.mesh))
+
+    def site(self, solver: Solver, near_walls: bool = False) -> Site:
+        """The mesh as this correction reads it on XLA, or only the part of it in `solver.walls`."""
+        return current_site(solver, near_walls, self._range)
 
     def _in_time(self, terms: jax.Array) -> PolynomialForcing:
         """Of an array on whose first axis the terms follow one another."""
@@ -86,7 +113,7 @@ class GeneralCorrection(Correction):
             "The general network is for a gas in 2D or 3D, on Lobatto nodes. Use network=gated.",
         )
         require(solver.basis.degree > 1, "The general network needs an order of 2 or more. Raise poly_order.low.")
-        return element_of(solver.basis, solver.equation.dim, self._terms)
+        return element_of(solver.basis, solver.equation.dim, self._terms, self.module.edition)
 
     def check(self, solver: Solver) -> None:
         self.element(solver)
@@ -94,23 +121,25 @@ class GeneralCorrection(Correction):
     def _is_native(self, solver: Solver) -> bool:
         return solver.kernel is not None and self.precision == "float32" and not solver.scheme.shock_capturing
 
-    def _native(self, solver: Solver, context: ArrayLike | None) -> NativeGeneral | None:
+    def _native(self, solver: Solver, context: ArrayLike | None, acts: Acting = None) -> NativeGeneral | None:
         if not self._is_native(solver):
             return None
-        shapes = native_shapes(solver) if context is None else context
-        return NativeGeneral(solver, self.module.wiring(self.element(solver)), shapes, self.hold)
+        shapes = native_shapes(solver, self._range, acts) if context is None else context
+        return NativeGeneral(solver, self.module.wiring(self.element(solver)), shapes, self.hold, self.parts)
 
     def context(self, solver: Solver, size: int | None = None) -> ArrayLike | None:
         if not self._is_native(solver) or solver.scheme.handles_shocks:
             return None
-        return packed_shapes(solver, size or solver.mesh.size)
+        return packed_shapes(solver, size or solver.mesh.size, self._range)
 
     def forcing(
         self, weights: Matrices, solver: Solver, q: jax.Array, t: Scalar, dt: Scalar | None = None
     ) -> jax.Array:
         """What a corrected step of `dt` from `q` adds to dq/dt on average. The default is the longest stable step."""
         dt = self.hold * jax.lax.stop_gradient(solver.stability_limits(q).min()) if dt is None else dt
-        return self._forcing(weights, solver, solver.as_state(q), dt, None)[: solver.shape[0]]
+        forcing = self.outputs(weights, solver, solver.as_state(q), t, dt, Memory(), None)[0].forcing
+        assert forcing is not None
+        return forcing.coefficients[0] if isinstance(forcing, PolynomialForcing) else forcing
 
     def outputs(
         self,
@@ -126,21 +155,27 @@ class GeneralCorrection(Correction):
         return Outputs(self._in_time(terms) if self.module.time_degree else terms), memory
 
     def _forcing(
-        self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, context: ArrayLike | None
+        self,
+        weights: Matrices,
+        solver: Solver,
+        q: jax.Array,
+        dt: Scalar,
+        context: ArrayLike | None,
+        acts: Acting = None,
     ) -> jax.Array:
         if solver.shards > 1:
-            return self._forcing_in_parts(weights, solver, q, dt)
-        if native := self._native(solver, context):
+            return self._forcing_in_parts(weights, solver, q, dt, acts)
+        if native := self._native(solver, context, acts):
             return native.forcing(weights, q, dt)
-        return self.reference_forcing(weights, solver, current_site(solver), q, dt)
+        return self.reference_forcing(weights, solver, self.site(solver).trusting_only(acts), q, dt)
 
-    def _forcing_in_parts(self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar) -> jax.Array:
+    def _forcing_in_parts(self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, acts: Acting) -> jax.Array:
         """One exchange brings the neighbours' states, and a second what they give."""
         nodes, faces = by_node(q).shape[1], 2 * solver.mesh.dim
 
-        def answer(part: Solver, q: jax.Array) -> jax.Array:
-            here = part.with_parameters(solver.problem.parameters)
-            site = current_site(here)
+        def answer(part: Solver, fields: jax.Array) -> jax.Array:
+            here, q = part.with_parameters(solver.problem.parameters), fields[: solver.shape[0]]
+            site = self.site(here).trusting_only(None if acts is None else by_node(fields)[-1, 0])
             own, given, _ = self.answer(weights, here, site, q, dt)
             refuses = jnp.broadcast_to(blended(here, site, q), own[:, :1].shape)
             return jnp.concatenate([refuses, own, given.reshape(len(own), -1, q.shape[1])], axis=1).swapaxes(1, 2)
@@ -148,8 +183,10 @@ class GeneralCorrection(Correction):
         def assembled(part: Solver, gains: jax.Array) -> jax.Array:
             refuses, own, given = jnp.split(gains.swapaxes(1, 2), [1, 1 + nodes], axis=1)
             given = given.reshape(len(own), faces, -1, own.shape[-1])
-            return self.assembled(part, current_site(part), own, given, refuses[0, 0])
+            return self.assembled(part, self.site(part), own, given, refuses[0, 0])
 
+        if acts is not None:  # it travels with the state
+            q = jnp.concatenate([q, jnp.broadcast_to(acts.reshape(-1, *[1] * solver.dim), q[:1].shape)])
         return solver.split.applied(assembled, solver.split.applied(answer, q))
 
     def fused(
@@ -160,33 +197,46 @@ class GeneralCorrection(Correction):
 
     def wall_shares(self, weights: Matrices, solver: Solver) -> WallShares:
         def shares(q: jax.Array, dt: Scalar) -> dict[str, Float[jax.Array, " dim"]]:
-            site = current_site(solver, near_walls=True)
-            taken = self._in_time(self.answer(weights, solver, site, q.astype(solver.dtype), dt).to_walls).at(0.0)
-            by_slot = taken.sum(axis=2).swapaxes(1, 2).reshape(solver.mesh.dim, -1)
+            site, q = self.site(solver, near_walls=True), q.astype(solver.dtype)
+            answer = self.answer(weights, solver, site, q, self.intervals(solver, site, q, dt))
+            by_slot = self.element(solver).first_force(answer).swapaxes(1, 2).reshape(solver.mesh.dim, -1)
             return {name: by_slot[:, slots].sum(axis=1) for name, slots in solver.walls.slots.items()}
 
         return shares
 
+    def element_forces(
+        self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, context: ArrayLike | None = None
+    ) -> Float[jax.Array, "dim element"]:
+        """Each element's part of `wall_shares`, for a loss. With a `context`, it reads no more of the mesh."""
+        if native := self._native(solver, context):
+            return native.wall_forces(weights, q, dt)
+        return self.element(solver).first_force(self.answer(weights, solver, self.site(solver), q, dt)).sum(axis=1)
+
     def faded_share(self, weights: Matrices, solver: Solver) -> FadedShare:
         def share(states: Sequence[ArrayLike], dt: float) -> float:
-            site = site_of(solver)
-            in_range = jax.jit(lambda site, q: self.inputs(solver, site, q, dt).in_range)
+            site = self.site(solver)
+            in_range = jax.jit(
+                lambda site, q: self.inputs(solver, site, q, self.intervals(solver, site, q, dt)).in_range
+            )
             return float(np.mean([in_range(site, solver.as_state(q)) < 0.5 for q in states]))
 
         return share
 
     @full_precision
     def inputs(self, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Inputs:
-        element, gas, state = self.element(solver), _gas(solver), by_node(q)
+        element, gas, state = self.element(solver), gas_of(solver), by_node(q)
         traces = element.traces(gas, state, site.shapes)
         shapes = site.shapes._replace(trust=site.shapes.trust * (1 - blended(solver, site, q)))
-        return element.inputs(gas, state, traces, site.beyond(traces), shapes, jnp.asarray(dt, q.dtype))
+        return element.inputs(
+            gas, state, traces, site.beyond(traces), shapes, jnp.asarray(dt, q.dtype), site.wall_velocity
+        )
 
     @full_precision
     def answer(self, weights: Matrices, solver: Solver, site: Site, q: jax.Array, dt: Scalar) -> Answer:
         element = self.element(solver)
         acoustic, slow = self.module.wiring(element).outputs(weights, self.inputs(solver, site, q, dt))
-        return element.answer(_gas(solver), by_node(q), acoustic.astype(q.dtype), slow.astype(q.dtype), site.shapes)
+        outputs = acoustic.astype(q.dtype), slow.astype(q.dtype)
+        return element.answer(gas_of(solver), by_node(q), *outputs, site.shapes, site.wall_velocity)
 
     @full_precision
     def assembled(self, solver: Solver, site: Site, own: State, given: jax.Array, refuses: Scalar) -> jax.Array:
@@ -219,8 +269,8 @@ class GeneralCorrection(Correction):
             return self.inputs(first.with_parameters({"gamma": gamma}), site, q, 0.0).features
 
         for solver, _, samples in groups:
-            site = site_of(solver)
-            columns += [read(site, _gas(solver).gamma, q) for q, _, _ in samples[::4]]
+            site = self.site(solver)
+            columns += [read(site, gas_of(solver).gamma, q) for q, _, _ in samples[::4]]
         return self.whitening(self.element(first), np.concatenate(columns, axis=1).astype(float))
 
     def init(self, key: jax.Array, solver: Solver, scalings: Scalings) -> Params:
@@ -233,6 +283,6 @@ class GeneralCorrection(Correction):
         return matrices
 
 
-def _gas(solver: Solver) -> Euler:
+def gas_of(solver: Solver) -> Euler:
     assert isinstance(solver.equation, Euler)
     return solver.equation

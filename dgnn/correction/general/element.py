@@ -15,31 +15,37 @@ from jaxtyping import Bool, Float
 from numpy.polynomial import Legendre
 
 from dgnn.basis import Basis
-from dgnn.correction.general.shapes import Shapes, fade
+from dgnn.correction.general.shapes import RANGES, Range, Shapes, fade
 from dgnn.correction.general.symmetry import Label, Space
 from dgnn.mesh.faces import face_nodes
 from dgnn.physics import Euler, Scalar
 from dgnn.physics.gas_point import Gas
+from dgnn.solver import PolynomialForcing
+from dgnn.solver.step_size import courant_numbers
+from dgnn.solver.time import FITTED
 
 MACH = (0.6, 0.85)
 ROUGHNESS = (0.05, 0.15)
 STEEPNESS = (0.015**2, 0.04**2)
 LOUDNESS = (0.7, 2.0)
-STIFFNESS = (3.6, 5.2)
 """Between these values the correction fades out. Roughness is the mean square of the jumps over that of the speed.
 Steepness is that of the pressure's jumps over rho c^2, which shows where a shock is forming.
-Loudness is that of the pressure's jumps over the velocity's. It stops any sound wave that the model lets grow.
-Stiffness is the number of elements that a wave crosses while one forcing is held."""
+Loudness is that of the pressure's jumps over the velocity's. It stops any sound wave that the model lets grow."""
 SMOOTHNESS = 3e-4
 """The correction halves where the jumps' mean square is this share of the other features'."""
 FAINT = 1e-6
 """Of the speed of sound. Jumps below it may be round-off."""
 CONVECTION, DIFFUSION = 2.0, 30.0
 """They make the two rates about as large as the terms that they stand for."""
+COURANT, FEATURES = 4.0, 2.0
+"""They make the Courant number, and the latents that the gates read, of about unit size."""
+OWN_STEPS, CROSSED_NODES = 4.1, 1.5
+"""An element's own interval holds at most so many of its stable steps, and the flow passes at most so many nodes."""
 KINDS = ("sound", "pressure", "diffusion", "convection")
 
 State = Float[jax.Array, "variable node element"]
 Traces = Float[jax.Array, "derivative field face face_node element"]
+WallVelocity = Float[jax.Array, "dim face face_node element"] | None
 
 
 class Inputs(NamedTuple):
@@ -50,6 +56,8 @@ class Inputs(NamedTuple):
     rates: Float[jax.Array, "kind axis element"]
     """The factors on the units of each of KINDS, with all fading in them."""
     in_range: Float[jax.Array, " element"]
+    scale: Float[jax.Array, " element"] | None = None
+    """Makes pure numbers of the features, so that gates can read their pattern. The first edition has none."""
 
 
 class Answer(NamedTuple):
@@ -88,6 +96,12 @@ class Element:
     dim: int
     terms: int = 1
     """The Legendre polynomials in time that make up the forcing over a correction interval."""
+    edition: int = 1
+    """The second has gates on the Courant number, acts on sliding walls, and has a wider range."""
+
+    @property
+    def range(self) -> Range:
+        return RANGES[self.edition]
 
     @cached_property
     def _faces(self) -> Float[np.ndarray, "face face_node node"]:
@@ -143,6 +157,8 @@ class Element:
                 self._places(name, "centre")
                 for name in ("mach", "viscosity", "unresolved", "roughness", "noise", "one")
             ),
+            self._places("courant vector", "centre", vector=True) if self.edition > 1 else (),
+            self._places("courant", "centre") if self.edition > 1 else (),
         )
 
     @cached_property
@@ -179,15 +195,39 @@ class Element:
         density, pressure = ((shares * values).sum(axis=0) for values in (point.density, point.pressure))
         return jnp.asarray(shares), density, jnp.sqrt(gas.gamma * pressure / density)
 
-    def _jumps(self, own: Traces, beyond: Traces, shapes: Shapes) -> list[jax.Array]:
+    def fraction_of_step(self, gas: Euler, q: State, shapes: Shapes, dt: Scalar, parts: int) -> jax.Array:
+        """Each element's correction interval over `dt`: one, halved until it is short enough, down to 1 / `parts`."""
+        point, courant = gas.primitives(tuple(q)), courant_numbers(self.basis, FITTED, 0.5, self.dim)
+        shares, _, sound = self._means(gas, point, shapes)
+        stretches = 2 / shapes.widths
+        carried = _along(shapes.normals, jnp.stack(point.velocity)) * stretches[:, None]
+        flow = jnp.sqrt((shares * carried * carried).sum(axis=(0, 1)))
+
+        # The rates add as in `StepLimit`, from the element's means in place of its worst node.
+        waves = (
+            sound * (stretches**courant.norm).sum(axis=0) ** (1 / courant.norm) / courant.sound + flow / courant.flow
+        )
+        diffusivity = (shares * gas.diffusivity(point)).sum(axis=0)
+        diffusion = diffusivity * (stretches * stretches).sum(axis=0) / courant.diffusion
+        steps = (waves * jnp.sqrt(waves) + diffusion * jnp.sqrt(diffusion)) ** (2 / 3)
+        excess = dt * jnp.maximum(steps / OWN_STEPS, flow * (self.basis.size / 2 / CROSSED_NODES))
+        fraction = jnp.ones_like(excess)
+        for _ in range(parts.bit_length() - 1):
+            fraction = jnp.where(fraction * excess > 1, 0.5 * fraction, fraction)
+        return fraction
+
+    def _jumps(self, own: Traces, beyond: Traces, shapes: Shapes, wall: WallVelocity) -> list[jax.Array]:
         """On a wall the velocity jumps to the wall's. Nothing else jumps on a boundary."""
         jumps = [shapes.inner[:, None] * ((-1) ** order * beyond[order] - own[order]) for order in range(len(own))]
         velocity = own[0, :-1]
         through = (velocity * shapes.face_normals).sum(axis=0) * shapes.slip[:, None]
-        to_wall = -2 * (velocity * shapes.no_slip[:, None] + through * shapes.face_normals)
+        slip = velocity if wall is None else velocity - wall
+        to_wall = -2 * (slip * shapes.no_slip[:, None] + through * shapes.face_normals)
         return [jnp.concatenate([jumps[0][:-1] + to_wall, jumps[0][-1:]]), *jumps[1:]]
 
-    def inputs(self, gas: Euler, q: State, own: Traces, beyond: Traces, shapes: Shapes, dt: Scalar) -> Inputs:
+    def inputs(
+        self, gas: Euler, q: State, own: Traces, beyond: Traces, shapes: Shapes, dt: Scalar, wall: WallVelocity = None
+    ) -> Inputs:
         point = gas.primitives(tuple(q))
         shares, density, sound = self._means(gas, point, shapes)
         velocity, admittance = jnp.stack(point.velocity), 1 / (density * sound)
@@ -202,7 +242,7 @@ class Element:
         to_linear, from_linear = self._linear_modes
         features = [
             nodal - _times(from_linear, _times(to_linear, nodal)),
-            *map(in_frame, self._jumps(own, beyond, shapes)),
+            *map(in_frame, self._jumps(own, beyond, shapes, wall)),
         ]
 
         # Only the jumps of the value and of the slope vanish at the scheme's own order on every mesh.
@@ -213,7 +253,7 @@ class Element:
         inverse_widths = 1 / shapes.widths
         stiffness = dt * (sound + speed) * inverse_widths
         in_range = shapes.trust * fade(mach, *MACH) * fade(roughness, *ROUGHNESS)
-        in_range *= fade(reduce(jnp.maximum, stiffness), *STIFFNESS) * fade(noise / sound**2, *STEEPNESS)
+        in_range *= fade(reduce(jnp.maximum, stiffness), *self.range.stiffness) * fade(noise / sound**2, *STEEPNESS)
         strength = in_range * fade(noise / (jumps + floor), *LOUDNESS) * jumps / (jumps + SMOOTHNESS * others + floor)
 
         diffusion = DIFFUSION * getattr(gas, "viscosity", 0.0) / density * inverse_widths
@@ -242,16 +282,27 @@ class Element:
             3 * noise / (3 * noise + jumps + floor),
             jnp.ones_like(mach),
         ]
-        columns = (jnp.concatenate([part.reshape(-1, q.shape[-1]) for part in parts]) for parts in (features, gates))
-        return Inputs(next(columns), next(columns), strength * jnp.stack(rates), in_range)
+        if self.edition > 1:
+            crossed = COURANT * dt * inverse_widths
+            gates.append((shares * nodal[:-1]).sum(axis=1) * crossed)
+            gates.append(speed * crossed.sum(axis=0) * (1 / self.dim))
+        column, gate_column = (
+            jnp.concatenate([part.reshape(-1, q.shape[-1]) for part in parts]) for parts in (features, gates)
+        )
+        scale = FEATURES / jnp.sqrt((column * column).sum(axis=0) + floor) if self.edition > 1 else None
+        return Inputs(column, gate_column, strength * jnp.stack(rates), in_range, scale)
 
-    def answer(self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes) -> Answer:
+    def answer(
+        self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes, wall: WallVelocity = None
+    ) -> Answer:
         """From the network's two columns of outputs."""
         columns = zip(jnp.split(acoustic, self.terms), jnp.split(slow, self.terms))
-        by_term = [self._term(gas, q, *own, shapes) for own in columns]
+        by_term = [self._term(gas, q, *own, shapes, wall) for own in columns]
         return Answer._make(map(jnp.concatenate, zip(*by_term)))
 
-    def _term(self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes) -> Answer:
+    def _term(
+        self, gas: Euler, q: State, acoustic: jax.Array, slow: jax.Array, shapes: Shapes, wall: WallVelocity
+    ) -> Answer:
         dim, count = self.dim, q.shape[-1]
         point = gas.primitives(tuple(q))
         shares, density, sound = self._means(gas, point, shapes)
@@ -277,8 +328,14 @@ class Element:
         energy = outflow * on_face[-1] + (force * on_face[:-1]).sum(axis=0)
         given = jnp.concatenate([outflow[None], force + outflow * on_face[:-1], energy[None]]) * shapes.inner[:, None]
         to_walls = force * shapes.no_slip[:, None] + push * shapes.slip[:, None]
-        lost = jnp.concatenate([given[:1], given[1:-1] + to_walls, given[-1:]])
+        work = given[-1] if wall is None else given[-1] + (force * wall).sum(axis=0) * shapes.no_slip[:, None]
+        lost = jnp.concatenate([given[:1], given[1:-1] + to_walls, work[None]])
         return Answer(inside - self.onto_nodes(lost), given, to_walls)
+
+    def first_force(self, answer: Answer) -> Float[jax.Array, "dim face element"]:
+        """What the walls take as the correction interval begins."""
+        terms = answer.to_walls.reshape(self.terms, self.dim, *answer.to_walls.shape[1:])
+        return PolynomialForcing(terms).at(0.0).sum(axis=2)
 
     def onto_nodes(self, on_faces: Float[jax.Array, "variable face face_node element"]) -> State:
         flat = on_faces.reshape(len(on_faces), -1, on_faces.shape[-1])

@@ -12,15 +12,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from dgnn.correction.base import HEADERS
-from dgnn.correction.general.element import KINDS
+from dgnn.correction.general.element import KINDS, WallVelocity
 from dgnn.correction.general.network import Matrices, Wiring
-from dgnn.correction.general.shapes import Shapes, face_kinds, shapes_of
+from dgnn.correction.general.shapes import RANGES, Range, Shapes, face_kinds, shapes_of
 from dgnn.mesh import Geometry, Mesh, UnstructuredMesh
 from dgnn.mesh.faces import turned_nodes
 from dgnn.mesh.metrics import determinant
 from dgnn.mesh.ordering import turned_table
 from dgnn.physics import Euler, Scalar, Values
 from dgnn.solver import Solver
+from dgnn.solver.forcing import legendre_change
 from dgnn.solver.native.arguments import Clock, MeshArrays
 from dgnn.solver.native.entries import ON_MESH, Entry
 from dgnn.solver.native.foreign import Buffer, constant, like
@@ -32,25 +33,28 @@ Fixed = tuple[MeshArrays, ArrayLike, Scalar, jax.Array]
 """The mesh, its shapes, the step and the parameters."""
 
 _GENERAL = ON_MESH.extended(
-    "general", inputs=("shapes", *Matrices._fields), scratch=("traces", "given", "passes"), folder=HEADERS
+    "general",
+    inputs=("shapes", *Matrices._fields),
+    scratch=("traces", "given", "own", "fractions", "walls", "passes"),
+    folder=HEADERS,
 )
 STEPS = _GENERAL.extended("general_steps", outputs=("state",))
-FORCING = _GENERAL.extended("general_forcing", outputs=("forcing",))
+FORCING = _GENERAL.extended("general_forcing", outputs=("forcing", "walls"))
 FORCING_ADJOINT = _GENERAL.extended(
     "general_adjoint",
-    inputs=("cotangent",),
+    inputs=("forcing_bar", "walls_bar"),
     outputs=("state", *Matrices._fields),
-    scratch=("state_bar", "gain_bar", "traces_bar"),
+    scratch=("state_bar", "gain_bar", "walls_bar", "traces_bar"),
 )
 
 
-def packed_shapes(solver: Solver, size: int | None = None) -> np.ndarray:
+def packed_shapes(solver: Solver, size: int | None = None, limits: Range = RANGES[1]) -> np.ndarray:
     """`shapes_by_block` as one run, or the key to it.
 
     With the `size` of `pad_alike`, it has one shape for all solvers of a `program_key`, and suits their stand-in.
     """
     assert solver.kernel is not None
-    shapes = shapes_by_block(solver)
+    shapes = shapes_by_block(solver, limits)
     spare = 0 if size is None else solver.kernel.most_blocks(size) - len(shapes)
     return constant((np.pad(shapes, ((0, spare), (0, 0), (0, 0))) if spare else shapes).ravel())
 
@@ -62,7 +66,7 @@ def trusting_only(solver: Solver, shapes: np.ndarray, trusted: Bool[jax.Array, "
     return jnp.asarray(shapes).at[:, -1].multiply(by_block.astype(shapes.dtype)).ravel()
 
 
-def shapes_by_block(solver: Solver) -> Float[np.ndarray, "block value lane"]:
+def shapes_by_block(solver: Solver, limits: Range = RANGES[1]) -> Float[np.ndarray, "block value lane"]:
     """Those of the elements as the kernel has turned them."""
     assert solver.kernel is not None
     packing, count = solver.kernel.packing, solver.mesh.size
@@ -76,7 +80,8 @@ def shapes_by_block(solver: Solver) -> Float[np.ndarray, "block value lane"]:
     vars(turned)["jacobian"] = own.jacobian.reshape(count, -1)[places]
     # A mirrored element's metric points the other way.
     vars(turned)["metric"] = turned.metric * np.sign(determinant(x, solver.basis))
-    shapes = shapes_of(turned, faces, face_kinds(solver.problem, solver.boundaries)[old_slots])
+    kinds = face_kinds(solver.problem, solver.boundaries, limits.sliding_walls)
+    shapes = shapes_of(turned, faces, kinds[old_slots], limits)
     rows = np.concatenate([values.reshape(-1, count) for values in shapes], dtype=solver.dtype)[:, packing.order]
     return rows.reshape(len(rows), -1, solver.kernel.lanes).swapaxes(0, 1)
 
@@ -102,7 +107,9 @@ def _tables(wiring: Wiring) -> str:
         len(space.labels) for space in (element.features, element.gates, element.acoustic_outputs)
     )
     sizes = {
-        "INPUTS": features + gates + len(KINDS) * element.dim,
+        "INPUTS": features + gates + len(KINDS) * element.dim + bool(wiring.hidden),
+        "HIDDEN": len(wiring.spaces["hidden"][0].slots) if wiring.hidden else 0,
+        "SLIDING_WALLS": int(element.range.sliding_walls),
         "OUTPUTS": acoustic + len(element.slow_outputs.labels),
         "LATENTS": len(wiring.spaces["latent"][0].slots),
         "UNITS": len(wiring.units.slots),
@@ -132,6 +139,7 @@ class _Printed:
 
     solver: Solver
     wiring: Wiring
+    parts: int = 1
 
     def _gas(self, parameters: Values) -> Euler:
         gas = self.solver.problem.with_parameters(parameters).equation
@@ -164,20 +172,42 @@ class _Printed:
             .ravel()
         )
 
-    def inputs(
-        self, parameters: Values, q: jax.Array, own: jax.Array, beyond: jax.Array, shapes: jax.Array, dt: jax.Array
-    ) -> jax.Array:
-        arguments = self._state(q), self._traces(own), self._traces(beyond), self._shapes(shapes), dt
-        return jnp.concatenate(
-            [part.ravel() for part in self.wiring.element.inputs(self._gas(parameters), *arguments)[:3]]
-        )
+    def _wall(self, flat: jax.Array) -> WallVelocity:
+        dim = self.solver.dim
+        return flat.reshape(dim, 2 * dim, -1, 1) if self.wiring.element.range.sliding_walls else None
 
-    def answer(self, parameters: Values, q: jax.Array, outputs: jax.Array, shapes: jax.Array) -> jax.Array:
+    def inputs(
+        self,
+        parameters: Values,
+        q: jax.Array,
+        own: jax.Array,
+        beyond: jax.Array,
+        shapes: jax.Array,
+        dt: jax.Array,
+        wall: jax.Array,
+    ) -> jax.Array:
+        arguments = self._state(q), self._traces(own), self._traces(beyond), self._shapes(shapes), dt, self._wall(wall)
+        features, gates, rates, _, scale = self.wiring.element.inputs(self._gas(parameters), *arguments)
+        return jnp.concatenate([part.ravel() for part in (features, gates, rates, scale) if part is not None])
+
+    def answer(
+        self, parameters: Values, q: jax.Array, outputs: jax.Array, shapes: jax.Array, wall: jax.Array
+    ) -> jax.Array:
         element = self.wiring.element
         acoustic, slow = jnp.split(outputs[:, None], [len(element.acoustic_outputs.labels)])
-        answer = element.answer(self._gas(parameters), self._state(q), acoustic, slow, self._shapes(shapes))
+        answer = element.answer(
+            self._gas(parameters), self._state(q), acoustic, slow, self._shapes(shapes), self._wall(wall)
+        )
         by_term = (part.reshape(element.terms, self.solver.shape[0], -1) for part in answer[:2])
-        return jnp.concatenate([part.swapaxes(1, 2).ravel() for part in by_term])
+        on_walls = element.first_force(answer).sum(axis=1)
+        return jnp.concatenate([*(part.swapaxes(1, 2).ravel() for part in by_term), on_walls.ravel()])
+
+    def fraction(self, parameters: Values, q: jax.Array, shapes: jax.Array, dt: jax.Array) -> jax.Array:
+        arguments = self._gas(parameters), self._state(q), self._shapes(shapes), dt, self.parts
+        return self.wiring.element.fraction_of_step(*arguments)
+
+    def change(self, parameters: Values, span: Values) -> Values:
+        return [entry for row in legendre_change(self.wiring.element.terms, *span) for entry in row]
 
     @property
     def terms(self) -> dict[str, Term]:
@@ -185,10 +215,15 @@ class _Printed:
         state, shapes = variables * math.prod(nodes), sum(map(math.prod, _shape_sizes(self.wiring)))
         traces = _parcels(self.wiring) * 2 * element.dim * state // element.basis.size
         outputs = len(element.acoustic_outputs.labels) + len(element.slow_outputs.labels)
-        return {
+        wall = 2 * element.dim**2 * math.prod(nodes[1:])
+        local = {
+            "general_fraction": Term(self.fraction, [state, shapes, 1], 0, arrays=True),
+            "legendre_change": Term(self.change, [2], 0),
+        }
+        return (local if self.parts > 1 else {}) | {
             "general_traces": Term(self.traces, [state, shapes], 1, arrays=True),
-            "general_inputs": Term(self.inputs, [state, traces, traces, shapes, 1], 3, arrays=True),
-            "general_answer": Term(self.answer, [state, outputs, shapes], 2, arrays=True),
+            "general_inputs": Term(self.inputs, [state, traces, traces, shapes, 1, wall], 3, arrays=True),
+            "general_answer": Term(self.answer, [state, outputs, shapes, wall], 2, arrays=True),
         }
 
 
@@ -199,6 +234,8 @@ class NativeGeneral:
     shapes: ArrayLike
     """From `packed_shapes`."""
     hold: int
+    parts: int = 1
+    """Above one, the steps of `advance` have local intervals."""
 
     def _run(
         self,
@@ -208,25 +245,31 @@ class NativeGeneral:
         where: tuple[MeshArrays, ArrayLike],
         clock: Sequence[Scalar],
         state: jax.Array,
-        cotangent: jax.Array | None = None,
+        **cotangents: jax.Array,
     ) -> dict[str, jax.Array]:
         """`where` is the mesh and its shapes."""
         assert self.solver.kernel is not None
         (mesh, shapes), classes = where, 2**self.solver.dim
         kernel = self.solver.kernel.on(mesh)
         inputs = kernel.nodal(state=state) | {"shapes": Buffer.of("the shapes", shapes)}
-        if cotangent is not None:
-            inputs["cotangent"] = Buffer("the cotangent", cotangent, self._forcing_like(state).shape, state.dtype)
+        for name, values in cotangents.items():
+            shape = self._results_like(state)[name.removesuffix("_bar")].shape
+            inputs[name] = Buffer("the cotangent", values, shape, state.dtype)
         for name, (rows, columns) in self.wiring.spaces.items():
             shape = (classes, len(rows.slots), len(columns.slots))
             inputs[name] = Buffer(f"the network's {name} matrix", getattr(weights, name), shape, jnp.float32)
-        tables = "\n".join(
-            [_tables(self.wiring), table("int", "HOLD", self.hold), forced_by(self.wiring.element.terms)]
+        # A lone call of the network reads neither number, and so one kernel serves every interval.
+        hold, parts = (self.hold, self.parts) if entry is STEPS else (1, 1)
+        lines = [_tables(self.wiring), table("int", "HOLD", hold), table("int", "PARTS", parts)]
+        lines += [forced_by(self.wiring.element.terms), "#define DGNN_LOCAL_INTERVALS" * (parts > 1)]
+        return kernel.run(
+            entry, clock, inputs, outputs, "\n".join(lines), _Printed(self.solver, self.wiring, parts).terms
         )
-        return kernel.run(entry, clock, inputs, outputs, tables, _Printed(self.solver, self.wiring).terms)
 
-    def _forcing_like(self, q: jax.Array) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((self.wiring.element.terms * len(q), *q.shape[1:]), q.dtype)
+    def _results_like(self, q: jax.Array) -> dict[str, jax.ShapeDtypeStruct]:
+        """Each node of `walls` holds its whole element's force, so that it is laid out as any field is."""
+        rows = {"forcing": self.wiring.element.terms * len(q), "walls": self.solver.dim}
+        return {name: jax.ShapeDtypeStruct((count, *q.shape[1:]), q.dtype) for name, count in rows.items()}
 
     @property
     def _where(self) -> tuple[MeshArrays, ArrayLike]:
@@ -240,10 +283,15 @@ class NativeGeneral:
         return self._run(STEPS, {"state": like(q)}, weights, self._where, clock, state=q)["state"]
 
     def forcing(self, weights: Matrices, q: jax.Array, dt: Scalar) -> jax.Array:
-        """Its terms follow one another on the first axis. It is zero on a stand-in's padding.
+        """Its terms follow one another on the first axis. It is zero on a stand-in's padding."""
+        return self._differentiable("forcing", weights, q, dt)
 
-        It is differentiable in the state and the weights.
-        """
+    def wall_forces(self, weights: Matrices, q: jax.Array, dt: Scalar) -> Float[jax.Array, "dim element"]:
+        """What each element hands to its walls as the correction interval begins."""
+        return self._differentiable("walls", weights, q, dt).reshape(self.solver.dim, q.shape[1], -1)[..., 0]
+
+    def _differentiable(self, result: str, weights: Matrices, q: jax.Array, dt: Scalar) -> jax.Array:
+        """One `result` of a call of the network, with its derivatives by the state and the weights."""
 
         def call(
             entry: Entry,
@@ -254,11 +302,11 @@ class NativeGeneral:
             **more: jax.Array,
         ) -> dict[str, jax.Array]:
             mesh, shapes, dt, parameters = fixed
-            clock = Clock(0.0, dt / self.hold, parameters, first=0, steps=1)
+            clock = Clock(0.0, dt, parameters, first=0, steps=1)
             return self._run(entry, outputs, weights, (mesh, shapes), clock, state=q, **more)
 
         def run(weights: Matrices, q: jax.Array, fixed: Fixed) -> jax.Array:
-            return call(FORCING, {"forcing": self._forcing_like(q)}, weights, q, fixed)["forcing"]
+            return call(FORCING, {result: self._results_like(q)[result]}, weights, q, fixed)[result]
 
         def forward(
             weights: Matrices, q: jax.Array, fixed: Fixed
@@ -276,9 +324,9 @@ class NativeGeneral:
             if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
                 return None, None, None
             weights, q, _ = saved
-            outputs = {name: like(values) for name, values in {"state": q, **weights._asdict()}.items()}
-            found = call(FORCING_ADJOINT, outputs, *saved, cotangent=cotangent)
-            return Matrices._make(found[name] for name in Matrices._fields), found["state"], None
+            outputs = {"state": like(q)} | {name: like(getattr(weights, name)) for name in self.wiring.spaces}
+            found = call(FORCING_ADJOINT, outputs, *saved, **{f"{result}_bar": cotangent})
+            return Matrices(**{name: found[name] for name in self.wiring.spaces}), found["state"], None
 
         differentiable = jax.custom_vjp(run)
         differentiable.defvjp(forward, backward, symbolic_zeros=True)

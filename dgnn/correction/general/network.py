@@ -29,6 +29,10 @@ class Matrices(NamedTuple):
     gate: Matrix
     acoustic: Matrix
     slow: Matrix
+    hidden: Matrix | None = None
+    """From the gates to a hidden layer, which `modulation` and `gate` then read in their place."""
+    pattern: Matrix | None = None
+    """To that layer too, from the latents over their size."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Wiring:
     latents: int
     channels: tuple[int, ...]
     """Of each of KINDS."""
+    hidden: int = 0
 
     def _hidden(self, channels: int) -> Space:
         return Space.hidden(channels, self.element.dim)
@@ -49,14 +54,16 @@ class Wiring:
     def spaces(self) -> dict[str, tuple[Space, Space]]:
         """Of each matrix's rows and columns."""
         element, latents = self.element, self._hidden(self.latents)
-        return {
+        gates = self._hidden(self.hidden) if self.hidden else element.gates
+        spaces = {
             "latent": (latents, element.features),
-            "modulation": (latents, element.gates),
+            "modulation": (latents, gates),
             "feature": (self.units, latents),
-            "gate": (self.units, element.gates),
+            "gate": (self.units, gates),
             "acoustic": (element.acoustic_outputs, self._hidden(self.channels[0])),
             "slow": (element.slow_outputs, self._hidden(sum(self.channels[1:]))),
         }
+        return spaces | ({"hidden": (gates, element.gates), "pattern": (gates, latents)} if self.hidden else {})
 
     @cached_property
     def rate_of(self) -> Int[np.ndarray, " slot"]:
@@ -66,11 +73,12 @@ class Wiring:
 
     @cached_property
     def masks(self) -> dict[str, np.ndarray]:
-        """A quarter of the latents read the pressure alone, and the units of pressure read those alone.
+        """A few of the latents read the pressure alone, and the units of pressure read those alone.
 
         These act inside the element at the rate of sound, which on a velocity would grow without bound as Mach falls.
         """
-        of_pressure = np.array([int(slot.name) < self.latents // 4 for slot in self.spaces["latent"][0].slots])
+        count = self.latents // 4 if self.element.edition == 1 else -(-self.latents // 8)
+        of_pressure = np.array([int(slot.name) < count for slot in self.spaces["latent"][0].slots])
         is_pressure = self.rate_of // self.element.dim == KINDS.index("pressure")
         return {
             "latent": ~of_pressure[:, None] | self.element.pressure_slots,
@@ -90,7 +98,10 @@ class Wiring:
                 return matrix / classes if name == "latent" else matrix
 
         features, gates, rates = (values.astype(dtype) for values in inputs[:3])
-        latents = (dense("latent") @ features) * (1 + soft_bound(dense("modulation") @ gates))
+        latents = dense("latent") @ features
+        if inputs.scale is not None:
+            gates = soft_bound(dense("hidden") @ gates + (dense("pattern") @ latents) * inputs.scale.astype(dtype))
+        latents *= 1 + soft_bound(dense("modulation") @ gates)
         units = (dense("feature") @ latents) * soft_bound(dense("gate") @ gates)
         count = units.shape[-1]
         units = units.reshape(classes, -1, count) * rates.reshape(-1, count)[self.rate_of]
@@ -109,6 +120,7 @@ class General(nn.Module):
     time_degree: int = 0
     """That of the forcing, as a polynomial in time over a correction interval."""
     own_correction = "dgnn.correction.GeneralCorrection"
+    edition = 1
 
     def wiring(self, element: Element) -> Wiring:
         return _wiring(element, self.latents, tuple(getattr(self, kind) for kind in KINDS))
@@ -123,6 +135,28 @@ class General(nn.Module):
             matrix = matrix @ whitening if name == "latent" else matrix * (OUTPUT_GAINS.get(name, 1.0) / classes)
             matrices[name] = symmetrised(matrix, rows, columns)
         return Matrices(**matrices)
+
+
+class GeneralV2(General):
+    """The network of the second general models. Its gates have a hidden layer, which also reads the latents.
+
+    Example:
+        ```python
+        correction = dgnn.correction.GeneralCorrection(dgnn.correction.GeneralV2(convection=24))
+        ```
+    """
+
+    latents: int = 24
+    sound: int = 10
+    pressure: int = 3
+    diffusion: int = 6
+    convection: int = 32
+    time_degree: int = 2
+    hidden: int = 12
+    edition = 2
+
+    def wiring(self, element: Element) -> Wiring:
+        return _wiring(element, self.latents, tuple(getattr(self, kind) for kind in KINDS), self.hidden)
 
 
 _wiring = cache(Wiring)

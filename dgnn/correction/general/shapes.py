@@ -11,15 +11,34 @@ from jaxtyping import Bool, Float
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import OPEN, FaceTable, face_nodes
 from dgnn.physics import NavierStokes, Problem, Scalar
+from dgnn.physics.formula import Formula, Value, at
 from dgnn.physics.gas_conditions import Slip, Wall
 from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.inset import Inset
 
 INNER, FREE, SLIP, NO_SLIP, MOVING = range(5)
 """The kinds of face. The flow passes a FREE boundary."""
 ASPECT = (8.0, 16.0)
 SKEW = (0.8, 0.95)
 SIZE_RATIO = (4.0, 8.0)
-"""Between these values the correction fades out. The skew is the cosine of a corner's angle."""
+STIFFNESS = (3.6, 5.2)
+
+
+class Range(NamedTuple):
+    """Between each pair of values a correction fades out."""
+
+    aspect: tuple[float, float] = ASPECT
+    skew: tuple[float, float] = SKEW
+    """The cosine of a corner's angle."""
+    size_ratio: tuple[float, float] = SIZE_RATIO
+    stiffness: tuple[float, float] = STIFFNESS
+    """The number of elements that a wave crosses while one forcing is held."""
+    sliding_walls: bool = False
+    """Whether it acts on a wall that moves, so long as its velocity does not change in time."""
+
+
+RANGES = {1: Range(), 2: Range(aspect=(12.0, 24.0), skew=(0.87, 0.96), stiffness=(5.6, 7.0), sliding_walls=True)}
+"""By the edition of the network."""
 
 
 def fade(value: Scalar, start: float, end: float) -> Scalar:
@@ -66,8 +85,33 @@ def still_elements(problem: Problem, boundaries: Boundaries) -> Bool[jax.Array, 
     return still
 
 
-def face_kinds(problem: Problem, boundaries: Boundaries) -> np.ndarray:
-    """By slot. A traced velocity counts as zero here, and is left to `still_elements`."""
+def _is_steady(part: Value) -> bool:
+    return not part.changes_in_time if isinstance(part, Formula) else not callable(part)
+
+
+def wall_velocities(
+    problem: Problem, geometry: Geometry, boundaries: Boundaries, dtype: np.dtype
+) -> Float[jax.Array, "dim face face_node element"] | None:
+    """Those of the no-slip walls at time zero. None where no wall is given one."""
+    table, size, velocities = boundaries.table, geometry.basis.size, None
+    for name, wall in _no_slip_walls(problem, boundaries).items():
+        if wall.velocity is not None:
+            slots = boundaries.slots[name]
+            x = Inset.of(problem, dtype)(geometry.x.reshape(table.dim, -1)[:, table.nodes_of(slots, size)])
+            own = jnp.stack([jnp.broadcast_to(at(part, list(x), 0.0), x[0].shape) for part in wall.velocity])
+            if velocities is None:
+                velocities = jnp.zeros((table.dim, len(table.beyond), x.shape[-1]), dtype)
+            velocities = velocities.at[:, slots].set(own.astype(dtype))
+    if velocities is None:
+        return None
+    return jnp.moveaxis(velocities.reshape(table.dim, table.elements, 2 * table.dim, -1), 1, -1)
+
+
+def face_kinds(problem: Problem, boundaries: Boundaries, sliding_walls: bool = False) -> np.ndarray:
+    """By slot. A traced velocity counts as zero here, and is left to `still_elements`.
+
+    With `sliding_walls`, only a wall whose velocity may change in time counts as MOVING.
+    """
     walls = _no_slip_walls(problem, boundaries)
     kinds = np.where(boundaries.table.beyond == OPEN, FREE, INNER)
     for name, slots in boundaries.slots.items():
@@ -75,7 +119,7 @@ def face_kinds(problem: Problem, boundaries: Boundaries) -> np.ndarray:
         if name in walls:
             known = [part for part in walls[name].velocity or () if not isinstance(part, jax.core.Tracer)]
             at_rest = all(not callable(part) and float(part) == 0 for part in known)
-            kinds[slots] = NO_SLIP if at_rest else MOVING
+            kinds[slots] = NO_SLIP if at_rest or (sliding_walls and all(map(_is_steady, known))) else MOVING
         elif isinstance(condition, Slip):
             kinds[slots] = SLIP
     return kinds
@@ -85,7 +129,7 @@ def _unit(vectors: np.ndarray, axis: int) -> np.ndarray:
     return vectors / vectors.__array_namespace__().linalg.norm(vectors, axis=axis, keepdims=True)
 
 
-def shapes_of(geometry: Geometry, table: FaceTable, kinds: np.ndarray) -> Shapes:
+def shapes_of(geometry: Geometry, table: FaceTable, kinds: np.ndarray, limits: Range = RANGES[1]) -> Shapes:
     dim, count, basis = geometry.mesh.dim, geometry.mesh.size, geometry.basis
     xp = geometry.metric.__array_namespace__()  # moved nodes may be traced
     metric = xp.broadcast_to(geometry.metric, (dim, *geometry.x.shape)).reshape(dim, dim, count, -1).swapaxes(2, 3)
@@ -109,8 +153,9 @@ def shapes_of(geometry: Geometry, table: FaceTable, kinds: np.ndarray) -> Shapes
     cosines = xp.stack([(a * b).sum(axis=0) for a, b in combinations(meeting, 2)] or [0 * meeting[0, 0]])
 
     kind, ratios = kinds.reshape(count, -1).T, xp.log(other_width / own_width)
-    trust = fade(widths.max(axis=0) / widths.min(axis=0), *ASPECT) * fade(xp.abs(cosines).max(axis=(0, 1)), *SKEW)
-    trust *= fade(xp.exp(xp.abs(ratios).max(axis=0)), *SIZE_RATIO) * (kind != MOVING).all(axis=0)
+    trust = fade(widths.max(axis=0) / widths.min(axis=0), *limits.aspect)
+    trust *= fade(xp.abs(cosines).max(axis=(0, 1)), *limits.skew)
+    trust *= fade(xp.exp(xp.abs(ratios).max(axis=0)), *limits.size_ratio) * (kind != MOVING).all(axis=0)
     return Shapes(
         normals=normals,
         duals=xp.linalg.inv(normals.transpose(2, 1, 0)).transpose(1, 2, 0),

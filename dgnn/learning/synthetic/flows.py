@@ -1,6 +1,8 @@
 """Random flows of about unit speed on a random domain: turbulence, shear layers, vortex pairs and wakes."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -71,11 +73,38 @@ def _near_walls(z: Points, geometry: Geometry, thickness: float) -> Field:
     """Zero on the walls with its gradient, and one away from them."""
     mesh = geometry.mesh
     assert not isinstance(mesh, Mesh)
-    slots = np.concatenate([mesh.faces.groups["wall"], mesh.faces.groups["slip"]])
+    slots = np.concatenate([own for kind, own in mesh.faces.groups.items() if kind in ("wall", "slip", "moving")])
     if not len(slots):
         return np.ones(z.shape)
     x = mesh.points(np.linspace(-1, 1, 24)).reshape(2, -1)[:, mesh.faces.nodes_of(slots, 24).ravel()]
     return np.tanh(KDTree(x.T).query(np.stack([z.real, z.imag], axis=-1))[0] / thickness) ** 2
+
+
+def eddies(
+    domain: Domain, geometry: Geometry, peak: float, width: float, random: np.random.Generator
+) -> Float[np.ndarray, "dim element node node"]:
+    """A velocity with no divergence, which comes to rest within about `width` of the walls."""
+    z = geometry.x[0] + 1j * geometry.x[1]
+    make = (turbulence, shear_layers, vortex_pairs)[random.choice(3, p=[0.65, 0.12, 0.23])]
+    stream = make(z, domain, peak, random) * _near_walls(z, geometry, random.uniform(0.8, 1.6) * width)
+    slopes = geometry.gradient(stream)
+    velocity = np.stack([slopes[1], -slopes[0]])
+    return velocity / np.sqrt(np.quantile((velocity**2).sum(axis=0), 0.9) / 2.3)  # unit rms, were it Gaussian
+
+
+class WarmUp(NamedTuple):
+    """What comes before a reference's first snapshot.
+
+    A wake, or a stream along a wall, first grows at the low order. The high order then leads in, since the first
+    sheets of vorticity on walls are thinner than any order holds, and a cascade needs time to form.
+    """
+
+    growth_time: float = 0.0
+    most_growth_steps: int = 0
+    lead_in_steps: int = 0
+
+
+WARM_UPS = {"walls": WarmUp(0.0, 0, 120), "body": WarmUp(10.0, 1500, 120), "stream": WarmUp(10.0, 1500, 500)}
 
 
 @dataclass(frozen=True)
@@ -87,6 +116,10 @@ class RandomFlow:
     """At the start, on the nodes that it was drawn for."""
     step_share: float
     """Of the longest stable step."""
+    warm_up: WarmUp | None = None
+    """By default, that of its family."""
+    courant: float = math.inf
+    """The most elements that it may cross from one snapshot to the next."""
 
     @property
     def boundaries(self) -> Boundaries:
@@ -98,13 +131,8 @@ def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     random = generator(seed)
     domain = random_domain(random)
     geometry, has_body = Geometry(domain.mesh, basis), domain.family == "body"
-    z, width = geometry.x[0] + 1j * geometry.x[1], np.sqrt(domain.mesh.volumes.mean())
-    peak = log_uniform(random, 0.9 / wildness, 2.0 * wildness) / width
-    make = (turbulence, shear_layers, vortex_pairs)[random.choice(3, p=[0.65, 0.12, 0.23])]
-    stream = make(z, domain, peak, random) * _near_walls(z, geometry, random.uniform(0.8, 1.6) * width)
-    slopes = geometry.gradient(stream)
-    velocity = np.stack([slopes[1], -slopes[0]])
-    velocity /= np.sqrt(np.quantile((velocity**2).sum(axis=0), 0.9) / 2.3)  # unit rms, were it Gaussian
+    width = np.sqrt(domain.mesh.volumes.mean())
+    velocity = eddies(domain, geometry, log_uniform(random, 0.9 / wildness, 2.0 * wildness) / width, width, random)
 
     wind = np.zeros(2)
     if has_body:

@@ -1,21 +1,39 @@
 """The general models' training data: random flows on random meshes, made from their seeds and kept on disk."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from dgnn.learning.data import Flow, State
-from dgnn.learning.synthetic.general_loss import Scales
-from dgnn.learning.synthetic.references import LOW, STRIDE, Reference, reference, solver_for, stepper
+from dgnn.learning.synthetic.general_loss import ForceScales, Scales, force_square
+from dgnn.learning.synthetic.references import (
+    HIGH,
+    LOW,
+    STRIDE,
+    VARIED_STRIDE,
+    Reference,
+    forces_of,
+    later_states,
+    reference,
+    solver_for,
+    stepper,
+)
+from dgnn.learning.synthetic.wall_faces import wall_faces
 from dgnn.solver import Solver
 from dgnn.support import console
 from dgnn.support.errors import DgnnError, require, require_count
 from dgnn.support.files import atomic_path
 
 SNAPSHOTS = {2: 80, 3: 73}
-SCALE_SNAPSHOTS = 15
+VARIED_SNAPSHOTS = {2: 49, 3: 41}
+SCALE_SNAPSHOTS, VARIED_SCALE_SNAPSHOTS = 15, 8
 """After so many, the uncorrected error sets a flow's scale."""
+OPEN_WEIGHT = 0.05
+"""In the varied flows, of the elements at an open boundary."""
+QUIETEST = 0.1
+"""The varied flows' noise is drawn between this fraction of its size, and all of it."""
 
 
 def wildness_of(seed: int) -> float:
@@ -23,18 +41,23 @@ def wildness_of(seed: int) -> float:
     return 2.0 if seed % 3 == 2 else 1.0
 
 
-def kept_reference(folder: Path, seed: int, wildness: float = 1.0, dim: int = 2) -> Reference | None:
-    """The reference of this `seed`, from `folder` if it is there. None where the seed gives no sound flow."""
+def kept_reference(
+    folder: Path, seed: int, wildness: float = 1.0, dim: int = 2, varied: bool = False, order: int = LOW
+) -> Reference | None:
+    """The `reference` of this `seed`, from `folder` if it is there. None where the seed gives no sound flow."""
     path = folder / f"{seed}.npz"
     if not path.exists():
         try:
-            made = reference(seed, SNAPSHOTS[dim], wildness, dim)
+            made = reference(seed, VARIED_SNAPSHOTS[dim] if varied else SNAPSHOTS[dim], wildness, dim, varied, order)
         except DgnnError:  # the mesh folds over
             made = None
+        arrays = {"dt": made.dt, "states": made.states, "forces": made.forces} if made else {"dt": 0.0}
         with atomic_path(path) as scratch, open(scratch, "wb") as file:
-            np.savez(file, dt=made.dt if made else 0.0, states=made.states if made else np.zeros(0))
+            np.savez(file, **{name: values for name, values in arrays.items() if values is not None})
     with np.load(path) as saved:
-        return Reference(seed, float(saved["dt"]), saved["states"], wildness) if saved["dt"] else None
+        return (
+            Reference(seed, float(saved["dt"]), saved["states"], wildness, saved.get("forces")) if saved["dt"] else None
+        )
 
 
 def scales_of(solver: Solver, flow: Reference | None = None, whole: bool = False) -> Scales:
@@ -68,6 +91,82 @@ def _flows_of(kept: Reference, interval: int, noise: float) -> list[Flow]:
     return flows if np.isfinite(scales.error) else []
 
 
+def _force_scales(solver: Solver, kept: Reference) -> ForceScales:
+    """Small elements count for more than their volume, as they set the interval and so change most within it."""
+    assert kept.forces is not None
+    weights = solver.weights / np.sqrt(solver.mesh.volumes).reshape(-1, *[1] * solver.dim)
+    volumes = (weights / weights.sum()).astype(np.float32)
+    for name in solver.boundaries.slots.keys() & {"far", "inflow", "outflow"}:
+        volumes[solver.boundaries.slots[name] // (2 * solver.dim)] *= OPEN_WEIGHT
+    count = VARIED_SCALE_SNAPSHOTS
+    firsts = np.arange(0, len(kept.states) - count, 2 * count)
+    ends = np.concatenate([later_states(solver, q, kept.dt, count * kept.stride, 1) for q in kept.states[firsts]])
+    error = np.sqrt(((ends - kept.states[firsts + count])[:, 1:-1] ** 2 * volumes).sum() / len(ends))
+    force_error = np.sqrt(force_square(forces_of(solver, ends) - kept.forces[firsts + count]).mean())
+    scales = scales_of(solver)._replace(volumes=volumes, error=error)
+    return ForceScales(scales, wall_faces(solver), kept.forces, kept.stride * kept.dt, force_error)
+
+
+def _varied_flows_of(kept: Reference, noise: float, box_weight: int) -> list[Flow]:
+    drawn = kept.flow
+    solver, copies = solver_for(drawn, kept.order), box_weight if drawn.family == "box" else 1
+    context = _force_scales(solver, kept)
+    sound, loudest = float(context.scales.sound), noise * float(context.scales.error)
+
+    def draw(random: np.random.Generator) -> State:
+        return sound_noise(solver.shape, sound, loudest * QUIETEST ** random.random(), random)
+
+    own = {"spacing": context.spacing, "steps": kept.stride, "context": context, "noise": draw if noise else None}
+    flow = Flow(kept.states, solver=solver, reference_order=kept.order + HIGH - LOW, **own)  # type: ignore[arg-type]
+    return [flow] * copies if np.isfinite(context.scales.error) else []
+
+
+def _split(make: Callable[[int], list[Flow]], dim: int, flows: int, validation: int) -> tuple[list[Flow], list[Flow]]:
+    """The training and the validation flows, of those that `make` gives for each seed."""
+    require(dim in SNAPSHOTS, f"training.data.dim={dim} is out of range. Give 2 or 3.")
+    require_count("training.data.validation", validation, 0)
+    require_count("training.data.flows", flows, validation + 1)
+    found = []
+    with console.progress("References", flows) as update:
+        for seed in range(flows):
+            update(seed, "")
+            if own := make(seed):
+                found.append(own)
+    return [flow for own in found[validation:] for flow in own], [own[0] for own in found[:validation]]
+
+
+def varied_flows(
+    folder: Path,
+    interval: int,
+    dim: int = 2,
+    flows: int = 1000,
+    validation: int = 60,
+    noise: float = 0.15,
+    order: int = LOW,
+    box_weight: int = 2,
+) -> tuple[list[Flow], list[Flow]]:
+    """As `random_flows`, for the second general models and `GeneralForceLoss`.
+
+    Args:
+        order: that which is to be corrected.
+        box_weight: how many times a plain box counts, as the commonest mesh of all.
+
+    Example:
+        ```python
+        training, held_out = varied_flows(Path("references"), interval=4, flows=20, validation=4)
+        ```
+    """
+    require(interval == VARIED_STRIDE, f"These flows are for intervals of {VARIED_STRIDE} steps. Drop network.hold.")
+    require_count("training.data.order", order, 2)
+    require_count("training.data.box_weight", box_weight)
+
+    def make(seed: int) -> list[Flow]:
+        kept = kept_reference(folder, seed, wildness_of(seed), dim, varied=True, order=order)
+        return _varied_flows_of(kept, noise, box_weight) if kept else []
+
+    return _split(make, dim, flows, validation)
+
+
 def random_flows(
     folder: Path, interval: int, dim: int = 2, flows: int = 400, validation: int = 40, noise: float = 0.1
 ) -> tuple[list[Flow], list[Flow]]:
@@ -86,16 +185,11 @@ def random_flows(
         training, held_out = random_flows(Path("references"), interval=4, flows=20, validation=4)
         ```
     """
-    require(dim in SNAPSHOTS, f"training.data.dim={dim} is out of range. Give 2 or 3.")
-    require_count("training.data.validation", validation, 0)
-    require_count("training.data.flows", flows, validation + 1)
     require(interval % STRIDE == 0, f"These flows have a snapshot every {STRIDE} steps. Give an even network.hold.")
-    found = []
-    with console.progress("References", flows) as update:
-        for seed in range(flows):
-            update(seed, "")
-            kept = kept_reference(folder, seed, wildness_of(seed), dim)
-            if kept and (own := _flows_of(kept, interval, noise)):
-                # Plain boxes are the commonest meshes of all, so they count twice.
-                found.append(own * (2 if kept.flow.family == "box" else 1))
-    return [flow for own in found[validation:] for flow in own], [own[0] for own in found[:validation]]
+
+    def make(seed: int) -> list[Flow]:
+        kept = kept_reference(folder, seed, wildness_of(seed), dim)
+        # Plain boxes are the commonest meshes of all, so they count twice.
+        return _flows_of(kept, interval, noise) * (2 if kept.flow.family == "box" else 1) if kept else []
+
+    return _split(make, dim, flows, validation)

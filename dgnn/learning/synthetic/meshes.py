@@ -19,23 +19,24 @@ Points = Complex[np.ndarray, "*point"]
 Quads = Int[np.ndarray, "element 4"]
 """Corners in C order."""
 Periods = tuple[complex, complex]
-Ends = tuple[str | None, str | None]
+End = str | tuple[str, str] | None
+Ends = tuple[End, End]
 AROUND = [0, 2, 3, 1]
 
 
 @dataclass(frozen=True)
 class Domain:
     mesh: UnstructuredMesh
-    """Its groups are KINDS, some of them empty."""
+    """Its groups are the kinds of boundary, some of them empty."""
     periods: Periods
     """The sides of the parallelogram that it fills, before it is bent."""
     ends: Ends
-    """The kind of boundary at both ends of each axis, or None where it is periodic."""
+    """The kind of boundary at both ends of each axis, or one for each end, or None where it is periodic."""
     family: str
     """box, periodic, walls or body"""
 
 
-def _grid(columns: int, rows: int) -> tuple[Points, Quads]:
+def grid(columns: int, rows: int) -> tuple[Points, Quads]:
     number = np.arange((columns + 1) * (rows + 1)).reshape(columns + 1, -1)
     quads = np.stack([number[:-1, :-1], number[:-1, 1:], number[1:, :-1], number[1:, 1:]], axis=-1).reshape(-1, 4)
     return (np.arange(columns + 1)[:, None] + 1j * np.arange(rows + 1)).ravel(), quads
@@ -61,25 +62,25 @@ def _with_turned_edges(points: Points, quads: Quads, random: np.random.Generator
     return points, ring[:, np.argsort(AROUND)]
 
 
-def _bilinear(corners: Points) -> Points:
+def bilinear(corners: Points) -> Points:
     ends = np.stack([1 - SHAPE.nodes, 1 + SHAPE.nodes]) / 2
     return np.einsum("eab,ai,bj->eij", corners.reshape(-1, 2, 2), ends, ends)
 
 
-def _outline(random: np.random.Generator) -> Complex[np.ndarray, "edge node"]:
-    """Of a body about the origin, in eight edges: a lumpy oval, some of whose vertices may be drawn out to corners."""
+def outline(random: np.random.Generator, edges: int = 8) -> Complex[np.ndarray, "edge node"]:
+    """Of a body about the origin: a lumpy oval, some of whose vertices may be drawn out to corners."""
     along = (1 + SHAPE.nodes) / 2
-    angles = (np.arange(8)[:, None] + along) * np.pi / 4
+    angles = (np.arange(edges)[:, None] + along) * np.pi / (edges // 2)
     lumps = sum(
         random.uniform(0, size) * np.cos(k * angles + random.uniform(0, 7)) for k, size in ((2, 0.2), (3, 0.07))
     )
-    outline = random.uniform(0.55, 0.85) * (1 + lumps) * np.exp(1j * angles)
+    oval = random.uniform(0.55, 0.85) * (1 + lumps) * np.exp(1j * angles)
     if random.random() < 0.5:
-        is_corner = random.random(8) < 0.35
-        vertices = np.where(is_corner, random.uniform(0.85, 1.1) / np.abs(outline[:, 0]), 0.8) * outline[:, 0]
+        is_corner = random.random(edges) < 0.35 * (8 / edges) ** 1.5
+        vertices = np.where(is_corner, random.uniform(0.85, 1.1) / np.abs(oval[:, 0]), 0.8) * oval[:, 0]
         straight = vertices[:, None] * (1 - along) + np.roll(vertices, -1)[:, None] * along
-        outline = np.where((is_corner | np.roll(is_corner, -1))[:, None], straight, 0.8 * outline)
-    return outline
+        return np.where((is_corner | np.roll(is_corner, -1))[:, None], straight, 0.8 * oval)
+    return oval
 
 
 def _round_a_body(points: Points, quads: Quads, random: np.random.Generator) -> tuple[Points, Quads]:
@@ -95,20 +96,20 @@ def _round_a_body(points: Points, quads: Quads, random: np.random.Generator) -> 
     rounded = offsets / np.abs(offsets).clip(1e-9) * square
     points = points + np.clip((4 - square) / 3, 0, 1) * (0.7 * (rounded - offsets) + 0.4 * rounded / square)
 
-    body = centre + _outline(random)
+    body = centre + outline(random)
     ring = np.stack([inner, np.roll(inner, -1), outer, np.roll(outer, -1)], axis=1)
-    nodes = _bilinear(np.r_[points, body[:, 0]][ring])
+    nodes = bilinear(np.r_[points, body[:, 0]][ring])
     nodes += (body - nodes[:, 0])[:, None] * (1 - SHAPE.nodes[:, None]) / 2
-    return np.concatenate([_bilinear(points[kept]), nodes]), np.concatenate([kept, ring])
+    return np.concatenate([bilinear(points[kept]), nodes]), np.concatenate([kept, ring])
 
 
-def _bend(sides: tuple[int, int], ends: Ends, random: np.random.Generator) -> Callable[[Points], Points]:
+def bend(sides: tuple[int, int], ends: Ends, random: np.random.Generator) -> Callable[[Points], Points]:
     """Grades the mesh, mostly towards its walls, and curves it. Opposite sides keep one shape."""
     grading = [random.uniform(0, 0.7) * (end == "wall" or random.random() < 0.3) for end in ends]
     waviness = random.uniform(0, 0.8, 2) * (random.random() < 0.6)
     phases, waves = random.uniform(0, 7, 2), 2 * np.pi / np.array(sides)
 
-    def bend(points: Points) -> Points:
+    def bent(points: Points) -> Points:
         x, y = (at - size * np.sin(k * at) / k for at, size, k in zip((points.real, points.imag), grading, waves))
         return (
             x
@@ -116,30 +117,36 @@ def _bend(sides: tuple[int, int], ends: Ends, random: np.random.Generator) -> Ca
             + 1j * (y + waviness[1] * np.sin(waves[0] * x + phases[1]))
         )
 
-    return bend
+    return bent
 
 
-def _mesh(
-    nodes: Points, quads: Quads, plain: Points, sides: tuple[int, int], periods: Periods, ends: Ends
+def labelled_mesh(
+    nodes: Points,
+    quads: Quads,
+    plain: Points,
+    sides: tuple[float, float],
+    periods: Periods,
+    ends: Ends,
+    groups: tuple[str, ...],
 ) -> UnstructuredMesh:
     """`plain` are the nodes before they were bent, which show the side that each face lies on."""
     mesh = UnstructuredMesh(np.stack([nodes.real, nodes.imag]), connect(quads, 2), np.arange(ELEMENTS))
     slots = np.flatnonzero(mesh.faces.beyond == OPEN)
     middles = plain.ravel()[mesh.faces.nodes_of(slots, SHAPE.size)].mean(axis=1)
-    kinds = np.full(len(slots), "wall")
+    kinds = np.full(len(slots), "wall", object)
     for at, side, period, end in zip((middles.real, middles.imag), sides, periods, ends):
         lower, upper = np.isclose(at, 0), np.isclose(at, side)
-        kinds[lower | upper] = end or ""
+        kinds[lower], kinds[upper] = end if isinstance(end, tuple) else (end, end)
         if end is None:
             mesh = joined_by(mesh, slots[lower], slots[upper], np.array([period.real, period.imag]))
-    return replace(mesh, faces=replace(mesh.faces, groups={kind: slots[kinds == kind] for kind in KINDS}))
+    return replace(mesh, faces=replace(mesh.faces, groups={kind: slots[kinds == kind] for kind in groups}))
 
 
-def random_domain(random: np.random.Generator) -> Domain:
+def random_domain(random: np.random.Generator, groups: tuple[str, ...] = KINDS) -> Domain:
     family = random.choice(["box", "periodic", "walls", "body"], p=[0.25, 0.25, 0.3, 0.2])
     sides = (14, 10) if family == "body" else (12, 12)
     ends: Ends = (None, None)
-    points, quads = _grid(*sides)
+    points, quads = grid(*sides)
     inside = np.bincount(quads.ravel()) == 4
     if family == "body":
         nodes, quads = _round_a_body(points, quads, random)
@@ -149,15 +156,15 @@ def random_domain(random: np.random.Generator) -> Domain:
             points, quads = _with_turned_edges(points, quads, random)
         # Even a box is shaken a little, so that all meshes share the kernel of curved elements.
         roughness = random.uniform(0, 0.22) if family != "box" and random.random() < 0.4 else 1e-7
-        nodes = _bilinear((points + inside * roughness * (random.uniform(-1, 1, (len(points), 2)) @ [1, 1j]))[quads])
+        nodes = bilinear((points + inside * roughness * (random.uniform(-1, 1, (len(points), 2)) @ [1, 1j]))[quads])
     if family == "walls":
         ends = ((None, None, "wall", "slip")[random.integers(4)], "wall" if random.random() < 0.8 else "slip")
 
     bent, stretch = nodes, 1j
     if family != "box":
-        bent = _bend(sides, ends, random)(nodes) if family != "body" else nodes
+        bent = bend(sides, ends, random)(nodes) if family != "body" else nodes
         stretch = 1j * np.exp(random.uniform(-0.7, 0.7) * (random.random() < 0.5))
         stretch += abs(stretch) * random.uniform(-0.5, 0.5) * (random.random() < 0.3)
     periods = (sides[0], sides[1] * stretch)
-    mesh = _mesh(bent.real + stretch * bent.imag, quads, nodes, sides, periods, ends)
+    mesh = labelled_mesh(bent.real + stretch * bent.imag, quads, nodes, sides, periods, ends, groups)
     return Domain(mesh, periods, ends, str(family))

@@ -1,0 +1,30 @@
+# The training of the second general model in 2D. n_unroll counts correction intervals.
+data:
+  _target_: dgnn.learning.synthetic.general_data.varied_flows
+  dim: 2
+  order: ${poly_order.low}
+  flows: 1000
+  validation: 60
+  noise: 0.15
+  box_weight: 2
+loss:
+  _target_: dgnn.learning.synthetic.general_loss.GeneralForceLoss
+  force_weight: 0.3
+  pressure_weight: 2.0
+  knee: 0.2
+  large_scale_weight: 30.0
+optimizer:
+  _target_: dgnn.learning.soap.soap
+  b2: 0.995
+  weight_decay: 0.02
+learning_rate: 0.003
+decay: linear
+epochs: 200
+updates_per_epoch: 4000
+batch_size: 4
+pool: 64
+restart: 0.08
+rerun: 0.3
+lost: 5.0
+schedules:
+  pretraining: [2]
