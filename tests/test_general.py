@@ -190,22 +190,24 @@ def test_the_kernel_and_its_adjoint_equal_xla(make, time_degree, network):
 
 
 def graded(**options):
-    """Its elements take three different intervals in a step of LONG."""
-    return walled(bend=lambda x: wavy(x) * np.exp(1.2 * x[:1] / x.max()), problem=gas(**SLIDING), **options)
+    """Each of its five columns is 1.6 times as wide as the last. With this scheme, 16 steps hold several intervals."""
+    mesh = jumbled((5, 3), order=2, bend=lambda x: np.stack([np.exp(2.35 * x[0] / x[0].max()) / 8, x[1]]))[1]
+    scheme = dataclasses.replace(SCHEME, time="fitted")
+    return Solver(gas(**SLIDING), mesh, 3, scheme, **{"backend": "xla"} | options)
 
 
 def with_local_intervals(solver, precision="float64"):
     correction, params, weights = random_weights(solver, precision, 2, SECOND)
-    return CorrectedSolver(solver, correction.suited_to(solver, 8), jax.jit(weights)(params))
+    return CorrectedSolver(solver, correction.suited_to(solver, 16), jax.jit(weights)(params))
 
 
 @pytest.mark.slow
 def test_local_intervals_are_the_same_in_the_kernel_and_in_xla():
     def changes(backend):
         model = with_local_intervals(solver := graded(backend=backend), "float32")
-        q, dt = gentle_state(solver), 8 * float(solver.stability_limits(gentle_state(solver)).min())
-        print(model.correction.intervals(solver, model.correction.site(solver), q, dt) / dt)
-        plain = solver.advance(q, 0.0, dt / 8, 8)
+        q, dt = gentle_state(solver), 16 * float(solver.stability_limits(gentle_state(solver)).min())
+        assert len(np.unique(model.correction.intervals(solver, model.correction.site(solver), q, dt))) > 2
+        plain = solver.advance(q, 0.0, dt / 16, 16)
         return [
             jax.jit(step)(q) - plain
             for step in (lambda q: model.step(q, 0.0, dt), lambda q: model.advance(q, 0.0, dt, 1)[0])

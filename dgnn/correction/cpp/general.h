@@ -4,14 +4,28 @@
 // The network between the last two works in float32, on tiles of a few blocks. native.py gives the sizes and tables.
 #pragma once
 #include "step.h"
-#include "parity.h"
+#include "layer.h"
 
 constexpr int SLOW_UNITS = UNITS - SOUND_UNITS;
 constexpr int READ_GATES = HIDDEN ? HIDDEN : GATE_SLOTS;  // by the modulation and the gates of the units
 constexpr int SCALE_ROW = INPUTS - 1;                     // with a hidden layer
 
 struct Matrices {
-  const float *latent, *modulation, *feature, *gate, *acoustic, *slow, *hidden, *pattern;
+  Layer<LATENT_OUT, LATENT_IN> latent;
+  Layer<MODULATION_OUT, MODULATION_IN> modulation;
+  Layer<FEATURE_OUT, FEATURE_IN> feature;
+  Layer<GATE_OUT, GATE_IN> gate;
+  Layer<ACOUSTIC_OUT, ACOUSTIC_IN> acoustic;
+  Layer<SLOW_OUT, SLOW_IN> slow;
+  Layer<HIDDEN_OUT, HIDDEN_IN> hidden;
+  Layer<PATTERN_OUT, PATTERN_IN> pattern;
+
+  void set(const Call& call) {
+    latent.set(call.input<float>(In::latent)), modulation.set(call.input<float>(In::modulation));
+    feature.set(call.input<float>(In::feature)), gate.set(call.input<float>(In::gate));
+    acoustic.set(call.input<float>(In::acoustic)), slow.set(call.input<float>(In::slow));
+    if (HIDDEN) hidden.set(call.input<float>(In::hidden)), pattern.set(call.input<float>(In::pattern));
+  }
 };
 
 // classes[c][slot], from a column in which `rows` and `signs` say where each slot's images are.
@@ -51,8 +65,8 @@ struct Pass {
 
   void run_hidden(const Matrices& w) {
     for (int c = 0; c < CLASSES; c++) {
-      apply<READ_GATES, GATE_SLOTS>(w.hidden + c * HIDDEN * GATE_SLOTS, y[c], direct[c]);
-      apply<READ_GATES, LATENTS>(w.pattern + c * HIDDEN * LATENTS, raw[c], pattern[c]);
+      w.hidden.apply(c, y[c], direct[c]);
+      w.pattern.apply(c, raw[c], pattern[c]);
     }
     for (int i = 0; i < HIDDEN; i++)
       UNROLLED_FOR (int h = 0; h < 2; h++) {
@@ -70,9 +84,9 @@ struct Pass {
   void run(const Matrices& w) {
     to_classes(FEATURE_ROWS, FEATURE_SIGNS, inputs, x);
     to_classes(GATE_ROWS, GATE_SIGNS, inputs, y);
-    for (int c = 0; c < CLASSES; c++) apply<LATENTS, FEATURE_SLOTS>(w.latent + c * LATENTS * FEATURE_SLOTS, x[c], raw[c]);
+    for (int c = 0; c < CLASSES; c++) w.latent.apply(c, x[c], raw[c]);
     if constexpr (HIDDEN > 0) run_hidden(w);
-    for (int c = 0; c < CLASSES; c++) apply<LATENTS, READ_GATES>(w.modulation + c * LATENTS * READ_GATES, gates(c), modulation[c]);
+    for (int c = 0; c < CLASSES; c++) w.modulation.apply(c, gates(c), modulation[c]);
     for (int l = 0; l < LATENTS; l++)
       UNROLLED_FOR (int h = 0; h < 2; h++) {
         Floats r[CLASSES], g[CLASSES];
@@ -81,8 +95,8 @@ struct Pass {
         store_mixed(r, latent, l, h);
       }
     for (int c = 0; c < CLASSES; c++) {
-      apply<UNITS, LATENTS>(w.feature + c * UNITS * LATENTS, latent[c], feature[c]);
-      apply<UNITS, READ_GATES>(w.gate + c * UNITS * READ_GATES, gates(c), gate[c]);
+      w.feature.apply(c, latent[c], feature[c]);
+      w.gate.apply(c, gates(c), gate[c]);
     }
     for (int u = 0; u < UNITS; u++)
       UNROLLED_FOR (int h = 0; h < 2; h++) {
@@ -92,8 +106,8 @@ struct Pass {
         store_mixed(f, unit, u, h);
       }
     for (int c = 0; c < CLASSES; c++) {
-      apply<ACOUSTIC_SLOTS, SOUND_UNITS>(w.acoustic + c * ACOUSTIC_SLOTS * SOUND_UNITS, unit[c], acoustic[c]);
-      apply<SLOW_SLOTS, SLOW_UNITS>(w.slow + c * SLOW_SLOTS * SLOW_UNITS, unit[c] + SOUND_UNITS, slow[c]);
+      w.acoustic.apply(c, unit[c], acoustic[c]);
+      w.slow.apply(c, unit[c] + SOUND_UNITS, slow[c]);
     }
     std::memset(outputs, 0, sizeof outputs);
     from_classes(ACOUSTIC_ROWS, ACOUSTIC_SIGNS, acoustic, outputs);
@@ -153,18 +167,14 @@ struct WallVelocity {
 struct General {
   const Layout& mesh;
   const Vec* const all_shapes;
-  const Matrices weights;
+  Matrices& weights = *scratch<Matrices, Slot::layers>(1);
   const Vec dt = splat(HOLD * mesh.dt);
   Faces* const traces = scratch<Faces, Slot::traces>(PARCELS * mesh.blocks);
   Faces* const given = scratch<Faces, Slot::given>(TERMS * mesh.blocks);
 
-  General(const Layout& mesh, const Call& call)
-      : mesh(mesh),
-        all_shapes(constant_input<Vec>(call, In::shapes)),
-        weights{call.input<float>(In::latent), call.input<float>(In::modulation),
-                call.input<float>(In::feature), call.input<float>(In::gate),
-                call.input<float>(In::acoustic), call.input<float>(In::slow),
-                call.input<float>(In::hidden), call.input<float>(In::pattern)} {}
+  General(const Layout& mesh, const Call& call) : mesh(mesh), all_shapes(constant_input<Vec>(call, In::shapes)) {
+    weights.set(call);
+  }
 
   INLINE const Vec* shapes(int64_t block) const { return all_shapes + block * SHAPES; }
   INLINE Vec volume(int64_t block, int n) const { return shapes(block)[FIRST_VOLUME + n]; }

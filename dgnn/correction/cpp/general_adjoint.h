@@ -8,11 +8,11 @@ struct ByClass {
   Columns<K> columns;
 
   // Also gives the cotangent of `in`, or adds to it. `counts` is zero in the lanes that are copies.
-  template <bool ADD = false>
-  void pull_back(const float* matrix, int c, const Row* in, const Row* out_bar, const Row& counts, Row* in_bar) {
+  template <bool ADD = false, class Weights>
+  void pull_back(const Weights& layer, int c, const Row* in, const Row* out_bar, const Row& counts, Row* in_bar) {
     columns.fill(in, counts);
     sums[c].add_outer(out_bar, columns);
-    apply_transposed<M, K, ADD>(matrix + c * M * K, out_bar, in_bar);
+    layer.template apply_transposed<ADD>(c, out_bar, in_bar);
   }
   void add_to(float* matrix, bool is_first) const {
     if (is_first) std::fill_n(matrix, CLASSES * M * K, 0.f);

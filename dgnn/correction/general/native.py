@@ -35,7 +35,7 @@ Fixed = tuple[MeshArrays, ArrayLike, Scalar, jax.Array]
 _GENERAL = ON_MESH.extended(
     "general",
     inputs=("shapes", *Matrices._fields),
-    scratch=("traces", "given", "own", "fractions", "walls", "passes"),
+    scratch=("traces", "given", "own", "fractions", "walls", "layers", "passes"),
     folder=HEADERS,
 )
 STEPS = _GENERAL.extended("general_steps", outputs=("state",))
@@ -130,6 +130,9 @@ def _tables(wiring: Wiring) -> str:
         rows, signs = space.images
         lines += [table("int", f"{name}_SLOTS", len(rows)), table("int", f"{name}_ROWS", first + rows)]
         lines.append(table("float", f"{name}_SIGNS", signs))
+    for name in Matrices._fields:  # the C++ names them all, so one that the network lacks has another's tables
+        for side, space in zip(("OUT", "IN"), wiring.spaces.get(name, wiring.spaces["acoustic"])):
+            lines.append(table("int", f"{name.upper()}_{side}", [space.folding(c) for c in range(2**element.dim)]))
     return "\n".join(lines)
 
 

@@ -8,7 +8,7 @@ axes makes it commute with the rest.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations, product
+from itertools import combinations, permutations, product
 from typing import NamedTuple
 
 import jax
@@ -89,6 +89,18 @@ class Space:
     def reordering(self, order: Order) -> Int[np.ndarray, " slot"]:
         number = {slot: index for index, slot in enumerate(self.slots)}
         return np.array([number[slot.reordered(order)] for slot in self.slots])
+
+    def folding(self, parity: int) -> list[int]:
+        """The table of layer.h for one class: two counts, and then each slot with its partner in a swap of two axes."""
+        signs, order = mirrors(self.dim)[parity], list(range(self.dim))
+        for a, b in [pair for pair in combinations(order, 2) if signs[pair[0]] == signs[pair[1]]][:1]:
+            order[a], order[b] = b, a
+        partners, is_zero = self.reordering(tuple(order)), ~self.to_classes[parity].any(axis=1)
+        pairs = [(slot, other) for slot, other in enumerate(partners) if slot < other and not is_zero[slot]]
+        lone = [(slot, slot) for slot, other in enumerate(partners) if slot == other and not is_zero[slot]]
+        zeros = [(slot, slot) for slot in np.flatnonzero(is_zero)]
+        entries = np.ravel([*pairs, *lone, *zeros, *[(0, 0)] * len(pairs)])
+        return [len(pairs) + len(lone), len(pairs), *map(int, entries)]
 
 
 def symmetrised(matrix: Float[jax.Array, "parity row column"], rows: Space, columns: Space) -> jax.Array:
