@@ -10,11 +10,11 @@ import numpy as np
 
 from dgnn import Basis, CorrectedSolver, Scheme, Solver, analysis, load_model, rollout
 from dgnn.analysis import fields
+from dgnn.analysis.front import cost_at_error
 from dgnn.analysis.timing import interleaved, step_timer
 from dgnn.learning.model import Model
 from dgnn.learning.synthetic.references import HIGH, LOW, SCHEME, developed, solver_for, step_limit
 from dgnn.learning.synthetic.solid import random_flow
-from dgnn.studies.front import cost_at_error
 from dgnn.support import console
 
 FIRST_SEED, FLOWS, LONG_RUNS, LONG_STEPS = 10_000, 5, 20, 2000

@@ -20,6 +20,7 @@ def test_it_helps_between_walls_lands_on_any_time_and_says_so(dgnn):
     assert read("a.h5", "forces/outer").shape == (4, 2)
     assert "of the elements were outside" in said and "The model helps here" in said
     assert float(re.search(r"error\s+reduction\s+of\s+([\d.]+\d|\d)", said)[1]) > 2
+    assert re.search(r"needs\s+P[45]\s+to\s+match\s+it.\s+At\s+equal\s+error,\s+the\s+speed-up\s+is\s+\d", said)
     assert find_model("flow2d-p3").stat().st_size < 2e6
 
     dgnn("infer", "model=flow2d-p3", "initial_state=a.h5", "t_end=0.8", "out=b.h5")

@@ -14,15 +14,18 @@ from test_boundaries import gas
 
 from dgnn import Basis, CorrectedSolver, FarField, Formula, Periodic, Scheme, Solver, Wall, load_model, problems
 from dgnn.correction import General, GeneralCorrection, GeneralV2
-from dgnn.correction.general.shapes import shapes_of
+from dgnn.correction.general.site import site_on
 from dgnn.learning.checkpoints import Checkpoints
 from dgnn.learning.synthetic import course, general_data, pretraining
 from dgnn.learning.synthetic.flows import generator
 from dgnn.learning.synthetic.meshes import random_domain
 from dgnn.learning.synthetic.references import Reference
+from dgnn.learning.synthetic.varied_meshes import varied_domain
+from dgnn.learning.synthetic.varied_solids import varied_solid
 from dgnn.mesh import Geometry
 from dgnn.mesh.generators import rough_square
 from dgnn.physics.gas_conditions import Slip
+from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.halo import own_elements
 from dgnn.solver.sharding import over_slabs
 
@@ -224,19 +227,27 @@ def test_a_split_mesh_gives_the_same_steps():
     assert relative(found[:, partition.place] - q, jax.jit(lambda q: model.advance(q, 0.0, DT, 2)[0])(q) - q) < 1e-10
 
 
-def test_random_meshes_have_one_size_and_faces_that_meet():
+@pytest.mark.parametrize(
+    "make, size, count",
+    [
+        (lambda seed: random_domain(generator(seed)), 144, 4),
+        (lambda seed: varied_domain(generator(seed)), 144, 5),
+        (lambda seed: varied_solid(seed, Basis(3)), 80, 5),
+    ],
+    ids=["first", "varied", "solid"],
+)
+def test_random_meshes_have_one_size_and_faces_that_meet(make, size, count):
     families = set()
-    for seed in range(24):
-        domain = random_domain(generator(seed))
+    for domain in map(make, range(40)):
         geometry, table = Geometry(domain.mesh, Basis(3)), domain.mesh.faces
         families.add(domain.family)
-        assert domain.mesh.size == 144 and geometry.jacobian.min() > 0
+        assert domain.mesh.size == size and geometry.jacobian.min() > 0
         assert sum(map(len, table.groups.values())) == (table.beyond < 0).sum()
-        shapes = shapes_of(geometry, table, np.zeros(len(table.beyond)))
-        outward = (shapes.face_normals * shapes.areas).sum(axis=2).swapaxes(1, 2).reshape(2, -1)
-        inner = np.flatnonzero(table.beyond >= 0)
-        assert np.abs(outward[:, inner] + outward[:, table.beyond[inner]]).max() < 1e-10
-    assert len(families) == 4
+        site = site_on(gas(table.dim), geometry, Boundaries(domain.mesh, {}), float)
+        outward = site.shapes.face_normals * site.shapes.areas
+        beyond = outward.reshape(table.dim, -1)[:, site.meeting]
+        assert np.abs((outward + beyond) * site.shapes.inner[:, None]).max() < 1e-10
+    assert len(families) == count
 
 
 @pytest.mark.parametrize("rerun, kept", [(0, 0), (1, pretraining.KEPT_ERROR)])

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 
 from dgnn import Basis, Euler, Mesh, Solver, problems
 from dgnn.analysis import fields
+from dgnn.analysis.front import cost_at_error
 from dgnn.analysis.norms import fit_growth
 from dgnn.mesh import Geometry
 from dgnn.physics.fourier import FourierSeries, energy_spectrum
 from dgnn.physics.gas_fluxes import log_mean
-from dgnn.studies.front import cost_at_error
 
 GAS = Euler()
 speeds, positives = st.floats(-3, 3), st.floats(0.3, 3)

@@ -19,7 +19,7 @@ MOVED = {
     "dgnn.targets": "dgnn.support.targets",
     "dgnn.recipe": "dgnn.learning.recipe",
     "dgnn.model_file": "dgnn.learning.model_file",
-    "dgnn.analysis.front": "dgnn.studies.front",
+    "dgnn.studies.front": "dgnn.analysis.front",
     "dgnn.analysis.verification": "dgnn.studies.verification",
     "dgnn.stages.artifacts": "dgnn.config.artifacts",
     "dgnn.stages.config": "dgnn.config.schema",

@@ -12,7 +12,6 @@ from dgnn.integrate.steps import dividing, estimated_step, follows_flow, stable_
 from dgnn.solver import whole_steps
 from dgnn.support.errors import DgnnError, require
 
-
 LANDING_STEPS = 4
 """The fewest corrected steps between two snapshots or records, for which a longer one is chosen."""
 
@@ -42,7 +41,7 @@ class Steps:
         return self._defaults[order]
 
     def with_suited_hold(self, interval: float) -> "Steps":
-        """With the longest corrected step that suits the mesh, and costs little in landing on times `interval` apart."""
+        """With the longest corrected step that suits the mesh, and lands cheaply on times `interval` apart."""
         from dgnn.correction.general.local import suited_hold  # Flax is slow to import
 
         hold = suited_hold(self.solvers.mesh)

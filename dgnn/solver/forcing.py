@@ -59,7 +59,7 @@ class PolynomialForcing(NamedTuple):
         return total
 
     def within(self, start: Scalar, length: Scalar) -> "PolynomialForcing":
-        """The same forcing, for a call that spans only a part of this one's: from the fraction `start`, for `length`."""
+        """The same forcing, for a call that spans a part of this one's: from the fraction `start`, for `length`."""
         terms = self.coefficients
         rows = enumerate(legendre_change(len(terms), start, length))
         changed = [sum(jnp.asarray(a, terms.dtype) * term for a, term in zip(row, terms[m:])) for m, row in rows]

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from dgnn.analysis import fields
+from dgnn.analysis.front import largest_stable
 from dgnn.analysis.norms import headline, norms
 from dgnn.analysis.of_states import has_spectrum as has_spectrum
 from dgnn.analysis.timing import step_timer
@@ -24,13 +25,13 @@ from dgnn.integrate.callbacks import Observer
 from dgnn.integrate.integrator import Integrator
 from dgnn.integrate.sharding import reader_of
 from dgnn.integrate.stepper import Stepper
-from dgnn.integrate.stepping import AnySolver, advance, initial_carry
+from dgnn.integrate.stepping import AnySolver, advance, correction_interval, initial_carry
 from dgnn.integrate.steps import follows_flow
 from dgnn.learning.model import Model
+from dgnn.learning.scope import SECOND_GENERAL
 from dgnn.mesh import AnyMesh, Mesh
 from dgnn.solver import Schedule, Solver, whole_steps
 from dgnn.storage import Store
-from dgnn.studies.front import largest_stable
 from dgnn.support import targets
 from dgnn.support.files import write_text
 from dgnn.workflows.runs import Run
@@ -146,6 +147,7 @@ class Entrant:
         """Unless a model has its own: 90% of its largest stable step, rounded up to divide the snapshot interval."""
         if self.model is not None and self.model.fixed_step:
             return self.model.dt
+        hold = correction_interval(self._with_model(self.solver("auto"))) if self.model else 1
 
         def search() -> float:
             solver = self._fastest.uncorrected
@@ -154,18 +156,19 @@ class Entrant:
             guess = min(advective, 0.5 * diffusive) / solver.mesh.dim
             if follows_flow(solver):
                 guess = float(jax.jit(solver.stability_limits)(q).min())
-            if self.model is not None:
-                return self.model.hold * guess / STEP_SHARE * FRACTION_OF_LIMIT  # the step of `dgnn infer`
+            if self.model is not None and self.model.settings["network"].get("_target_") != SECOND_GENERAL:
+                # Its interval would grow with a longer step, so it keeps that of a short `dgnn infer`.
+                return hold * guess / STEP_SHARE * FRACTION_OF_LIMIT
 
             def is_stable(dt: float) -> bool:
-                return self._run(q, Schedule(0.0, TRIAL_STEPS * dt, dt)).has_ended
+                return self._run(q, Schedule(0.0, math.ceil(TRIAL_STEPS / hold) * dt, dt)).has_ended
 
-            return largest_stable(is_stable, guess)
+            return largest_stable(is_stable, hold * guess)
 
         start = self.flow.reference
         trial = self.flow.case.settings | {"start": [start.order, start.schedule.start]}
         limit = remembered(self._file("step", trial), search)
-        longest = min(0.95 * limit, self.model.hold * self.model.longest_step if self.model else math.inf)
+        longest = min(0.95 * limit, hold * self.model.longest_step if self.model else math.inf)
         return self.flow.interval / max(
             1, math.floor(self.flow.interval / (STEP_SHARE * limit)), math.ceil(self.flow.interval / longest)
         )

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dgnn.analysis import fields
+from dgnn.analysis.front import cost_at_error, front
 from dgnn.config.artifacts import slug, tell
 from dgnn.report import Page, Panel, Series, curves
 from dgnn.report.figures import COLOURS
 from dgnn.storage import Store
 from dgnn.studies.contest import Entrant, has_spectrum
-from dgnn.studies.front import cost_at_error, front
 from dgnn.studies.pareto import Pareto, statistic
 from dgnn.support import console
 

@@ -1,7 +1,7 @@
 """Whether a general model helps on a case: a short window of the plain, the corrected and a high-order run."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from dgnn.analysis.forces import NEGLIGIBLE, History
+from dgnn.analysis.front import cost_at_error
 from dgnn.analysis.norms import headline, norms
+from dgnn.analysis.timing import interleaved, step_timer
 from dgnn.config.solvers import Solvers
 from dgnn.integrate.callbacks import Callback
 from dgnn.integrate.rollout import rollout
 from dgnn.integrate.solve import solve
-from dgnn.integrate.stepping import AnySolver
+from dgnn.integrate.stepping import AnySolver, advance, correction_interval, uncorrected
 from dgnn.learning.model import Model
 from dgnn.solver import Solver
 from dgnn.support import console
@@ -29,6 +31,7 @@ WORTHWHILE, HARMFUL = 1.5, 0.9
 """As the plain error over the corrected one."""
 FLICKER_STEPS = 64
 """Of the model, from the run's own last state. A run's records may be too far apart to show a flicker."""
+TIMINGS = 3
 State = Float[np.ndarray, "variable element *node"]
 
 
@@ -43,6 +46,20 @@ class Check(NamedTuple):
     worse_walls: tuple[str, ...] = ()
     flickers: tuple[tuple[str, float], ...] = ()
     """Each wall whose force flips from step to step with the model alone, and by what share of it."""
+    speed_up: float | None = None
+    """The wall time in which a higher order reaches the corrected error, over the corrected run's."""
+    rival: int | None = None
+    """The lowest order that is as accurate. With a `speed_up` and no `rival`, none below the reference's is."""
+
+    def _on_speed(self) -> list[str]:
+        if self.speed_up is None:
+            return []
+        if self.rival is None:
+            return [f"No order that can be judged is as accurate, so its speed-up is more than {self.speed_up:.2g}."]
+        finding = (
+            f"An uncorrected run needs P{self.rival} to match it. At equal error, the speed-up is {self.speed_up:.2g}"
+        )
+        return [finding + ("." if self.speed_up > 1 else ", so the model saves no time.")]
 
     def _on_forces(self) -> list[str]:
         sentences = [
@@ -70,7 +87,7 @@ class Check(NamedTuple):
             f"The model {finding}. Against P{high} {window}, the momentum's error is {self.plain:.3g} "
             f"without it and {self.corrected:.3g} with it: an error reduction of {gain:.2g}."
         )
-        return " ".join([momentum, *self._on_forces()])
+        return " ".join([momentum, *self._on_speed(), *self._on_forces()])
 
 
 def _limit(solver: Solver, q: np.ndarray) -> float:
@@ -113,18 +130,56 @@ def _force_errors(found: History, truth: History) -> dict[str, float]:
     }
 
 
+def _error(end: State, truth: State, low: Solver) -> float:
+    error = float(headline(norms(end - truth, low.geometry)[1], low.equation.variables))
+    return error if math.isfinite(error) else math.inf
+
+
+def _timer(solver: AnySolver, q: State, dt: float, steps: int) -> Callable[[], float]:
+    """Measures the seconds of so many solver steps. A corrected step's cost depends on its length, so `dt` is true."""
+    hold = correction_interval(solver)
+    per_call = step_timer(lambda q, *clock: advance(solver, q, None, *clock)[0], q, hold * dt)
+    return lambda: per_call() * steps / hold
+
+
+def _with_speed_up(
+    found: Check, corrected: AnySolver, solvers: Solvers, high: int, ends: tuple[State, State], steps: int
+) -> Check:
+    """Against each higher order on this mesh, up to the first that is as accurate. `ends` are the reference's."""
+    low, fine, duration = uncorrected(corrected), solvers.at(high).geometry, found.end - found.start
+    begin, truth = (fine.filtered(state, low.geometry) for state in ends)
+    timers = [_timer(solver, begin.astype(low.dtype), duration / steps, steps) for solver in (corrected, low)]
+    errors, order = [found.plain], low.basis.degree
+    while errors[-1] > found.corrected and order + 1 < high:
+        rival = solvers.at(order := order + 1)
+        q = fine.filtered(ends[0], rival.geometry).astype(rival.dtype)
+        if not (limit := _limit(rival, q)) > 0:
+            return found
+        count = math.ceil(duration / limit)
+        end = np.asarray(rollout(rival, q, t=found.start, dt=duration / count, steps=count))
+        errors.append(_error(rival.geometry.filtered(end, low.geometry), truth, low))
+        timers.append(_timer(rival, q, duration / count, count))
+    own, *costs = interleaved(timers, TIMINGS)
+    if errors[-1] > found.corrected:
+        return found._replace(speed_up=costs[-1] / own)
+    return found._replace(speed_up=(cost_at_error(costs, errors, found.corrected) or costs[-1]) / own, rival=order)
+
+
 def check(model: Model, solvers: Solvers, high: int, q: State, t: float, step: float | None = None) -> Check:
     """It carries on from the low-order state `q` at time `t`. `step` is the corrected run's own, if it is known."""
-    low, fine, hold = solvers.at(model.order), solvers.at(high), model.hold
+    low, fine = solvers.at(model.order), solvers.at(high)
+    corrected = model.corrected(low)
+    hold = correction_interval(corrected)
     dt, count = min(_limit(low, q), model.longest_step), max(1, WINDOW // hold)
     console.say(f"Checking the model against P{high}, over {LEAD_IN + count * hold} steps")
 
-    corrected, start = model.corrected(low), t + LEAD_IN * dt
+    start = t + LEAD_IN * dt
     first, last, true_forces = _reference(fine, low.geometry.filtered(q, fine.geometry), t, start, hold * dt, count)
     begin, truth = (fine.geometry.filtered(state, low.geometry) for state in (first, last))
     runs = [_window(solver, begin, start, hold * dt, hold, count) for solver in (low, corrected)]
-    errors = [float(headline(norms(end - truth, low.geometry)[1], low.equation.variables)) for end, _ in runs]
-    found = Check(start, start + count * hold * dt, errors[0], errors[1] if math.isfinite(errors[1]) else math.inf)
+    found = Check(start, start + count * hold * dt, _error(runs[0][0], truth, low), _error(runs[1][0], truth, low))
+    if found.corrected < found.plain < math.inf:
+        found = _with_speed_up(found, corrected, solvers, high, (first, last), count * hold)
     if not true_forces.forces:
         return found
 

@@ -25,11 +25,10 @@ from dgnn.solver.step_size import courant_numbers
 from dgnn.solver.time import FITTED
 
 MACH = (0.6, 0.85)
-ROUGHNESS = (0.05, 0.15)
 STEEPNESS = (0.015**2, 0.04**2)
 LOUDNESS = (0.7, 2.0)
-"""Between these values the correction fades out. Roughness is the mean square of the jumps over that of the speed.
-Steepness is that of the pressure's jumps over rho c^2, which shows where a shock is forming.
+"""Between these values the correction fades out. `Range` has more.
+Steepness is the mean square of the pressure's jumps over rho c^2, which shows where a shock is forming.
 Loudness is that of the pressure's jumps over the velocity's. It stops any sound wave that the model lets grow."""
 SMOOTHNESS = 3e-4
 """The correction halves where the jumps' mean square is this share of the other features'."""
@@ -158,7 +157,7 @@ class Element:
                 for name in ("mach", "viscosity", "unresolved", "roughness", "noise", "one")
             ),
             self._places("courant vector", "centre", vector=True) if self.edition > 1 else (),
-            self._places("courant", "centre") if self.edition > 1 else (),
+            *(self._places(name, "centre") for name in ("courant", "coarseness") if self.edition > 1),
         )
 
     @cached_property
@@ -252,7 +251,7 @@ class Element:
         roughness, mach = jumps / square_speed, speed / sound
         inverse_widths = 1 / shapes.widths
         stiffness = dt * (sound + speed) * inverse_widths
-        in_range = shapes.trust * fade(mach, *MACH) * fade(roughness, *ROUGHNESS)
+        in_range = shapes.trust * fade(mach, *MACH) * fade(roughness, *self.range.roughness)
         in_range *= fade(reduce(jnp.maximum, stiffness), *self.range.stiffness) * fade(noise / sound**2, *STEEPNESS)
         strength = in_range * fade(noise / (jumps + floor), *LOUDNESS) * jumps / (jumps + SMOOTHNESS * others + floor)
 
@@ -286,6 +285,7 @@ class Element:
             crossed = COURANT * dt * inverse_widths
             gates.append((shares * nodal[:-1]).sum(axis=1) * crossed)
             gates.append(speed * crossed.sum(axis=0) * (1 / self.dim))
+            gates.append(2 * roughness / (roughness + 0.15))
         column, gate_column = (
             jnp.concatenate([part.reshape(-1, q.shape[-1]) for part in parts]) for parts in (features, gates)
         )

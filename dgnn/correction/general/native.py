@@ -326,9 +326,9 @@ class NativeGeneral:
         ) -> tuple[Matrices | None, jax.Array | None, None]:
             if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
                 return None, None, None
-            weights, q, _ = saved
+            weights, q, fixed = saved
             outputs = {"state": like(q)} | {name: like(getattr(weights, name)) for name in self.wiring.spaces}
-            found = call(FORCING_ADJOINT, outputs, *saved, **{f"{result}_bar": cotangent})
+            found = call(FORCING_ADJOINT, outputs, weights, q, fixed, **{f"{result}_bar": cotangent})
             return Matrices(**{name: found[name] for name in self.wiring.spaces}), found["state"], None
 
         differentiable = jax.custom_vjp(run)

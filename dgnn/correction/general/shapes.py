@@ -22,6 +22,7 @@ ASPECT = (8.0, 16.0)
 SKEW = (0.8, 0.95)
 SIZE_RATIO = (4.0, 8.0)
 STIFFNESS = (3.6, 5.2)
+ROUGHNESS = (0.05, 0.15)
 
 
 class Range(NamedTuple):
@@ -33,11 +34,16 @@ class Range(NamedTuple):
     size_ratio: tuple[float, float] = SIZE_RATIO
     stiffness: tuple[float, float] = STIFFNESS
     """The number of elements that a wave crosses while one forcing is held."""
+    roughness: tuple[float, float] = ROUGHNESS
+    """The mean square of the velocity's jumps over that of the speed. It is large at sharp corners."""
     sliding_walls: bool = False
     """Whether it acts on a wall that moves, so long as its velocity does not change in time."""
 
 
-RANGES = {1: Range(), 2: Range(aspect=(12.0, 24.0), skew=(0.87, 0.96), stiffness=(5.6, 7.0), sliding_walls=True)}
+RANGES = {
+    1: Range(),
+    2: Range(aspect=(12.0, 24.0), skew=(0.87, 0.96), stiffness=(5.6, 7.0), roughness=(0.5, 1.2), sliding_walls=True),
+}
 """By the edition of the network."""
 
 

@@ -53,7 +53,9 @@ def kept_reference(
             made = None
         arrays = {"dt": made.dt, "states": made.states, "forces": made.forces} if made else {"dt": 0.0}
         with atomic_path(path) as scratch, open(scratch, "wb") as file:
-            np.savez(file, **{name: values for name, values in arrays.items() if values is not None})
+            np.savez(
+                file, allow_pickle=False, **{name: values for name, values in arrays.items() if values is not None}
+            )
     with np.load(path) as saved:
         return (
             Reference(seed, float(saved["dt"]), saved["states"], wildness, saved.get("forces")) if saved["dt"] else None
@@ -94,8 +96,8 @@ def _flows_of(kept: Reference, interval: int, noise: float) -> list[Flow]:
 def _force_scales(solver: Solver, kept: Reference) -> ForceScales:
     """Small elements count for more than their volume, as they set the interval and so change most within it."""
     assert kept.forces is not None
-    weights = solver.weights / np.sqrt(solver.mesh.volumes).reshape(-1, *[1] * solver.dim)
-    volumes = (weights / weights.sum()).astype(np.float32)
+    weights = solver.weights / np.sqrt(solver.weights.sum(axis=tuple(range(1, solver.dim + 1)), keepdims=True))
+    volumes = np.array(weights / weights.sum(), np.float32)
     for name in solver.boundaries.slots.keys() & {"far", "inflow", "outflow"}:
         volumes[solver.boundaries.slots[name] // (2 * solver.dim)] *= OPEN_WEIGHT
     count = VARIED_SCALE_SNAPSHOTS
@@ -104,7 +106,7 @@ def _force_scales(solver: Solver, kept: Reference) -> ForceScales:
     error = np.sqrt(((ends - kept.states[firsts + count])[:, 1:-1] ** 2 * volumes).sum() / len(ends))
     force_error = np.sqrt(force_square(forces_of(solver, ends) - kept.forces[firsts + count]).mean())
     scales = scales_of(solver)._replace(volumes=volumes, error=error)
-    return ForceScales(scales, wall_faces(solver), kept.forces, kept.stride * kept.dt, force_error)
+    return ForceScales(scales, wall_faces(solver), kept.forces, kept.stride * kept.dt, float(force_error))
 
 
 def _varied_flows_of(kept: Reference, noise: float, box_weight: int) -> list[Flow]:

@@ -57,9 +57,9 @@ class GeneralLoss:
 
     def _large_scale_square(self, q: State, target: State, solver: Solver, scales: Scales) -> jax.Array:
         to_modes, error = solver.basis.to_modes, (q - target)[1:-1]
-        places = (np.linspace(0, 1, count) for count in (len(to_modes), len(self.large_scales)))
-        along_line = np.linalg.solve(to_modes, np.diag(np.interp(*places, self.large_scales)) @ to_modes)
-        low_pass = reduce(np.kron, [along_line] * len(error)).astype(q.dtype)
+        ours, given = (np.linspace(0, 1, count) for count in (len(to_modes), len(self.large_scales)))
+        along_line = np.linalg.solve(to_modes, np.diag(np.interp(ours, given, self.large_scales)) @ to_modes)
+        low_pass = reduce(lambda a, b: np.kron(a, b), [along_line] * len(error)).astype(q.dtype)
         filtered = (error.reshape(-1, len(low_pass)) @ low_pass.T).reshape(error.shape)
         return (filtered**2 * scales.volumes).sum()
 
@@ -113,7 +113,7 @@ class GeneralForceLoss:
 
     def _of_forces(self, qs: States, solver: Solver, context: ForceScales, ending: Ending | None) -> jax.Array:
         # Through the state, a force is so stiff that its gradient would drown all others. So only the share learns.
-        snapshot, forces = -1, element_forces(solver, context.faces, jax.lax.stop_gradient(qs[-1]))
+        snapshot, forces = jnp.asarray(-1), element_forces(solver, context.faces, jax.lax.stop_gradient(qs[-1]))
         if ending is not None:  # else the run is uncorrected, and whole
             corrected, snapshot = ending.corrected, jnp.round(ending.t / context.spacing).astype(int)
             assert isinstance(corrected.correction, GeneralCorrection)

@@ -130,7 +130,7 @@ def labelled_mesh(
     groups: tuple[str, ...],
 ) -> UnstructuredMesh:
     """`plain` are the nodes before they were bent, which show the side that each face lies on."""
-    mesh = UnstructuredMesh(np.stack([nodes.real, nodes.imag]), connect(quads, 2), np.arange(ELEMENTS))
+    mesh = UnstructuredMesh(np.stack([nodes.real, nodes.imag]), connect(quads, 2), np.arange(len(quads)))
     slots = np.flatnonzero(mesh.faces.beyond == OPEN)
     middles = plain.ravel()[mesh.faces.nodes_of(slots, SHAPE.size)].mean(axis=1)
     kinds = np.full(len(slots), "wall", object)

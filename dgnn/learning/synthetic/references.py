@@ -13,6 +13,7 @@ from dgnn.integrate.rollout import rollout
 from dgnn.learning.synthetic import flows, solid
 from dgnn.learning.synthetic.flows import WARM_UPS, RandomFlow, WarmUp
 from dgnn.learning.synthetic.varied_flows import varied_flow
+from dgnn.learning.synthetic.varied_solids import varied_solid
 from dgnn.learning.synthetic.wall_faces import WallFaces, element_forces, wall_faces
 from dgnn.physics import Euler
 from dgnn.solver import Scheme, Solver
@@ -27,14 +28,15 @@ MARGINS = (1.2, 1.45, 1.75, 2.1, 2.5)
 TRIAL_STEPS, TRIAL_TOLERANCE = 240, 0.02
 """A step is sound if so many estimated steps' worth of it change the momentum by no more than this."""
 RANDOM_FLOWS = {2: flows.random_flow, 3: solid.random_flow}
+VARIED_FLOWS = {2: varied_flow, 3: varied_solid}
 States = Float[np.ndarray, "snapshot variable element *node"]
 
 
 def drawn(seed: int, wildness: float = 1.0, dim: int = 2, varied: bool = False, order: int = LOW) -> RandomFlow:
     """The flow of this `seed`, on the nodes of the reference for this `order`. See `reference`."""
     basis = Basis(order + HIGH - LOW)
-    if varied and dim == 2:
-        return varied_flow(seed, basis, wildness, fineness=(order + 1) / (LOW + 1))
+    if varied:
+        return VARIED_FLOWS[dim](seed, basis, wildness, fineness=(order + 1) / (LOW + 1))
     return RANDOM_FLOWS[dim](seed, basis, wildness)
 
 

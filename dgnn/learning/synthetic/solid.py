@@ -62,19 +62,26 @@ def random_solid(random: np.random.Generator) -> Solid:
     return Solid(_mesh(x, ("wall", "wall") if family == "walls" else ()), family)
 
 
-def _potential(x: Vectors, peak: float, random: np.random.Generator) -> Vectors:
+def _potential(x: Vectors, peak: float, sides: np.ndarray, random: np.random.Generator) -> Vectors:
     """Random waves whose curl has the spectrum k^4 exp(-2 (k / peak)^2). `x` are the places in the unbent box."""
     numbers = np.stack(np.meshgrid(np.arange(6), *[np.arange(-5, 6)] * 2), axis=-1).reshape(-1, 3)
-    waves = 2 * np.pi * numbers / COUNTS
+    waves = 2 * np.pi * numbers / sides
     sizes = np.exp(-(waves**2).sum(axis=1) / peak**2)
     waves, sizes = waves[sizes > 1e-3], sizes[sizes > 1e-3]
     amplitudes = random.standard_normal((3, len(waves), 2)) @ [1, 1j] * sizes
     return np.tensordot(amplitudes, np.exp(1j * np.tensordot(waves, x, 1)), 1).real
 
 
-def _eddies(geometry: Geometry, envelope: np.ndarray | float, random: np.random.Generator) -> Vectors:
-    """Of unit rms, with no divergence. They vanish where the envelope does."""
-    potential = _potential(BOX.points(geometry.basis.nodes), log_uniform(random, 1.1, 2.2), random) * envelope**2
+def eddies(
+    geometry: Geometry,
+    envelope: np.ndarray | float,
+    random: np.random.Generator,
+    x: Vectors | None = None,
+    sides: np.ndarray = COUNTS,
+) -> Vectors:
+    """Of unit rms, with no divergence. They vanish where the envelope does, and repeat over `sides` in `x`."""
+    x = BOX.points(geometry.basis.nodes) if x is None else x
+    potential = _potential(x, log_uniform(random, 1.1, 2.2), sides, random) * envelope**2
     slopes = np.stack([geometry.gradient(part) for part in potential])
     velocity = np.stack([slopes[j, i] - slopes[i, j] for i, j in ((1, 2), (2, 0), (0, 1))])
     return velocity / np.sqrt((velocity**2).sum(axis=0).mean())
@@ -96,7 +103,7 @@ def _stream(random: np.random.Generator, basis: Basis, wildness: float) -> Rando
 
     y = geometry.x[1].clip(0, height)
     envelope = np.tanh(y * span / 20) * np.tanh(3 * (height - y))
-    velocity = random.uniform(1.8, 3) * _eddies(geometry, envelope, random)
+    velocity = random.uniform(1.8, 3) * eddies(geometry, envelope, random)
     outer_speed = random.uniform(14, 19)
     velocity[0] += outer_speed * np.tanh(y * span / outer_speed) * (0.8 + 0.2 * np.sin(np.pi / 2 * y / height))
     mach = log_uniform(random, 0.2 / wildness, 0.6) / np.linalg.norm(velocity, axis=0).max()
@@ -111,7 +118,7 @@ def random_flow(seed: int, basis: Basis, wildness: float = 1.0) -> RandomFlow:
     solid = random_solid(random)
     geometry, x, has_walls = Geometry(solid.mesh, basis), BOX.points(basis.nodes), solid.family == "walls"
     off_the_walls = np.tanh(np.sin(np.pi * x[1] / COUNTS[1]) * random.uniform(1.2, 2.5)) if has_walls else 1.0
-    velocity = _eddies(geometry, off_the_walls, random)
+    velocity = eddies(geometry, off_the_walls, random)
 
     if has_walls:
         velocity[0] += random.uniform(0, 6) * off_the_walls

@@ -16,13 +16,14 @@ COURANT = (0.18, 0.5)
 """The range of the most elements that a flow crosses in one correction interval."""
 
 
-def _conditions(mach: float, stream: tuple[float, float], lid: float) -> dict[str, Condition]:
+def conditions(mach: float, stream: tuple[float, ...], lid: float) -> dict[str, Condition]:
+    """One of each kind, so that all flows share a kernel. The wall that moves slides along x, at the speed `lid`."""
     pressure = 1 / (1.4 * mach**2)
     return {
         "wall": Wall(),
         "slip": Slip(),
         "far": FarField(1.0, stream, pressure),
-        "moving": Wall(velocity=(lid, 0.0)),
+        "moving": Wall(velocity=(lid, *[0.0] * (len(stream) - 1))),
         "inflow": Inflow(1.0, stream, pressure),
         "outflow": Outflow(pressure),
     }
@@ -68,7 +69,7 @@ def varied_flow(seed: int, basis: Basis, wildness: float = 1.0, fineness: float 
         thinness = (width**2 / np.median(domain.mesh.volumes[at_walls])).clip(1, 4)
         low, high = 14, 90 * thinness
     reynolds = fineness**2 * log_uniform(random, low / wildness, high * wildness)
-    problem = problems.flow(mach=mach, viscosity=float(width / reynolds), boundaries=_conditions(mach, stream, lid))
+    problem = problems.flow(mach=mach, viscosity=float(width / reynolds), boundaries=conditions(mach, stream, lid))
 
     if has_inlet:
         warm_up = WarmUp(random.uniform(3, 12) if size > 0.01 else random.uniform(15, 45), 6000, 500)

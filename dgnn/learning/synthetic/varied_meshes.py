@@ -49,7 +49,8 @@ def _growing(count: int, first: float, growth: float) -> Ticks:
 
 
 def _stream_ends(random: np.random.Generator) -> Ends:
-    return [("far", "far"), (("inflow", "outflow"), "slip"), (("far", "outflow"), "far")][random.integers(3)]
+    choices: list[Ends] = [("far", "far"), (("inflow", "outflow"), "slip"), (("far", "outflow"), "far")]
+    return choices[random.integers(3)]
 
 
 def _first_kind(random: np.random.Generator) -> Domain:
@@ -168,6 +169,16 @@ def _obstacles(random: np.random.Generator) -> Domain:
     bent = bend((columns, rows), (None, None), random)(plain)
     stretch = 1j * np.exp(random.uniform(-0.4, 0.4))
     return _domain(bent.real + stretch * bent.imag, quads, plain, (None, None), "obstacles", stretch)
+
+
+def small_ring(random: np.random.Generator) -> Domain:
+    """One body on 20 periodic elements, or on 40 in a stream: the sections of the meshes of bodies in 3D."""
+    is_periodic = random.random() < 0.6
+    points, quads = grid(4 if is_periodic else 9, 4)
+    kept = _beside_holes(points, quads, [2 + 2j], 2 + 2j)
+    ring_nodes, ring = _ring(points, 2 + 2j, 2, 1, len(points), random)
+    nodes, ends = np.concatenate([bilinear(points[kept]), ring_nodes]), _stream_ends(random)
+    return _domain(nodes, np.concatenate([kept, ring]), nodes, (None, None) if is_periodic else ends, "body")
 
 
 def _slit(random: np.random.Generator) -> Domain:

@@ -55,7 +55,7 @@ def wall_faces(solver: Solver) -> WallFaces:
     for name, own in boundaries.slots.items():
         if isinstance(wall := solver.problem.conditions[boundaries.keys[name]], Wall):
             places, count = slice(count, count + len(own)), count + len(own)
-            slots[places], velocity[:, places] = own, np.reshape(wall.velocity or [0.0] * dim, (dim, 1))
+            slots[places], velocity[:, places] = own, np.array(wall.velocity or [0.0] * dim)[:, None]
     elements, faces = np.divmod(slots, 2 * dim)
     nodes = turned_nodes(basis.size, dim)[_rotations(dim)[faces]]
 
