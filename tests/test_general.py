@@ -14,6 +14,7 @@ from test_boundaries import gas
 
 from dgnn import Basis, CorrectedSolver, FarField, Formula, Periodic, Scheme, Solver, Wall, load_model, problems
 from dgnn.correction import General, GeneralCorrection, GeneralV2
+from dgnn.correction.general.local import as_run
 from dgnn.correction.general.site import site_on
 from dgnn.learning.checkpoints import Checkpoints
 from dgnn.learning.synthetic import course, general_data, pretraining
@@ -201,7 +202,7 @@ def graded(**options):
 
 def with_local_intervals(solver, precision="float64"):
     correction, params, weights = random_weights(solver, precision, 2, SECOND)
-    return CorrectedSolver(solver, correction.suited_to(solver, 16), jax.jit(weights)(params))
+    return CorrectedSolver(solver, as_run(correction, solver.mesh, 16), jax.jit(weights)(params))
 
 
 @pytest.mark.slow

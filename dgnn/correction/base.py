@@ -129,10 +129,6 @@ class Correction:
         """For a corrected step of `dt` from `q`. With a `context` other than None, it reads no more of the mesh."""
         return Outputs(self.forcing(weights, solver, q, t)), memory
 
-    def suited_to(self, solver: Solver, hold: int | None = None) -> "Correction":
-        """The correction that a trained model runs with on `solver`. `hold` is an interval that the user has fixed."""
-        return self
-
     def own_step(self, weights: PyTree, solver: Solver, q: State, t: Scalar, dt: Scalar) -> State | None:
         """The state after a corrected step, if that takes more than one call of `outputs`. Else None."""
         return None

@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 from dgnn.correction import CorrectedSolver, Correction, Guard, as_correction, build_correction
 from dgnn.correction.base import Scalings
 from dgnn.correction.build import spec_of
+from dgnn.correction.general.local import as_run
 from dgnn.learning.limits import CheckedSolver, outside_range, require_discretisation
 from dgnn.learning.limits import discretisation as discretisation
 from dgnn.learning.limits import regime as regime
@@ -224,7 +225,7 @@ class Model:
                 "The model's weights do not fit its network. If its code has changed, restore it, or train again."
             ) from None
         if isinstance(correction, Correction):
-            correction = correction.suited_to(solver, self.hold if self.fixed_hold else None)
+            correction = as_run(correction, solver.mesh, self.hold if self.fixed_hold else None)
         parts = solver, correction, weights, guard, None, self.fixed_step, self.longest_step
         return CheckedSolver(*parts, ranges=self.settings["ranges"]) if check else CorrectedSolver(*parts)
 

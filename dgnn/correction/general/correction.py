@@ -92,13 +92,6 @@ class GeneralCorrection(Correction):
         """Each element's correction interval, in a corrected step of `dt` from `q`."""
         return dt
 
-    def suited_to(self, solver: Solver, hold: int | None = None) -> "GeneralCorrection":
-        if self.module.edition == 1:
-            return self
-        from dgnn.correction.general.local import LocalIntervals, suited_hold  # which builds on this class
-
-        return LocalIntervals(self.module, self.floor, self.precision, hold or suited_hold(solver.mesh))
-
     def site(self, solver: Solver, near_walls: bool = False) -> Site:
         """The mesh as this correction reads it on XLA, or only the part of it in `solver.walls`."""
         return current_site(solver, near_walls, self._range)

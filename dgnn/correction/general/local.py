@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from dgnn.correction.base import Memory, Outputs
+from dgnn.correction.base import Correction, Memory, Outputs
 from dgnn.correction.general.correction import GeneralCorrection, by_node, gas_of
 from dgnn.correction.general.network import Matrices
 from dgnn.correction.general.site import Site
@@ -128,3 +128,10 @@ class LocalIntervals(GeneralCorrection):
             return (solver.advance(running[0], t, dt / self.hold, steps, part * steps, forcing=forcing), held), None
 
         return jax.lax.scan(one_part, (q, self._nothing_held(q)), jnp.arange(self.parts))[0][0]
+
+
+def as_run(correction: Correction, mesh: AnyMesh, hold: int | None = None) -> Correction:
+    """The correction that a trained model runs with on `mesh`. `hold` is an interval that the user has fixed."""
+    if not isinstance(correction, GeneralCorrection) or correction.module.edition == 1:
+        return correction
+    return LocalIntervals(correction.module, correction.floor, correction.precision, hold or suited_hold(mesh))
