@@ -8,7 +8,7 @@ from dgnn.cli.launch import quote_paths
 from dgnn.config.schema import CONFIGS, Config
 from dgnn.config.settings import resolve
 
-FILE_OPTIONS = ("+cone=", "+dns=")
+FILE_OPTIONS = ("+cone=", "+airfoil=", "+dns=")
 """These name a study's own files, and are no config keys."""
 
 

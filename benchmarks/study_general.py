@@ -1,8 +1,9 @@
 """How the general model does on flows that it never saw.
 
-    study_general.py box|walls|random|tuning [overrides]
+    study_general.py box|long|walls|random|tuning [overrides]
 
-`walls` takes +cone=FILE, the path of HOHQMesh's abaqus_ice_cream_cone.inp, and without it leaves that case out.
+`walls` takes +cone=FILE, the path of HOHQMesh's abaqus_ice_cream_cone.inp, and +airfoil=FILE, a mesh round a NACA 0012
+whose wall is named airfoil. It leaves out a case whose file is not given.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ from dgnn.support import console
 from dgnn.workflows.inference import Inference
 from dgnn.workflows.training import Plan, Training
 
-CONE = file_option("cone")
+CONE, AIRFOIL = file_option("cone"), file_option("airfoil")
 TURBULENCE = ["equation=dhit2d", "t_end=2"]
 VARIED = [*TURBULENCE, "equation._target_=__main__.turbulence"]
 SIDE = 2 * math.pi * 0.01
@@ -48,6 +49,8 @@ BOXES = {
     ],
 }
 TEST_SEEDS = (100, 101, 102)
+LONG_TIMES, RESOLVED_WAVES = (5, 20, 80), 25
+"""The last is 20 times as long as a whole training flow. The mesh holds 24 waves to a side."""
 FIRST_RANDOM_SEED, RANDOM_CASES = 10_000, 200
 
 
@@ -61,7 +64,7 @@ def turbulence(*, seed, mach, viscosity, peak_wavenumber, wind=0.0, length=1.0, 
 
 
 def config(*overrides: str, command: str = "infer"):
-    return composed(command, "model=flow2d-p3", "threads=1", *given(), *overrides)
+    return composed(command, "model=flow2d-p3-v2", "threads=1", *given(), *overrides)
 
 
 def stores(inference: Inference) -> list[Path]:
@@ -83,6 +86,21 @@ def box() -> None:
     console.table("Error reductions on the periodic box at t=2", ["case", "least", "median", "most"], rows)
 
 
+def long() -> None:
+    """The spectrum's distance from the reference's, as the root mean square of their ratio's logarithm."""
+    rows = []
+    for seed in TEST_SEEDS:
+        inference = Inference(config(*TURBULENCE, f"seed={seed}", f"t_end={LONG_TIMES[-1]}", "save_every=5"))
+        solver, spectra = inference.case.solvers.at(inference.low), []
+        for path in stores(inference):
+            with Store(path) as store:
+                states = [store[int(np.abs(store.times - t).argmin())] for t in LONG_TIMES]
+            spectra.append(np.array([analysis.spectrum(q, solver)[1][1:RESOLVED_WAVES] for q in states]))
+        distances = [np.sqrt((np.log(own / spectra[-1]) ** 2).mean(axis=1)) for own in spectra[:2]]
+        rows += [[seed, t, *pair] for t, *pair in zip(LONG_TIMES, *distances)]
+    console.table("The energy spectrum in long runs", ["seed", "t", "uncorrected", "corrected"], rows)
+
+
 def force_errors(paths: list[Path]) -> list[float]:
     """Of the plain and the corrected run: the root mean square over time of all walls' errors."""
     histories = []
@@ -98,7 +116,7 @@ def draw(inference: Inference, paths: list[Path], path: Path) -> None:
     geometry, vorticity, errors = inference.case.solvers.at(inference.low).geometry, {}, {}
     with Store(paths[-1]) as reference:
         truth = reference[-1]
-    for name, own in zip(("Uncorrected P3", "P3 with flow2d-p3", f"P{inference.high}, filtered"), paths):
+    for name, own in zip(("Uncorrected P3", "Corrected P3", f"P{inference.high}, filtered"), paths):
         with Store(own) as store:
             q, title = store[-1], f"{name}: {store.attributes['wall_seconds']:.2f} s"
         vorticity[title] = fields.picture(fields.vorticity(q, geometry)[0], geometry)
@@ -110,29 +128,34 @@ def draw(inference: Inference, paths: list[Path], path: Path) -> None:
 
 
 def walls() -> None:
-    cases = {"annulus": [], "cylinder": []}
+    cases = {"annulus": [], "cylinder": [], "step": [], "bend": []}
     if CONE:
         cases["cone"] = [quote_paths(f"mesh.file={CONE}", False), "+boundaries.OuterCircle.type=farfield"]
+    if AIRFOIL:
+        cases["airfoil"] = [quote_paths(f"mesh.file={AIRFOIL}", False)]
     rows = []
     for name, overrides in cases.items():
         inference = Inference(config(f"experiment=unseen_{name}", *overrides))
         plain, corrected = errors(inference)
-        rows.append([name, plain, corrected, plain / corrected, *force_errors(stores(inference))])
+        forces = force_errors(stores(inference))
+        rows.append([name, plain, corrected, plain / corrected, *forces, forces[1] / forces[0]])
         draw(inference, stores(inference), inference.case.artifacts.output / f"unseen-{name}.png")
-    columns = ["case", "uncorrected error", "corrected", "reduction", "uncorrected force error", "corrected"]
+    columns = ["case", "uncorrected error", "corrected", "reduction", "uncorrected force error", "corrected", "ratio"]
     console.table("Unseen geometries", columns, rows)
 
 
 def error_reduction(model: Model, flow: Reference) -> float:
     """At the flow's end. It is zero if only the corrected run diverges, and NaN if the uncorrected one does."""
-    solver, per_interval = solver_for(flow.flow, LOW), model.hold // STRIDE
+    solver = solver_for(flow.flow, LOW)
+    corrected = model.corrected(solver, check=False)
+    per_interval = corrected.hold // STRIDE
     last = (len(flow.states) - 1) // per_interval * per_interval
 
     def error(stepper) -> float:
         end = rollout(stepper, flow.states[0], dt=flow.dt, steps=STRIDE * last)
         return float(analysis.l2_norm((end - flow.states[last])[1:-1], solver))
 
-    return error(solver) / np.nan_to_num(error(model.corrected(solver, check=False)), nan=np.inf)
+    return error(solver) / np.nan_to_num(error(corrected), nan=np.inf)
 
 
 def random() -> None:
@@ -178,4 +201,4 @@ def tuning() -> None:
 
 
 if __name__ == "__main__":
-    {"box": box, "walls": walls, "random": random, "tuning": tuning}[sys.argv[1]]()
+    {"box": box, "long": long, "walls": walls, "random": random, "tuning": tuning}[sys.argv[1]]()

@@ -3,7 +3,8 @@ data:
   _target_: dgnn.learning.synthetic.general_data.varied_flows
   dim: 2
   order: ${poly_order.low}
-  flows: 1000
+  first: 0
+  flows: 600
   validation: 60
   noise: 0.15
   box_weight: 2

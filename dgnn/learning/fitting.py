@@ -1,5 +1,6 @@
 """`fit`, the one trainer."""
 
+import inspect
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
@@ -51,7 +52,10 @@ def _start_of(
     require_same_network(as_correction(correction), solver, model.params, model.scalings)
     for key in ("inputs", "output", "coupling"):
         theirs, ours = (getattr(each, key, None) for each in (model.correction, correction))
-        require(theirs == ours, f"The starting model has {key}={theirs}, and this correction {ours}. Make them equal.")
+        require(
+            theirs == ours or inspect.ismethod(ours),  # a general correction's `inputs` is no setting
+            f"The starting model has {key}={theirs}, and this correction {ours}. Make them equal.",
+        )
     model.corrected(solver, check=False)  # refuses another order, equation or scheme
     return model.params, model.scalings
 

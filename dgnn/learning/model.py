@@ -265,7 +265,8 @@ def _warn_of_changed_code(path: Path, settings: Mapping[str, Any]) -> None:
 
 def _joining(correction: Correction) -> dict[str, str | int]:
     """How it joins the solver. Weights that are used in another way may well fit, and give nonsense."""
-    names = {key: getattr(correction, key) for key in ("inputs", "output") if hasattr(correction, key)}
+    # A general correction's `inputs` is a method, and no setting.
+    names = {key: name for key in ("inputs", "output") if isinstance(name := getattr(correction, key, None), str)}
     return names | ({"coupling": correction.coupling} if names else {}) | {"hold": int(correction.hold)}
 
 

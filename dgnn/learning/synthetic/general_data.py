@@ -26,6 +26,7 @@ from dgnn.support import console
 from dgnn.support.errors import DgnnError, require, require_count
 from dgnn.support.files import atomic_path
 
+FIRST_TEST_SEED = 10_000
 SNAPSHOTS = {2: 80, 3: 73}
 VARIED_SNAPSHOTS = {2: 49, 3: 41}
 SCALE_SNAPSHOTS, VARIED_SCALE_SNAPSHOTS = 15, 8
@@ -123,18 +124,31 @@ def _varied_flows_of(kept: Reference, noise: float, box_weight: int) -> list[Flo
     return [flow] * copies if np.isfinite(context.scales.error) else []
 
 
-def _split(make: Callable[[int], list[Flow]], dim: int, flows: int, validation: int) -> tuple[list[Flow], list[Flow]]:
-    """The training and the validation flows, of those that `make` gives for each seed."""
+def _split(
+    make: Callable[[int], list[Flow]], dim: int, flows: int, validation: int, first: int = 0
+) -> tuple[list[Flow], list[Flow]]:
+    """The training and the validation flows, of those that `make` gives for each seed.
+
+    The earliest sound flows validate, wherever the `flows` seeds from `first` lie.
+    """
     require(dim in SNAPSHOTS, f"training.data.dim={dim} is out of range. Give 2 or 3.")
     require_count("training.data.validation", validation, 0)
     require_count("training.data.flows", flows, validation + 1)
-    found = []
+    require_count("training.data.first", first, 0)
+    require(
+        first + flows <= FIRST_TEST_SEED,
+        f"Seeds from {FIRST_TEST_SEED:,} are kept for tests. Lower training.data.first or training.data.flows.",
+    )
+    training: list[Flow] = []
+    held_out: list[Flow] = []
     with console.progress("References", flows) as update:
-        for seed in range(flows):
-            update(seed, "")
-            if own := make(seed):
-                found.append(own)
-    return [flow for own in found[validation:] for flow in own], [own[0] for own in found[:validation]]
+        for seed in range(first + flows):
+            update(max(0, seed - first), "")
+            if len(held_out) < validation:
+                held_out += make(seed)[:1]
+            elif seed >= first:
+                training += make(seed)
+    return training, held_out
 
 
 def varied_flows(
@@ -146,12 +160,14 @@ def varied_flows(
     noise: float = 0.15,
     order: int = LOW,
     box_weight: int = 2,
+    first: int = 0,
 ) -> tuple[list[Flow], list[Flow]]:
     """As `random_flows`, for the second general models and `GeneralForceLoss`.
 
     Args:
         order: that which is to be corrected.
         box_weight: how many times a plain box counts, as the commonest mesh of all.
+        first: the first seed to try, so that a later round of training sees new flows. The same ones validate.
 
     Example:
         ```python
@@ -166,7 +182,7 @@ def varied_flows(
         kept = kept_reference(folder, seed, wildness_of(seed), dim, varied=True, order=order)
         return _varied_flows_of(kept, noise, box_weight) if kept else []
 
-    return _split(make, dim, flows, validation)
+    return _split(make, dim, flows, validation, first)
 
 
 def random_flows(
