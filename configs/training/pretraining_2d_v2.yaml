@@ -17,10 +17,10 @@ loss:
 optimizer:
   _target_: dgnn.learning.soap.soap
   b2: 0.995
-  weight_decay: 0.02
+  weight_decay: 0.005
 learning_rate: 0.003
 decay: linear
-epochs: 200
+epochs: 35
 updates_per_epoch: 4000
 batch_size: 4
 pool: 64

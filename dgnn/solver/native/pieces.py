@@ -11,11 +11,15 @@ PIECE = 600
 def as_needed(statements: Sequence[str], definitions: dict[str, str]) -> list[str]:
     """Each definition just before its first use, so that few values are alive at once. It empties `definitions`."""
     lines = []
-    for statement in statements:
-        for name in NAME.findall(statement):
-            if name in definitions:
-                lines += as_needed([definitions.pop(name)], definitions)
-        lines.append(statement)
+    # A stack, as a long sum is a chain of more definitions than Python has levels of recursion.
+    waiting = [(statement, iter(NAME.findall(statement))) for statement in reversed(statements)]
+    while waiting:
+        statement, names = waiting[-1]
+        if needed := next((definitions.pop(name) for name in names if name in definitions), None):
+            waiting.append((needed, iter(NAME.findall(needed))))
+        else:
+            lines.append(statement)
+            waiting.pop()
     return lines
 
 
