@@ -12,7 +12,7 @@ SEEDS ?= 0,1,2,3,4
 PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a paper-verify
 
 .PHONY: run install develop test test-all lint docs bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
-.PHONY: model-2d general-box general-walls general-random general-tuning general-pareto
+.PHONY: model-2d general-box general-long general-walls general-random general-tuning general-pareto
 .PHONY: model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend unseen-mesh
 .NOTPARALLEL:
 
@@ -112,25 +112,30 @@ paper-verify: $(INSTALLED)
 model: $(INSTALLED)
 	$(DGNN) train experiment=dhit2d_general $(COMMON)
 
-# The general models, and the studies of them. CONE is the path of HOHQMesh's abaqus_ice_cream_cone.inp.
+# The general models, and the studies of them. CONE is the path of HOHQMesh's abaqus_ice_cream_cone.inp, and
+# AIRFOIL that of a mesh round a NACA 0012. ARGS=model=NAME studies another model.
 model-2d model-3d: model-%: $(INSTALLED)
-	$(DGNN) train experiment=flow$*_p3 $(COMMON)
+	$(BIN)/python scripts/train_in_rounds.py $* $(COMMON)
 
-general-box general-walls general-random general-tuning: $(INSTALLED)
-	$(BIN)/python benchmarks/study_general.py $(subst general-,,$@) $(if $(CONE),"+cone=$(CONE)") $(COMMON)
+general-box general-long general-walls general-random general-tuning: general-%: $(INSTALLED)
+	$(BIN)/python benchmarks/study_general.py $* $(if $(CONE),"+cone=$(CONE)") $(if $(AIRFOIL),"+airfoil=$(AIRFOIL)") $(COMMON)
 
-GENERAL_PARETO = $(DGNN) pareto model=flow2d-p3 threads=1 precision=float32 "pareto.backends=[native]" \
+GENERAL_PARETO = $(DGNN) pareto model=flow2d-p3-v2 threads=1 precision=float32 "pareto.backends=[native]" \
 	"pareto.fluxes=[]" pareto.fast_scheme=false "pareto.orders=[2,3,4,5,6]" $(COMMON)
+# No run has to land on a time before the last, which would cut its steps short.
+AFTER = "pareto.times=[$(1)]" pareto.interval=$(1)
+ON_GEOMETRY = $(GENERAL_PARETO) experiment=unseen_$(1) $(call AFTER,$(2)) "pareto.refine=[0,1]" report.name=$@-$(1)
 
 general-pareto: $(INSTALLED)
-	$(GENERAL_PARETO) equation=dhit2d pareto.flows=3 "pareto.times=[2]" "pareto.elements=[16,24]" report.name=$@-box
-	$(GENERAL_PARETO) experiment=unseen_annulus "pareto.times=[3]" "pareto.refine=[0,1]" report.name=$@-annulus
-	$(GENERAL_PARETO) experiment=unseen_cylinder "pareto.times=[5]" "pareto.refine=[0,1]" report.name=$@-cylinder
-	$(if $(CONE),$(GENERAL_PARETO) experiment=unseen_cone "mesh.file=$(CONE)" +boundaries.OuterCircle.type=farfield \
-		"pareto.times=[8]" "pareto.refine=[0,1]" report.name=$@-cone)
+	$(GENERAL_PARETO) equation=dhit2d pareto.flows=3 $(call AFTER,2) "pareto.elements=[16,24]" report.name=$@-box
+	$(call ON_GEOMETRY,annulus,3)
+	$(call ON_GEOMETRY,cylinder,5)
+	$(call ON_GEOMETRY,step,8)
+	$(call ON_GEOMETRY,bend,6)
+	$(if $(CONE),$(call ON_GEOMETRY,cone,8) "mesh.file=$(CONE)" +boundaries.OuterCircle.type=farfield)
 
 3d-flows 3d-long: 3d-%: $(INSTALLED)
-	$(BIN)/python benchmarks/study_random_3d.py $*
+	$(BIN)/python benchmarks/study_random_3d.py $* $(ARGS)
 
 3d-vortex 3d-channel: 3d-%: $(INSTALLED)
 	$(BIN)/python benchmarks/study_turbulence.py $* $(if $(DNS),"+dns=$(DNS)") $(COMMON)

@@ -17,9 +17,14 @@ def file_option(name: str) -> str | None:
     return next((text.partition("=")[2] for text in sys.argv[2:] if text.startswith(f"+{name}=")), None)
 
 
-def given() -> list[str]:
-    """The overrides of the command line."""
-    return [quote_paths(text, False) for text in sys.argv[2:] if not text.startswith(FILE_OPTIONS)]
+def model_name(default: str) -> str:
+    """The model that the command line gives as model=NAME, if any."""
+    return next((text.partition("=")[2] for text in sys.argv[:1:-1] if text.startswith("model=")), default)
+
+
+def given(*leaving_out: str) -> list[str]:
+    """The overrides of the command line, but for those that begin as one of `leaving_out`."""
+    return [quote_paths(text, False) for text in sys.argv[2:] if not text.startswith(FILE_OPTIONS + leaving_out)]
 
 
 def composed(command: str, *overrides: str) -> Config:

@@ -1,4 +1,4 @@
-"""How flow3d-p3 does on random flows that it never saw: study_random_3d.py flows|long"""
+"""How the general model does on random 3D flows that it never saw: study_random_3d.py flows|long [model=NAME]"""
 
 import dataclasses
 import sys
@@ -7,16 +7,19 @@ from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
+from overrides import model_name
 
 from dgnn import Basis, CorrectedSolver, Scheme, Solver, analysis, load_model, rollout
 from dgnn.analysis import fields
 from dgnn.analysis.front import cost_at_error
 from dgnn.analysis.timing import interleaved, step_timer
+from dgnn.integrate.stepping import correction_interval
 from dgnn.learning.model import Model
 from dgnn.learning.synthetic.references import HIGH, LOW, SCHEME, developed, solver_for, step_limit
 from dgnn.learning.synthetic.solid import random_flow
 from dgnn.support import console
 
+MODEL = model_name("flow3d-p3-v2")
 FIRST_SEED, FLOWS, LONG_RUNS, LONG_STEPS = 10_000, 5, 20, 2000
 STEP_SHARE = 0.92
 """Of each solver's own limit."""
@@ -73,7 +76,8 @@ class Trial:
 
     def candidate(self, order: int, scheme: Scheme, duration: float, model: Model | None = None) -> Candidate:
         solver = solver_for(self.flow, order, scheme)
-        stepper, interval = (model.corrected(solver, check=False), model.hold) if model else (solver, 1)
+        stepper = model.corrected(solver, check=False) if model else solver
+        interval = correction_interval(stepper)
         q = self.high.geometry.filtered(self.start, solver.geometry).astype(np.float32)
         steps = interval * int(np.ceil(duration / (interval * STEP_SHARE * step_limit(solver, q))))
         return Candidate(solver, stepper, interval, q, duration / steps, steps)
@@ -107,13 +111,13 @@ def compared(trial: Trial, model: Model) -> list[object]:
 
 def flows() -> None:
     """Each closure takes the constant that is best on the very flow."""
-    model, chosen = load_model("flow3d-p3"), islice(trials(FIRST_SEED, 1.5), FLOWS)
+    model, chosen = load_model(MODEL), islice(trials(FIRST_SEED, 1.5), FLOWS)
     columns = ["mesh", "Mach", "cell Re", "model", "P4", "P5", "Roe", "Smag.", "Vreman", "cost", "speed-up"]
     console.table("Gains after one turnover", columns, [compared(trial, model) for trial in chosen])
 
 
 def long() -> None:
-    model, rows = load_model("flow3d-p3"), []
+    model, rows = load_model(MODEL), []
     for trial in islice(trials(FIRST_SEED + 100, 2.5), LONG_RUNS):
         duration = LONG_STEPS * step_limit(trial.low, trial.at_low_order(trial.high, trial.start))
         runs = [trial.candidate(LOW, SCHEME, duration, each) for each in (None, model)]

@@ -1,4 +1,4 @@
-"""flow3d-p3 beside plain and LES runs: study_turbulence.py vortex|channel [overrides]
+"""The general model beside uncorrected and LES runs: study_turbulence.py vortex|channel [overrides]
 
 `vortex` needs +dns=FILE: the High-Order CFD Workshop's case C3.5, as a CSV file whose first columns are t and E.
 Runs are kept, so a second call only measures the steps' times again.
@@ -9,12 +9,13 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from overrides import composed, file_option, given
+from overrides import composed, file_option, given, model_name
 
 from dgnn import Store
 from dgnn.analysis.profiles import WallProfiles, wall_profiles
 from dgnn.analysis.statistics import Statistics
 from dgnn.analysis.timing import interleaved, step_timer
+from dgnn.cli.launch import quote_paths
 from dgnn.config.case import Case
 from dgnn.report.figures import Panel, Series, curves
 from dgnn.support import console
@@ -22,7 +23,7 @@ from dgnn.workflows.inference import Inference
 from dgnn.workflows.runs import Run, plain_run
 
 DNS = file_option("dns")
-MODEL = "model=flow3d-p3"
+MODEL = quote_paths(f"model={model_name('flow3d-p3-v2')}", False)
 SCHEME = ["scheme.surface_flux=damped_roe", "scheme.acoustic_dissipation=0.5", "scheme.time=paired10"]
 VORTEX = ["equation=tgv3d", "equation.reynolds=1600", "t_end=15", "statistics.start=15", "statistics.every=0.2"]
 CHANNEL = ["equation=channel", "t_end=20", "save_every=0.1", "statistics.start=null", "statistics.every=null"]
@@ -34,7 +35,7 @@ def closure(name: str, constant: float) -> list[str]:
 
 
 def run_of(*overrides: str) -> Run:
-    chosen = ["threads=1", "precision=float32", *SCHEME, *given(), *overrides]
+    chosen = ["threads=1", "precision=float32", *SCHEME, *given("model="), *overrides]
     config = composed("infer" if MODEL in chosen else "simulate", *chosen)
     if MODEL in chosen:
         return Inference(config).corrected
@@ -49,9 +50,9 @@ def seconds_of(runs: list[Run]) -> list[float]:
         with Store(run.make()) as store:
             q, count = store[-1].astype(solver.dtype), int(store.attributes["steps"])
         dt = run.schedule.end / count
-        timers.append(
-            step_timer((run.model.corrected(solver, check=False) if run.model else solver).advance, q, dt / 10, 0.15)
-        )
+        # An element's correction interval follows the step, so the model takes its true one.
+        stepper, dt = (run.model.corrected(solver, check=False), dt) if run.model else (solver, dt / 10)
+        timers.append(step_timer(stepper.advance, q, dt, 0.15))
         steps.append(count)
     return list(np.array(interleaved(timers, 3)) * steps)
 
@@ -59,7 +60,7 @@ def seconds_of(runs: list[Run]) -> list[float]:
 def vortex() -> None:
     if DNS is None:
         sys.exit("Give the file of the DNS: make 3d-vortex DNS=FILE")
-    entrants = {"flow3d-p3": (8, [MODEL]), "P3, same mesh": (8, []), "P3": (10, [])}
+    entrants = {"The model": (8, [MODEL]), "P3, same mesh": (8, []), "P3": (10, [])}
     entrants |= {"P4": (8, ["order=4"]), "P5": (6, ["order=5"])}
     for order, count in ((4, 7), (4, 6), (5, 5), (7, 4)):
         entrants[f"P{order} on {count}"] = count, [f"order={order}"]
@@ -110,7 +111,7 @@ def with_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def channel() -> None:
-    entrants = {"flow3d-p3": [MODEL], "P3": [], "Vreman 0.05": closure("vreman", 0.05), "P4": ["order=4"]}
+    entrants = {"The model": [MODEL], "P3": [], "Vreman 0.05": closure("vreman", 0.05), "P4": ["order=4"]}
     runs, rows, means, stresses = [run_of(*CHANNEL, *keys) for keys in entrants.values()], [], [], []
     for name, run in zip(entrants, runs):
         profiles = batch_profiles(run)

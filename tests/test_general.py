@@ -1,6 +1,8 @@
 """The general correction, with random weights: all that holds by construction."""
 
 import dataclasses
+import importlib
+import os
 import shutil
 from pathlib import Path
 
@@ -8,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import ROOT
 from helpers import gas_solver, only, relative, rough_state, totals
 from meshes import jumbled, node_map, wavy
 from test_boundaries import gas
 
 from dgnn import Basis, CorrectedSolver, FarField, Formula, Periodic, Scheme, Solver, Wall, load_model, problems
 from dgnn.correction import General, GeneralCorrection, GeneralV2
+from dgnn.correction.general.element import KINDS
 from dgnn.correction.general.local import as_run
 from dgnn.correction.general.site import site_on
 from dgnn.learning.checkpoints import Checkpoints
@@ -49,18 +53,18 @@ def random_weights(solver, precision="float64", time_degree=0, network=SMALL):
     return correction, params, lambda params: correction.weights(params, scalings, solver)
 
 
-def corrected(solver, precision="float64", time_degree=0):
-    correction, params, weights = random_weights(solver, precision, time_degree)
+def corrected(solver, precision="float64", time_degree=0, network=SMALL):
+    correction, params, weights = random_weights(solver, precision, time_degree, network)
     return CorrectedSolver(solver, correction, jax.jit(weights)(params))
 
 
-def forcing(solver, q, dt=DT):
-    return np.asarray(jax.jit(corrected(solver).general.forcing)(q, dt))
+def forcing(solver, q, dt=DT, network=SMALL):
+    return np.asarray(jax.jit(corrected(solver, network=network).general.forcing)(q, dt))
 
 
-def forcing_at(solver, q, fractions, dt=DT):
+def forcing_at(solver, q, fractions, dt=DT, network=SMALL):
     """At these fractions of the correction interval, over which it is a parabola."""
-    outputs = jax.jit(corrected(solver, time_degree=2).outputs)(q, 0.0, dt)
+    outputs = jax.jit(corrected(solver, time_degree=2, network=network).outputs)(q, 0.0, dt)
     return [np.asarray(outputs.forcing.at(fraction)) for fraction in fractions]
 
 
@@ -82,8 +86,8 @@ def gentle_state(solver):
     return np.stack(solver.equation.state(1 + noise[0], [wind + part / 2 for part in noise[1:-1]], 3 + noise[-1]))
 
 
-@pytest.mark.parametrize("mirror", [1, -1])
-def test_it_does_not_depend_on_position_attitude_numbering_or_units(mirror):
+@pytest.mark.parametrize("mirror, network", [(1, SMALL), (-1, SECOND)])
+def test_it_does_not_depend_on_position_attitude_numbering_or_units(mirror, network):
     length, speed, density, shift = 0.013, 47.0, 1.2, np.array([3.0, -8.0]).reshape(2, 1, 1, 1)
     turn = np.array([[np.cos(0.7), -np.sin(0.7)], [np.sin(0.7), np.cos(0.7)]]) * [1, mirror]
     problem = problems.flow(viscosity=0.02 * density * speed * length, boundaries=WALLS)
@@ -96,22 +100,26 @@ def test_it_does_not_depend_on_position_attitude_numbering_or_units(mirror):
         return density * np.stack([field[0], *speed * np.tensordot(turn, field[1:3], 1), speed**2 * field[3]])
 
     q = gentle_state(ours)
-    (own,), (found,) = forcing_at(ours, q, [0.2]), forcing_at(theirs, converted(q), [0.2], DT * length / speed)
+    (own,) = forcing_at(ours, q, [0.2], DT, network)
+    (found,) = forcing_at(theirs, converted(q), [0.2], DT * length / speed, network)
     assert max(map(relative, found, converted(own) * speed / length)) < 1e-9
 
 
-def test_hexahedra_may_be_turned_in_every_way():
+@pytest.mark.parametrize("network", [pytest.param(SMALL, marks=pytest.mark.slow), SECOND])
+def test_hexahedra_may_be_turned_in_every_way(network):
     box, mesh = jumbled((3, 2, 2))
     plain = Solver(gas(3), box, 2, SCHEME, backend="xla")
     other = Solver(gas(3, default=Periodic()), mesh, 2, SCHEME, backend="xla")
     q, places = gentle_state(plain), node_map(plain.geometry.x, other.geometry.x)
-    assert relative(forcing(other, q.reshape(5, -1)[:, places]), forcing(plain, q).reshape(5, -1)[:, places]) < 1e-10
+    turned = forcing(other, q.reshape(5, -1)[:, places], DT, network)
+    assert relative(turned, forcing(plain, q, DT, network).reshape(5, -1)[:, places]) < 1e-10
 
 
-def test_a_uniform_flow_gets_no_correction():
+@pytest.mark.parametrize("network", [SMALL, SECOND])
+def test_a_uniform_flow_gets_no_correction(network):
     solver = walled(problem=gas(default=FarField(1.0, (0.4, 0.1), 3.0)))
     q = np.stack(solver.equation.state(np.ones(solver.shape[1:]), [0.4, 0.1], 3.0))
-    assert np.abs(forcing(solver, q)).max() < 1e-20
+    assert np.abs(forcing(solver, q, DT, network)).max() < 1e-20
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -137,12 +145,13 @@ def test_it_conserves_locally():
     assert np.abs(totals(solver, change)).max() < 1e-12 * totals(solver, np.abs(change)).max()
 
 
-def test_it_vanishes_faster_than_the_schemes_own_error_on_a_rough_mesh():
+@pytest.mark.parametrize("network", [pytest.param(SMALL, marks=pytest.mark.slow), SECOND])
+def test_it_vanishes_faster_than_the_schemes_own_error_on_a_rough_mesh(network):
     def size(count):
         solver = Solver(gas(default=Periodic()), rough_square(count), 3, SCHEME, backend="xla")
         x, y = solver.geometry.x
         q = np.stack(solver.equation.state(1 + 0 * x, [0.3 * np.sin(y), 0.3 * np.cos(x + y)], 3 + 0 * x))
-        return np.sqrt(np.mean(forcing(solver, q, 0.1 / count) ** 2))
+        return np.sqrt(np.mean(forcing(solver, q, 0.1 / count, network) ** 2))
 
     assert np.log2(size(32) / size(64)) > 3
 
@@ -193,11 +202,11 @@ def test_the_kernel_and_its_adjoint_equal_xla(make, time_degree, network):
     assert max(map(relative, change_and_gradients("native"), change_and_gradients("xla"))) < 2e-4
 
 
-def graded(**options):
+def graded(sides=SLIDING, **options):
     """Each of its five columns is 1.6 times as wide as the last. With this scheme, 16 steps hold several intervals."""
     mesh = jumbled((5, 3), order=2, bend=lambda x: np.stack([np.exp(2.35 * x[0] / x[0].max()) / 8, x[1]]))[1]
     scheme = dataclasses.replace(SCHEME, time="fitted")
-    return Solver(gas(**SLIDING), mesh, 3, scheme, **{"backend": "xla"} | options)
+    return Solver(gas(**sides), mesh, 3, scheme, **{"backend": "xla"} | options)
 
 
 def with_local_intervals(solver, precision="float64"):
@@ -218,6 +227,16 @@ def test_local_intervals_are_the_same_in_the_kernel_and_in_xla():
         ]
 
     assert max(map(relative, changes("native"), changes("xla"))) < 2e-4
+
+
+def test_elements_with_different_intervals_conserve_mass_and_energy():
+    model = with_local_intervals(solver := graded(WALLS))
+    q = gentle_state(solver)
+    dt = 16 * float(solver.stability_limits(q).min())
+    assert len(np.unique(model.correction.intervals(solver, model.correction.site(solver), q, dt))) > 2
+    change = jax.jit(model.step)(q, 0.0, dt) - q
+    assert relative(change, solver.advance(q, 0.0, dt / 16, 16) - q) > 1e-4
+    assert np.abs(totals(solver, change)[[0, -1]]).max() < 1e-12 * totals(solver, np.abs(change)).max()
 
 
 def test_a_split_mesh_gives_the_same_steps():
@@ -272,6 +291,30 @@ def test_a_general_model_trains_on_random_flows_by_its_config(dgnn, monkeypatch)
     assert "Best validation loss" in said and record["validation_loss"] < record["uncorrected_validation_loss"]
     assert model.is_general and model.settings["poly_order"]["dt_low"] is None
     assert len(list(Path("outputs/data").glob("*/*.npz"))) == 3
+
+
+def test_a_later_round_trains_on_new_flows_and_validates_on_the_same():
+    def make(seed):
+        return [] if seed == 1 else [seed, seed]
+
+    assert general_data._split(make, 2, flows=5, validation=2) == ([3, 3, 4, 4], [0, 2])
+    assert general_data._split(make, 2, flows=3, validation=2, first=7) == ([7, 7, 8, 8, 9, 9], [0, 2])
+
+
+@pytest.mark.slow
+def test_each_round_starts_from_the_last_and_a_second_call_reuses_both(dgnn, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    script = importlib.import_module("train_in_rounds")
+    monkeypatch.setattr(general_data, "VARIED_SNAPSHOTS", {2: 10})
+    monkeypatch.setitem(script.ROUNDS, "2d", [script.Round(0, 3, 1, 3e-3, "1"), script.Round(3, 2, 1, 1e-9, "1")])
+    keys = [f"network.{name}={getattr(SECOND, name)}" for name in ("latents", "hidden", *KINDS)]
+    keys += ["training.data.validation=1", "training.updates_per_epoch=4", "training.pool=4"]
+    script.main("2d", *keys)
+    first, second = map(load_model, sorted(Path("outputs/training").glob("*/model.npz"), key=os.path.getmtime))
+    assert np.any(first.params["slow"]) and relative(second.params["slow"], first.params["slow"]) < 1e-3
+    capsys.readouterr()
+    script.main("2d", *keys)
+    assert capsys.readouterr().out.count("Reused") == 2
 
 
 @pytest.mark.slow

@@ -78,7 +78,7 @@ def test_a_model_warns_outside_its_range(dgnn, caplog, override, name):
 
 
 def test_the_shipped_model_helps_on_an_unseen_flow_and_conserves(dgnn):
-    assert all(path.stat().st_size < (5e6 if path.stem == "flow3d-p3" else 2e6) for path in SHIPPED.glob("*.npz"))
+    assert all(path.stat().st_size < (8e6 if "3d" in path.stem else 2e6) for path in SHIPPED.glob("*.npz"))
     table = dgnn("infer", "model=dhit2d-p3", "seed=123", "t_end=0.3", "held_out=0").out
     gain = next(line for line in table.splitlines() if "L2 momentum, t=0.3" in line).split()[-2]
     assert float(gain) > 4

@@ -10,6 +10,7 @@ from meshes import jumbled, wavy
 from dgnn import DgnnError, Euler, Mesh, Problem, Scheme, Solver, Wall, problems
 from dgnn.mesh import warp
 from dgnn.solver.native import compiler
+from dgnn.solver.native.pieces import as_needed
 
 DT = 1e-3
 
@@ -148,3 +149,9 @@ def test_a_large_meshs_arrays_stay_out_of_the_program_and_wide_vectors_agree(mon
     native, q = Solver(problem, mesh, 1, backend="native"), rough_state(xla)
     assert native.kernel.lanes == 8 and native.kernel.mesh_arrays.geometry.shape == (1,)
     assert max(map(relative, change_and_gradient(native, q), change_and_gradient(xla, q))) < 1e-10
+
+
+def test_a_sum_of_more_terms_than_python_has_levels_is_put_in_order():
+    chain = ["V v0 = x;", *(f"V v{index} = v{index - 1} + x;" for index in range(1, 5000))]
+    definitions = {f"v{index}": line for index, line in enumerate(chain)}
+    assert as_needed(["y = v4999;"], definitions) == [*chain, "y = v4999;"]
