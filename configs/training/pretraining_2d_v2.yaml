@@ -1,4 +1,5 @@
-# The training of the second general model in 2D. n_unroll counts correction intervals.
+# The training of model=flow2d-p3-v2. It is the first of the rounds in scripts/train_in_rounds.py.
+# n_unroll counts correction intervals.
 data:
   _target_: dgnn.learning.synthetic.general_data.varied_flows
   dim: 2
@@ -20,7 +21,7 @@ optimizer:
   weight_decay: 0.005
 learning_rate: 0.003
 decay: linear
-epochs: 35
+epochs: 12
 updates_per_epoch: 4000
 batch_size: 4
 pool: 64
