@@ -39,6 +39,7 @@ _PUBLIC = {
     "integrate.callbacks": ["Callback", "Progress"],
     "integrate.history": ["Forces", "Probes"],
     "integrate.averaging": ["Statistics"],
+    "integrate.step_sizes": ["StepSizes"],
     "integrate.rollout": ["rollout"],
     "integrate.solve": ["solve"],
     "integrate.reference": ["reference"],

@@ -21,10 +21,4 @@ def trajectory(step: Callable[..., jax.Array], q: jax.Array, dt: Any, steps: int
         states = dgnn.trajectory(solver.step, solver.initial_state(), dt=1e-3, steps=10)
         ```
     """
-    from dgnn.integrate.rollout import observed_blocks  # `dgnn.solver` asks this module for any name that it lacks
-    from dgnn.integrate.stepping import CorrectedState
-
-    def block(state: CorrectedState, count: int, first: Any) -> CorrectedState:
-        return state._replace(q=step(state.q, t + first * dt, dt))
-
-    return observed_blocks(block, CorrectedState(q, None), steps, 1, lambda q, done: q)[1]
+    return jax.lax.scan(lambda q, index: (step(q, t + index * dt, dt),) * 2, q, jax.numpy.arange(steps))[1]

@@ -1,13 +1,14 @@
 """The symmetric network in the native kernel: alone with its adjoint for training, fused for inference."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from dgnn.correction.base import HEADERS
 from dgnn.correction.guard import SHARES, Guard, pointwise_tests
@@ -16,6 +17,7 @@ from dgnn.physics import Values
 from dgnn.solver import Solver
 from dgnn.solver.native import Kernel
 from dgnn.solver.native.arguments import Clock, MeshArrays
+from dgnn.solver.native.derivatives import Differentiable, is_asked
 from dgnn.solver.native.entries import ON_MESH, Entry
 from dgnn.solver.native.foreign import Buffer, like
 from dgnn.solver.native.terms import Term, table
@@ -23,6 +25,7 @@ from dgnn.support.errors import require
 
 Fixed = tuple[MeshArrays, jax.Array]
 """The mesh and the parameters."""
+ByName = dict[str, jax.Array]
 LEARNED = ("linear", "feature", "gate", "bias", "output")
 _NETWORK = ON_MESH.extended(
     "network", inputs=("offset", *LEARNED), scratch=("seen", "given", "activations"), folder=HEADERS
@@ -60,12 +63,23 @@ def _tables(stencil: ParityStencil, units: int, features: int, gates: int, hold:
     return "\n".join(table("int", name, value) for name, value in values.items())
 
 
+class _Call(NamedTuple):
+    """All that one call of the network depends on."""
+
+    weights: PyTree
+    q: jax.Array
+    parameters: Values
+    mesh: MeshArrays
+
+
 @dataclass(frozen=True)
 class NativeNetwork:
     solver: Solver
     kernel: Kernel
     stencil: ParityStencil
     hold: int
+    reference: Callable[[PyTree, Solver, jax.Array], jax.Array] | None = None
+    """reference(weights, solver, q) is the forcing in XLA."""
 
     def _run(
         self,
@@ -119,48 +133,30 @@ class NativeNetwork:
         return self._run(CORRECTED, {"state": like(q)}, weights, q, self._clock(t, dt, steps, first))["state"]
 
     def forcing(self, weights: Any, q: jax.Array) -> jax.Array:
-        """Differentiable in the state and the weights."""
+        """The adjoint is by the state and the learned weights. `reference` gives any other derivative."""
 
-        def call(
-            entry: Entry,
-            outputs: Mapping[str, jax.ShapeDtypeStruct],
-            weights: Any,
-            q: jax.Array,
-            fixed: Fixed,
-            **more: Buffer,
-        ) -> dict[str, jax.Array]:
-            mesh, parameters = fixed
-            here = replace(self, kernel=self.kernel.on(mesh))
-            return here._run(entry, outputs, weights, q, Clock(0.0, 0.0, parameters, first=0, steps=1), **more)
+        def call(entry: Entry, outputs: Mapping[str, jax.ShapeDtypeStruct], given: _Call, **more: Buffer) -> ByName:
+            here, clock = replace(self, kernel=self.kernel.on(given.mesh)), Clock(0.0, 0.0, given.parameters, 0, 1)
+            return here._run(entry, outputs, given.weights, given.q, clock, **more)
 
-        def run(weights: Any, q: jax.Array, fixed: Fixed) -> jax.Array:
-            return call(FORCING, {"forcing": like(q)}, weights, q, fixed)["forcing"]
+        def run(given: _Call) -> jax.Array:
+            return call(FORCING, {"forcing": like(given.q)}, given)["forcing"]
 
-        def forward(weights: Any, q: jax.Array, fixed: Fixed) -> tuple[jax.Array, Any]:
-            require(
-                not any(leaf.perturbed for leaf in jax.tree.leaves(fixed)),
-                'The native network has no derivatives by physical parameters. Use backend="xla".',
-            )
-            values = jax.custom_derivatives.custom_vjp_primal_tree_values((weights, q, fixed))
-            return run(*values), values
+        def pull_back(given: _Call, _: None, cotangent: jax.Array, asked: _Call) -> _Call:
+            outputs = {name: jax.ShapeDtypeStruct(getattr(given.weights, name).shape, jnp.float32) for name in LEARNED}
+            outputs["state"] = like(given.q)
+            found = call(FORCING_ADJOINT, outputs, given, **self.kernel.nodal(cotangent=cotangent))
+            weights = given.weights._replace(**{name: found[name] for name in LEARNED})
+            return asked._replace(weights=weights, q=found["state"])
 
-        def backward(saved: Any, cotangent: Any) -> tuple[Any, ...]:
-            if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
-                return None, None, None
-            weights, q, fixed = saved
-            outputs = {name: jax.ShapeDtypeStruct(getattr(weights, name).shape, jnp.float32) for name in LEARNED}
-            found = call(
-                FORCING_ADJOINT,
-                {"state": like(q), **outputs},
-                weights,
-                q,
-                fixed,
-                **self.kernel.nodal(cotangent=cotangent),
-            )
-            bars = {name: found[name].astype(getattr(weights, name).dtype) for name in LEARNED}
-            return weights._replace(offset=jnp.zeros_like(weights.offset), **bars), found["state"], None
+        def in_xla(given: _Call) -> jax.Array:
+            require(self.reference, "This native network has reverse mode alone, by the state and its weights.")
+            assert self.reference is not None
+            return self.reference(given.weights, self.solver.with_parameters(given.parameters), given.q)
 
-        differentiable = jax.custom_vjp(run)
-        differentiable.defvjp(forward, backward, symbolic_zeros=True)
-        fixed = self.kernel.mesh_arrays, self.solver.parameter_vector()
-        return differentiable(weights, self.solver.as_state(q), fixed)
+        def instead(asked: _Call) -> Callable[[_Call], jax.Array] | None:
+            require(not is_asked(asked.mesh), "The native network has no derivatives by its mesh's arrays.")
+            return in_xla if is_asked([asked.parameters, asked.weights.offset]) else None
+
+        given = _Call(weights, self.solver.as_state(q), tuple(self.solver.problem.parameters), self.kernel.mesh_arrays)
+        return Differentiable(run, pull_back, in_xla, instead)(given)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,13 @@ from jax.typing import DTypeLike
 
 from dgnn.correction.base import HEADERS
 from dgnn.correction.networks import ResNet
+from dgnn.solver.dgsem import elements_first
 from dgnn.solver.native.compiler import load
+from dgnn.solver.native.derivatives import Differentiable
 from dgnn.solver.native.entries import Entry
 from dgnn.solver.native.foreign import Buffer, like
 from dgnn.solver.native.terms import table
+from dgnn.solver.precision import full_precision
 from dgnn.support.errors import require
 from dgnn.support.machine import core_quota
 
@@ -27,6 +30,16 @@ RESNET = Entry(
     folder=HEADERS,
 )
 """It gives the forcing, or with a cotangent of that, the cotangents of the state and of the layers."""
+
+
+class _Call(NamedTuple):
+    """All that one call of the network depends on."""
+
+    q: jax.Array
+    centre: jax.Array
+    taps: jax.Array
+    layers: jax.Array
+    transposes: jax.Array
 
 
 @dataclass(frozen=True)
@@ -93,15 +106,26 @@ class NativeResNet:
     def __call__(self, packed: tuple[jax.Array, jax.Array], centre: Any, taps: jax.Array, q: jax.Array) -> jax.Array:
         """The forcing. An element's row is `q.ravel()[taps[element]] - centre`."""
 
-        @jax.custom_vjp
-        def run(q: jax.Array, centre: jax.Array, taps: jax.Array, layers: jax.Array, transposes: jax.Array) -> Any:
-            return self._run({"forcing": like(q)}, q, centre, taps=taps, layers=layers)["forcing"]
+        def run(given: _Call) -> jax.Array:
+            outputs = {"forcing": like(given.q)}
+            return self._run(outputs, given.q, given.centre, taps=given.taps, layers=given.layers)["forcing"]
 
-        def backward(saved: Any, cotangent: jax.Array) -> tuple[Any, ...]:
-            q, centre, taps, layers, transposes = saved
+        def pull_back(given: _Call, _: None, cotangent: jax.Array, asked: _Call) -> _Call:
+            q, centre, taps, layers, transposes = given
             outputs = {"state": like(q), "layers": like(layers)}
             found = self._run(outputs, q, centre, taps=taps, layers=layers, transposes=transposes, cotangent=cotangent)
-            return found["state"], None, None, found["layers"], None
+            # The transposes only repeat the layers, and the forcing does not read them.
+            return asked._replace(q=found["state"], layers=found["layers"], transposes=jnp.zeros_like(transposes))
 
-        run.defvjp(lambda *arguments: (run(*arguments), arguments), backward)
-        return run(q, jnp.asarray(centre, q.dtype), jnp.clip(taps, 0, q.size - 1), *packed)
+        network = Differentiable(run, pull_back, self._in_xla, lambda asked: self._in_xla if asked.centre else None)
+        return network(_Call(q, jnp.asarray(centre, q.dtype), jnp.clip(taps, 0, q.size - 1), *packed))
+
+    @full_precision
+    def _in_xla(self, given: _Call) -> jax.Array:
+        """The module itself, on the weights that `pack` was given."""
+        rows = (given.q.ravel()[given.taps] - given.centre).astype(jnp.float32)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.module.init, jax.random.key(0), rows)["params"])
+        # Packing only places the weights, so its transpose picks them out again.
+        (params,) = jax.vjp(lambda params: self.pack(params)[0], blank)[1](given.layers)
+        outputs = jnp.asarray(self.module.apply({"params": params}, rows))
+        return elements_first(outputs.T.reshape(len(given.q), *given.q.shape[2:], -1)).astype(given.q.dtype)

@@ -10,6 +10,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
 from dgnn.correction.base import Correction, FadedShare, Memory, Outputs, State, WallShares, as_correction
@@ -75,6 +76,10 @@ class CorrectedSolver:
     def with_boundaries(self, conditions: Conditions) -> Self:
         """The same correction on `solver.with_boundaries(conditions)`."""
         return replace(self, solver=self.solver.with_boundaries(conditions))
+
+    def with_nodes(self, x: ArrayLike) -> Self:
+        """The same correction on `solver.with_nodes(x)`. Its network then runs on XLA, between native steps."""
+        return replace(self, solver=self.solver.with_nodes(x), context=None)
 
     def initial_state(self) -> np.ndarray:
         """That of `solver`, which also has the mesh, the weights, `probe` and `surface`."""

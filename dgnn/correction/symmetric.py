@@ -233,7 +233,7 @@ class SymmetricCorrection(Correction):
         """The network as part of the native kernel, where there is one. It computes in float32."""
         if solver.kernel is None or solver.mesh.dim == 1 or self.precision != "float32":
             return None
-        return NativeNetwork(solver, solver.kernel, self.stencil(solver), self.hold)
+        return NativeNetwork(solver, solver.kernel, self.stencil(solver), self.hold, self.reference_forcing)
 
     @full_precision
     def reference_forcing(self, weights: Folded, solver: Solver, q: jax.Array) -> jax.Array:

@@ -1,12 +1,17 @@
 """Fixed steps as a pure function, for training and optimisation."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+import numpy as np
+from jaxtyping import Float, PyTree
 
+from dgnn.integrate.kept import scan_within
 from dgnn.integrate.stepping import (
     AnySolver,
     AnyState,
@@ -20,11 +25,19 @@ from dgnn.integrate.stepping import (
 )
 from dgnn.physics import Scalar
 from dgnn.solver import Solver
+from dgnn.solver.boundaries import Conditions
+from dgnn.solver.checkpointing import Budget, bytes_of
+from dgnn.support.arrays import namespace
 from dgnn.support.errors import require, require_above, require_count
 
-Observe: TypeAlias = Callable[[State, Scalar], PyTree[jax.Array]]
-Block: TypeAlias = Callable[[CorrectedState, int, Scalar], CorrectedState]
-"""block(state, steps, the number of its first step)"""
+Observe: TypeAlias = Callable[..., PyTree[jax.Array]]
+"""observe(q, t), or observe(q, t, solver)"""
+Control: TypeAlias = Callable[[State, Scalar], Conditions]
+
+STATES_PER_STEP = {"native": 24, "xla": 400}
+"""Roughly the most that reverse mode keeps of a solver step, with its share of a network, on each back end."""
+SHARE_OF_BLOCK = 0.25
+"""Of the memory, for the steps between two observations."""
 
 
 def _is_traced(tree: PyTree[object]) -> bool:
@@ -54,44 +67,119 @@ def _step_of(solver: AnySolver, dt: Scalar) -> Callable[[CorrectedState, Scalar]
     return step
 
 
-def _fused_block(solver: AnySolver, t: Scalar, dt: Scalar) -> Block:
-    return lambda state, steps, first: CorrectedState(*advance(solver, *state, t, dt, steps, first)[:2])
+@dataclass(frozen=True)
+class _Clock:
+    """The times of the steps. A step here is a corrected one, which spans its correction interval."""
+
+    start: Scalar
+    spans: Scalar
+    """The length of all steps, or of each."""
+
+    @property
+    def is_even(self) -> bool:
+        return jnp.ndim(self.spans) == 0
+
+    @cached_property
+    def elapsed(self) -> Float[jax.Array, " step+1"]:
+        return jnp.cumsum(jnp.concatenate([jnp.zeros(1), jnp.asarray(self.spans)]))
+
+    def span(self, index: Scalar) -> Scalar:
+        return self.spans if self.is_even else jnp.asarray(self.spans)[index]
+
+    def time(self, done: Scalar) -> Scalar:
+        return self.start + (done * self.spans if self.is_even else self.elapsed[done])
 
 
-def _stepwise_block(solver: AnySolver, t: Scalar, dt: Scalar, remat: bool, cut_gradients: bool) -> Block:
-    step = _step_of(solver, dt)
-    step = jax.checkpoint(step, prevent_cse=False) if remat else step
+@dataclass(frozen=True)
+class _Blocks:
+    """Takes blocks of steps: in one native call if it may, and else one by one."""
 
-    def block(state: CorrectedState, steps: int, first: Scalar) -> CorrectedState:
-        def body(index: Scalar, state: CorrectedState) -> CorrectedState:
-            state = state._replace(q=jax.lax.stop_gradient(state.q)) if cut_gradients else state
-            return step(state, t + (first + index) * dt)
+    clock: _Clock
+    budget: Budget | None
+    """None where nothing is traced, so that no gradient can be asked for."""
+    remat: bool
+    cut_gradients: bool
 
-        return body(0, state) if isinstance(steps, int) and steps == 1 else jax.lax.fori_loop(0, steps, body, state)
+    def __call__(self, solver: AnySolver, state: CorrectedState, steps: int, first: Scalar) -> CorrectedState:
+        clock = self.clock
+        if clock.is_even and not (self.remat or self.cut_gradients):
+            if isinstance(solver, Solver):
+                return state._replace(q=solver.advance(state.q, clock.start, clock.spans, steps, first, memory=self.budget))
+            if self.budget is None and not _is_memory(state.memory):  # a correction's fused kernel has no adjoint
+                return CorrectedState(*advance(solver, *state, clock.start, clock.spans, steps, first)[:2])
+        return self._one_by_one(solver, state, steps, first)
 
-    return block
+    def _one_by_one(self, solver: AnySolver, state: CorrectedState, steps: int, first: Scalar) -> CorrectedState:
+        def step(state: CorrectedState, number: Scalar) -> CorrectedState:
+            return _step_of(solver, self.clock.span(number))(state, self.clock.time(number))
+
+        kept_step = jax.checkpoint(step, prevent_cse=False) if self.remat else step
+
+        def body(state: CorrectedState, index: Scalar) -> tuple[CorrectedState, None]:
+            state = state._replace(q=jax.lax.stop_gradient(state.q)) if self.cut_gradients else state
+            return kept_step(state, first + index), None
+
+        if _is_traced(steps):
+            return jax.lax.fori_loop(0, steps, lambda index, state: body(state, index)[0], state)
+        if steps == 1:
+            return body(state, 0)[0]
+        return scan_within(self.budget, _bytes_per_step(solver, state), body, state, steps)[0]
 
 
-def _may_fuse(solver: AnySolver, state: CorrectedState, t: Scalar, dt: Scalar) -> bool:
-    """A correction's fused kernel has no adjoint. Where nothing is traced, no gradient can be asked for."""
-    if isinstance(solver, Solver):
+def _bytes_per_step(solver: AnySolver, state: CorrectedState) -> float:
+    """A rough bound on what reverse mode keeps of one step."""
+    return STATES_PER_STEP[uncorrected(solver).backend] * correction_interval(solver) * bytes_of(state.q)
+
+
+def _may_be_differentiated(solver: AnySolver, *others: PyTree[object]) -> bool:
+    inner = uncorrected(solver)
+    own = [] if isinstance(solver, Solver) else [solver.weights, solver.context]
+    return _is_traced([inner.problem.parameters, inner.moved_nodes, own, others])
+
+
+def _clock(t: Scalar, dt: Scalar, steps: int | None, interval: int) -> tuple[_Clock, int]:
+    """And the number of corrected steps."""
+    require(jnp.ndim(t) == 0 and np.ndim(dt) < 2, "t is one number, and dt one or a list of them. Batch with jax.vmap.")
+    if np.ndim(dt) == 0:
+        require(steps is not None, "Give rollout the number of steps, or a list with the dt of each.")
+        if not _is_traced(dt):
+            require_above("dt", float(dt), or_equal=True)
+        return _Clock(t, interval * dt), _in_intervals("steps", steps, interval, 0)
+    lengths = namespace(*jax.tree.leaves(dt)).asarray(dt, float)
+    require(steps in (None, len(lengths)), f"dt lists {len(lengths)} steps, and steps={steps}. Leave steps out.")
+    count = _in_intervals("steps", len(lengths), interval, 0)
+    by_interval = lengths.reshape(count, interval)
+    if not _is_traced(lengths):
+        require((np.isfinite(lengths) & (lengths >= 0)).all(), "dt lists a step that is negative or not finite.")
+        require(
+            np.allclose(by_interval, by_interval[:, :1], rtol=1e-9, atol=0),
+            f"This correction acts on {interval} equal steps at a time. Repeat each entry of dt {interval} times.",
+        )
+    clock = _Clock(t, by_interval.sum(axis=1))
+    clock.elapsed  # noqa: B018 (it must be made outside the loops that read it)
+    return clock, count
+
+
+def _takes_solver(observe: Observe) -> bool:
+    """Whether it has a third argument that must be given."""
+    try:
+        inspect.signature(observe).bind(None, None)
+    except TypeError:
         return True
-    inputs = [state, t, dt, solver.weights, solver.context, solver.solver.problem.parameters]
-    return not (_is_memory(state.memory) or _is_traced(inputs))
+    except ValueError:  # it has no signature
+        pass
+    return False
 
 
-def observed_blocks(
-    block: Block, state: CorrectedState, steps: int, stride: int, observe: Observe
-) -> tuple[CorrectedState, PyTree[jax.Array]]:
-    """The state after `steps` steps, and `observe(q, steps done)` after every `stride` of them."""
-
-    def observed(state: CorrectedState, first: jax.Array) -> tuple[CorrectedState, PyTree[jax.Array]]:
-        state = block(state, stride, first)
-        return state, observe(state.q, first + stride)
-
-    blocks, rest = divmod(steps, stride)
-    state, observations = jax.lax.scan(observed, state, stride * jnp.arange(blocks))
-    return block(state, rest, steps - rest) if rest else state, observations
+def _controlled(solver: AnySolver, control: Control | None, q: State, t: Scalar) -> AnySolver:
+    if control is None:
+        return solver
+    conditions = control(q, t)
+    require(
+        isinstance(conditions, Mapping),
+        f"control(q, t) gave a {type(conditions).__name__}. Make it give conditions by name, as with_boundaries takes.",
+    )
+    return solver.with_boundaries(conditions)
 
 
 def _in_intervals(key: str, steps: int, interval: int, least: int) -> int:
@@ -114,10 +202,12 @@ def rollout(
     q: AnyState | CorrectedState,
     *,
     dt: Scalar,
-    steps: int,
+    steps: int | None = None,
     t: Scalar = 0.0,
     every: int | None = None,
     observe: Observe | None = None,
+    control: Control | None = None,
+    memory: float | None = None,
     remat: bool = False,
     cut_gradients: bool = False,
 ) -> PyTree[jax.Array]:
@@ -129,12 +219,16 @@ def rollout(
         solver: an uncorrected or a corrected solver.
         q: the first state. For a recurrent network it may be the pair `(q, carry)`, and the last state is then such
             a pair too. Otherwise the carry starts afresh. Training gives a whole `Memory` in the carry's place.
-        dt: one solver step, for a corrected solver too.
+        dt: one solver step, for a corrected solver too. Or a list with the length of each, as `StepSizes` notes them.
         steps: the number of solver steps. For a corrected solver it is a multiple of the correction interval.
         t: the time of `q`.
         every: the solver steps from one observation to the next. By default it is one, or the correction interval.
-        observe: `observe(q, t)` gives any arrays. By default it gives the state.
-        remat: saves memory in a gradient, by computing each step again in the backward pass.
+        observe: `observe(q, t)` gives any arrays. By default it gives the state. With a third argument, it also gets
+            the solver as `control` has set it.
+        control: `control(q, t)` gives conditions by name, as `with_boundaries` takes them. It is called at the start and
+            after each observation, and they hold until its next call.
+        memory: the bytes that reverse mode may keep. It takes steps again where they would need more.
+        remat: computes each step again in the backward pass, however little memory they need.
         cut_gradients: lets no gradient flow through the state from one step to the one before.
 
     Returns:
@@ -151,25 +245,34 @@ def rollout(
         slope = jax.grad(energy)(0.01)
         ```
     """
-    inner, interval = uncorrected(solver), correction_interval(solver)
-    require(jnp.ndim(dt) == jnp.ndim(t) == 0, "dt and t must be single numbers. Batch with jax.vmap.")
-    if not _is_traced(dt):
-        require_above("dt", float(dt), or_equal=True)
-    has_carry = is_pair(solver, q)
-    first, memory = q if has_carry and _is_memory(q[1]) else state_and_carry(solver, q)
-    state = CorrectedState(inner.as_state(first), memory)
+    interval, has_carry = correction_interval(solver), is_pair(solver, q)
+    clock, count = _clock(t, dt, steps, interval)
+    first, remembered = q if has_carry and _is_memory(q[1]) else state_and_carry(solver, q)
+    state = CorrectedState(uncorrected(solver).as_state(first), remembered)
     if hasattr(solver, "check_state"):
         solver.check_state(first)
-    count, span = _in_intervals("steps", steps, interval, 0), interval * dt
-    is_fused = _may_fuse(solver, state, t, span) and not (remat or cut_gradients)
-    block = _fused_block(solver, t, span) if is_fused else _stepwise_block(solver, t, span, remat, cut_gradients)
-    if observe is None and every is None:
-        state = block(state, count, 0)
+    budget: Budget | None = Budget(memory)
+    if control is None and not _may_be_differentiated(solver, state, t, dt):
+        budget = None
+    is_observed = observe is not None or every is not None
+    if not is_observed and control is None:
+        state = _Blocks(clock, budget, remat, cut_gradients)(solver, state, count, 0)
         return state if has_carry else state.q
 
     require(not _is_traced([steps, every]), "steps and every set the number of observations. Make them static.")
     stride = 1 if every is None else _in_intervals("every", every, interval, 1)
-    state, observations = observed_blocks(
-        block, state, count, stride, lambda q, done: q if observe is None else observe(q, t + done * span)
-    )
-    return state if has_carry else state.q, observations
+    block = _Blocks(clock, budget and budget.part(SHARE_OF_BLOCK), remat, cut_gradients)
+
+    def observed(state: CorrectedState, index: Scalar) -> tuple[CorrectedState, PyTree[jax.Array]]:
+        now = _controlled(solver, control, state.q, clock.time(index * stride))
+        state = block(now, state, stride, index * stride)
+        if observe is None:
+            return state, state.q if is_observed else None
+        return state, observe(state.q, clock.time((index + 1) * stride), *[now] * _takes_solver(observe))
+
+    (blocks, rest), estimate = divmod(count, stride), stride * _bytes_per_step(solver, state)
+    state, observations = scan_within(budget and budget.part(1 - SHARE_OF_BLOCK), estimate, observed, state, blocks)
+    if rest:
+        state = block(_controlled(solver, control, state.q, clock.time(count - rest)), state, rest, count - rest)
+    last = state if has_carry else state.q
+    return (last, observations) if is_observed else last

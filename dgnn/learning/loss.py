@@ -1,5 +1,6 @@
 """The loss of one rollout, as a function of the network's parameters."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,17 +12,16 @@ from jaxtyping import PyTree
 
 from dgnn.correction import CorrectedSolver, Correction, as_correction
 from dgnn.correction.base import Memory, Scalings
-from dgnn.integrate.rollout import rollout
+from dgnn.integrate.rollout import STATES_PER_STEP, rollout
 from dgnn.integrate.stepping import CorrectedState
 from dgnn.learning.groups import PaddedMesh
 from dgnn.learning.objective import Ending, Objective, States
 from dgnn.learning.state_loss import State, StateLoss
 from dgnn.physics import Scalar
 from dgnn.solver import Solver
+from dgnn.solver.checkpointing import USUAL_BYTES
 
-TAPE_BUDGET = 2**28
-# What reverse mode keeps per step, in states: roughly, for a network on each back end.
-TAPE_STATES = {"native": 12, "xla": 400}
+TAPE_BUDGET, TAPE_STATES = USUAL_BYTES, STATES_PER_STEP  # as released
 
 
 class Window(NamedTuple):
@@ -120,7 +120,6 @@ class Loss:
         corrected, interval = self._corrected(params, window), self.correction.hold
         every = self.substeps * interval
         steps = every * len(window.targets)
-        tape = steps * window.start.nbytes * TAPE_STATES[self.solver.backend]
         result: PyTree = rollout(
             corrected,
             CorrectedState(window.start, self._first_memory(corrected, window)),
@@ -128,7 +127,8 @@ class Loss:
             steps=steps,
             t=window.time,
             every=every,
-            remat=tape > TAPE_BUDGET if self.remat is None else self.remat,
+            memory=None if self.remat is None else math.inf,
+            remat=bool(self.remat),
             cut_gradients=self.cut_gradients,
         )
         ending, qs = result

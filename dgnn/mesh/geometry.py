@@ -20,6 +20,8 @@ AnyMesh = Mesh | UnstructuredMesh
 class Geometry:
     mesh: AnyMesh
     basis: Basis
+    may_move = False
+    """Whether its nodes may be replaced by any others, so that nothing may rest on their present shape."""
 
     @property
     def curved(self) -> bool:

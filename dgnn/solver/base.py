@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from dgnn.mesh import AnyMesh, Geometry, Neighbours
 from dgnn.physics import Equation, Problem, Scalar, Values
 from dgnn.solver.boundaries import Boundaries, Conditions, with_changed_numbers
+from dgnn.solver.dgsem import Shape
 from dgnn.solver.discretisation import Discretisation
 from dgnn.solver.halo import Split
 from dgnn.solver.moved import MovedGeometry, moved_shape
@@ -87,6 +88,11 @@ class SolverBase:
         return MovedGeometry(self.mesh, self.basis, self._traced.shape) if self._traced.shape else self.geometry
 
     @property
+    def moved_nodes(self) -> Float[jax.Array, "dim element *node"] | None:
+        """Those that `with_nodes` gave, if any."""
+        return self._traced.shape.x if self._traced.shape else None
+
+    @property
     def weights(self) -> Float[np.ndarray | jax.Array, " element *node"]:
         """The quadrature weights, which sum to the domain's volume. They are zero on a stand-in's padding."""
         return self._padded.weights if self._padded else self.current_geometry.weights
@@ -102,7 +108,7 @@ class SolverBase:
     @property
     def split(self) -> Split:
         """The parts of the mesh, with `shards` above one."""
-        return self._own.split
+        return self._own.split.moved(self._traced.shape)
 
     @property
     def pairing(self) -> Pairing | None:
@@ -116,7 +122,7 @@ class SolverBase:
 
     @cached_property
     def kernel(self) -> Kernel | None:
-        """The native kernel, built on first use, or None where XLA does the stepping or the mesh is split."""
+        """The native kernel, built on first use, or None where XLA steps, the mesh is split, or the nodes have moved."""
         kernel, arrays = None if self._traced.shape else self._fixed.kernel, self._traced.arrays
         if kernel is None or arrays is None:
             return kernel
@@ -125,10 +131,19 @@ class SolverBase:
         return kernel.on(arrays)
 
     @property
+    def moving_kernel(self) -> Kernel | None:
+        """The kernel that is given moved nodes at each call. A fused network could not follow those."""
+        return self._own.moving_kernel
+
+    @property
+    def _stepping_kernel(self) -> Kernel | None:
+        return self.moving_kernel if self._traced.shape else self.kernel
+
+    @property
     def backend(self) -> str:
         """What takes the steps: "native" or "xla"."""
         split_natively = self.shards > 1 and self.requested_backend != "xla" and self.split.is_native
-        return "native" if self.kernel is not None or split_natively else "xla"
+        return "native" if self._stepping_kernel is not None or split_natively else "xla"
 
     @property
     def program_key(self) -> str | None:
@@ -183,7 +198,7 @@ class SolverBase:
         return self.with_parameters(dataclasses.replace(self.problem, boundaries=merged).parameters)
 
     def with_nodes(self, x: ArrayLike) -> Self:
-        """This solver on moved nodes, traced or not. It runs on XLA.
+        """This solver on moved nodes, traced or not. One that folds an element is an error that names it.
 
         Steps, forces, probes, step limits, weights and corrections follow the nodes, as does `current_geometry`.
         `geometry` and `initial_state` are those before any move.
@@ -196,12 +211,10 @@ class SolverBase:
             wider = solver.with_nodes(1.1 * solver.geometry.x)
             ```
         """
-        require(
-            self.requested_backend != "native",
-            'The native kernel keeps its nodes. To move them, use backend="auto".',
-        )
-        shape = moved_shape(x, self.geometry, self.boundaries.table)
-        require(self.shards == 1, "with_nodes needs a whole mesh. Use shards=1.")
+        return self.with_shape(moved_shape(x, self.geometry, self.boundaries.table))
+
+    def with_shape(self, shape: Shape) -> Self:
+        """As `with_nodes`, for nodes that come with their metric terms. A sharded mesh gives each part its own so."""
         return self._of(self._fixed, self._traced._replace(shape=shape))
 
     def on(self, mesh: PaddedArrays | MeshArrays) -> Self:
@@ -273,4 +286,4 @@ class SolverBase:
 
     def local_weights(self) -> Float[jax.Array, " element *node"]:
         """The quadrature weights of this device's elements."""
-        return jnp.asarray(self.weights) if self.shards == 1 else self._own.local_weights()
+        return jnp.asarray(self.weights) if self.shards == 1 else self._own.local_weights(self._traced.shape)

@@ -69,6 +69,10 @@ class Shape(NamedTuple):
     """None on a periodic box of equal elements, whose operators carry the spacing."""
     jacobian: Any
 
+    def of(self, elements: np.ndarray) -> "Shape":
+        """Of these elements alone."""
+        return Shape(self.x[:, elements], self.metric[:, :, elements], self.jacobian[elements])
+
 
 def shape_of(geometry: Geometry, with_metric: bool) -> Shape:
     if not with_metric:

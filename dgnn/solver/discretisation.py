@@ -17,8 +17,10 @@ from dgnn.mesh import Geometry, Mesh, Neighbours
 from dgnn.mesh.partition import Elements
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.dgsem import Shape, shape_of
 from dgnn.solver.faces import FaceIndex
-from dgnn.solver.halo import PartSolver, Split, own_elements, split
+from dgnn.solver.halo import PartSolver, Split, split
+from dgnn.solver.moved import MovedGeometry
 from dgnn.solver.native import Kernel, NativeUnavailable
 from dgnn.solver.paired import Pairing, pairing_of
 from dgnn.solver.pointwise import Pointwise, Scheme
@@ -91,6 +93,14 @@ class Discretisation:
     @cached_property
     def kernel(self) -> Kernel | None:
         """None where XLA does the stepping, or the mesh is split."""
+        return self._kernel_on(self.geometry)
+
+    @cached_property
+    def moving_kernel(self) -> Kernel | None:
+        """As `kernel`, with a metric at every node, so that it takes any moved nodes."""
+        return self._kernel_on(MovedGeometry(self.geometry.mesh, self.basis, shape_of(self.geometry, with_metric=True)))
+
+    def _kernel_on(self, geometry: Geometry) -> Kernel | None:
         if self.shards > 1:
             return None
         limits = {
@@ -107,7 +117,7 @@ class Discretisation:
                 raise NativeUnavailable(f"the native kernel {limit}")
             with jax.ensure_compile_time_eval():
                 return Kernel(
-                    self.problem, self.geometry, self.scheme, self.dtype, self.threads, self.boundaries, self.pairing
+                    self.problem, geometry, self.scheme, self.dtype, self.threads, self.boundaries, self.pairing
                 )
         except NativeUnavailable as reason:
             if self.requested_backend == "native":
@@ -150,11 +160,13 @@ class Discretisation:
         """Whether XLA too goes by `split`. A periodic box needs only its `neighbours`."""
         return self.shards > 1 and not self.boundaries.is_periodic_box
 
-    def local(self, values: np.ndarray) -> jax.Array:
+    def local(self, values: np.ndarray | jax.Array) -> jax.Array:
         """Of an array that has a row for each element, the rows of this device's."""
         if not self.is_in_parts:
             return self.neighbours.local(jnp.asarray(values), axis=0)
-        return self.split.each(lambda part: jnp.asarray(values[own_elements(self.split.partition, part.number)]))
+        return self.split.own_rows(values)
 
-    def local_weights(self) -> Float[jax.Array, " element *node"]:
-        return self.split.weights() if self.is_in_parts else self.local(self.geometry.weights)
+    def local_weights(self, moved: Shape | None = None) -> Float[jax.Array, " element *node"]:
+        if self.is_in_parts:
+            return self.split.moved(moved).weights()
+        return self.local((MovedGeometry(self.geometry.mesh, self.basis, moved) if moved else self.geometry).weights)

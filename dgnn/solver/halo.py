@@ -3,6 +3,7 @@
 All methods but the constructor run inside a `shard_map`, on a state (variable, the part's elements, node...).
 """
 
+import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -18,9 +19,11 @@ from dgnn.mesh.partition import Elements, Partition, along_z_curve
 from dgnn.physics import Problem, Scalar
 from dgnn.physics.condition import Condition
 from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.dgsem import Shape
 from dgnn.solver.native import Kernel
-from dgnn.solver.native.arguments import Packed
+from dgnn.solver.native.arguments import StepInputs
 from dgnn.solver.sharding import device_mesh
+from dgnn.solver.steps_in_parts import advance_in_parts, apart, together
 
 T = TypeVar("T")
 
@@ -29,9 +32,12 @@ class PartSolver(Protocol):
     shape: tuple[int, ...]
 
     @property
-    def geometry(self) -> Geometry: ...
+    def weights(self) -> np.ndarray | jax.Array: ...
     @property
     def kernel(self) -> Kernel | None: ...
+    @property
+    def moving_kernel(self) -> Kernel | None: ...
+    def with_shape(self, shape: Shape) -> "PartSolver": ...
     def with_parameters(self, values: Any) -> "PartSolver": ...
     def rhs(self, q: jax.Array, t: Scalar, viscosity: jax.Array | None = None) -> jax.Array: ...
     def stability_limits(self, q: jax.Array, viscosity: jax.Array | None = None) -> jax.Array: ...
@@ -86,6 +92,14 @@ class Part:
         self.halo = np.delete(np.arange(len(self.elements)), self.own)
         self.halo_rows = received[self.elements[self.halo]]
 
+    def moved(self, shape: Shape | None) -> "Part":
+        """With its own of the whole mesh's moved nodes."""
+        if shape is None:
+            return self
+        other = copy.copy(self)
+        other.solver = self.solver.with_shape(shape.of(self.elements))
+        return other
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Split:
@@ -96,6 +110,13 @@ class Split:
     boundaries: Boundaries
     partition: Partition
     make: Callable[[Problem, Boundaries, Elements], PartSolver]
+    shape: Shape | None = None
+    """The whole mesh's moved nodes, if any."""
+    unmoved: "Split | None" = None
+
+    def moved(self, shape: Shape | None) -> "Split":
+        """It shares the parts that this one has built."""
+        return self if shape is None else dataclasses.replace(self, shape=shape, unmoved=self)
 
     @property
     def in_slabs(self) -> bool:
@@ -104,6 +125,8 @@ class Split:
 
     @cached_property
     def parts(self) -> dict[int, Part]:
+        if self.unmoved:
+            return self.unmoved.parts
         devices = device_mesh(self.partition.parts).devices
         with jax.ensure_compile_time_eval():
             return {i: Part(self, i) for i, device in enumerate(devices) if device.process_index == jax.process_index()}
@@ -114,28 +137,33 @@ class Split:
 
     def each(self, function: Callable[..., T], *operands: Any) -> T:
         """function(part, *operands), with this device's part. Its results must have one shape for all parts."""
-        branches = [partial(function, part) for part in self.parts.values()]
+
+        def on_part(part: Part, *operands: Any) -> T:
+            return function(part.moved(self.shape), *operands)
+
+        branches = [partial(on_part, part) for part in self.parts.values()]
         if len(branches) == 1:
             return branches[0](*operands)
         mine = jnp.searchsorted(jnp.array(list(self.parts)), jax.lax.axis_index(DEVICE_AXIS))
         return jax.lax.switch(mine, branches, *operands)
 
-    def _exchanged(self, outgoing: Sequence[jax.Array]) -> jax.Array:
+    def exchanged(self, outgoing: Sequence[jax.Array], backwards: bool = False) -> jax.Array:
         """Rows (element, variable, node) for each round, and the rows that arrive in return."""
         count = self.partition.parts
-        routes = [[(source, (source + offset) % count) for source in range(count)] for offset in self.partition.rounds]
+        offsets = [-offset if backwards else offset for offset in self.partition.rounds]
+        routes = [[(source, (source + offset) % count) for source in range(count)] for offset in offsets]
         return jnp.concatenate([jax.lax.ppermute(rows, DEVICE_AXIS, route) for rows, route in zip(outgoing, routes)])
 
-    def _padded(self, own: jax.Array, axis: int) -> jax.Array:
+    def padded(self, own: jax.Array, axis: int) -> jax.Array:
         """The last part repeats its last element, up to the others' size."""
         widths = [(0, self.partition.width - own.shape[axis] if a == axis else 0) for a in range(own.ndim)]
         return jnp.pad(own, widths, mode="edge") if widths[axis][1] else own
 
-    def _halo_of(self, q: jax.Array) -> jax.Array:
-        return self._exchanged(self.each(lambda part, q: [jnp.moveaxis(q[:, rows], 0, 1) for rows in part.sends], q))
+    def halo_of(self, q: jax.Array) -> jax.Array:
+        return self.exchanged(self.each(lambda part, q: [jnp.moveaxis(q[:, rows], 0, 1) for rows in part.sends], q))
 
     @staticmethod
-    def _extended(part: Part, q: jax.Array, arrived: jax.Array) -> jax.Array:
+    def extended(part: Part, q: jax.Array, arrived: jax.Array) -> jax.Array:
         halo = jnp.moveaxis(arrived[part.halo_rows], 0, 1)
         return jnp.concatenate([halo[:, : part.own.start], q[:, : len(part.owned)], halo[:, part.own.start :]], axis=1)
 
@@ -145,91 +173,45 @@ class Split:
         # With a checkpoint, reverse mode need not give all parts' intermediate values one shape.
         @partial(jax.checkpoint, static_argnums=0, prevent_cse=False)
         def local(part: Part, field: jax.Array, arrived: jax.Array) -> jax.Array:
-            return self._padded(function(part.solver, self._extended(part, field, arrived))[:, part.own], 1)
+            return self.padded(function(part.solver, self.extended(part, field, arrived))[:, part.own], 1)
 
-        return self.each(local, field, self._halo_of(field))
+        return self.each(local, field, self.halo_of(field))
 
     def rhs(self, q: jax.Array, t: Scalar, parameters: jax.Array, viscosity: jax.Array | None = None) -> jax.Array:
         def local(solver: PartSolver, fields: jax.Array) -> jax.Array:
-            state, added = _apart(fields, len(q))
+            state, added = apart(fields, len(q))
             return solver.with_parameters(list(parameters)).rhs(state, t, added)
 
-        return self.applied(local, _together(q, viscosity))
+        return self.applied(local, together(q, viscosity))
 
     def stability_limits(
         self, q: jax.Array, parameters: jax.Array | None = None, viscosity: jax.Array | None = None
     ) -> jax.Array:
         def local(part: Part, fields: jax.Array, arrived: jax.Array) -> jax.Array:
             solver = part.solver if parameters is None else part.solver.with_parameters(list(parameters))
-            limits = solver.stability_limits(*_apart(self._extended(part, fields, arrived), len(q)))
-            return self._padded(limits[part.own], 0)
+            limits = solver.stability_limits(*apart(self.extended(part, fields, arrived), len(q)))
+            return self.padded(limits[part.own], 0)
 
-        fields = _together(q, viscosity)
-        return self.each(local, fields, self._halo_of(fields))
+        fields = together(q, viscosity)
+        return self.each(local, fields, self.halo_of(fields))
 
     def weights(self) -> jax.Array:
         def local(part: Part) -> jax.Array:
-            own = part.solver.geometry.weights[part.own]
-            return jnp.asarray(np.pad(own, [(0, self.partition.width - len(own)), *[(0, 0)] * (own.ndim - 1)]))
+            own = part.solver.weights[part.own]
+            return jnp.pad(own, [(0, self.partition.width - len(own)), *[(0, 0)] * (own.ndim - 1)])
 
         return self.each(local)
+
+    def own_rows(self, values: np.ndarray | jax.Array) -> jax.Array:
+        """Of an array that has a row for each element, the rows of this device's."""
+        return self.each(lambda part: jnp.asarray(values[own_elements(self.partition, part.number)]))
 
     def advance_natively(
         self, q: jax.Array, clock: Sequence[Any], forcing: jax.Array | None, viscosity: jax.Array | None = None
     ) -> jax.Array:
         """`clock` is (t, dt, parameters, first, steps). The state stays in the kernel's layout throughout."""
-        forcing = None if forcing is None else forcing.reshape(-1, *q.shape)  # by term
-        *rest, steps = clock
-        size, one_step = max(_kernel(part).packed_size for part in self.parts.values()), (*rest, 1)
-
-        def pack(
-            part: Part, fields: jax.Array, arrived: jax.Array, clock: Sequence[Any], forcing: jax.Array | None
-        ) -> Packed:
-            state, added = _apart(self._extended(part, fields, arrived), len(q))
-            with_halo = jax.vmap(lambda term: self._extended(part, term, 0 * arrived[:, : len(q)]))
-            push = None if forcing is None else with_halo(forcing)
-            return _kernel(part).pack(state, clock, size, push, added)
-
-        def advance(part: Part, packed: Packed, clock: Sequence[Any], stage: Scalar) -> tuple[Packed, list[jax.Array]]:
-            packed = _moving(_kernel(part).stage(packed, clock, stage, steps))
-            return packed, [packed.state[_kernel(part).places(part.own.start + rows)] for rows in part.sends]
-
-        def receive(part: Part, packed: Packed, arrived: jax.Array) -> Packed:
-            places, which = _kernel(part).all_places(part.halo)
-            state = packed.state.at[places].set(arrived[part.halo_rows[which]], unique_indices=True)
-            return packed._replace(state=state)
-
-        def stage(index: Scalar, packed: Packed) -> Packed:
-            whole = start._replace(state=packed.state, registers=packed.registers)
-            packed, outgoing = self.each(advance, whole, one_step, index)
-            return self.each(receive, packed, self._exchanged(outgoing))
-
-        def unpack(part: Part, state: jax.Array, clock: Sequence[Any]) -> jax.Array:
-            return self._padded(_kernel(part).unpack(state, clock)[:, part.own], 1)
-
-        stages = _kernel(next(iter(self.parts.values()))).stages * steps
-        fields = _together(q, viscosity)
-        start = self.each(pack, fields, self._halo_of(fields), one_step, forcing)
-        return self.each(unpack, jax.lax.fori_loop(0, stages, stage, _moving(start)).state, one_step)
-
-
-def _together(q: jax.Array, viscosity: jax.Array | None) -> jax.Array:
-    """A viscosity field goes to the halos as one more variable of the state."""
-    return q if viscosity is None else jnp.concatenate([q, viscosity[None]])
-
-
-def _apart(fields: jax.Array, variables: int) -> tuple[jax.Array, jax.Array | None]:
-    return (fields, None) if len(fields) == variables else (fields[:variables], fields[variables])
-
-
-def _moving(packed: Packed) -> Packed:
-    """Only what changes from stage to stage, so that the loop copies nothing else."""
-    return Packed(packed.state, packed.registers)
-
-
-def _kernel(part: Part) -> Kernel:
-    assert part.solver.kernel is not None
-    return part.solver.kernel
+        t, dt, parameters, first, steps = clock
+        return advance_in_parts(self, StepInputs(q, t, dt, parameters, first, forcing, viscosity), steps)
 
 
 def own_elements(partition: Partition, number: int) -> Elements:

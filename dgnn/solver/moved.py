@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +11,25 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from dgnn.basis import Basis
-from dgnn.mesh import Geometry
-from dgnn.mesh.faces import FaceTable
+from dgnn.mesh import AnyMesh, Geometry
+from dgnn.mesh.faces import OPEN, FaceTable
 from dgnn.mesh.metrics import determinant, metric_terms
 from dgnn.solver.dgsem import Shape
-from dgnn.support.errors import require
+from dgnn.support.errors import DgnnError, require
 
 log = logging.getLogger(__name__)
 
 
-def check_nodes(x: Float[np.ndarray, "dim element *node"], basis: Basis, table: FaceTable) -> None:
-    """Refuses nodes `x` that fold an element, and warns if the faces that `table` joins no longer have one shape.
+def _require_unfolded(mesh: AnyMesh, least_stretch: Float[ArrayLike, " element"]) -> None:
+    """`least_stretch` is each element's least J, over that before the move."""
+    folded = np.flatnonzero(~(np.asarray(least_stretch) > 0))
+    if len(folded):
+        others = f", and {len(folded) - 1} more" * (len(folded) > 1)
+        raise DgnnError(f"The moved nodes fold or mirror {mesh.describe(int(folded[0]))}{others}. Move them less.")
 
-    Example:
-        >>> check_nodes(2 * solver.geometry.x, solver.basis, solver.boundaries.table)
-    """
-    require(
-        (determinant(x, basis) > 0).all(), "with_nodes was given nodes that fold or mirror an element. Move them less."
-    )
+
+def warn_of_gaps(x: Float[np.ndarray, "dim element *node"], basis: Basis, table: FaceTable) -> None:
+    """Warns if the faces that `table` joins no longer have one shape at the nodes `x`."""
     slots, points = np.arange(len(table.beyond)), x.reshape(len(x), -1)
     shifts = points[:, table.nodes_beyond(slots, basis.size)] - points[:, table.nodes_of(slots, basis.size)]
     if np.ptp(shifts, axis=-1).max() > 1e-6 * np.ptp(points, axis=1).max():
@@ -37,18 +39,40 @@ def check_nodes(x: Float[np.ndarray, "dim element *node"], basis: Basis, table: 
         )
 
 
+def _with_shared_normals(metric: jax.Array, table: FaceTable, size: int) -> jax.Array:
+    """The two sides of each face get the mean of their normals, which are equal wherever the faces meet.
+
+    A flux may take the normal of either side. With the mean, the gradient by a node is the same whichever it takes.
+    """
+    dim, nodes = table.dim, table.elements * size**table.dim
+    slots = np.flatnonzero(table.beyond != OPEN)
+    ours, theirs = (own[:, None] % (2 * dim) for own in (slots, table.beyond[slots]))
+    places = ours // 2 * nodes + table.nodes_of(slots, size)
+    partner, sign = np.arange(dim * nodes), np.ones(dim * nodes)
+    partner[places] = theirs // 2 * nodes + table.nodes_beyond(slots, size)
+    sign[places] = np.where(ours % 2 == theirs % 2, -1, 1)  # a normal points along its element's axis
+    rows = metric.swapaxes(0, 1).reshape(dim, -1)
+    return (0.5 * (rows + sign * rows[:, partner])).reshape(metric.shape).swapaxes(0, 1)
+
+
 def moved_shape(x: ArrayLike, geometry: Geometry, table: FaceTable) -> Shape:
-    """The nodes `x` in place of those of `geometry`, with their metric terms. Unless traced, they are checked."""
+    """The nodes `x` in place of those of `geometry`, with their metric terms."""
     basis = geometry.basis
     require(
         jnp.shape(x) == geometry.x.shape and basis.family == "lobatto",
         f"with_nodes takes Lobatto nodes of shape {geometry.x.shape}, as geometry.x has them.",
     )
-    if not isinstance(x, jax.core.Tracer):
-        check_nodes(np.asarray(x, float), basis, table)
     nodes = jnp.asarray(x, float)
     stretch = determinant(nodes, basis) / determinant(geometry.x, basis)
-    return Shape(nodes, metric_terms(nodes, basis), geometry.jacobian * stretch)
+    if isinstance(x, jax.core.Tracer):  # the check waits until the program runs
+        least = jax.lax.stop_gradient(stretch).reshape(len(stretch), -1).min(axis=1)
+        jax.debug.callback(partial(_require_unfolded, geometry.mesh), least)
+    else:
+        known = np.asarray(x, float)
+        _require_unfolded(geometry.mesh, determinant(known, basis).reshape(len(stretch), -1).min(axis=1))
+        warn_of_gaps(known, basis, table)
+    metric = _with_shared_normals(metric_terms(nodes, basis), table, basis.size)
+    return Shape(nodes, metric, geometry.jacobian * stretch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +86,7 @@ class MovedGeometry(Geometry):
     """
 
     shape: Shape
+    may_move = True
 
     @property
     def curved(self) -> bool:
@@ -84,5 +109,4 @@ class MovedGeometry(Geometry):
         return self.jacobian * self.basis.tensor_weights(self.mesh.dim)
 
     def part(self, elements: Int[np.ndarray, " element"], table: FaceTable | None = None) -> "MovedGeometry":
-        shape = Shape(self.x[:, elements], self.metric[:, :, elements], self.jacobian[elements])
-        return MovedGeometry(Geometry(self.mesh, self.basis).part(elements, table).mesh, self.basis, shape)
+        return MovedGeometry(Geometry(self.mesh, self.basis).part(elements, table).mesh, self.basis, self.shape.of(elements))

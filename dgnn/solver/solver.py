@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +15,17 @@ from dgnn.mesh import AnyMesh
 from dgnn.physics import Problem, Scalar
 from dgnn.solver.base import SolverBase, State
 from dgnn.solver.boundaries import Boundaries, connect_boundaries
+from dgnn.solver.checkpointing import Budget
 from dgnn.solver.dgsem import elements_first, elements_last
 from dgnn.solver.discretisation import Discretisation
 from dgnn.solver.forcing import PolynomialForcing
 from dgnn.solver.native.arguments import StepInputs
+from dgnn.solver.native.steps import NativeSteps
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.probes import as_points, find_probes
 from dgnn.solver.step_size import StepLimit, cfl_limits
 from dgnn.solver.stepping import Stepping
+from dgnn.solver.steps_in_parts import StepsInParts
 from dgnn.solver.traced import Traced
 from dgnn.solver.walls import Surface
 from dgnn.support.errors import choose, require
@@ -104,10 +109,12 @@ class Solver(SolverBase):
         first: Scalar = 0,
         forcing: ArrayLike | PolynomialForcing | None = None,
         viscosity: ArrayLike | None = None,
+        *,
+        memory: float | Budget | None = None,
     ) -> State:
         """The state after some steps of one length. Where it has left the physical states, it is NaN.
 
-        The native kernel gives the gradients by `q`, `forcing` and `viscosity` itself. XLA gives any others.
+        The native kernel gives every gradient but those by `t` and `dt`. XLA gives these, and forward mode.
 
         Args:
             q: the state before them.
@@ -119,6 +126,7 @@ class Solver(SolverBase):
                 over these steps.
             viscosity: a field (element, node_x, ...) that is added to a viscous equation's own. For a gas it is
                 a dynamic viscosity, and conducts heat by the equation's Prandtl number.
+            memory: the bytes that reverse mode may keep. It takes steps again where they would need more.
 
         Example:
             ```python
@@ -127,13 +135,18 @@ class Solver(SolverBase):
             q = solver.advance(q, 0.0, dt, 100, viscosity=sponge)
             ```
         """
-        arguments = (self.as_state(q), jnp.asarray(t, float), jnp.asarray(dt, float), self.parameter_vector(), first)
+        clock = jnp.asarray(t, float), jnp.asarray(dt, float), tuple(self.problem.parameters), first
+        fields = self._as_coefficients(forcing), self._as_viscosity(viscosity), self._traced.shape
+        inputs = StepInputs(self.as_state(q), *clock, *fields)
         steps = int(steps) if isinstance(steps, np.integer | np.ndarray) else steps
-        fields = self._as_coefficients(forcing), self._as_viscosity(viscosity)
-        if self.kernel is not None:
-            return self.kernel.advance(*arguments, steps, self._advance_for_parameters, *fields)
-        run = self._stepping.in_xla if self.backend == "xla" else self._stepping.natively_in_parts
-        return run(StepInputs(*arguments, *fields), steps)
+        budget = memory if isinstance(memory, Budget) else Budget(memory)
+        if kernel := self._stepping_kernel:
+            whole = NativeSteps(kernel=kernel, steps=steps, reference=partial(self._in_xla, budget), budget=budget)
+            return whole(inputs, kernel.mesh_arrays)
+        in_xla = partial(self._stepping.in_xla, budget=budget)
+        if self.backend == "xla":
+            return in_xla(inputs, steps)
+        return StepsInParts(split=self._own.split, steps=steps, reference=in_xla, budget=budget)(inputs)
 
     def _as_coefficients(
         self, forcing: ArrayLike | PolynomialForcing | None
@@ -148,23 +161,18 @@ class Solver(SolverBase):
         )
         return coefficients
 
-    def _advance_for_parameters(
-        self,
-        q: State,
-        t: Scalar,
-        dt: Scalar,
-        parameters: jax.Array,
-        first: Scalar,
-        steps: int,
-        forcing: State | None,
-        viscosity: jax.Array | None = None,
-    ) -> State:
+    def _in_xla(self, budget: Budget, inputs: StepInputs, steps: Scalar) -> State:
+        """The steps whose derivatives stand in for those that the kernel lacks."""
         require(
             self.requested_backend != "native",
-            "The native kernel differentiates by the state only, and by a forcing or a viscosity field. For "
-            'derivatives by a physical parameter, a boundary value, the time or the step, use backend="xla" or "auto".',
+            "The native kernel has no forward mode, no higher derivatives, and no gradient by the time or the step. "
+            'For those, use backend="auto". If dt was only computed from traced values, put it in jax.lax.stop_gradient.',
         )
-        return self._stepping.in_xla(StepInputs(q, t, dt, parameters, first, forcing, viscosity), steps)
+        require(
+            self._traced.arrays is None,
+            "A stand-in for another mesh has reverse mode alone, and none by the time or the step. Use that mesh's solver.",
+        )
+        return self._stepping.in_xla(inputs, steps, budget)
 
     def step_limits(self, q: np.ndarray) -> tuple[float, float]:
         """dx / c and dx^2 / nu of the paper's CFL rule, with dx the least gap between nodes or to a face."""

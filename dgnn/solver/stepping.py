@@ -1,7 +1,7 @@
-"""Time steps in plain JAX, which define the scheme, and those of a sharded mesh, which take their derivatives."""
+"""Time steps in plain JAX, which define the scheme."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from dgnn.physics import Equation, Problem, Scalar
+from dgnn.solver.checkpointing import Budget, bytes_of
 from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_last
 from dgnn.solver.discretisation import Discretisation
 from dgnn.solver.forcing import PolynomialForcing
 from dgnn.solver.native.arguments import StepInputs
 from dgnn.solver.paired import paired_step
 from dgnn.solver.positivity import State, limited
+from dgnn.solver.segments import steps_in_segments
 from dgnn.solver.time import Forced, rk_step, unforced
 
 
@@ -34,7 +36,8 @@ class Stepping:
         self, parameters: Float[jax.Array, " parameter"], viscosity: Float[jax.Array, " element *node"] | None
     ) -> Callable[[State, Scalar], State]:
         if self.fixed.is_in_parts:
-            return lambda q, t: elements_last(self.fixed.split.rhs(elements_first(q), t, parameters, viscosity))
+            split = self.fixed.split.moved(self.moved)
+            return lambda q, t: elements_last(split.rhs(elements_first(q), t, parameters, viscosity))
         added = None if viscosity is None else jnp.moveaxis(viscosity, 0, -1)
         return partial(self.whole_rhs(self.fixed.problem.with_parameters(list(parameters))), viscosity=added)
 
@@ -42,14 +45,21 @@ class Stepping:
         floor = self.fixed.scheme.positivity
         if floor is None:
             return lambda q: q
-        moved, basis = self.moved, self.fixed.basis
-        weights = moved.jacobian * basis.tensor_weights(equation.dim) if moved else self.fixed.local_weights()
+        weights = self.fixed.local_weights(self.moved)
         return partial(limited, equation, floor, jnp.moveaxis(weights, 0, -1))
 
-    def in_xla(self, inputs: StepInputs, steps: Scalar) -> jax.Array:
-        fixed, rhs = self.fixed, self.rhs(inputs.parameters, inputs.viscosity)
-        equation = fixed.problem.with_parameters(list(inputs.parameters)).equation
-        step = partial(rk_step, tableau=fixed.scheme.tableau, limit=self.limiter(equation))
+    def in_xla(self, inputs: StepInputs, steps: Scalar, budget: Budget) -> jax.Array:
+        """Reverse mode keeps one state for each step, or fewer if the budget asks it."""
+        if not isinstance(steps, int):
+            return self._all_at_once(inputs, steps)
+        state = bytes_of(inputs.state)
+        return steps_in_segments(self._all_at_once, steps, budget.schedule(steps, state, state), inputs)
+
+    def _all_at_once(self, inputs: StepInputs, steps: Scalar) -> jax.Array:
+        here, parameters = replace(self, moved=inputs.shape), jnp.asarray(inputs.parameters, inputs.state.dtype)
+        fixed, rhs = self.fixed, here.rhs(parameters, inputs.viscosity)
+        equation = fixed.problem.with_parameters(list(parameters)).equation
+        step = partial(rk_step, tableau=fixed.scheme.tableau, limit=here.limiter(equation))
         if fixed.pairing:
             step = partial(paired_step, pairing=fixed.pairing, levels=fixed.local(fixed.pairing.levels))
 
@@ -68,21 +78,3 @@ class Stepping:
         # Reverse mode then keeps one state per step, and not the hundreds that a step computes.
         looped = jax.checkpoint(body, prevent_cse=False)
         return elements_first(body(0, state) if single else jax.lax.fori_loop(0, steps, looped, state))
-
-    def natively_in_parts(self, inputs: StepInputs, steps: Scalar) -> jax.Array:
-        """The kernel on every part. Its derivatives are those of the same steps in XLA."""
-
-        def run(inputs: StepInputs) -> jax.Array:
-            return self.fixed.split.advance_natively(
-                inputs.state, inputs.clock(steps), inputs.forcing, inputs.viscosity
-            )
-
-        def backward(inputs: StepInputs, cotangent: jax.Array) -> tuple[StepInputs]:
-            (found,) = jax.vjp(partial(self.in_xla, steps=steps), inputs)[1](cotangent)
-            return (found._replace(first=None),)
-
-        if not isinstance(steps, int):
-            return run(inputs)
-        differentiable = jax.custom_vjp(run)
-        differentiable.defvjp(lambda inputs: (run(inputs), inputs), backward)
-        return differentiable(inputs._replace(first=jnp.asarray(inputs.first)))

@@ -153,9 +153,8 @@ class Walls:
         self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None, viscosity: jax.Array | None
     ) -> tuple[TableFaces, dict[str, jax.Array]]:
         """What leaves the fluid at each boundary's nodes."""
-        kept = self.elements
         problem = dataclasses.replace(problem, boundaries={**problem.conditions, CUT: Condition()})
-        shape = moved and Shape(moved.x[:, kept], moved.metric[:, :, kept], moved.jacobian[kept])
+        shape = moved and moved.of(self.elements)
         rhs = RightHandSide(problem, self.geometry, self._scheme, None, (self.boundaries, self._index), shape)
         state, t = elements_last(q), jnp.asarray(t, q.dtype)
         faces, added = rhs.faces(state), None if viscosity is None else jnp.moveaxis(viscosity, 0, -1)

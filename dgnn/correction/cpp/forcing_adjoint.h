@@ -133,7 +133,7 @@ struct Backward {
         Vec seen_bar[VARIABLES], *q_bar = bar[here.block].at[n];
         UNROLLED_FOR (int v = 0; v < VARIABLES; v++)
           seen_bar[v] = __builtin_convertvector(sum.at[n * VARIABLES + v], Vec), q_bar[v] = Vec{};
-        adjoint_observables(mesh.constants, q[here.block].at[n], seen_bar, q_bar);
+        adjoint_observables(mesh.constants, q[here.block].at[n], seen_bar, q_bar, nullptr);
       }
     });
   }

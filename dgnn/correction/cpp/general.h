@@ -141,27 +141,29 @@ struct Gains {
 struct WallVelocity {
   alignas(64) Vec at[DIM][2 * DIM][LINES];
 
-  INLINE WallVelocity([[maybe_unused]] const Layout& mesh, [[maybe_unused]] int64_t block) {
+  INLINE WallVelocity(const Layout& mesh, int64_t block) {
     if (SLIDING_WALLS) std::memset(at, 0, sizeof at);
-#ifdef DGNN_TABLE
-    if constexpr (SLIDING_WALLS && GRADIENTS > 0) {
-      if (!touches_boundary(mesh, block)) return;
-      // A gas at rest jumps by the wall's own velocity.
-      Vec rest[VARIABLES] = {}, point[PRIMITIVES];
-      rest[0] = rest[VARIABLES - 1] = splat(1);
-      primitives(mesh.constants, rest, point);
-      each<DIM>([&](auto axis) LAMBDA {
-        for (int line = 0; line < LINES; line++)
-          each_open_end<axis>(mesh, block, line, Vec{}, [&](const OpenNode& open, int side, int) LAMBDA {
-            Vec jump[SLOPES] = {};
-            open.add_to_slopes(point, open.sign, jump);
-            UNROLLED_FOR (int d = 0; d < DIM; d++) at[d][2 * axis + side][line] = jump[d];
-          });
-      });
-    }
-#endif
+    each_node(mesh, block, [&](const auto& open, const Vec* rest, int face, int line) LAMBDA {
+      Vec jump[SLOPES] = {};
+      open.add_to_slopes(rest, open.sign, jump);
+      UNROLLED_FOR (int d = 0; d < DIM; d++) at[d][face][line] = jump[d];
+    });
   }
   INLINE const Vec* values() const { return at[0][0]; }
+
+  // f(open node, a gas at rest, face, line). Such a gas jumps by the wall's own velocity.
+  template <class F>
+  static INLINE void each_node(const Layout& mesh, int64_t block, F f) {
+    if (!SLIDING_WALLS || GRADIENTS == 0 || !touches_boundary(mesh, block)) return;
+    Vec rest[VARIABLES] = {}, point[PRIMITIVES];
+    rest[0] = rest[VARIABLES - 1] = splat(1);
+    primitives(mesh.constants, rest, point);
+    each<DIM>([&](auto axis) LAMBDA {
+      for (int line = 0; line < LINES; line++)
+        each_open_end<axis>(mesh, block, line, Vec{},
+                            [&](const auto& open, int side, int) LAMBDA { f(open, point, 2 * axis + side, line); });
+    });
+  }
 };
 
 struct General {

@@ -1,5 +1,27 @@
-// The transpose of general_forcing.h, by the state and by the matrices. It runs the network again.
+// The transpose of general_forcing.h, by the state, the matrices and the parameters. It runs the network again.
 #include "general.h"
+#include "parameter_sums.h"
+
+// The cotangent of a block's `WallVelocity`, which it hands on to the parameters.
+struct WallVelocityBar {
+  alignas(64) Vec at[DIM][2 * DIM][LINES] = {};
+
+  INLINE void add_to(const Layout& mesh, int64_t block, Vec* c_bar) const {
+    if constexpr (ASKED > 0)
+      WallVelocity::each_node(mesh, block, [&](const auto& open, const Vec* rest, int face, int line) LAMBDA {
+        Vec jump_bar[SLOPES] = {}, rest_bar[PRIMITIVES] = {};
+        UNROLLED_FOR (int d = 0; d < DIM; d++) jump_bar[d] = at[d][face][line];
+        open.slopes_adjoint(rest, open.sign, jump_bar, rest_bar, c_bar);
+      });
+  }
+};
+
+// Whether the matrices' cotangents are asked for.
+#ifdef DGNN_BY_WEIGHTS
+constexpr bool BY_WEIGHTS = true;
+#else
+constexpr bool BY_WEIGHTS = false;
+#endif
 
 // The gradient of one matrix, with a block for each class.
 template <int M, int K>
@@ -10,8 +32,7 @@ struct ByClass {
   // Also gives the cotangent of `in`, or adds to it. `counts` is zero in the lanes that are copies.
   template <bool ADD = false, class Weights>
   void pull_back(const Weights& layer, int c, const Row* in, const Row* out_bar, const Row& counts, Row* in_bar) {
-    columns.fill(in, counts);
-    sums[c].add_outer(out_bar, columns);
+    if (BY_WEIGHTS) columns.fill(in, counts), sums[c].add_outer(out_bar, columns);
     layer.template apply_transposed<ADD>(c, out_bar, in_bar);
   }
   void add_to(float* matrix, bool is_first) const {
@@ -110,6 +131,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
     State* const q_bar = scratch<State, Slot::state_bar>(mesh.blocks);
     Traces* const own_bar = scratch<Traces, Slot::traces_bar>(mesh.blocks);
     Faces* const mail = scratch<Faces, Slot::mail>(PARCELS * mesh.blocks);
+    const ParameterSums sums(mesh);
     Team team(call, mesh.threads);
     Backward* const work = scratch<Backward, Slot::passes>(team.size);
     std::memset(work, 0, team.size * sizeof(Backward));
@@ -154,8 +176,10 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         alignas(64) Vec outputs[OUTPUTS], outputs_bar[OUTPUTS] = {};
         from_tile(back.pass.outputs, block - first, outputs);
         q_bar[block] = {};
+        WallVelocityBar wall_bar;
         adjoint_general_answer(c, q[block].at[0], outputs, general.shapes(block), WallVelocity(mesh, block).values(),
-                               bar.values(), q_bar[block].at[0], outputs_bar);
+                               bar.values(), q_bar[block].at[0], outputs_bar, wall_bar.at[0][0], sums.of(block));
+        wall_bar.add_to(mesh, block, sums.of(block));
         into_tile(outputs_bar, back.bar.outputs, block - first);
         for (int lane = 0; lane < LANES; lane++) counts.block(block - first)[lane] = !mesh.is_spare(block, lane);
       }
@@ -166,9 +190,11 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         general.fetch(general.traces, block, own), general.fetch_beyond(general.traces, block, beyond);
         from_tile(back.bar.inputs, block - first, inputs_bar);
         own_bar[block] = {};
+        WallVelocityBar wall_bar;
         adjoint_general_inputs(c, q[block].at[0], own.values(), beyond.values(), general.shapes(block), &general.dt,
                                WallVelocity(mesh, block).values(), inputs_bar, q_bar[block].at[0],
-                               own_bar[block].values(), beyond_bar.values());
+                               own_bar[block].values(), beyond_bar.values(), wall_bar.at[0][0], sums.of(block));
+        wall_bar.add_to(mesh, block, sums.of(block));
         general.post(beyond_bar, mail, block);
       }
     });
@@ -177,10 +203,11 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       alignas(64) Traces bar;
       general.fetch_beyond(mail, here.block, bar);
       for (size_t i = 0; i < sizeof bar / sizeof(Vec); i++) bar.values()[i] += own_bar[here.block].values()[i];
-      adjoint_general_traces(c, q[here.block].at[0], general.shapes(here.block), bar.values(), q_bar[here.block].at[0]);
+      adjoint_general_traces(c, q[here.block].at[0], general.shapes(here.block), bar.values(), q_bar[here.block].at[0],
+                             sums.of(here.block));
     });
     team.for_each(mesh.grid.rows, [&](int row) { mesh.unpack(mesh.grid.whole(row), q_bar, call.output<Real>(Out::state)); });
-    for (int part = 0; part < team.size; part++) {
+    for (int part = 0; BY_WEIGHTS && part < team.size; part++) {
       work[part].latent.add_to(call.output<float>(Out::latent), part == 0);
       work[part].modulation.add_to(call.output<float>(Out::modulation), part == 0);
       work[part].feature.add_to(call.output<float>(Out::feature), part == 0);
@@ -190,6 +217,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
       if (HIDDEN) work[part].hidden.add_to(call.output<float>(Out::hidden), part == 0);
       if (HIDDEN) work[part].pattern.add_to(call.output<float>(Out::pattern), part == 0);
     }
+    sums.write(call.output<double>(Out::parameters));
     mesh.pad(call.output<Real>(Out::state));
   });
 }

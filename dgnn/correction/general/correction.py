@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from dgnn.correction.base import (
     Correction,
@@ -24,7 +24,7 @@ from dgnn.correction.base import (
 )
 from dgnn.correction.general.context import current_site, native_shapes
 from dgnn.correction.general.element import KINDS, Answer, Element, Inputs, State
-from dgnn.correction.general.native import NativeGeneral, packed_shapes
+from dgnn.correction.general.native import Acting, NativeGeneral, packed_shapes
 from dgnn.correction.general.network import General, Matrices
 from dgnn.correction.general.shapes import RANGES, Range
 from dgnn.correction.general.site import Site
@@ -37,8 +37,6 @@ from dgnn.solver.precision import full_precision
 from dgnn.support.errors import require, require_count
 
 Params = dict[str, jax.Array]
-Acting = Bool[jax.Array, " element"] | None
-"""The elements that call the network, if not all do."""
 WHITENED_SIZE = 0.15
 """Of each whitened feature, over the norm of all the raw ones."""
 element_of = cache(Element)
@@ -118,7 +116,17 @@ class GeneralCorrection(Correction):
         if not self._is_native(solver):
             return None
         shapes = native_shapes(solver, self._range, acts) if context is None else context
-        return NativeGeneral(solver, self.module.wiring(self.element(solver)), shapes, self.hold, self.parts)
+        wiring = self.module.wiring(self.element(solver))
+        return NativeGeneral(solver, wiring, shapes, self.hold, self.parts, acts, self._as_native)
+
+    def _as_native(
+        self, result: str, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, acts: Acting
+    ) -> jax.Array:
+        """On XLA, what the kernel gives as its "forcing" or its "walls"."""
+        if result == "forcing":
+            return self.reference_forcing(weights, solver, self.site(solver).trusting_only(acts), q, dt)
+        forces = self._reference_forces(weights, solver, q, dt)
+        return jnp.broadcast_to(forces.reshape(*forces.shape, *[1] * solver.dim), (solver.dim, *q.shape[1:]))
 
     def context(self, solver: Solver, size: int | None = None) -> ArrayLike | None:
         if not self._is_native(solver) or solver.scheme.handles_shocks:
@@ -160,7 +168,7 @@ class GeneralCorrection(Correction):
             return self._forcing_in_parts(weights, solver, q, dt, acts)
         if native := self._native(solver, context, acts):
             return native.forcing(weights, q, dt)
-        return self.reference_forcing(weights, solver, self.site(solver).trusting_only(acts), q, dt)
+        return self._as_native("forcing", weights, solver, q, dt, acts)
 
     def _forcing_in_parts(self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, acts: Acting) -> jax.Array:
         """One exchange brings the neighbours' states, and a second what they give."""
@@ -203,6 +211,9 @@ class GeneralCorrection(Correction):
         """Each element's part of `wall_shares`, for a loss. With a `context`, it reads no more of the mesh."""
         if native := self._native(solver, context):
             return native.wall_forces(weights, q, dt)
+        return self._reference_forces(weights, solver, q, dt)
+
+    def _reference_forces(self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar) -> jax.Array:
         return self.element(solver).first_force(self.answer(weights, solver, self.site(solver), q, dt)).sum(axis=1)
 
     def faded_share(self, weights: Matrices, solver: Solver) -> FadedShare:

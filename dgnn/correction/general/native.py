@@ -1,15 +1,16 @@
 """The general correction in the native kernel: alone with its adjoint for training, and fused for runs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from dgnn.correction.base import HEADERS
 from dgnn.correction.general.element import KINDS, WallVelocity
@@ -22,15 +23,18 @@ from dgnn.mesh.ordering import turned_table
 from dgnn.physics import Euler, Scalar, Values
 from dgnn.solver import Solver
 from dgnn.solver.forcing import legendre_change
-from dgnn.solver.native.arguments import Clock, MeshArrays
-from dgnn.solver.native.entries import ON_MESH, Entry
+from dgnn.solver.native.arguments import Clock, MeshArrays, by_parameter, numbers_asked
+from dgnn.solver.native.derivatives import Differentiable, is_asked
+from dgnn.solver.native.entries import ON_MESH, PARAMETER_SUMS, Entry, forced_by
 from dgnn.solver.native.foreign import Buffer, constant, like
-from dgnn.solver.native.kernel import forced_by
-from dgnn.solver.native.terms import Term, table
+from dgnn.solver.native.terms import FIELDS_ALONE, Asked, Term, table
 from dgnn.support.errors import require
 
 Fixed = tuple[MeshArrays, ArrayLike, Scalar, jax.Array]
 """The mesh, its shapes, the step and the parameters."""
+ByName = dict[str, jax.Array]
+Acting = Bool[jax.Array, " element"] | None
+"""The elements that call the network, if not all do."""
 
 _GENERAL = ON_MESH.extended(
     "general",
@@ -43,8 +47,8 @@ FORCING = _GENERAL.extended("general_forcing", outputs=("forcing", "walls"))
 FORCING_ADJOINT = _GENERAL.extended(
     "general_adjoint",
     inputs=("forcing_bar", "walls_bar"),
-    outputs=("state", *Matrices._fields),
-    scratch=("state_bar", "gain_bar", "walls_bar", "traces_bar"),
+    outputs=("state", *Matrices._fields, "parameters"),
+    scratch=("state_bar", "gain_bar", "walls_bar", "traces_bar", *PARAMETER_SUMS),
 )
 
 
@@ -225,9 +229,20 @@ class _Printed:
         }
         return (local if self.parts > 1 else {}) | {
             "general_traces": Term(self.traces, [state, shapes], 1, arrays=True),
-            "general_inputs": Term(self.inputs, [state, traces, traces, shapes, 1, wall], 3, arrays=True),
-            "general_answer": Term(self.answer, [state, outputs, shapes, wall], 2, arrays=True),
+            "general_inputs": Term(self.inputs, [state, traces, traces, shapes, 1, wall], 3, arrays=True, parametric=(5,)),
+            "general_answer": Term(self.answer, [state, outputs, shapes, wall], 2, arrays=True, parametric=(3,)),
         }
+
+
+class _Call(NamedTuple):
+    """All that one call of the network depends on."""
+
+    weights: Matrices
+    q: jax.Array
+    dt: Scalar
+    parameters: Values
+    where: tuple[MeshArrays, ArrayLike]
+    acts: Acting
 
 
 @dataclass(frozen=True)
@@ -239,6 +254,10 @@ class NativeGeneral:
     hold: int
     parts: int = 1
     """Above one, the steps of `advance` have local intervals."""
+    acts: Acting = None
+    """`shapes` trusts these elements alone."""
+    reference: Callable[[str, Matrices, Solver, jax.Array, Scalar, Acting], jax.Array] | None = None
+    """Either result of a call in XLA, by its name, for the derivatives that the adjoint lacks."""
 
     def _run(
         self,
@@ -248,6 +267,7 @@ class NativeGeneral:
         where: tuple[MeshArrays, ArrayLike],
         clock: Sequence[Scalar],
         state: jax.Array,
+        asked: Asked = FIELDS_ALONE,
         **cotangents: jax.Array,
     ) -> dict[str, jax.Array]:
         """`where` is the mesh and its shapes."""
@@ -265,9 +285,9 @@ class NativeGeneral:
         hold, parts = (self.hold, self.parts) if entry is STEPS else (1, 1)
         lines = [_tables(self.wiring), table("int", "HOLD", hold), table("int", "PARTS", parts)]
         lines += [forced_by(self.wiring.element.terms), "#define DGNN_LOCAL_INTERVALS" * (parts > 1)]
-        return kernel.run(
-            entry, clock, inputs, outputs, "\n".join(lines), _Printed(self.solver, self.wiring, parts).terms
-        )
+        lines.append("#define DGNN_BY_WEIGHTS" * ("latent" in outputs))
+        terms = _Printed(self.solver, self.wiring, parts).terms
+        return kernel.run(entry, clock, inputs, outputs, "\n".join(lines), terms, asked=asked)
 
     def _results_like(self, q: jax.Array) -> dict[str, jax.ShapeDtypeStruct]:
         """Each node of `walls` holds its whole element's force, so that it is laid out as any field is."""
@@ -294,43 +314,33 @@ class NativeGeneral:
         return self._differentiable("walls", weights, q, dt).reshape(self.solver.dim, q.shape[1], -1)[..., 0]
 
     def _differentiable(self, result: str, weights: Matrices, q: jax.Array, dt: Scalar) -> jax.Array:
-        """One `result` of a call of the network, with its derivatives by the state and the weights."""
+        """One `result` of a call of the network. The adjoint is by the state, the weights and the parameters."""
 
-        def call(
-            entry: Entry,
-            outputs: Mapping[str, jax.ShapeDtypeStruct],
-            weights: Matrices,
-            q: jax.Array,
-            fixed: Fixed,
-            **more: jax.Array,
-        ) -> dict[str, jax.Array]:
-            mesh, shapes, dt, parameters = fixed
-            clock = Clock(0.0, dt, parameters, first=0, steps=1)
-            return self._run(entry, outputs, weights, (mesh, shapes), clock, state=q, **more)
+        def call(entry: Entry, outputs: Mapping[str, jax.ShapeDtypeStruct], given: _Call, **more: PyTree) -> ByName:
+            clock = Clock(0.0, given.dt, given.parameters, first=0, steps=1)
+            return self._run(entry, outputs, given.weights, given.where, clock, given.q, **more)
 
-        def run(weights: Matrices, q: jax.Array, fixed: Fixed) -> jax.Array:
-            return call(FORCING, {result: self._results_like(q)[result]}, weights, q, fixed)[result]
+        def run(given: _Call) -> jax.Array:
+            return call(FORCING, {result: self._results_like(given.q)[result]}, given)[result]
 
-        def forward(
-            weights: Matrices, q: jax.Array, fixed: Fixed
-        ) -> tuple[jax.Array, tuple[Matrices, jax.Array, Fixed]]:
-            require(
-                not any(leaf.perturbed for leaf in jax.tree.leaves(fixed)),
-                'The native network has no derivatives by physical parameters or the step. Use backend="xla".',
-            )
-            values = jax.custom_derivatives.custom_vjp_primal_tree_values((weights, q, fixed))
-            return run(*values), values
+        def pull_back(given: _Call, _: None, cotangent: jax.Array, asked: _Call) -> _Call:
+            numbers, names = numbers_asked(asked.parameters), self.wiring.spaces
+            outputs = {name: like(getattr(given.weights, name)) for name in names if is_asked(asked.weights)}
+            outputs |= {"state": like(given.q), "parameters": jax.ShapeDtypeStruct((len(numbers),), jnp.float64)}
+            found = call(FORCING_ADJOINT, outputs, given, asked=Asked(numbers), **{f"{result}_bar": cotangent})
+            weights = Matrices._make(found.get(name) for name in Matrices._fields)
+            parameters = by_parameter(found["parameters"], asked.parameters)
+            return asked._replace(weights=weights, q=found["state"], parameters=parameters)
 
-        def backward(
-            saved: tuple[Matrices, jax.Array, Fixed], cotangent: jax.Array
-        ) -> tuple[Matrices | None, jax.Array | None, None]:
-            if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
-                return None, None, None
-            weights, q, fixed = saved
-            outputs = {"state": like(q)} | {name: like(getattr(weights, name)) for name in self.wiring.spaces}
-            found = call(FORCING_ADJOINT, outputs, weights, q, fixed, **{f"{result}_bar": cotangent})
-            return Matrices(**{name: found[name] for name in self.wiring.spaces}), found["state"], None
+        def in_xla(given: _Call) -> jax.Array:
+            require(self.reference, "This native network has reverse mode alone, and none by the step.")
+            assert self.reference is not None
+            solver = self.solver.with_parameters(given.parameters)
+            return self.reference(result, given.weights, solver, given.q, given.dt, given.acts)
 
-        differentiable = jax.custom_vjp(run)
-        differentiable.defvjp(forward, backward, symbolic_zeros=True)
-        return differentiable(weights, q, (*self._where, dt, self.solver.parameter_vector()))
+        def instead(asked: _Call) -> Callable[[_Call], jax.Array] | None:
+            require(not is_asked(asked.where), "The native network has no derivatives by its mesh's arrays.")
+            return in_xla if asked.dt else None
+
+        given = _Call(weights, q, dt, tuple(self.solver.problem.parameters), self._where, self.acts)
+        return Differentiable(run, pull_back, in_xla, instead)(given)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from dgnn.physics import Scalar
+from dgnn.physics import Scalar, Values
+from dgnn.solver.dgsem import Shape
 from dgnn.solver.native.entries import FIELDS, Sizes
 from dgnn.solver.native.foreign import constants_alike
 
@@ -33,7 +34,7 @@ class Clock(NamedTuple):
 
     t: Scalar
     dt: Scalar
-    parameters: jax.Array
+    parameters: jax.Array | Values
     first: Scalar
     steps: Scalar
 
@@ -44,11 +45,14 @@ class StepInputs(NamedTuple):
     state: jax.Array
     t: Scalar
     dt: Scalar
-    parameters: jax.Array
+    parameters: Values
+    """Each apart, so that a derivative can tell which of them it is by."""
     first: Scalar
     forcing: jax.Array | None = None
     """The coefficients of a `PolynomialForcing`."""
     viscosity: jax.Array | None = None
+    shape: Shape | None = None
+    """Moved nodes, with their metric terms."""
 
     def clock(self, steps: Scalar) -> Clock:
         return Clock(self.t, self.dt, self.parameters, self.first, steps)
@@ -66,3 +70,14 @@ class Packed(NamedTuple):
 
 def fields_in(arrays: StepInputs | Packed) -> dict[str, jax.Array]:
     return {name: getattr(arrays, name) for name in FIELDS if getattr(arrays, name) is not None}
+
+
+def numbers_asked(asked: Sequence[bool]) -> tuple[int, ...]:
+    """The places of the parameters whose cotangents are asked for."""
+    return tuple(number for number, varies in enumerate(asked) if varies)
+
+
+def by_parameter(found: jax.Array, asked: Sequence[bool]) -> tuple[jax.Array | None, ...]:
+    """The cotangents that a kernel has `found`, each in its parameter's place."""
+    remaining = iter(found)
+    return tuple(next(remaining) if varies else None for varies in asked)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from dgnn.solver.native.foreign import Buffer, call_checked, like
 
@@ -100,19 +101,36 @@ ON_MESH = Entry(
 FIELDS = ("forcing", "viscosity")
 """The inputs at the nodes that stay the same over a call. The adjoint gives the cotangent of each."""
 
+PARAMETER_SUMS = ("parameters_bar", "parameter_totals")
+"""The work arrays of cpp/parameter_sums.h."""
+
 FORWARD = ON_MESH.extended("forward", inputs=FIELDS, outputs=("state", "tape"))
 ADJOINT = ON_MESH.extended(
     "adjoint",
-    inputs=("tape", "viscosity"),
-    outputs=("state", *FIELDS),
-    scratch=("viscosity_bar", "blend", "blend_bar"),
+    inputs=("tape", "viscosity", "last"),
+    outputs=("state", *FIELDS, "parameters", "geometry"),
+    scratch=("viscosity_bar", "blend", "blend_bar", "last", *PARAMETER_SUMS),
 )
 STAGE = ON_MESH.extended(
     "stage",
     inputs=("task", "stage", "registers", *FIELDS, "span"),
-    outputs=("state", "registers", *FIELDS),
+    outputs=("state", "registers", *FIELDS, "unlimited"),
     tasks=("pack", "prepare", "advance", "unpack"),
 )
+_SUMS = ("state_bar", "registers", "forcing_bar", "viscosity_bar", "geometry_bar")
+STAGE_ADJOINT = ADJOINT.extended("stage_adjoint", ("task", "stage", *_SUMS), _SUMS, tasks=("advance", "unpack"))
+
+
+FORCED = "#define DGNN_FORCED"
+
+
+def forced_by(terms: int) -> str:
+    """The C++ that gives the steps a forcing of so many Legendre polynomials in time, or none."""
+    return f"{FORCED}\n#define DGNN_FORCING_TERMS {terms}" if terms > 1 else FORCED * terms
+
+
+def terms_in(forcing: ArrayLike | None, state: jax.Array) -> int:
+    return 0 if forcing is None else np.size(forcing) // state.size
 
 
 def entry_named(entry: Entry | str) -> Entry:

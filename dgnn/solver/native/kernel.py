@@ -17,31 +17,22 @@ from dgnn.mesh import Geometry
 from dgnn.mesh.faces import FaceTable
 from dgnn.physics import Problem, Scalar
 from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.dgsem import Shape
 from dgnn.solver.inset import Inset
 from dgnn.solver.native.arguments import MeshArrays, Packed, StepInputs, fields_in
 from dgnn.solver.native.compiler import NativeUnavailable, load
-from dgnn.solver.native.derivatives import differentiable_steps
-from dgnn.solver.native.entries import ADJOINT, FORWARD, ON_MESH, STAGE, Entry, entry_named
+from dgnn.solver.native.entries import FORCED as FORCED
+from dgnn.solver.native.entries import FORWARD, ON_MESH, STAGE, Entry, entry_named, forced_by, terms_in
 from dgnn.solver.native.foreign import Buffer, constant, like, require_64_bit_mode, share_constants
 from dgnn.solver.native.gathers import by_lane, by_shuffle, neighbour_places
-from dgnn.solver.native.packing import pack_box, pack_table
+from dgnn.solver.native.packing import moved_values, pack_box, pack_table
 from dgnn.solver.native.source import KernelSource
-from dgnn.solver.native.terms import Term
+from dgnn.solver.native.steps import NativeSteps
+from dgnn.solver.native.terms import FIELDS_ALONE, Asked, Term
 from dgnn.solver.paired import Pairing
 from dgnn.solver.pointwise import Scheme
 from dgnn.support.errors import DgnnError, require
 from dgnn.support.machine import core_quota
-
-FORCED = "#define DGNN_FORCED"
-
-
-def forced_by(terms: int) -> str:
-    """The C++ that gives the steps a forcing of so many Legendre polynomials in time, or none."""
-    return f"{FORCED}\n#define DGNN_FORCING_TERMS {terms}" if terms > 1 else FORCED * terms
-
-
-def _terms(forcing: ArrayLike | None, state: jax.Array) -> int:
-    return 0 if forcing is None else np.size(forcing) // state.size
 
 
 class Kernel:
@@ -59,8 +50,8 @@ class Kernel:
     ) -> None:
         require_64_bit_mode()
         self._source = KernelSource(problem, geometry, scheme, dtype, boundaries, pairing)
-        self._loaded: dict[tuple[Entry, str, bool], tuple[str, ctypes.CDLL]] = {}
-        self._loaded[FORWARD, "", False] = self.name, library = load(self._source.text(FORWARD))
+        self._loaded: dict[tuple[Entry, str, bool, Asked], tuple[str, ctypes.CDLL]] = {}
+        self._loaded[FORWARD, "", False, FIELDS_ALONE] = self.name, library = load(self._source.text(FORWARD))
         self.lanes: int = library.dgnn_lanes()
         self.operations_per_node = self._source.operations_per_node
         self.stages, self._registers = len(self._source.tableau), 3 if pairing else 1
@@ -86,6 +77,7 @@ class Kernel:
         self.mesh_arrays = MeshArrays(
             sizes, constant(packing.tables), constant(packing.geometry.astype(source.dtype, copy=False))
         )
+        self.geometry_size = len(packing.geometry)
         self.packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
         self._make_room(geometry.mesh.size, packing.blocks)
 
@@ -124,6 +116,16 @@ class Kernel:
             other._make_room(*room)
         return other
 
+    def packed_geometry(self, shape: Shape) -> jax.Array:
+        """Moved nodes, traced or not, as `mesh_arrays.geometry`. The kernel must have been made for a geometry that moves."""
+        source = self._source
+        assert source.curved and not source.affine
+        inset, with_positions = Inset.of(source.problem, source.dtype), source.problem.source is not None
+        return moved_values(self.packing, shape, self.lanes, with_positions, inset).astype(source.dtype)
+
+    def moved(self, shape: Shape | None) -> "Kernel":
+        return self if shape is None else self.on(self.mesh_arrays._replace(geometry=self.packed_geometry(shape)))
+
     def run(
         self,
         entry: Entry,
@@ -133,6 +135,7 @@ class Kernel:
         extra: str = "",
         terms: Mapping[str, Term] | None = None,
         in_place: Collection[str] = (),
+        asked: Asked = FIELDS_ALONE,
     ) -> dict[str, jax.Array]:
         """Runs a handler, which is built on first use.
 
@@ -144,21 +147,24 @@ class Kernel:
             extra: more C++, which comes before the handler.
             terms: more functions to generate. `extra` must tell them from any others.
             in_place: the inputs that are overwritten.
+            asked: the further cotangents that an adjoint is to give.
         """
         require_64_bit_mode()
         viscous = "viscosity" in inputs
-        if (entry, extra, viscous) not in self._loaded:
+        key = entry, extra, viscous, asked
+        if key not in self._loaded:
             try:
-                self._loaded[entry, extra, viscous] = load(
-                    self._source.text(entry, extra, terms, viscous), entry.folder
+                self._loaded[key] = load(
+                    self._source.text(entry, extra, terms, viscous, asked), entry.folder
                 )
             except NativeUnavailable as reason:
                 raise DgnnError(
                     f"The native {entry.header} kernel cannot be built: {reason}. Use backend=xla."
                 ) from None
-        handler, library = self._loaded[entry, extra, viscous]
+        handler, library = self._loaded[key]
         share_constants(library)
         (t, dt, parameters, first, steps), source = clock, self._source
+        parameters = jnp.asarray(parameters, source.dtype) if isinstance(parameters, tuple) else parameters
         usual = {name: Buffer.of(f"the mesh's {name}", values) for name, values in self.mesh_arrays._asdict().items()}
         usual |= {
             "parameters": Buffer("the parameters", parameters, (len(source.problem.parameters),), source.dtype),
@@ -219,7 +225,7 @@ class Kernel:
         return {name: jax.ShapeDtypeStruct((length,), self._source.dtype) for name, length in lengths.items()}
 
     def _packed(self, **arrays: jax.Array) -> dict[str, Buffer]:
-        forms = self._packed_forms(len(arrays["state"]), _terms(arrays.get("forcing"), arrays["state"]))
+        forms = self._packed_forms(len(arrays["state"]), terms_in(arrays.get("forcing"), arrays["state"]))
         return {
             name: Buffer(f"the packed {name}", values, forms[name].shape, forms[name].dtype)
             for name, values in arrays.items()
@@ -247,7 +253,7 @@ class Kernel:
         viscosity: jax.Array | None = None,
     ) -> Packed:
         """In the kernel's layout, in arrays that have room for a state of `size` values."""
-        terms = _terms(forcing, q)
+        terms = terms_in(forcing, q)
         forms, fields = self._packed_forms(size, terms), fields_in(Packed(q, q, forcing, viscosity))
         # In two calls, so that the registers can take the memory of `q`.
         state = self._task("pack", clock, self.nodal(state=q), {"state": forms["state"]})
@@ -257,13 +263,20 @@ class Kernel:
 
     def stage(self, packed: Packed, clock: Sequence[Scalar], stage: Scalar, span: Scalar = 1) -> Packed:
         """One stage, counted from the clock's first step, in place. A polynomial forcing lasts for `span` steps."""
-        packed = Packed(*packed)
+        return self.stage_with_tape(Packed(*packed), clock, stage, span, taped=False)[0]
+
+    def stage_with_tape(
+        self, packed: Packed, clock: Sequence[Scalar], stage: Scalar, span: Scalar, taped: bool
+    ) -> tuple[Packed, jax.Array | None]:
+        """As `stage`. If it is `taped` and has a limiter, it also gives its result before that."""
         moving = {"state": like(packed.state), "registers": like(packed.registers)}
         inputs = self._packed(state=packed.state, registers=packed.registers, **fields_in(packed))
         inputs["stage"] = Buffer("the stage", jnp.asarray(stage, np.int64), (), np.int64)
         inputs["span"] = Buffer("the forcing's span", jnp.asarray(span, np.int64), (), np.int64)
-        terms = _terms(packed.forcing, packed.state)
-        return packed._replace(**self._task("advance", clock, inputs, moving, moving, terms))
+        terms = terms_in(packed.forcing, packed.state)
+        more = {"unlimited": moving["state"]} if taped and self._source.scheme.positivity is not None else {}
+        found = self._task("advance", clock, inputs, moving | more, moving, terms)
+        return packed._replace(state=found["state"], registers=found["registers"]), found.get("unlimited")
 
     def unpack(self, q: jax.Array, clock: Sequence[Scalar]) -> jax.Array:
         result = jax.ShapeDtypeStruct(self._state_shape, q.dtype)
@@ -282,28 +295,16 @@ class Kernel:
         viscosity: jax.Array | None = None,
     ) -> jax.Array:
         """`reference` takes the other arguments, and supplies the derivatives that the adjoint lacks."""
-        given, extra = StepInputs(q, t, dt, parameters, first, forcing, viscosity), forced_by(_terms(forcing, q))
 
-        def run(inputs: StepInputs, mesh: MeshArrays, taped: bool) -> dict[str, jax.Array]:
-            wanted = {"state": like(q)} | ({"tape": self._tape(steps)} if taped else {})
-            arrays = self.nodal(state=inputs.state, **fields_in(inputs))
-            return self.on(mesh).run(FORWARD, inputs.clock(steps), arrays, wanted, extra)
-
-        def pull_back(inputs: StepInputs, mesh: MeshArrays, tape: jax.Array) -> dict[str, jax.Array]:
-            wanted = {name: like(getattr(given, name)) for name in ADJOINT.outputs if getattr(given, name) is not None}
-            arrays = self.nodal(state=inputs.state, **fields_in(inputs))
-            arrays["tape"] = Buffer("the stages", tape, self._tape(steps).shape, q.dtype)
-            return self.on(mesh).run(ADJOINT, inputs.clock(steps), arrays, wanted, extra)
-
-        def in_xla(inputs: StepInputs) -> jax.Array:
+        def in_xla(inputs: StepInputs, steps: Scalar) -> jax.Array:
             added = {} if inputs.viscosity is None else {"viscosity": inputs.viscosity}
-            return reference(inputs.state, *inputs.clock(steps), inputs.forcing, **added)
+            clock = inputs.clock(steps)._replace(parameters=jnp.asarray(inputs.parameters, q.dtype))
+            return reference(inputs.state, *clock, inputs.forcing, **added)
 
-        if not isinstance(steps, int):
-            return run(given, self.mesh_arrays, taped=False)["state"]
-        return differentiable_steps(given, self.mesh_arrays, run, pull_back, in_xla)
+        inputs = StepInputs(q, t, dt, tuple(parameters), first, forcing, viscosity)
+        return NativeSteps(kernel=self, steps=steps, reference=in_xla)(inputs, self.mesh_arrays)
 
-    def _tape(self, steps: int) -> jax.ShapeDtypeStruct:
+    def tape(self, steps: int) -> jax.ShapeDtypeStruct:
         """The state of every stage, and with a limiter also that before it."""
         per_stage = 1 if self._source.scheme.positivity is None else 2
         return jax.ShapeDtypeStruct((per_stage * self.stages * max(steps, 0), self.packed_size), self._source.dtype)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -11,10 +13,11 @@ from dgnn.mesh.faces import FaceTable, face_nodes, symmetries, turned_nodes
 from dgnn.mesh.ordering import aligned_symmetries, banded_order, turned_table
 from dgnn.mesh.partition import chunks_of
 from dgnn.solver.boundaries import Boundaries
-from dgnn.solver.dgsem import axis_scales
+from dgnn.solver.dgsem import Shape, axis_scales
 from dgnn.solver.inset import Inset
 from dgnn.solver.native.entries import Sizes
 from dgnn.solver.paired import Pairing
+from dgnn.support.arrays import namespace
 
 BY_ROUNDINGS = Inset()
 
@@ -29,6 +32,8 @@ class Packing:
     """The element in each lane of each block."""
     symmetry: Int[np.ndarray, " place"]
     turned: Int[np.ndarray, "symmetry node"]
+    kinds: Int[np.ndarray, "block face lane"] | None = None
+    """The number of each face's condition, or -1. A periodic box has none."""
 
     def values_at(
         self, places: Int[np.ndarray, " row"], variables: int, lanes: int
@@ -53,6 +58,8 @@ def is_affine(geometry: Geometry) -> bool:
         rows = part.metric.reshape(part.mesh.dim**2, part.mesh.size, -1)
         return bool((np.ptp(rows, axis=-1).max(axis=0) <= 1e-13 * np.abs(rows).max(axis=(0, 2))).all())
 
+    if geometry.may_move:
+        return False
     return not geometry.curved or all(holds(part) for _, part in _parts(geometry, np.arange(geometry.mesh.size), 1))
 
 
@@ -60,7 +67,16 @@ def _by_block(fields: list[np.ndarray], lanes: int) -> np.ndarray:
     """Fields (element in packed order, node) as one run of (block, node, field, lane)."""
     if not fields:
         return np.zeros(0)
-    return np.stack(fields, axis=-1).reshape(-1, lanes, fields[0].shape[1], len(fields)).transpose(0, 2, 3, 1).ravel()
+    stacked = namespace(*fields).stack(fields, axis=-1)
+    return stacked.reshape(-1, lanes, fields[0].shape[1], len(fields)).transpose(0, 2, 3, 1).ravel()
+
+
+def _box_runs(placed: Shape, lanes: int, with_positions: bool, inset: Inset) -> list[np.ndarray]:
+    """The metrics, if there are any, and the positions. `placed` has the elements in the kernel's order."""
+    metric = [] if placed.metric is None else [*(part for row in placed.metric for part in row), 1 / placed.jacobian]
+    positions = list(inset(placed.x.reshape(*placed.x.shape[:2], -1))) if with_positions else []
+    runs = [_by_block([field.reshape(len(field), -1) for field in fields], lanes) for fields in (metric, positions)]
+    return [*runs, np.zeros(1)]
 
 
 def pack_box(geometry: Geometry, lanes: int, with_positions: bool, inset: Inset = BY_ROUNDINGS) -> Packing:
@@ -69,12 +85,9 @@ def pack_box(geometry: Geometry, lanes: int, with_positions: bool, inset: Inset 
     blocks = -(-elements[-1] // lanes)
     column = (np.arange(blocks)[:, None] + blocks * np.arange(lanes)) % elements[-1]
     order = np.arange(geometry.mesh.size).reshape(elements)[..., column].ravel()
-    metric = [*np.concatenate(geometry.metric), 1 / geometry.jacobian] if geometry.curved else []
-    positions = list(inset(geometry.x.reshape(geometry.mesh.dim, geometry.mesh.size, -1))) if with_positions else []
-    runs = [
-        _by_block([field[order].reshape(len(order), -1) for field in fields], lanes) for fields in (metric, positions)
-    ]
-    values, unturned = np.concatenate([*runs, [0.0]]), turned_nodes(geometry.basis.size, geometry.mesh.dim)
+    metric = (geometry.metric[:, :, order], geometry.jacobian[order]) if geometry.curved else (None, None)
+    runs = _box_runs(Shape(geometry.x[:, order] if with_positions else None, *metric), lanes, with_positions, inset)
+    values, unturned = np.concatenate(runs), turned_nodes(geometry.basis.size, geometry.mesh.dim)
     along = dict(zip(("along_x", "along_y", "along_z"), elements))
     sizes = Sizes(elements=geometry.mesh.size, blocks=len(order) // lanes, **along)
     return Packing(sizes.blocks, sizes, axis_scales(geometry), values, order, 0 * order, unturned)
@@ -99,10 +112,10 @@ def _wakings(table: FaceTable, pairing: Pairing, packed: np.ndarray, lanes: int)
     return np.stack(stages, axis=1)[packed].reshape(-1, lanes, 3).min(axis=1)
 
 
-def _turned_geometry(part: Geometry, symmetry: Int[np.ndarray, " element"], affine: bool) -> list[np.ndarray]:
+def _turned_geometry(part: Shape, symmetry: Int[np.ndarray, " element"], affine: bool) -> list[np.ndarray]:
     """The metric and 1 / J, as fields (element, node) of the turned elements."""
-    dim, count = part.mesh.dim, part.mesh.size
-    element, nodes = np.arange(count)[:, None], turned_nodes(part.basis.size, dim)[symmetry, : 1 if affine else None]
+    dim, count, size = part.x.shape[:3]
+    element, nodes = np.arange(count)[:, None], turned_nodes(size, dim)[symmetry, : 1 if affine else None]
     metric = part.metric.reshape(dim, dim, count, -1)
     axes, flips = (np.array(each)[symmetry] for each in zip(*symmetries(dim)))
     fields = [
@@ -113,6 +126,45 @@ def _turned_geometry(part: Geometry, symmetry: Int[np.ndarray, " element"], affi
     return [*fields, 1 / part.jacobian.reshape(count, -1)[element, nodes]]
 
 
+def _table_runs(
+    placed: Shape,
+    symmetry: Int[np.ndarray, " place"],
+    kinds: Int[np.ndarray, "block face lane"],
+    with_positions: bool,
+    inset: Inset,
+    affine: bool,
+) -> list[np.ndarray]:
+    """The metrics, the positions if they are wanted, and each face of a block that touches a boundary."""
+    (dim, count, size), lanes = placed.x.shape[:3], kinds.shape[-1]
+    x = placed.x.reshape(dim, count, -1)[:, np.arange(count)[:, None], turned_nodes(size, dim)[symmetry]]
+    # An open face holds its lanes' conditions, and then its nodes' positions.
+    block, face = np.nonzero(kinds.max(axis=-1) >= 0)
+    points = inset(x.reshape(dim, len(kinds), lanes, -1)[:, block[:, None], :, face_nodes(size, dim)[face]], 1)
+    faces = [kinds[block, face], points.reshape(len(block), size ** (dim - 1) * dim * lanes)]
+    return [
+        _by_block(_turned_geometry(placed, symmetry, affine), lanes),
+        _by_block(list(inset(x)) if with_positions else [], lanes),
+        namespace(points).hstack(faces).ravel(),
+    ]
+
+
+def moved_values(packing: Packing, shape: Shape, lanes: int, with_positions: bool, inset: Inset) -> jax.Array:
+    """`Packing.geometry` for moved nodes, which may be traced."""
+    is_first = np.zeros(len(packing.order), bool)
+    is_first[np.unique(packing.order, return_index=True)[1]] = True
+
+    def placed(field: jax.Array) -> jax.Array:
+        """The kernel gives a spare lane the cotangent of the element that it repeats, which must not count twice."""
+        dim = len(shape.x)
+        copies = jnp.take(field, packing.order, axis=-1 - dim, mode="clip")
+        return jnp.where(is_first.reshape(-1, *[1] * dim), copies, jax.lax.stop_gradient(copies))
+
+    own = Shape._make(map(placed, shape))
+    if packing.kinds is None:
+        return jnp.concatenate(_box_runs(own, lanes, with_positions, inset))
+    return jnp.concatenate(_table_runs(own, packing.symmetry, packing.kinds, with_positions, inset, affine=False))
+
+
 def _table_geometry(
     geometry: Geometry,
     packed: Int[np.ndarray, " place"],
@@ -121,7 +173,7 @@ def _table_geometry(
     with_positions: bool,
     inset: Inset,
 ) -> Float[np.ndarray, " value"]:
-    """Three runs: the metrics, the positions if they are wanted, and each face of a block that touches a boundary."""
+    """The three `_table_runs` of the whole mesh."""
     dim, size, lanes, affine = geometry.mesh.dim, geometry.basis.size, kinds.shape[-1], is_affine(geometry)
     is_open = kinds.max(axis=-1) >= 0
     lengths = [
@@ -131,20 +183,8 @@ def _table_geometry(
     ]
     values, filled = np.empty(sum(lengths)), np.cumsum([0, *lengths[:2]])
     for places, part in _parts(geometry, packed, lanes):
-        nodes = turned_nodes(size, dim)[symmetry[places]]
-        x = part.x.reshape(dim, len(places), -1)[:, np.arange(len(places))[:, None], nodes]
-        blocks = places[::lanes] // lanes
-        # An open face holds its lanes' conditions, and then its nodes' positions.
-        block, face = np.nonzero(is_open[blocks])
-        points = x.reshape(dim, len(blocks), lanes, -1)[:, block[:, None], :, face_nodes(size, dim)[face]]
-        points = inset(points, 1)
-        runs = [
-            _by_block(_turned_geometry(part, symmetry[places], affine), lanes),
-            _by_block(list(inset(x)) if with_positions else [], lanes),
-            np.hstack(
-                [kinds[blocks[block], face], points.reshape(len(block), size ** (dim - 1) * dim * lanes)]
-            ).ravel(),
-        ]
+        placed = Shape(part.x, part.metric, part.jacobian)
+        runs = _table_runs(placed, symmetry[places], kinds[places[::lanes] // lanes], with_positions, inset, affine)
         for start, run in zip(filled, runs):
             values[start : start + len(run)] = run
         filled += [len(run) for run in runs]
@@ -197,4 +237,5 @@ def pack_table(
         packed,
         symmetry[packed],
         turned_nodes(size, dim),
+        kinds,
     )

@@ -88,7 +88,8 @@ class Printer:
         self._body, self._arrays = {}, arrays
         if arrays:
             columns = np.split(np.array(inputs), np.cumsum(sizes)[:-1])
-            results = iter(np.concatenate(self._evaluate(traced, [*map(np.array, self._parameters), *columns])))
+            found = self._evaluate(traced, [*map(np.array, self._parameters), *columns])
+            results = iter(np.concatenate([np.ravel(values) for values in found]))
         else:
             results = iter(self._evaluate(traced, [*self._parameters, *inputs]))
         outputs = [[next(results) for _ in range(len(group))] for group in shapes]

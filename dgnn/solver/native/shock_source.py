@@ -49,7 +49,7 @@ def blend_source(problem: Problem, scheme: Scheme, basis: Basis, curved: bool) -
     ]
     size = len(jax.tree.leaves(example))
     fluxes = {
-        f"subcell_flux<{axis}>": Term(partial(subcell, axis), [size, size, equation.dim], 2)
+        f"subcell_flux<{axis}>": Term(partial(subcell, axis), [size, size, equation.dim], 2, geometric=(2,))
         for axis in range(equation.dim)
     }
     return lines, fluxes | {

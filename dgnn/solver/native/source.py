@@ -17,7 +17,7 @@ from dgnn.solver.native.forms import physics_form
 from dgnn.solver.native.packing import is_affine
 from dgnn.solver.native.printer import Printer
 from dgnn.solver.native.shock_source import Addition, blend_source, limiter_source
-from dgnn.solver.native.terms import Term, table
+from dgnn.solver.native.terms import FIELDS_ALONE, Asked, Term, table
 from dgnn.solver.paired import Pairing
 from dgnn.solver.pointwise import Metric, Pointwise, Scheme
 
@@ -65,12 +65,17 @@ class KernelSource:
         self.zero_gradient = [bool(self.gradients and condition.has_zero_gradient) for condition in conditions]
 
     def text(
-        self, entry: Entry | str, extra: str = "", more_terms: Mapping[str, Term] | None = None, viscous: bool = False
+        self,
+        entry: Entry | str,
+        extra: str = "",
+        more_terms: Mapping[str, Term] | None = None,
+        viscous: bool = False,
+        asked: Asked = FIELDS_ALONE,
     ) -> str:
         """The source of one handler. If `viscous`, it takes a field that is added to the viscosity."""
         entry, form = entry_named(entry), None if more_terms else self._form()
-        key = (form, entry, extra, viscous)
-        code = _generated.get(key) or self._generate(entry, extra, more_terms or {}, viscous)
+        key = (form, entry, extra, viscous, asked)
+        code = _generated.get(key) or self._generate(entry, extra, more_terms or {}, viscous, asked)
         if form is not None:
             _generated[key] = code
         self._operations = code.operations
@@ -83,7 +88,7 @@ class KernelSource:
         gaps, stages = self.scheme.closure and tuple(self._gaps), self.pairing and self.pairing.stages
         return None if physics is None else (physics, self.basis, self.dtype, layout, gaps, stages)
 
-    def _generate(self, entry: Entry, extra: str, more_terms: Mapping[str, Term], viscous: bool) -> _Code:
+    def _generate(self, entry: Entry, extra: str, more_terms: Mapping[str, Term], viscous: bool, asked: Asked) -> _Code:
         printer, is_adjoint = Printer(len(self.problem.parameters)), entry.header.endswith("adjoint")
         nonzero, terms = {}, {**self._terms(viscous), **more_terms}
         lines: list[str] = []
@@ -91,8 +96,9 @@ class KernelSource:
             lines, terms = lines + own_lines, terms | own_terms
         for name, term in terms.items():
             nonzero[name] = printer.function(name, term.forward, term.sizes, arrays=term.arrays)[0]
-            if is_adjoint:
-                printer.function(f"adjoint_{name}", term.adjoint, [*term.sizes, len(nonzero[name])], True, term.arrays)
+            if is_adjoint and term.varying:
+                adjoint = partial(term.adjoint, asked=asked)
+                printer.function(f"adjoint_{name}", adjoint, [*term.sizes, len(nonzero[name])], True, term.arrays)
         sizes = {
             "DIM": self.dim,
             "N": self.basis.size,
@@ -106,6 +112,8 @@ class KernelSource:
             "PAIRED": int(self.pairing is not None),
             "HAS_SOURCE": int(self.problem.source is not None),
             "ADDED_VISCOSITY": int(viscous),
+            "ASKED": len(asked.parameters),
+            "BY_GEOMETRY": int(asked.geometry),
         }
         switches = {"SHORT_ROWS": self.short_rows, "TABLE": self.by_table, "ADJOINT": is_adjoint}
         switches |= {"PAIRED": self.pairing is not None, "ZERO_GRADIENT": any(self.zero_gradient)}
@@ -205,16 +213,18 @@ class KernelSource:
             "checked": Term(lambda c, q: law(c).checked(tuple(q)), state, 1),
             "observables": Term(lambda c, q: law(c).observables(tuple(q)), state, 1),
             "gradient_variables": Term(lambda c, a: law(c).gradient_variables(point(a)), [size], 1),
-            "viscous_flux": Term(viscous, [*diffused, geometry], 3),
-            "source": Term(source, [*state, geometry, dim, 1], 1),
+            "viscous_flux": Term(viscous, [*diffused, geometry], 3, geometric=(3,)),
+            "source": Term(source, [*state, geometry, dim, 1], 1, geometric=(1, 2)),
         }
         if any(self.zero_gradient):
-            terms["zero_gradient_flux"] = Term(zero_gradient, [*diffused, geometry, dim], 3)
+            terms["zero_gradient_flux"] = Term(zero_gradient, [*diffused, geometry, dim], 3, geometric=(3, 4))
         for axis in range(dim):
-            terms[f"volume_flux<{axis}>"] = Term(partial(volume, axis), [size, size, geometry, geometry], 2)
-            terms[f"surface_flux<{axis}>"] = Term(partial(surface, axis), [size, size, geometry], 2)
+            both_nodes = [size, size, geometry, geometry]
+            terms[f"volume_flux<{axis}>"] = Term(partial(volume, axis), both_nodes, 2, geometric=(2, 3))
+            terms[f"surface_flux<{axis}>"] = Term(partial(surface, axis), [size, size, geometry], 2, geometric=(2,))
         # The sweeps name these templates even on a mesh with no boundary.
         for number, key in enumerate([*self.condition_keys] or [None] if self.by_table else ()):
-            terms[f"boundary_jump<{number}>"] = Term(partial(jump, key), [size, dim, dim, 1], 1)
-            terms[f"boundary_flux<{number}>"] = Term(partial(through, key), [size, *state, dim, dim, 1], 2)
+            face = [dim, dim, 1]  # its normal, its position and the time
+            terms[f"boundary_jump<{number}>"] = Term(partial(jump, key), [size, *face], 1, geometric=(1, 2))
+            terms[f"boundary_flux<{number}>"] = Term(partial(through, key), [size, *state, *face], 2, geometric=(2, 3))
         return terms

@@ -47,6 +47,7 @@ struct Sweep {
   Wavefront grid;
   double t, dt;
   const Vec *metrics, *positions;
+  Vec* geometry_bar = nullptr;  // with BY_GEOMETRY: the cotangent of `metrics` and of all that follows them
   Nodal<1>* viscosity;  // with ADDED_VISCOSITY: what each node adds to the equation's
   // A Vec asks for no alignment of its own, and one that straddles two cache lines takes two reads.
   alignas(64) Vec constants[CONSTANTS + 1];
@@ -82,6 +83,9 @@ struct Sweep {
   // A node's metric, and then 1 / J.
   INLINE const Vec* node(int64_t block, int n) const { return metrics + (AFFINE ? block : block * NODES + n) * GEOMETRY; }
   INLINE const Vec* position(int64_t block, int n) const { return positions + (block * NODES + n) * DIM; }
+  // The cotangent of a metric or of a position.
+  INLINE Vec* bar_of(const Vec* geometry) const { return BY_GEOMETRY ? geometry_bar + (geometry - metrics) : nullptr; }
+  INLINE Vec* node_bar(int64_t block, int n) const { return bar_of(node(block, n)); }
   INLINE const Vec* added_viscosity(int64_t block, int n) const {
     return ADDED_VISCOSITY ? viscosity[block].at[n] : nullptr;
   }

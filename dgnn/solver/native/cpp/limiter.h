@@ -5,7 +5,7 @@
 #ifndef DGNN_LIMITS
 constexpr bool LIMITS = false;
 INLINE void limit(const Layout&, int64_t, State&) {}
-INLINE void limit_adjoint(const Layout&, int64_t, const State&, State&) {}
+INLINE void limit_adjoint(const Layout&, int64_t, const State&, State&, Vec*) {}
 #else
 constexpr bool LIMITS = true;
 
@@ -48,7 +48,7 @@ struct Squeeze {
 
 #ifdef DGNN_ADJOINT
   // `q` is the state before it acted. Nodes that tie for the least value share its cotangent.
-  INLINE void transpose(const State& q, State& q_bar) const {
+  INLINE void transpose(const State& q, State& q_bar, Vec* c_bar) const {
     if (!acts) return;
     const Vec values[2] = {value_of<P>(mesh, mean), least};
     Vec share_bar = {}, mean_bar[VARIABLES] = {}, values_bar[2] = {}, nodal[NODES], lowest = splat(INFINITY), ties = {};
@@ -60,13 +60,18 @@ struct Squeeze {
         q_bar.at[n][v] *= share;
       }
     }
-    adjoint_kept_share(mesh.constants, values, &share_bar, values_bar);
-    adjoint_positive<P>(mesh.constants, mean, values_bar, mean_bar);
+    adjoint_kept_share(mesh.constants, values, &share_bar, values_bar, c_bar);
+    adjoint_positive<P>(mesh.constants, mean, values_bar, mean_bar, c_bar);
     for (int n = 0; n < NODES; n++) ties += ones_where(nodal[n] == lowest);
     for (int n = 0; n < NODES; n++) {
       const Vec value_bar = ones_where(nodal[n] == lowest) * values_bar[1] / ties;
-      adjoint_positive<P>(mesh.constants, q.at[n], &value_bar, q_bar.at[n]);
+      adjoint_positive<P>(mesh.constants, q.at[n], &value_bar, q_bar.at[n], c_bar);
       UNROLLED_FOR (int v = 0; v < VARIABLES; v++) q_bar.at[n][v] += weight(n) / volume * mean_bar[v];
+      if constexpr (BY_GEOMETRY) {  // a node's weight in the mean goes as its J
+        Vec weight_bar = {};
+        UNROLLED_FOR (int v = 0; v < VARIABLES; v++) weight_bar += mean_bar[v] * (q.at[n][v] - mean[v]) / volume;
+        mesh.node_bar(block, n)[DIM * DIM] -= mesh.times_volume(block, n, weight(n) * weight_bar);
+      }
     }
   }
 #endif
@@ -78,15 +83,16 @@ __attribute__((noinline)) inline void limit(const Layout& mesh, int64_t block, S
 
 #ifdef DGNN_ADJOINT
 template <int P = 0>
-__attribute__((noinline)) void limit_adjoint(const Layout& mesh, int64_t block, const State& unlimited, State& q_bar) {
+__attribute__((noinline)) void limit_adjoint(const Layout& mesh, int64_t block, const State& unlimited, State& q_bar,
+                                             Vec* c_bar) {
   const Squeeze<P> squeeze(mesh, block, unlimited);
   if constexpr (P + 1 < POSITIVES) {
     Temporary<State> next;
     next.value = unlimited;
     squeeze.apply(next.value);
-    limit_adjoint<P + 1>(mesh, block, next.value, q_bar);
+    limit_adjoint<P + 1>(mesh, block, next.value, q_bar, c_bar);
   }
-  squeeze.transpose(unlimited, q_bar);
+  squeeze.transpose(unlimited, q_bar, c_bar);
 }
 #endif
 #endif

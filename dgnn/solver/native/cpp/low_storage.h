@@ -24,13 +24,20 @@ struct Integrator {
     }
   }
 
+  // The stage to whose state this one adds a multiple of 1 / J.
+  static INLINE int64_t origin(int64_t stage) { return stage; }
+
   // The transpose, where `k` holds cotangents. It takes in the `mail` of the stage after, if there is one.
-  INLINE void reverse(int64_t stage, const Layout::Place& here, const Faces* mail, State* q_bar) const {
+  // whole() is called once `q_bar` is the cotangent of this stage's result.
+  template <class Whole>
+  INLINE void reverse(int64_t stage, const Layout::Place& here, const Faces* mail, State* q_bar, Whole whole) const {
     const int64_t block = here.block;
     const double keep = RK[(stage + 1) % STAGES][0];
     const Vec weight = splat(RK[(stage + STAGES) % STAGES][1] * mesh.dt);
     if (mail) mesh.receive(here, mail, q_bar[block]);
-    for (int n = 0; stage >= 0 && n < NODES; n++) {
+    if (stage < 0) return;
+    whole();
+    for (int n = 0; n < NODES; n++) {
       const Vec factor = mesh.per_volume(block, n, weight);
       UNROLLED_FOR (int v = 0; v < VARIABLES; v++) {
         const Vec gain = factor * q_bar[block].at[n][v];

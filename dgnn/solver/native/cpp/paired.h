@@ -50,13 +50,17 @@ struct Integrator {
     }
   }
 
+  static INLINE int64_t origin(int64_t count) { return count - count % STAGES; }
+
   // Here all three arrays hold cotangents. `q_bar` is that of one stage's state, and so starts again from zero.
-  INLINE void reverse(int64_t count, const Layout::Place& here, const Faces* mail, State* q_bar) const {
+  template <class Whole>
+  INLINE void reverse(int64_t count, const Layout::Place& here, const Faces* mail, State* q_bar, Whole whole) const {
     const int64_t block = here.block;
     const int stage = (count + STAGES) % STAGES;
     if (stage > 0 && stage + 1 < mesh.wakings[block].state) return;
     if (mail) mesh.receive(here, mail, q_bar[block]);
     if (count < 0) return;
+    whole();
 
     const Shares shares = shares_after(stage, block);
     if (stage == STAGES - 1) start[block] = {}, first[block] = {};

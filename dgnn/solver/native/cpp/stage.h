@@ -27,8 +27,9 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         if (TERMS > 1) stepper.forcing_span = *call.input<int64_t>(In::span);
         mesh.viscosity = const_cast<Nodal<1>*>(call.input<Nodal<1>>(In::viscosity));
         const int64_t stage = *call.input<int64_t>(In::stage);
+        State* const unlimited = call.output<State>(Out::unlimited);
         return team.sweep(2, mesh.grid, [&](int64_t phase, Span span) {
-          phase ? stepper.update(stage, span, q, q) : stepper.fluxes(stage, span, q);
+          phase ? stepper.update(stage, span, q, q, nullptr, unlimited) : stepper.fluxes(stage, span, q);
         });
       }
       case Task::unpack:
