@@ -82,8 +82,9 @@ def cost_on(solver, steps=3, **options):
 
 
 def difference(cost, values, name, direction, step):
-    ahead, behind = (cost(values | {name: values[name] + sign * step * direction}) for sign in (1, -1))
-    return float(ahead - behind) / (2 * step)
+    """Central, of fourth order."""
+    moved = [cost(values | {name: values[name] + count * step * direction}) for count in (-2, -1, 1, 2)]
+    return float(np.dot(moved, [1, -8, 8, -1])) / (12 * step)
 
 
 KINDS = {
@@ -126,7 +127,9 @@ def test_no_bit_of_a_sum_depends_on_the_threads():
 
 
 @slow
-@pytest.mark.parametrize("make, shards", [(curved, 2), (graded, 2), (with_shocks, 4), (lambda **own: gas_solver((4, 5), **own), 2)])
+@pytest.mark.parametrize(
+    "make, shards", [(curved, 2), (graded, 2), (with_shocks, 4), (lambda **own: gas_solver((4, 5), **own), 2)]
+)
 def test_a_split_mesh_gives_the_same_cotangents(make, shards):
     whole, split = make(backend="native"), make(backend="native", shards=shards)
     partition, weights = split.split.partition, rough_state(whole, 1) - rough_state(whole, 2)
@@ -134,19 +137,26 @@ def test_a_split_mesh_gives_the_same_cotangents(make, shards):
 
     def local(fields, parameters, nodes):
         q, *terms = jnp.split(fields[:-1], 3)
-        changed, forcing = split.with_parameters(list(parameters)).with_nodes(nodes), PolynomialForcing(jnp.stack(terms))
+        changed, forcing = (
+            split.with_parameters(list(parameters)).with_nodes(nodes),
+            PolynomialForcing(jnp.stack(terms)),
+        )
         return changed.advance(q, 0.1, DT / 10 if whole.pairing else DT, 3, forcing=forcing, viscosity=fields[-1])
 
     def cost(values):
         fields = jnp.concatenate([values["state"], *values["forcing"], values["viscosity"][None]])[:, rows]
-        return (weights * over_slabs(local, shards)(fields, values["parameters"], values["nodes"])[:, partition.place]).sum()
+        return (
+            weights * over_slabs(local, shards)(fields, values["parameters"], values["nodes"])[:, partition.place]
+        ).sum()
 
     found, expected = (jax.jit(jax.grad(each))(everything(whole)) for each in (cost, cost_on(whole)))
     assert np.max(jax.tree.leaves(jax.tree.map(relative, found, expected))) < 1e-10
 
 
 def energy_by_viscosity(solver):
-    return lambda viscosity: (solver.with_parameters({"viscosity": viscosity}).advance(rough_state(solver), 0, DT, 2) ** 3).sum()
+    return lambda viscosity: (
+        solver.with_parameters({"viscosity": viscosity}).advance(rough_state(solver), 0, DT, 2) ** 3
+    ).sum()
 
 
 def test_forward_mode_and_a_second_derivative_work_on_the_default_back_end():
@@ -192,10 +202,14 @@ def test_what_the_kernel_takes_as_constant_is_never_given_a_zero():
         return lambda dt: (solver.advance(rough_state(solver), 0.0, dt, 2) ** 3).sum()
 
     cost = jax.jit(by_step("auto"))
-    assert jax.jit(jax.grad(cost))(DT) == pytest.approx(float(cost(1.001 * DT) - cost(0.999 * DT)) / (0.002 * DT), rel=1e-6)
+    assert jax.jit(jax.grad(cost))(DT) == pytest.approx(
+        float(cost(1.001 * DT) - cost(0.999 * DT)) / (0.002 * DT), rel=1e-6
+    )
     with pytest.raises(DgnnError, match="by the time or the step"):
         jax.grad(by_step("native"))(DT)
     solver = curved()
     arrays = solver.kernel.mesh_arrays
     with pytest.raises(DgnnError, match="use with_nodes"):
-        jax.grad(lambda own: solver.on(arrays._replace(geometry=own)).step(rough_state(solver), 0, DT).sum())(arrays.geometry)
+        jax.grad(lambda own: solver.on(arrays._replace(geometry=own)).step(rough_state(solver), 0, DT).sum())(
+            arrays.geometry
+        )

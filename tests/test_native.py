@@ -109,20 +109,9 @@ def test_a_diverged_call_does_not_poison_the_next():
     assert np.array_equal(solver.step(q, 0.0, DT), before)
 
 
-def test_derivatives_by_parameters_take_the_xla_path_or_are_refused():
-    def energy(viscosity, backend):
-        solver = gas_solver((2, 2), 1, backend=backend).with_parameters([1.4, viscosity, 0.71])
-        return jnp.sum(solver.step(rough_state(solver), 0.0, DT)[1] ** 2)
-
-    difference = (energy(0.011, "native") - energy(0.009, "native")) / 0.002
-    assert jax.grad(energy)(0.01, "auto") == pytest.approx(float(difference), rel=1e-6)
-    with pytest.raises(DgnnError, match="state only"):
-        jax.grad(energy)(0.01, "native")
-
-
 def test_no_compiler_is_a_notice_or_an_error(monkeypatch, caplog):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr("dgnn.solver.native.kernel.load", compiler.load.__wrapped__)
+    monkeypatch.setattr("dgnn.solver.native.handlers.load", compiler.load.__wrapped__)
     assert gas_solver().backend == "xla"
     assert "no C++ compiler" in caplog.text
     with pytest.raises(DgnnError, match="install g"):

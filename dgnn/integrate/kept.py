@@ -21,7 +21,9 @@ def kept_by(body: Body[Carry], carry: Carry) -> int:
         return 0
 
 
-def scan_within(budget: Budget | None, estimate: float, body: Body[Carry], carry: Carry, count: int) -> tuple[Carry, PyTree]:
+def scan_within(
+    budget: Budget | None, estimate: float, body: Body[Carry], carry: Carry, count: int
+) -> tuple[Carry, PyTree]:
     """`jax.lax.scan` of `body` over `count` indices.
 
     Args:

@@ -28,7 +28,7 @@ from dgnn.solver import Solver
 from dgnn.solver.boundaries import Conditions
 from dgnn.solver.checkpointing import Budget, bytes_of
 from dgnn.support.arrays import namespace
-from dgnn.support.errors import require, require_above, require_count
+from dgnn.support.errors import DgnnError, require, require_above, require_count
 
 Observe: TypeAlias = Callable[..., PyTree[jax.Array]]
 """observe(q, t), or observe(q, t, solver)"""
@@ -104,7 +104,9 @@ class _Blocks:
         clock = self.clock
         if clock.is_even and not (self.remat or self.cut_gradients):
             if isinstance(solver, Solver):
-                return state._replace(q=solver.advance(state.q, clock.start, clock.spans, steps, first, memory=self.budget))
+                return state._replace(
+                    q=solver.advance(state.q, clock.start, clock.spans, steps, first, memory=self.budget)
+                )
             if self.budget is None and not _is_memory(state.memory):  # a correction's fused kernel has no adjoint
                 return CorrectedState(*advance(solver, *state, clock.start, clock.spans, steps, first)[:2])
         return self._one_by_one(solver, state, steps, first)
@@ -141,7 +143,8 @@ def _clock(t: Scalar, dt: Scalar, steps: int | None, interval: int) -> tuple[_Cl
     """And the number of corrected steps."""
     require(jnp.ndim(t) == 0 and np.ndim(dt) < 2, "t is one number, and dt one or a list of them. Batch with jax.vmap.")
     if np.ndim(dt) == 0:
-        require(steps is not None, "Give rollout the number of steps, or a list with the dt of each.")
+        if steps is None:
+            raise DgnnError("Give rollout the number of steps, or a list with the dt of each.")
         if not _is_traced(dt):
             require_above("dt", float(dt), or_equal=True)
         return _Clock(t, interval * dt), _in_intervals("steps", steps, interval, 0)
@@ -225,8 +228,8 @@ def rollout(
         every: the solver steps from one observation to the next. By default it is one, or the correction interval.
         observe: `observe(q, t)` gives any arrays. By default it gives the state. With a third argument, it also gets
             the solver as `control` has set it.
-        control: `control(q, t)` gives conditions by name, as `with_boundaries` takes them. It is called at the start and
-            after each observation, and they hold until its next call.
+        control: `control(q, t)` gives conditions by name, as `with_boundaries` takes them. It is called at the start
+            and after each observation, and they hold until its next call.
         memory: the bytes that reverse mode may keep. It takes steps again where they would need more.
         remat: computes each step again in the backward pass, however little memory they need.
         cut_gradients: lets no gradient flow through the state from one step to the one before.

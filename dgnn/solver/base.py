@@ -122,7 +122,7 @@ class SolverBase:
 
     @cached_property
     def kernel(self) -> Kernel | None:
-        """The native kernel, built on first use, or None where XLA steps, the mesh is split, or the nodes have moved."""
+        """The native kernel, built on first use. It is None on XLA, on a split mesh, and with moved nodes."""
         kernel, arrays = None if self._traced.shape else self._fixed.kernel, self._traced.arrays
         if kernel is None or arrays is None:
             return kernel

@@ -32,7 +32,9 @@ SHARE_OF_MACHINE = 0.25
 
 
 def bytes_of(tree: PyTree) -> int:
-    return sum(getattr(leaf, "size", 1) * getattr(leaf, "dtype", jnp.dtype(float)).itemsize for leaf in jax.tree.leaves(tree))
+    return sum(
+        getattr(leaf, "size", 1) * getattr(leaf, "dtype", jnp.dtype(float)).itemsize for leaf in jax.tree.leaves(tree)
+    )
 
 
 def _dividing(span: int, count: int) -> int:
@@ -95,7 +97,9 @@ class Budget:
         """In bytes, where a state has so many."""
         if self.memory is not None:
             return self.share * self.memory
-        return self.share * max(USUAL_BYTES, min(USUAL_STATES * state, SHARE_OF_MACHINE * psutil.virtual_memory().total))
+        return self.share * max(
+            USUAL_BYTES, min(USUAL_STATES * state, SHARE_OF_MACHINE * psutil.virtual_memory().total)
+        )
 
     def surely_holds(self, estimate: float, state: int) -> bool:
         """A user's own limit is never left to an estimate."""
@@ -116,7 +120,9 @@ class Budget:
 DEFAULT_BUDGET = Budget()
 
 
-def in_segments(stretch: Stretch[Carry], carry: Carry, first: Scalar, count: int, spans: Sequence[int]) -> tuple[Carry, PyTree]:
+def in_segments(
+    stretch: Stretch[Carry], carry: Carry, first: Scalar, count: int, spans: Sequence[int]
+) -> tuple[Carry, PyTree]:
     """`stretch(carry, first, count)`, with the checkpoints of the schedule `spans`."""
     if not spans:
         return stretch(carry, first, count)

@@ -109,4 +109,6 @@ class MovedGeometry(Geometry):
         return self.jacobian * self.basis.tensor_weights(self.mesh.dim)
 
     def part(self, elements: Int[np.ndarray, " element"], table: FaceTable | None = None) -> "MovedGeometry":
-        return MovedGeometry(Geometry(self.mesh, self.basis).part(elements, table).mesh, self.basis, self.shape.of(elements))
+        return MovedGeometry(
+            Geometry(self.mesh, self.basis).part(elements, table).mesh, self.basis, self.shape.of(elements)
+        )

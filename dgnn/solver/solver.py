@@ -166,11 +166,12 @@ class Solver(SolverBase):
         require(
             self.requested_backend != "native",
             "The native kernel has no forward mode, no higher derivatives, and no gradient by the time or the step. "
-            'For those, use backend="auto". If dt was only computed from traced values, put it in jax.lax.stop_gradient.',
+            'For those, use backend="auto". If dt only comes from traced values, put it in jax.lax.stop_gradient.',
         )
         require(
             self._traced.arrays is None,
-            "A stand-in for another mesh has reverse mode alone, and none by the time or the step. Use that mesh's solver.",
+            "A stand-in for another mesh has reverse mode alone, and none by the time or the step. "
+            "Use that mesh's own solver.",
         )
         return self._stepping.in_xla(inputs, steps, budget)
 

@@ -14,9 +14,9 @@ from dgnn.solver.dgsem import RightHandSide, Shape, elements_first, elements_las
 from dgnn.solver.discretisation import Discretisation
 from dgnn.solver.forcing import PolynomialForcing
 from dgnn.solver.native.arguments import StepInputs
+from dgnn.solver.native.segments import steps_in_segments
 from dgnn.solver.paired import paired_step
 from dgnn.solver.positivity import State, limited
-from dgnn.solver.segments import steps_in_segments
 from dgnn.solver.time import Forced, rk_step, unforced
 
 

@@ -6,7 +6,7 @@ transpose of that: a halo's cotangent is sent home and cleared, and each part ru
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,7 @@ from dgnn.solver.native.derivatives import is_asked
 from dgnn.solver.native.stage_adjoint import StageAdjoint, Sums
 from dgnn.solver.native.steps import OnMesh, Steps, with_forcings_share
 from dgnn.solver.native.terms import Asked
-
-if TYPE_CHECKING:
-    from dgnn.solver.halo import Part, Split
+from dgnn.solver.parts import Part, Parts, apart, together
 
 
 class Tape(NamedTuple):
@@ -32,15 +30,6 @@ class Tape(NamedTuple):
     stages: jax.Array
     last: jax.Array
     viscosity: jax.Array | None
-
-
-def together(q: jax.Array, viscosity: jax.Array | None) -> jax.Array:
-    """A viscosity field goes to the halos as one more variable of the state."""
-    return q if viscosity is None else jnp.concatenate([q, viscosity[None]])
-
-
-def apart(fields: jax.Array, variables: int) -> tuple[jax.Array, jax.Array | None]:
-    return (fields, None) if len(fields) == variables else (fields[:variables], fields[variables])
 
 
 def _moving(packed: Packed) -> Packed:
@@ -52,11 +41,11 @@ def _moving(packed: Packed) -> Packed:
 class _Call:
     """One call's stages, forwards or backwards. The state stays in the kernel's layout throughout."""
 
-    split: "Split"
+    split: Parts
     inputs: StepInputs
     steps: Scalar
 
-    def _unmoved(self, part: "Part") -> Kernel:
+    def _unmoved(self, part: Part) -> Kernel:
         kernel = part.solver.kernel if self.inputs.shape is None else part.solver.moving_kernel
         assert kernel is not None
         return kernel
@@ -73,7 +62,7 @@ class _Call:
         """This device's, in a length that all parts share."""
         room = max(kernel.geometry_size for kernel in self._kernels)
 
-        def packed(part: "Part", shape: Shape) -> jax.Array:
+        def packed(part: Part, shape: Shape) -> jax.Array:
             values = self._unmoved(part).packed_geometry(shape.of(part.elements))
             return jnp.pad(values, (0, room - len(values)))
 
@@ -84,7 +73,7 @@ class _Call:
         """Its first use is outside any loop or branch."""
         return self.inputs.shape and self._packed_geometry(self.inputs.shape)
 
-    def _kernel(self, part: "Part") -> Kernel:
+    def _kernel(self, part: Part) -> Kernel:
         kernel = self._unmoved(part)
         return kernel if self._geometry is None else kernel.on(kernel.mesh_arrays._replace(geometry=self._geometry))
 
@@ -92,7 +81,7 @@ class _Call:
         split, (q, *_, forcing, viscosity, _) = self.split, self.inputs
         self._geometry  # noqa: B018
 
-        def pack(part: "Part", fields: jax.Array, arrived: jax.Array) -> Packed:
+        def pack(part: Part, fields: jax.Array, arrived: jax.Array) -> Packed:
             state, added = apart(split.extended(part, fields, arrived), len(q))
             with_halo = jax.vmap(lambda term: split.extended(part, term, 0 * arrived[:, : len(q)]))
             push = None if forcing is None else with_halo(forcing.reshape(-1, *q.shape))
@@ -104,12 +93,16 @@ class _Call:
     def _stage(self, start: Packed, packed: Packed, index: Scalar, taped: bool) -> tuple[Packed, jax.Array | None]:
         """And for a tape, the stage's result before any limiter."""
 
-        def advance(part: "Part", packed: Packed) -> tuple[Packed, jax.Array | None, list[jax.Array]]:
+        def advance(part: Part, packed: Packed) -> tuple[Packed, jax.Array | None, list[jax.Array]]:
             kernel = self._kernel(part)
             packed, unlimited = kernel.stage_with_tape(packed, self.inputs.clock(1), index, self.steps, taped)
-            return _moving(packed), unlimited, [packed.state[kernel.places(part.own.start + rows)] for rows in part.sends]
+            return (
+                _moving(packed),
+                unlimited,
+                [packed.state[kernel.places(part.own.start + rows)] for rows in part.sends],
+            )
 
-        def receive(part: "Part", packed: Packed, arrived: jax.Array) -> Packed:
+        def receive(part: Part, packed: Packed, arrived: jax.Array) -> Packed:
             places, which = self._kernel(part).all_places(part.halo)
             state = packed.state.at[places].set(arrived[part.halo_rows[which]], unique_indices=True)
             return packed._replace(state=state)
@@ -118,7 +111,7 @@ class _Call:
         packed, unlimited, outgoing = self.split.each(advance, whole)
         return self.split.each(receive, packed, self.split.exchanged(outgoing)), unlimited
 
-    def _own_part(self, part: "Part", extended: jax.Array) -> jax.Array:
+    def _own_part(self, part: Part, extended: jax.Array) -> jax.Array:
         return self.split.padded(extended[:, part.own], 1)
 
     def _unpacked(self, state: jax.Array) -> jax.Array:
@@ -147,13 +140,13 @@ class _Call:
         """The transpose of the exchange after a stage."""
         split, counts = self.split, list(self.split.partition.rounds.values())
 
-        def clear(part: "Part", state_bar: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def clear(part: Part, state_bar: jax.Array) -> tuple[jax.Array, jax.Array]:
             kernel = self._kernel(part)
             halo = state_bar[kernel.places(part.halo)]
             leaving = jnp.zeros((sum(counts), *halo.shape[1:]), halo.dtype).at[part.halo_rows].add(halo)
             return state_bar.at[kernel.all_places(part.halo)[0]].set(0, unique_indices=True), leaving
 
-        def add(part: "Part", state_bar: jax.Array, returned: jax.Array) -> jax.Array:
+        def add(part: Part, state_bar: jax.Array, returned: jax.Array) -> jax.Array:
             sent, row = np.unique(np.concatenate(part.sends), return_inverse=True)
             sums = jnp.zeros((len(sent), *returned.shape[1:]), returned.dtype).at[row].add(returned)
             places, which = self._kernel(part).all_places(part.own.start + sent)
@@ -164,11 +157,13 @@ class _Call:
         return split.each(add, state_bar, returned)
 
     def _first_sums(self, cotangent: jax.Array, has_forcing: bool, by_nodes: bool) -> Sums:
-        def packed(part: "Part", cotangent: jax.Array) -> Sums:
+        def packed(part: Part, cotangent: jax.Array) -> Sums:
             blank = jnp.zeros(part.solver.shape, cotangent.dtype)
             (extended,) = jax.vjp(partial(self._own_part, part), blank)[1](cotangent)
             forcing, viscosity = self.inputs.forcing if has_forcing else None, self.inputs.viscosity
-            forcing = None if forcing is None else jnp.zeros((forcing.size // cotangent.size, *blank.shape), blank.dtype)
+            forcing = (
+                None if forcing is None else jnp.zeros((forcing.size // cotangent.size, *blank.shape), blank.dtype)
+            )
             fields = forcing, None if viscosity is None else blank[0]
             start = self._kernel(part).pack(extended, self.inputs.clock(1), self._size, *fields)
             return Sums.starting(start.state, start, self._geometry if by_nodes else None)
@@ -179,21 +174,26 @@ class _Call:
     def pull_back(self, tape: Tape, cotangent: jax.Array, asked: StepInputs) -> StepInputs:
         split, inputs, variables = self.split, self.inputs, len(cotangent)
         wanted = Asked(numbers_asked(asked.parameters), is_asked(asked.shape))
-        kept = {"tape": tape.stages, "last": tape.last} | ({} if tape.viscosity is None else {"viscosity": tape.viscosity})
+        kept = {"tape": tape.stages, "last": tape.last} | (
+            {} if tape.viscosity is None else {"viscosity": tape.viscosity}
+        )
 
-        def adjoint(part: "Part") -> StageAdjoint:
+        def adjoint(part: Part) -> StageAdjoint:
             return StageAdjoint(self._kernel(part), inputs.clock(self.steps), wanted, kept)
 
         def stage(sums: Sums, index: Scalar) -> tuple[Sums, jax.Array]:
             sums = sums._replace(state_bar=self._sent_home(sums.state_bar))
             return split.each(lambda part, sums: adjoint(part).stage(sums, index), sums)
 
-        def unpacked(part: "Part", sums: Sums) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        def unpacked(part: Part, sums: Sums) -> tuple[jax.Array, jax.Array, jax.Array | None]:
             found = adjoint(part).unpacked(sums, part.solver.shape)
             extend = jax.vjp(partial(split.extended, part), fields, arrived)[1]
-            by_term = jax.vmap(lambda term: extend(together(term, None if inputs.viscosity is None else 0 * term[0]))[0])
+            by_term = jax.vmap(
+                lambda term: extend(together(term, None if inputs.viscosity is None else 0 * term[0]))[0]
+            )
             forcing = by_term(found["forcing"])[:, :variables] if "forcing" in found else None
-            return *extend(together(found["state"], found.get("viscosity"))), forcing
+            own, halo = extend(together(found["state"], found.get("viscosity")))
+            return own, halo, forcing
 
         sums = self._first_sums(cotangent, bool(asked.forcing or wanted.geometry), wanted.geometry)
         sums, parameters = jax.lax.scan(stage, sums, jnp.arange(self._stages), reverse=True)
@@ -215,14 +215,14 @@ class _Call:
         return bar._replace(jacobian=bar.jacobian + spread(with_forcings_share(0 * own, inputs, forcing_bar))[0])
 
 
-def advance_in_parts(split: "Split", inputs: StepInputs, steps: Scalar) -> jax.Array:
+def advance_in_parts(split: Parts, inputs: StepInputs, steps: Scalar) -> jax.Array:
     """The state after the steps, with no derivatives."""
     return _Call(split, inputs, steps).run()
 
 
 @dataclass(frozen=True, kw_only=True)
 class StepsInParts(Steps):
-    split: "Split"
+    split: Parts
 
     def _run(self, given: OnMesh) -> jax.Array:
         return advance_in_parts(self.split, given.inputs, self.steps)
@@ -231,7 +231,9 @@ class StepsInParts(Steps):
         return _Call(self.split, given.inputs, self.steps).taped()
 
     def _pull_back(self, given: OnMesh, tape: Tape, cotangent: jax.Array, asked: OnMesh) -> OnMesh:
-        return asked._replace(inputs=_Call(self.split, given.inputs, self.steps).pull_back(tape, cotangent, asked.inputs))
+        return asked._replace(
+            inputs=_Call(self.split, given.inputs, self.steps).pull_back(tape, cotangent, asked.inputs)
+        )
 
     def _bytes_per_step(self) -> int:
         kernels = (part.solver.kernel for part in self.split.parts.values())

@@ -229,7 +229,9 @@ class _Printed:
         }
         return (local if self.parts > 1 else {}) | {
             "general_traces": Term(self.traces, [state, shapes], 1, arrays=True),
-            "general_inputs": Term(self.inputs, [state, traces, traces, shapes, 1, wall], 3, arrays=True, parametric=(5,)),
+            "general_inputs": Term(
+                self.inputs, [state, traces, traces, shapes, 1, wall], 3, arrays=True, parametric=(5,)
+            ),
             "general_answer": Term(self.answer, [state, outputs, shapes, wall], 2, arrays=True, parametric=(3,)),
         }
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from dgnn.solver.native.linear import linear_call
 
 Inputs = TypeVar("Inputs")
 """Any pytree. A tree of this form also serves for cotangents, and to say which of them are asked for."""
-Tape = PyTree[jax.Array]
+Tape: TypeAlias = PyTree[jax.Array]
 Leaves = Sequence[jax.Array]
 
 

@@ -48,7 +48,10 @@ class StageAdjoint:
 
     def _run(self, task: str, stage: Scalar, sums: Sums, **more: jax.ShapeDtypeStruct) -> dict[str, jax.Array]:
         moving = {name: values for name, values in sums._asdict().items() if values is not None}
-        numbers = {"task": np.int64(STAGE_ADJOINT.tasks.index(task)), "stage": jnp.asarray(stage, np.int64)}
+        numbers = {
+            "task": jnp.asarray(STAGE_ADJOINT.tasks.index(task), np.int64),
+            "stage": jnp.asarray(stage, np.int64),
+        }
         inputs = {name: Buffer.of(name, values) for name, values in (numbers | self.kept | moving).items()}
         outputs = {name: like(values) for name, values in moving.items()} | more
         extra = forced_by(terms_in(sums.forcing_bar, sums.state_bar))

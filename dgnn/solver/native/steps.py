@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,10 @@ from dgnn.solver.native.arguments import MeshArrays, StepInputs, by_parameter, f
 from dgnn.solver.native.derivatives import Differentiable, is_asked
 from dgnn.solver.native.entries import ADJOINT, FORWARD, forced_by, terms_in
 from dgnn.solver.native.foreign import Buffer, like
+from dgnn.solver.native.handlers import Handlers
+from dgnn.solver.native.segments import steps_in_segments
 from dgnn.solver.native.terms import Asked
-from dgnn.solver.segments import steps_in_segments
 from dgnn.support.errors import require
-
-if TYPE_CHECKING:
-    from dgnn.solver.native.kernel import Kernel
 
 
 class OnMesh(NamedTuple):
@@ -40,7 +38,7 @@ class Tape(NamedTuple):
 
 def with_forcings_share(shape_bar: jax.Array, inputs: StepInputs, forcing_bar: jax.Array | None) -> jax.Array:
     """The cotangent of J, with what it gains as the kernel multiplies the forcing by J."""
-    if inputs.forcing is None or inputs.shape is None:
+    if inputs.forcing is None or forcing_bar is None or inputs.shape is None:
         return shape_bar
     by_node = (inputs.forcing * forcing_bar).reshape(-1, *shape_bar.shape).sum(axis=0)
     return shape_bar + by_node / inputs.shape.jacobian
@@ -105,12 +103,12 @@ class Steps(ABC):
 class NativeSteps(Steps):
     """On a whole mesh, in one call of its `kernel`."""
 
-    kernel: "Kernel"
+    kernel: Handlers
 
     def _bytes_per_step(self) -> int:
         return bytes_of(self.kernel.tape(1))
 
-    def _on(self, given: OnMesh) -> "Kernel":
+    def _on(self, given: OnMesh) -> Handlers:
         assert given.mesh is not None
         return self.kernel.on(given.mesh)
 
@@ -136,8 +134,9 @@ class NativeSteps(Steps):
         wanted = {name: like(field) for name, field in fields_in(inputs._replace(forcing=forcing)).items()}
         wanted |= {"state": like(cotangent), "parameters": jax.ShapeDtypeStruct((len(numbers),), jnp.float64)}
         if by_nodes:
+            assert tape.last is not None
             arrays |= kernel.nodal(last=tape.last)
-            wanted["geometry"] = like(kernel.mesh_arrays.geometry)
+            wanted["geometry"] = like(jnp.asarray(kernel.mesh_arrays.geometry))
 
         extra, clock = forced_by(terms_in(forcing, cotangent)), inputs.clock(self.steps)
         found = kernel.run(ADJOINT, clock, arrays, wanted, extra, asked=Asked(numbers, by_nodes))
