@@ -21,10 +21,11 @@ _PUBLIC = {
     "basis": ["Basis", "project"],
     "mesh": ["Mesh", "UnstructuredMesh", "read_mesh"],
     "physics.condition": ["Condition", "Dirichlet", "Periodic"],
-    "physics.gas_conditions": ["FarField", "Inflow", "Outflow", "Slip", "Wall"],
+    "physics.gas_conditions": ["FarField", "Inflow", "Jet", "Outflow", "Slip", "Wall"],
     "physics.formula": ["Formula"],
     "physics": ["Burgers", "Equation", "Euler", "NavierStokes", "Problem", "problems"],
     "solver": ["PolynomialForcing", "Scheme", "Solver"],
+    "solver.mesh_motion": ["MeshMotion"],
     "_released.trajectory": ["trajectory"],
     "correction": [
         "BlendCorrection",

@@ -27,6 +27,10 @@ KINDS = {
         {"forward.h", "adjoint.h", "BLENDS", "LIMITS"},
     ),
     "hexahedra in parts": (test_parallel.test_hexahedra_in_four_parts_give_the_same_states, {"stage.h"}),
+    "adjoint in parts": (
+        test_parallel.test_an_unstructured_mesh_in_parts_gives_the_same_states_and_gradients,
+        {"stage.h", "stage_adjoint.h"},
+    ),
     "symmetric network": (
         lambda: test_correction.test_native_network_equals_xla_and_fuses((3, 5), 3),
         {"forcing.h", "forcing_adjoint.h", "corrected.h"},

@@ -9,7 +9,7 @@ from dgnn.basis import Basis
 from dgnn.mesh import Geometry
 from dgnn.physics import Euler
 from dgnn.physics.formula import at, formulas_in
-from dgnn.physics.gas_conditions import FarField, Outflow, Wall
+from dgnn.physics.gas_conditions import FarField, Jet, Outflow, Wall
 from dgnn.solver import Solver
 from dgnn.support.errors import require
 
@@ -31,10 +31,12 @@ def given_values(solver: Solver, name: str, t: float) -> dict[str, Float[np.ndar
     So `given_values(solver, "inlet", 0.0)["velocity"][0]` is u on the inlet's faces. A user's own condition has none.
     """
     condition = solver.problem.conditions[solver.boundaries.keys[name]]
-    if not isinstance(condition, Wall | FarField | Outflow) or not len(solver.boundaries.slots[name]):
+    if not isinstance(condition, Wall | Jet | FarField | Outflow) or not len(solver.boundaries.slots[name]):
         return {}
     fields = ("density", "pressure", "temperature", "velocity")
     given = {field: value for field in fields if (value := getattr(condition, field, None)) is not None}
+    if isinstance(condition, Jet):
+        given = {"velocity": (condition.speed,)}  # along the normal
     if not given:
         return {}
     geometry, nodes = _faces(solver, name)
@@ -62,7 +64,8 @@ def fastest_moment(solver: Solver, name: str, start: float, end: float) -> float
     So for a wall that moves as sin(t), `fastest_moment(solver, "lid", 0.0, 2.0)` is near pi / 2.
     """
     condition = solver.problem.conditions[solver.boundaries.keys[name]]
-    if not any(formula.changes_in_time for formula in formulas_in(getattr(condition, "velocity", None))):
+    motion = condition.speed if isinstance(condition, Jet) else getattr(condition, "velocity", None)
+    if not any(formula.changes_in_time for formula in formulas_in(motion)):
         return start
     # Uneven times, which no period divides.
     times = start + (end - start) * np.append(0.0, np.random.default_rng(0).random(MOMENTS))
@@ -85,4 +88,4 @@ def check_boundary_values(solver: Solver, t: float, end: float | None = None) ->
         if is_wall and end is not None and (later := fastest_moment(solver, name, t, end)) != t:
             velocity = given_values(solver, name, later)["velocity"]
         if is_wall and velocity.any() and _moves_across_itself(solver, name, velocity):
-            log.warning("The wall %s moves across itself, but no gas passes a wall. For blowing, use an inflow.", name)
+            log.warning("The wall %s moves across itself, but no gas passes a wall. For blowing, use a jet.", name)

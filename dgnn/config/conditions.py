@@ -11,7 +11,7 @@ from dgnn.config.boundary_checks import fastest_moment, given_values
 from dgnn.config.case import Case
 from dgnn.physics import Euler
 from dgnn.physics.condition import Condition
-from dgnn.physics.gas_conditions import FarField, Inflow, Outflow, Slip, Wall
+from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, Wall
 from dgnn.solver import Solver
 from dgnn.solver.walls import wall_names
 from dgnn.support import console
@@ -19,7 +19,7 @@ from dgnn.support import console
 log = logging.getLogger(__name__)
 SAMPLED_ELEMENTS = 512
 MOST_BOUNDARIES = 8
-TYPES = {Wall: "wall", Slip: "slip", FarField: "farfield", Inflow: "inflow", Outflow: "outflow"}
+TYPES = {Wall: "wall", Slip: "slip", Jet: "jet", FarField: "farfield", Inflow: "inflow", Outflow: "outflow"}
 
 HIGHEST_MACH, LOWEST_MACH = 25.0, 1e-3
 """That of a re-entry; and one at which a flow needs a million steps to cross a fine mesh."""
@@ -216,7 +216,7 @@ def _gas_conditions(case: Case, solver: Solver, gas: Euler, q: Float[np.ndarray,
     viscous, boundaries = bool(getattr(gas, "viscosity", 0)) or solver.scheme.closure is not None, {}
     for name, key in solver.boundaries.keys.items():
         if len(solver.boundaries.slots[name]):
-            acts = viscous or not solver.problem.conditions[key].is_wall
+            acts = viscous or not isinstance(solver.problem.conditions[key], Slip)
             moment = fastest_moment(solver, name, case.start.time, case.record["t_end"])
             given = given_values(solver, name, moment) if acts else {}
             if "velocity" in given:

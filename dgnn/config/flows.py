@@ -12,7 +12,7 @@ from dgnn.mesh.box import SIDES
 from dgnn.physics import Euler, Problem
 from dgnn.physics.condition import Condition, Dirichlet, Outside, Periodic
 from dgnn.physics.formula import Value, at, value_from, vector_from
-from dgnn.physics.gas_conditions import FarField, Inflow, Outflow, Slip, Wall
+from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, Wall
 from dgnn.physics.sources import Layer, Sponge, Sum
 from dgnn.solver.boundaries import connect_boundaries
 from dgnn.solver.inset import FRACTION_WITH_JUMPS, Inset, has_jumps
@@ -22,6 +22,7 @@ from dgnn.support.errors import DgnnError, choose, require, require_above
 KEYS_BY_TYPE = {
     "wall": ("velocity", "temperature"),
     "slip": (),
+    "jet": ("speed",),
     "farfield": ("density", "velocity", "pressure", "temperature"),
     "inflow": ("density", "velocity", "pressure", "temperature"),
     "outflow": ("pressure",),
@@ -82,12 +83,15 @@ def _condition(key: str, spec: Any, problem: Problem) -> Condition | Periodic:
         for name, given in spec.items()
     }
     for name, value in values.items():
-        if isinstance(value, float):
+        if isinstance(value, float) and name != "speed":
             require_above(f"{key}.{name}", value)
     if not isinstance(problem.equation, Euler):
         return _without_a_gas(key, kind, values, problem)
     if kind in ("wall", "slip"):
         return Wall(**values) if kind == "wall" else Slip()
+    if kind == "jet":
+        require("speed" in values, f"{key} is a jet, so give its speed into the fluid, as in +{key}.speed=0.1.")
+        return Jet(**values)
     state, needed = _given_state(key, values, problem), KEYS_BY_TYPE[kind][:3]
     require(set(needed) <= set(state), f"This equation has no free stream, so give {key} its {', '.join(needed)}.")
     return {"farfield": FarField, "inflow": Inflow, "outflow": Outflow}[kind](*(state[name] for name in needed))

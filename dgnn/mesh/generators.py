@@ -44,6 +44,24 @@ def _assembled(
     return assemble(name, cells)
 
 
+def _about_a_cylinder(
+    x_ticks: np.ndarray, y_ticks: np.ndarray, side: np.ndarray, layers: int, basis: Basis
+) -> np.ndarray:
+    """Nodes x + iy of a grid, whose square with the ticks `side` gives way to rings about a circle of unit diameter."""
+    half = side[-1]
+    x, y = np.broadcast_arrays(
+        _with_nodes(x_ticks, basis)[:, None, :, None], _with_nodes(y_ticks, basis)[None, :, None, :]
+    )
+    outside = np.maximum(np.abs(x.mean(axis=(2, 3))), np.abs(y.mean(axis=(2, 3)))) > half
+
+    shares = np.cumsum([0, *1.6 ** np.arange(layers)])
+    blend = _with_nodes(shares / shares[-1], basis)[:, None, :, None]
+    along = _with_nodes(side, basis)[None, :, None, :]
+    quarter = (1 - blend) * 0.5 * np.exp(0.25j * np.pi * along / half) + blend * (half + 1j * along)
+    rings = [turn * quarter.reshape(-1, basis.size, basis.size) for turn in (1, 1j, -1, -1j)]
+    return np.concatenate([x[outside] + 1j * y[outside], *rings])
+
+
 @with_origin
 def cylinder(
     around: int = 16,
@@ -71,17 +89,7 @@ def cylinder(
     outwards = _graded(half, upstream, 1.2 * gap, growth)[1:]
     x_ticks = np.concatenate([-outwards[::-1], side, _graded(half, downstream, gap, growth, wake)[1:]])
     y_ticks = np.concatenate([-outwards[::-1], side, outwards])
-    x, y = np.broadcast_arrays(
-        _with_nodes(x_ticks, basis)[:, None, :, None], _with_nodes(y_ticks, basis)[None, :, None, :]
-    )
-    outside = np.maximum(np.abs(x.mean(axis=(2, 3))), np.abs(y.mean(axis=(2, 3)))) > half
-    blocks = [x[outside] + 1j * y[outside]]
-
-    shares = np.cumsum([0, *1.6 ** np.arange(layers)])
-    blend = _with_nodes(shares / shares[-1], basis)[:, None, :, None]
-    along = _with_nodes(side, basis)[None, :, None, :]
-    quarter = (1 - blend) * 0.5 * np.exp(0.25j * np.pi * along / half) + blend * (half + 1j * along)
-    blocks += [turn * quarter.reshape(-1, basis.size, basis.size) for turn in (1, 1j, -1, -1j)]
+    points = _about_a_cylinder(x_ticks, y_ticks, side, layers, basis)
 
     def groups(places: np.ndarray) -> dict[str, np.ndarray]:
         return {
@@ -91,7 +99,45 @@ def cylinder(
             "sides": np.isclose(np.abs(places.imag), upstream),
         }
 
-    return _assembled("The cylinder's mesh", np.concatenate(blocks), groups)
+    return _assembled("The cylinder's mesh", points, groups)
+
+
+@with_origin
+def confined_cylinder(
+    around: int = 12, layers: int = 3, wake: float = 6.0, growth: float = 1.3, order: int = 5
+) -> UnstructuredMesh:
+    """Schäfer and Turek's channel, in diameters of its cylinder, which lies at the origin.
+
+    It reaches from x = -2 to 20, and from y = -2 to 2.1. The arguments are as for `cylinder`. Its boundaries are
+    `cylinder`, `inflow`, `outflow` and `walls`. The cylinder's highest and lowest faces are also the `jets`.
+    """
+    half = 1.0
+    require(
+        around >= 12 and around % 8 == 4,
+        f"mesh.generator.around={around} must be one of 12, 20, 28 and so on, so that a face lies at each pole.",
+    )
+    for name, count in (("layers", layers), ("order", order)):
+        require_count(f"mesh.generator.{name}", count)
+    require_above("mesh.generator.growth", growth, 1)
+    side = np.linspace(-half, half, around // 4 + 1)
+
+    gap = side[1] - side[0]
+    outwards = _towards_both_ends(max(2, round(1 / gap)), 0.9)[1:]
+    x_ticks = np.concatenate([-half - outwards[::-1], side, _graded(half, 20, gap, growth, wake)[1:]])
+    y_ticks = np.concatenate([-half - outwards[::-1], side, half + 1.1 * outwards])
+    points = _about_a_cylinder(x_ticks, y_ticks, side, layers, Basis(order))
+
+    def groups(places: np.ndarray) -> dict[str, np.ndarray]:
+        is_on_cylinder = np.isclose(np.abs(places), 0.5)
+        return {
+            "cylinder": is_on_cylinder,
+            "jets": is_on_cylinder & np.isclose(np.abs(places.real), 0.5 * np.sin(np.pi / around)),
+            "inflow": np.isclose(places.real, -2),
+            "outflow": np.isclose(places.real, 20),
+            "walls": np.isclose(places.imag, -2) | np.isclose(places.imag, 2.1),
+        }
+
+    return _assembled("The confined cylinder's mesh", points, groups)
 
 
 @with_origin

@@ -99,6 +99,46 @@ class Wall(Slip):
 
 
 @dataclass(frozen=True)
+class Jet(Condition):
+    """An adiabatic no-slip wall that blows gas along its normal, or sucks it away.
+
+    The gas that it blows is as dense and as warm as the gas beside it. Its force includes the jet's thrust.
+
+    Args:
+        speed: into the fluid, so that suction is negative. It is a number, a `Formula`, or a pointwise function of
+            `(x, t)`.
+
+    Example:
+        ```python
+        boundaries = {"slot": dgnn.Jet(dgnn.Formula("0.1*sin(t)")), "default": dgnn.Wall()}
+        ```
+    """
+
+    is_wall = True
+
+    speed: Value
+
+    def _as_wall(self, face: Face) -> Wall:
+        """The wall that moves as the gas in the jet does."""
+        speed = at(self.speed, face.x, face.t)
+        return Wall(tuple(-speed * n for n in face.normal))
+
+    def flux(self, equation: Euler, inner: Gas, face: Face, riemann: Riemann) -> Values:
+        speed, gamma = at(self.speed, face.x, face.t), equation.gamma
+        relative = inner._replace(velocity=add_along(inner.velocity, speed, face.normal))
+        push = wall_pressure(equation, relative, face.normal) + inner.density * speed * speed
+        mass = -inner.density * speed
+        enthalpy = gamma / (gamma - 1) * inner.temperature + 0.5 * speed * speed
+        return [mass, *(push * n for n in face.normal), mass * enthalpy]
+
+    def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
+        return self._as_wall(face).face_values(equation, inner, face)
+
+    def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
+        return self._as_wall(face).viscous_flux(equation, inner, face, inner_flux)
+
+
+@dataclass(frozen=True)
 class FarField(Condition):
     """An upwind flux against a given state, which takes from it only the characteristics that enter.
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from dgnn.physics.condition import Condition, Face, Riemann
 from dgnn.physics.equation import Scalar, Values, add_along, dot
 from dgnn.physics.gas import Euler, NavierStokes
-from dgnn.physics.gas_conditions import Slip
+from dgnn.physics.gas_conditions import Jet, Slip
 from dgnn.physics.gas_point import Gas
 from dgnn.physics.parameters import HasParameters
 from dgnn.physics.problem import Problem
@@ -66,7 +66,7 @@ class GaugedCondition(Condition):
 
     def flux(self, equation: GaugedEuler, inner: Gas, face: Face, riemann: Riemann) -> Values:
         own_flux, absolute = type(self.condition).flux, _raised(inner, equation.ambient)
-        if own_flux is Slip.flux:
+        if own_flux in (Slip.flux, Jet.flux):
             return self.condition.flux(equation, inner, face, riemann)
         if own_flux is Condition.flux:
             return riemann(inner, _raised(self.condition.outside(equation.absolute, absolute, face), -equation.ambient))

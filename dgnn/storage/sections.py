@@ -14,14 +14,14 @@ from dgnn.mesh import AnyMesh, Mesh, read_mesh
 from dgnn.physics import Problem
 from dgnn.physics.condition import Condition, Dirichlet, Periodic
 from dgnn.physics.formula import Formula
-from dgnn.physics.gas_conditions import FarField, Inflow, Outflow, Slip, Wall
+from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, Wall
 from dgnn.solver import Scheme, Solver
 from dgnn.support.errors import DgnnError
 from dgnn.support.origins import Origin
 
 Section = dict[str, Any]
 """Values that JSON can hold."""
-_TYPES = {Wall: "wall", Slip: "slip", FarField: "farfield", Inflow: "inflow", Outflow: "outflow", Periodic: "periodic"}
+_TYPES = {kind: kind.__name__.lower() for kind in (Wall, Slip, Jet, FarField, Inflow, Outflow, Periodic)}
 _PRESETS = {"manufactured": "euler2d_mms"}
 """The name under `equation=`, where it is not the factory's."""
 _NOT_IN_CONFIGS = ("indicator", "subcell_flux")

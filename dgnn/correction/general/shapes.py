@@ -12,7 +12,7 @@ from dgnn.mesh import Geometry
 from dgnn.mesh.faces import OPEN, FaceTable, face_nodes
 from dgnn.physics import NavierStokes, Problem, Scalar
 from dgnn.physics.formula import Formula, Value, at
-from dgnn.physics.gas_conditions import Slip, Wall
+from dgnn.physics.gas_conditions import Jet, Slip, Wall
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.inset import Inset
 
@@ -128,6 +128,8 @@ def face_kinds(problem: Problem, boundaries: Boundaries, sliding_walls: bool = F
             kinds[slots] = NO_SLIP if at_rest or (sliding_walls and all(map(_is_steady, known))) else MOVING
         elif isinstance(condition, Slip):
             kinds[slots] = SLIP
+        elif isinstance(condition, Jet):  # no training flow has one
+            kinds[slots] = MOVING
     return kinds
 
 
