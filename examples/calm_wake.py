@@ -12,7 +12,7 @@ import optax
 import dgnn
 from dgnn.mesh.generators import confined_cylinder
 
-ACTION, WINDOW, UPDATES = 0.25, 40, 100  # the time between actions; the actions in one gradient, about three periods
+ACTION, WINDOW, EPISODE, UPDATES = 0.25, 40, 5, 30  # the time of an action; actions a window; windows an episode
 PROBES = [[x, y] for x in (0.75, 1.25, 2.0, 3.0) for y in (-0.5, 0.0, 0.5)]
 
 
@@ -58,17 +58,22 @@ def cost(weights, q):
 
 
 weights = untrained = policy.init(jax.random.key(0), jnp.zeros(len(PROBES)))
-optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(0.02, UPDATES), b2=0.9))
+optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(optax.cosine_decay_schedule(0.01, UPDATES), b2=0.9))
 moments, gradient = optimiser.init(weights), jax.jit(jax.grad(cost, has_aux=True))
 for update in range(UPDATES):
-    q = shedding if update % 5 == 0 else q  # each window goes on from the last, in episodes of five
+    q = shedding if update % EPISODE == 0 else q  # within an episode, each window goes on from the last
     slope, (q, drag) = gradient(weights, q)
     change, moments = optimiser.update(slope, moments)
     weights = optax.apply_updates(weights, change)
     print(f"Update {update + 1}: Cd {drag:.4f}")
 
-figure, panels = plt.subplots(2, 2, figsize=(11, 4.4), layout="constrained", sharey="col")
-for (left, right), (name, own) in zip(panels, {"No control": untrained, "Policy": weights}.items()):
-    q, history = run(own, shedding, 50 * WINDOW)
-
-    print(f"{name}: the mean Cd is", np.asarray(history).reshape(10,-1,3).mean(1).T, abs(history[-400:]).max(0))
+figure, panels = plt.subplot_mosaic([["Cd", "No control"], ["Cd", "Policy"]], figsize=(11, 4), layout="constrained")
+for name, own in {"No control": untrained, "Policy": weights}.items():
+    q, history = run(own, shedding, 10 * EPISODE * WINDOW)
+    print(f"{name}: after the first episode's time, the mean Cd is {history[EPISODE * WINDOW :, 0].mean():.4f}")
+    panels["Cd"].semilogx(ACTION * np.arange(1, len(history) + 1), history[:, 0], linewidth=0.7)
+    x, vorticity = solver.geometry.x.reshape(2, -1), dgnn.analysis.vorticity(q, solver).ravel()
+    panels[name].tripcolor(*x, vorticity, shading="gouraud", cmap="RdBu_r", clim=(-4, 4))
+    panels[name].set(title=name, aspect="equal", xlim=(-2, 12)), panels[name].add_patch(plt.Circle((0, 0), 0.5))
+panels["Cd"].set(xlabel="t", ylabel="Cd")
+figure.savefig("wake.png")

@@ -1,7 +1,7 @@
 """Carrying a wall's displacement into the mesh.
 
-Each component of the displacement solves Laplace's equation on the solver's own nodes. An element's diffusivity is one
-over its volume, so that the small elements at a wall move almost rigidly, and the large ones far from it take up the
+Each component of the displacement solves Laplace's equation on the solver's own nodes. The diffusivity is one over
+the Jacobian, so that the small elements at a wall move almost rigidly, and the large ones far from it take up the
 strain. That stiffening is from Stein, Tezduyar and Benney (2003), J. Appl. Mech. 70.
 """
 
@@ -33,8 +33,7 @@ def _stiffness(geometry: Geometry, points: Int[np.ndarray, " node"]) -> sparse.c
 
     along_axes = [derivative(axis) for axis in range(dim)]
     slopes = (geometry.metric / geometry.jacobian).reshape(dim, dim, -1)  # of each reference coordinate
-    weights = geometry.weights.reshape(elements, -1)
-    stiffened = sparse.diags_array((weights / weights.sum(axis=1, keepdims=True)).ravel())
+    stiffened = sparse.diags_array((geometry.weights / geometry.jacobian).ravel())
     gradient = [
         sum(sparse.diags_array(slopes[axis, direction]) @ along_axes[axis] for axis in range(dim))
         for direction in range(dim)

@@ -14,7 +14,7 @@ import jax
 from dgnn.config.artifacts import tell
 from dgnn.config.schema import BenchConfig
 from dgnn.solver.native.compiler import cpu_description
-from dgnn.studies import measurements, network_measurements
+from dgnn.studies import gradient_measurements, measurements, network_measurements
 from dgnn.studies.bench_cases import Rows
 from dgnn.support import console
 from dgnn.support.errors import choose, require, require_count
@@ -28,6 +28,8 @@ PARTS = {
     "meshes": "The step on each kind of mesh, with Roe's flux, on one thread",
     "one_step": "A call of one P3 step on the largest mesh, one thread",
     "adjoint": "A step with its adjoint, one thread",
+    "gradients": "A gradient through P3 steps on the cylinder's mesh, one thread",
+    "long_gradient": "A gradient through a long run of 16² elements at P3, one thread",
     "shocks": "What shock capturing and the limiter add to a P3 step, one thread",
     "network": "A network call, P3, one thread",
     "general": "The general model, one thread",
@@ -39,7 +41,7 @@ PARTS = {
 
 
 def _isolated(part: str, cores: int, *arguments: Any) -> Rows:
-    home = network_measurements if part in vars(network_measurements) else measurements
+    home = next(own for own in (network_measurements, gradient_measurements, measurements) if part in vars(own))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), pin, (CORES[-cores:],)) as pool:
         return pool.submit(getattr(home, part), *arguments).result()
 
@@ -51,6 +53,20 @@ def _steps(settings: BenchConfig) -> Rows:
         for threads in [settings.threads] if backend == "native" else [[count] for count in settings.threads]:
             rows += _isolated("step", max(threads), replace(settings, backends=[backend]), threads)
     return rows
+
+
+def _gradients(settings: BenchConfig) -> Rows:
+    """Each kind starts in a process of its own, after another that has built its kernel."""
+    rows = []
+    for by in gradient_measurements.BY:
+        _isolated("gradients", 1, replace(settings, repeats=1), by)
+        rows += _isolated("gradients", 1, settings, by)
+    return rows
+
+
+def _measured(part: str, settings: BenchConfig) -> Rows:
+    in_several_processes = {"step": _steps, "gradients": _gradients}
+    return in_several_processes[part](settings) if part in in_several_processes else _isolated(part, 1, settings)
 
 
 def run_benchmarks(settings: BenchConfig, quick: bool, path: Path) -> None:
@@ -78,7 +94,7 @@ def run_benchmarks(settings: BenchConfig, quick: bool, path: Path) -> None:
     console.say(", ".join(f"{key}: {value}" for key, value in hardware.items()))
     results: dict[str, Any] = {"hardware": hardware, "repeats": settings.repeats}
     for part in settings.parts:
-        rows = results[part] = _steps(settings) if part == "step" else _isolated(part, 1, settings)
+        rows = results[part] = _measured(part, settings)
         console.table(f"{PARTS[part]} (medians)", list(rows[0]), [list(row.values()) for row in rows])
         write_text(path, json.dumps(results, indent=1))
     tell("Wrote", path)

@@ -20,6 +20,8 @@ _BENCH_KEYS = {
     "training": ("backends", "n_unroll", "repeats"),
     "memory": ("backends", "n_unroll"),
     "own_network": ("repeats",),
+    "gradients": ("repeats",),
+    "long_gradient": ("repeats",),
     "startup": ("repeats",),
 }
 
