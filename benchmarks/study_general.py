@@ -132,7 +132,7 @@ def walls() -> None:
     if CONE:
         cases["cone"] = [quote_paths(f"mesh.file={CONE}", False), "+boundaries.OuterCircle.type=farfield"]
     if AIRFOIL:
-        cases["airfoil"] = [quote_paths(f"mesh.file={AIRFOIL}", False)]
+        cases["airfoil"] = [quote_paths(f"mesh.file={AIRFOIL}", False), "+boundaries.airfoil.type=wall"]
     rows = []
     for name, overrides in cases.items():
         inference = Inference(config(f"experiment=unseen_{name}", *overrides))

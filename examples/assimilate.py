@@ -69,7 +69,9 @@ for panel, (name, q) in zip(panels, ends.items()):
     error, size = (dgnn.analysis.l2_norm(each[1:3], solver) for each in (q - ends["Truth"], ends["Truth"]))
     print(f"{name}: the relative error of the momentum is {error / size:.3f}")
     vorticity = dgnn.analysis.vorticity(q, solver).ravel()
-    image = panel.tripcolor(*solver.geometry.x.reshape(2, -1), vorticity, shading="gouraud", cmap="RdBu_r", clim=(-8, 8))
+    image = panel.tripcolor(
+        *solver.geometry.x.reshape(2, -1), vorticity, shading="gouraud", cmap="RdBu_r", clim=(-8, 8)
+    )
     panel.set(title=name, aspect="equal")
 figure.colorbar(image, label="vorticity")
 figure.savefig("assimilation.png")

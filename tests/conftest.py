@@ -38,7 +38,7 @@ def optimised(monkeypatch):
         return load(source, *more)
 
     monkeypatch.setenv("DGNN_CXXFLAGS", os.environ["DGNN_CXXFLAGS"].replace("-Og", ""))
-    for module in ("dgnn.solver.native.kernel", "dgnn.correction.native_resnet"):
+    for module in ("dgnn.solver.native.handlers", "dgnn.correction.native_resnet"):
         monkeypatch.setattr(f"{module}.load", noting)
     return built
 

@@ -1,6 +1,6 @@
 # @package _global_
 # A test of the general models: the steady flow round a NACA 0012 at Mach 0.5 and Re 5000. Give mesh.file as a mesh of
-# unit chord whose wall is named airfoil.
+# unit chord, and its wall as +boundaries.airfoil.type=wall.
 defaults:
   - override /equation: flow
 
@@ -9,7 +9,6 @@ equation:
   mach: 0.5
   viscosity: 0.0002
 boundaries:
-  airfoil: {type: wall}
   default: {type: farfield}
 poly_order:
   high: 6

@@ -7,12 +7,16 @@ import numpy as np
 
 from dgnn.config.case import Case, path_of
 from dgnn.config.schema import Config
+from dgnn.learning.synthetic.flows import WARM_UPS
 from dgnn.physics.fourier import Bounds, FourierSeries
 from dgnn.storage.grids import open_grid
 from dgnn.workflows import references, runs, training_data
 from dgnn.workflows import training as trainings
 from dgnn.workflows.runs import Run as _Run
 from dgnn.workflows.training_data import Filtered
+
+GROWTH_TIME = WARM_UPS["body"].growth_time
+LEAD_IN, STREAM_LEAD_IN = WARM_UPS["walls"].lead_in, WARM_UPS["stream"].lead_in
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+MOST_STEPS = 4**8
+"""Ends the search for a measurable time where a step does no work."""
+
 
 def seconds(function: Callable[..., Any], *arguments: Any) -> float:
     began = time.perf_counter()
@@ -24,7 +27,7 @@ def step_timer(advance: Callable[..., Any], q: Any, dt: float, budget: float = 0
     run, q = jax.jit(lambda state, steps: advance(state, 0.0, dt, steps, 0)), jax.device_put(q)
     seconds(run, q, 1)
     steps = 1
-    while (taken := seconds(run, q, steps)) < budget / 4:
+    while (taken := seconds(run, q, steps)) < budget / 4 and steps < MOST_STEPS:
         steps *= 4
     steps = max(1, round(steps * budget / taken))
     return lambda: seconds(run, q, steps) / steps

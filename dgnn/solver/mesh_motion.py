@@ -94,7 +94,9 @@ class MeshMotion:
 
     def __init__(self, solver: Solver, moving: str | Sequence[str], sliding: str | Sequence[str] = ()) -> None:
         geometry, self._table, self._size = solver.geometry, solver.boundaries.table, solver.basis.size
-        require(solver.basis.family == "lobatto", "MeshMotion needs nodes on the faces. Set the scheme's nodes=lobatto.")
+        require(
+            solver.basis.family == "lobatto", "MeshMotion needs nodes on the faces. Set the scheme's nodes=lobatto."
+        )
         self._x, self._points = geometry.x, self._table.shared_nodes(self._size).ravel()
         places = geometry.x.reshape(solver.dim, -1)
 

@@ -26,7 +26,7 @@ from dgnn.solver.probes import as_points, find_probes
 from dgnn.solver.step_size import StepLimit, cfl_limits
 from dgnn.solver.stepping import Stepping
 from dgnn.solver.steps_in_parts import StepsInParts
-from dgnn.solver.traced import Traced
+from dgnn.solver.traced import NeedsOwnMesh, Traced
 from dgnn.solver.walls import Surface
 from dgnn.support.errors import choose, require
 
@@ -168,11 +168,11 @@ class Solver(SolverBase):
             "The native kernel has no forward mode, no higher derivatives, and no gradient by the time or the step. "
             'For those, use backend="auto". If dt only comes from traced values, put it in jax.lax.stop_gradient.',
         )
-        require(
-            self._traced.arrays is None,
-            "A stand-in for another mesh has reverse mode alone, and none by the time or the step. "
-            "Use that mesh's own solver.",
-        )
+        if self._traced.arrays is not None:
+            raise NeedsOwnMesh(
+                "A stand-in for another mesh has reverse mode alone, and none by the time or the step. "
+                "Use that mesh's own solver."
+            )
         return self._stepping.in_xla(inputs, steps, budget)
 
     def step_limits(self, q: np.ndarray) -> tuple[float, float]:

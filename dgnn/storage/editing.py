@@ -17,6 +17,7 @@ from dgnn.support.files import atomic_path
 
 Pieces = list[tuple[int, bytes]]
 """Places in a file, and the bytes at each."""
+LARGEST_METADATA = 2**17
 
 
 class _Appending(io.FileIO):
@@ -42,16 +43,19 @@ class _Appending(io.FileIO):
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error
+            if len(data) <= LARGEST_METADATA:  # HDF5 may read it back
+                self.held.append((place, bytes(data)))
         return len(data)
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
         first, view = self.tell(), memoryview(buffer).cast("B")
         count = super().readinto(view)
+        view[count:] = bytes(len(view) - count)  # HDF5 expects zeros past the file's end, and h5py leaves any bytes
         for place, data in self.held:
-            start, end = max(place, first), min(place + len(data), first + count)
+            start, end = max(place, first), min(place + len(data), first + len(view))
             if start < end:
                 view[start - first : end - first] = data[start - place : end - place]
-        return count
+        return len(view)
 
     def truncate(self, size: int | None = None) -> int:
         try:

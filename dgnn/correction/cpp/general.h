@@ -10,6 +10,10 @@ constexpr int SLOW_UNITS = UNITS - SOUND_UNITS;
 constexpr int READ_GATES = HIDDEN ? HIDDEN : GATE_SLOTS;  // by the modulation and the gates of the units
 constexpr int SCALE_ROW = INPUTS - 1;                     // with a hidden layer
 
+// A layer's type names tables that are private to this kernel, which is one translation unit.
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wsubobject-linkage"
+#endif
 struct Matrices {
   Layer<LATENT_OUT, LATENT_IN> latent;
   Layer<MODULATION_OUT, MODULATION_IN> modulation;
