@@ -120,6 +120,9 @@ model-2d model-3d: model-%: $(INSTALLED)
 general-box general-long general-walls general-random general-tuning: general-%: $(INSTALLED)
 	$(BIN)/python benchmarks/study_general.py $* $(if $(CONE),"+cone=$(CONE)") $(if $(AIRFOIL),"+airfoil=$(AIRFOIL)") $(COMMON)
 
+wake: $(INSTALLED)
+	$(BIN)/python benchmarks/study_wake.py all $(ARGS)
+
 GENERAL_PARETO = $(DGNN) pareto model=flow2d-p3-v2 threads=1 precision=float32 "pareto.backends=[native]" \
 	"pareto.fluxes=[]" pareto.fast_scheme=false "pareto.orders=[2,3,4,5,6]" $(COMMON)
 # No run has to land on a time before the last, which would cut its steps short.

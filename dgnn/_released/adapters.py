@@ -16,7 +16,7 @@ from dgnn.workflows.runs import Run as _Run
 from dgnn.workflows.training_data import Filtered
 
 GROWTH_TIME = WARM_UPS["body"].growth_time
-LEAD_IN, STREAM_LEAD_IN = WARM_UPS["walls"].lead_in, WARM_UPS["stream"].lead_in
+LEAD_IN, STREAM_LEAD_IN = WARM_UPS["walls"].lead_in_steps, WARM_UPS["stream"].lead_in_steps
 
 
 @dataclass(frozen=True)
