@@ -13,7 +13,7 @@ PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tune
 
 .PHONY: run install develop test test-all lint docs bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .PHONY: model-2d general-box general-long general-walls general-random general-tuning general-pareto
-.PHONY: model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend unseen-mesh
+.PHONY: wake model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend unseen-mesh
 .NOTPARALLEL:
 
 run: $(INSTALLED)

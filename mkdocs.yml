@@ -52,6 +52,9 @@ nav:
   - Tutorials:
       - tutorials/first-network.md
       - tutorials/command-line.md
+      - tutorials/calm-wake.md
+      - tutorials/least-drag.md
+      - tutorials/assimilation.md
   - How-to:
       - Simulate:
           - how-to/own-case.md
