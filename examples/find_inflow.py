@@ -7,7 +7,7 @@ from dgnn import Inflow, Mesh, Outflow, Solver, Wall, problems
 PRESSURE = 10.0
 conditions = {"x_min": Inflow(1.0, (0.3, 0.0), PRESSURE), "x_max": Outflow(PRESSURE), "default": Wall()}
 channel = problems.flow(velocity=[0, 0], pressure=PRESSURE, viscosity=0.05, boundaries=conditions)
-solver = Solver(channel, Mesh([4, 2], [[0, 2], [0, 1]]), order=2, backend="xla")
+solver = Solver(channel, Mesh([4, 2], [[0, 2], [0, 1]]), order=2)
 
 
 def drag(speed):

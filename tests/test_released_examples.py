@@ -22,3 +22,8 @@ def test_own_network(capsys):
 def test_differentiate(capsys):
     backend, slope = last_words("differentiate.py", capsys)
     assert backend == "native" and float(slope) == pytest.approx(-0.4, rel=0.01)
+
+
+@pytest.mark.slow
+def test_find_inflow(capsys):
+    assert float(*last_words("find_inflow.py", capsys)) == pytest.approx(0.7, abs=0.01)
