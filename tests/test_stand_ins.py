@@ -84,7 +84,7 @@ def test_the_general_correction_runs_on_a_stand_in():
     expected = jax.jit(lambda q: results(small, packed_shapes(small), q))(q)
     for field, unpadded in zip(ours[0], expected[0]):
         assert np.array_equal(field[:, :6], unpadded) and unpadded.any() and not field[:, 6:].any()
-    assert max(map(relative, ours[1], expected[1])) < 1e-6
+    assert max(jax.tree.leaves(jax.tree.map(relative, ours[1], expected[1]))) < 1e-6
 
 
 def test_what_a_stand_in_cannot_know_is_an_error():

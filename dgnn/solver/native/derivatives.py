@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import PyTree
 
-from dgnn.solver.native.linear import linear_call
+from dgnn.solver.native.linear import linear_call, sealed
 
 Inputs = TypeVar("Inputs")
 """Any pytree. A tree of this form also serves for cotangents, and to say which of them are asked for."""
@@ -96,7 +96,7 @@ class Differentiable(Generic[Inputs]):
     def _with_tape(self, inputs: Inputs) -> tuple[jax.Array, Tape]:
         """A higher derivative differentiates this too. No tangent passes through the tape, which XLA never reads."""
         if self.taped is None:
-            return self(inputs), None
+            return sealed(self, inputs), None
 
         def jvp(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[PyTree, PyTree]:
             result, tape = self._with_tape(*primals)
@@ -106,7 +106,7 @@ class Differentiable(Generic[Inputs]):
 
         function = jax.custom_jvp(self.taped)
         function.defjvp(jvp, symbolic_zeros=True)
-        return function(inputs)
+        return sealed(function, inputs)
 
     def _tangent(self, result: jax.Array, tape: Tape, inputs: Inputs, tangents: Inputs) -> jax.Array:
         asked = _varying(tangents)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
@@ -49,6 +49,27 @@ def linear_call(forward: Function, backward: Function, fixed: PyTree, linear: Le
 
     results = tuple(jax.typeof(each).to_tangent_aval() for each in like)
     return _LINEAR.bind(*leaves, *linear, function=_Map(on_leaves(forward), on_leaves(backward), len(leaves), results))
+
+
+def sealed(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+    """`function(inputs)` as one operation, which JAX opens only to differentiate or to compile it.
+
+    When JAX differentiates a loop, it hoists what is constant, and so drops the rule of each `jax.custom_jvp` that it
+    can see in the body. A second derivative needs those rules.
+
+    Example:
+        ```python
+        y = sealed(jax.nn.relu, x)
+        ```
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+    leaves = jax.tree.leaves(inputs)
+
+    def run(fixed: Leaves, _: Leaves) -> Leaves:
+        return jaxpr_as_fun(traced)(*fixed)
+
+    found = _LINEAR.bind(*leaves, function=_Map(run, run, len(leaves), tuple(traced.out_avals)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def _evaluated(*operands: jax.Array, function: _Map) -> Leaves:
