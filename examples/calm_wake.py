@@ -60,7 +60,7 @@ def training(weights, shedding, run=run, updates=30):
 if __name__ == "__main__":
     shedding, untrained = dgnn.solve(solver, t_end=100).q[-1], policy.init(jax.random.key(0), jnp.zeros(len(PROBES)))
     *_, trained = training(untrained, shedding)
-    figure, panels = plt.subplot_mosaic([["Cd", "No control"], ["Cd", "Policy"]], figsize=(11, 4), layout="constrained")
+    figure, panels = plt.subplot_mosaic([["Cd", "No control"], ["Cd", "Policy"]], figsize=(10, 4), layout="constrained")
     for name, weights in {"No control": untrained, "Policy": trained}.items():
         q, history = run(weights, shedding, 11 * EPISODE * WINDOW)
         print(f"{name}: over the ten episodes after the first, Cd is {history[EPISODE * WINDOW :, 0].mean():.4f}")

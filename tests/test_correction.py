@@ -76,7 +76,8 @@ def test_native_network_equals_xla_and_fuses(elements, order):
     q, cotangent = rough_state(solver), rough_state(solver, 5)
 
     def with_gradients(forcing):
-        result, pullback = jax.vjp(forcing, weights, q)
+        """The offset is not learned, and a gradient by it would go through XLA."""
+        result, pullback = jax.vjp(lambda own, q: forcing(own._replace(offset=weights.offset), q), weights, q)
         by_weights, by_state = pullback(cotangent)
         return result, by_state, *by_weights[1:]
 

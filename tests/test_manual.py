@@ -94,3 +94,16 @@ def test_the_tutorial_on_the_command_line(dgnn, readers_folder):
 def test_the_python_of_a_how_to_page(page, run_script, capsys):
     run_script("\n".join(blocks(DOCS / "how-to" / page, "python")))
     assert not re.search(r"\bnan\b", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["calm_wake", "least_drag", "assimilate"])
+def test_a_tutorial_on_gradients(name, run_script, capsys, optimised):
+    code = (ROOT / f"examples/{name}.py").read_text()
+    run_script(code)
+    *_, first, second = numbers = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    assert len(code.splitlines()) < 80 and len(list(Path().glob("*.png"))) == 1
+    if name == "assimilate":
+        assert first < second / 2 and numbers[3] == pytest.approx(0.01, rel=0.02)
+    else:
+        assert second < {"calm_wake": 0.94, "least_drag": 0.999}[name] * first

@@ -34,7 +34,7 @@ def _stiffness(geometry: Geometry, points: Int[np.ndarray, " node"]) -> sparse.c
     along_axes = [derivative(axis) for axis in range(dim)]
     slopes = (geometry.metric / geometry.jacobian).reshape(dim, dim, -1)  # of each reference coordinate
     stiffened = sparse.diags_array((geometry.weights / geometry.jacobian).ravel())
-    gradient = [
+    gradient: list[sparse.csr_array] = [
         sum(sparse.diags_array(slopes[axis, direction]) @ along_axes[axis] for axis in range(dim))
         for direction in range(dim)
     ]

@@ -21,7 +21,9 @@ from dgnn.support.origins import Origin
 
 Section = dict[str, Any]
 """Values that JSON can hold."""
-_TYPES = {kind: kind.__name__.lower() for kind in (Wall, Slip, Jet, FarField, Inflow, Outflow, Periodic)}
+_TYPES: dict[type, str] = {
+    kind: kind.__name__.lower() for kind in (Wall, Slip, Jet, FarField, Inflow, Outflow, Periodic)
+}
 _PRESETS = {"manufactured": "euler2d_mms"}
 """The name under `equation=`, where it is not the factory's."""
 _NOT_IN_CONFIGS = ("indicator", "subcell_flux")
