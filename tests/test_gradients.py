@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from meshes import jumbled, wavy
 from test_boundaries import ROE, every_condition, gas
 
-from dgnn import DgnnError, PolynomialForcing, Solver, Wall, rollout
+from dgnn import DgnnError, Mesh, PolynomialForcing, Solver, Wall, rollout
 from dgnn.solver.halo import own_elements
 from dgnn.solver.sharding import over_slabs
 
@@ -222,3 +222,18 @@ def test_what_the_kernel_takes_as_constant_is_never_given_a_zero():
         jax.grad(lambda own: solver.on(arrays._replace(geometry=own)).step(rough_state(solver), 0, DT).sum())(
             arrays.geometry
         )
+
+
+def test_a_profile_may_take_a_vector():
+    def sloping(terms, x, t):
+        return terms[0] + terms[1] * x[0]
+
+    def lid(terms):
+        return {"y_max": Wall((Partial(sloping, terms), 0.0))}
+
+    def cost(terms):
+        return (solver.with_boundaries(lid(terms)).step(rough_state(solver), 0.0, DT) ** 3).sum()
+
+    terms = jnp.array([0.1, 0.2])
+    solver = Solver(gas(default=Wall(), **lid(terms)), Mesh([2, 2], [[0, 1], [0, 1]]), 1, backend="native")
+    assert jax.grad(cost)(terms).sum() == pytest.approx(float(cost(terms + 1e-3) - cost(terms - 1e-3)) / 2e-3, rel=1e-6)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from helpers import relative, rough_state
@@ -45,3 +46,12 @@ def test_a_jet_from_the_command_line_is_in_its_store(dgnn):
     assert "so give its speed" in dgnn(*case, "+boundaries.y_min.type=jet", fails=True).err
     assert "jet (speed 0.1)" in dgnn(*case, "+boundaries.y_min={type:jet,speed:-0.1}").out
     assert Trajectory.open("a.h5").solver.problem.boundaries["y_min"] == Jet(-0.1)
+
+
+def test_only_a_jet_has_a_speed_across_a_wall():
+    def on_lid(speed):
+        problem = problems.flow(viscosity=0.1, boundaries={"y_max": Wall((1.0, speed)), "default": Wall()})
+        solver = Solver(problem, Mesh([2, 2], [[0, 1], [0, 1]]), 2, backend="xla")
+        return jax.jit(solver.rhs)(rough_state(solver))
+
+    assert np.abs(jax.jit(jax.jacfwd(on_lid))(0.3)).max() < 1e-12

@@ -88,7 +88,7 @@ def test_a_closed_loop_equals_one_by_hand_and_has_its_gradient():
         return {"y_max": Wall((gain * solver.probe(q, [0.5, 0.8])[1] + t, 0.0))}
 
     def drags(gain):
-        def observe(q, t, controlled):
+        def observe(q, t, controlled=solver):
             return controlled.forces(q)["y_max"][0]
 
         return rollout(solver, start, dt=DT, steps=9, every=3, control=lambda q, t: lid(gain, q, t), observe=observe)[1]
@@ -106,3 +106,20 @@ def test_a_closed_loop_equals_one_by_hand_and_has_its_gradient():
     assert relative(drags(0.7), np.array(expected)) < 1e-11
     slope = jax.jit(jax.grad(lambda gain: drags(gain).sum()))(0.7)
     assert slope == pytest.approx(float((drags(0.7001) - drags(0.6999)).sum()) / 2e-4, rel=1e-6)
+
+
+def test_slips_are_named():
+    solver = cavity(backend="xla")
+    for message, options in {
+        "lists no steps": {"dt": StepSizes().dt},
+        r"observe\(q, t\)": {"dt": DT, "steps": 1, "observe": lambda q: q},
+        r"was given Wall\(velocity=\(\(0.0,\), 0.0\)": {
+            "dt": DT,
+            "steps": 1,
+            "control": lambda q, t: {"y_max": Wall((jnp.ones(1), 0.0))},
+        },
+    }.items():
+        with pytest.raises(DgnnError, match=message):
+            rollout(solver, solver.initial_state(), **options)
+    with pytest.raises(DgnnError, match=r"advance\(viscosity=\)"):
+        solver.with_parameters({"viscosity": np.ones(solver.shape[1:])})

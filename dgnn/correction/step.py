@@ -82,8 +82,12 @@ class CorrectedSolver:
         return replace(self, solver=self.solver.with_nodes(x), context=None)
 
     def initial_state(self) -> np.ndarray:
-        """That of `solver`, which also has the mesh, the weights, `probe` and `surface`."""
+        """That of `solver`, which also has the mesh, the weights and `surface`."""
         return self.solver.initial_state()
+
+    def probe(self, q: ArrayLike, points: ArrayLike) -> Float[jax.Array, " variable *point"]:
+        """That of `solver`."""
+        return self.solver.probe(q, points)
 
     @property
     def wall_shares(self) -> WallShares | None:

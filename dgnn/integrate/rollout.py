@@ -149,6 +149,7 @@ def _clock(t: Scalar, dt: Scalar, steps: int | None, interval: int) -> tuple[_Cl
             require_above("dt", float(dt), or_equal=True)
         return _Clock(t, interval * dt), _in_intervals("steps", steps, interval, 0)
     lengths = namespace(*jax.tree.leaves(dt)).asarray(dt, float)
+    require(len(lengths), "dt lists no steps. A StepSizes has them once solve has run with it among its callbacks.")
     require(steps in (None, len(lengths)), f"dt lists {len(lengths)} steps, and steps={steps}. Leave steps out.")
     count = _in_intervals("steps", len(lengths), interval, 0)
     by_interval = lengths.reshape(count, interval)
@@ -163,15 +164,17 @@ def _clock(t: Scalar, dt: Scalar, steps: int | None, interval: int) -> tuple[_Cl
     return clock, count
 
 
-def _takes_solver(observe: Observe) -> bool:
-    """Whether it has a third argument that must be given."""
+def _takes_solver(observe: Observe, solver: AnySolver) -> bool:
+    """Whether it has a third argument that must be given, or whose default is the solver that is being run."""
     try:
-        inspect.signature(observe).bind(None, None)
-    except TypeError:
-        return True
+        arguments = list(inspect.signature(observe).parameters.values())
     except ValueError:  # it has no signature
-        pass
-    return False
+        return False
+    if any(each.kind == each.VAR_POSITIONAL for each in arguments[:3]):
+        return False
+    arguments = [each for each in arguments if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    require(len(arguments) > 1, "observe is given the state and the time. Write it as observe(q, t).")
+    return any(third.default is third.empty or third.default is solver for third in arguments[2:3])
 
 
 def _controlled(solver: AnySolver, control: Control | None, q: State, t: Scalar) -> AnySolver:
@@ -226,8 +229,8 @@ def rollout(
         steps: the number of solver steps. For a corrected solver it is a multiple of the correction interval.
         t: the time of `q`.
         every: the solver steps from one observation to the next. By default it is one, or the correction interval.
-        observe: `observe(q, t)` gives any arrays. By default it gives the state. With a third argument, it also gets
-            the solver as `control` has set it.
+        observe: `observe(q, t)` gives any arrays. By default it gives the state. A third argument with no default
+            gets the solver as `control` has set it.
         control: `control(q, t)` gives conditions by name, as `with_boundaries` takes them. It is called at the start
             and after each observation, and they hold until its next call.
         memory: the bytes that reverse mode may keep. It takes steps again where they would need more.
@@ -271,7 +274,7 @@ def rollout(
         state = block(now, state, stride, index * stride)
         if observe is None:
             return state, state.q if is_observed else None
-        return state, observe(state.q, clock.time((index + 1) * stride), *[now] * _takes_solver(observe))
+        return state, observe(state.q, clock.time((index + 1) * stride), *[now] * _takes_solver(observe, solver))
 
     (blocks, rest), estimate = divmod(count, stride), stride * _bytes_per_step(solver, state)
     state, observations = scan_within(budget and budget.part(1 - SHARE_OF_BLOCK), estimate, observed, state, blocks)

@@ -85,14 +85,16 @@ def require_discretisation(solver: Solver, trained: Mapping[str, object], scope:
             f"The model is for a gas ({trained['equation']}), and this run has {ours['equation']}. "
             "Use equation=flow on a mesh of that dimension, or train a model for it.",
         )
+    differences = []
     for key, value in ours.items():
         seen = trained[key]
         allowed = seen if isinstance(seen, list) else [seen]
-        require(
-            key in free or value in allowed,
-            f"The model was trained with {key}={' or '.join(map(str, allowed))}, and this run has {key}={value}. "
-            "Drop that setting, or train a model for it.",
-        )
+        if key not in free and value not in allowed:
+            differences.append(f"{key}={' or '.join(map(str, allowed))}, and this run has {key}={value}")
+    require(
+        not differences,
+        f"The model was trained with {'; and with '.join(differences)}. Use its settings, or train a model for yours.",
+    )
 
 
 def require_trained(key: str, given: float, trained: float, hint: str = "") -> None:

@@ -33,6 +33,11 @@ def _vector(values: tuple[Value, ...], face: Face) -> list[Scalar]:
     return [at(value, face.x, face.t) for value in values]
 
 
+def _without_conduction(velocity: Values, viscous_flux: Values) -> Values:
+    traction = viscous_flux[1:-1]
+    return [0.0, *traction, dot(velocity, traction)]
+
+
 def _leaves_supersonically(gas: Euler, inner: Gas, face: Face) -> Scalar:
     return dot(face.normal, inner.velocity) > gas.sound_speed(inner)
 
@@ -72,7 +77,8 @@ class Wall(Slip):
     """No slip. It is at rest unless given a `velocity` along itself, and adiabatic unless given a `temperature`.
 
     Args:
-        velocity: for each axis, a number, a `Formula`, or a pointwise function of `(x, t)`.
+        velocity: for each axis, a number, a `Formula`, or a pointwise function of `(x, t)`. Only its part along the
+            wall counts, as no gas passes it. A `Jet` blows.
         temperature: p / rho at the wall, as such a value.
 
     Example:
@@ -85,17 +91,17 @@ class Wall(Slip):
     temperature: Value | None = None
 
     def _velocity(self, face: Face) -> Values:
-        return [0.0] * len(face.normal) if self.velocity is None else _vector(self.velocity, face)
+        if self.velocity is None:
+            return [0.0] * len(face.normal)
+        given = _vector(self.velocity, face)
+        return add_along(given, -dot(face.normal, given), face.normal)
 
     def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
         temperature = inner.temperature if self.temperature is None else at(self.temperature, face.x, face.t)
         return [*self._velocity(face), temperature]
 
     def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
-        if self.temperature is not None:
-            return inner_flux
-        traction = inner_flux[1:-1]
-        return [0.0, *traction, dot(self._velocity(face), traction)]
+        return _without_conduction(self._velocity(face), inner_flux) if self.temperature is None else inner_flux
 
 
 @dataclass(frozen=True)
@@ -118,10 +124,9 @@ class Jet(Condition):
 
     speed: Value
 
-    def _as_wall(self, face: Face) -> Wall:
-        """The wall that moves as the gas in the jet does."""
+    def _velocity(self, face: Face) -> Values:
         speed = at(self.speed, face.x, face.t)
-        return Wall(tuple(-speed * n for n in face.normal))
+        return [-speed * n for n in face.normal]
 
     def flux(self, equation: Euler, inner: Gas, face: Face, riemann: Riemann) -> Values:
         speed, gamma = at(self.speed, face.x, face.t), equation.gamma
@@ -132,10 +137,10 @@ class Jet(Condition):
         return [mass, *(push * n for n in face.normal), mass * enthalpy]
 
     def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
-        return self._as_wall(face).face_values(equation, inner, face)
+        return [*self._velocity(face), inner.temperature]
 
     def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
-        return self._as_wall(face).viscous_flux(equation, inner, face, inner_flux)
+        return _without_conduction(self._velocity(face), inner_flux)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ def _mapped(item: Any, change: Callable[[Any], Any], numbers: tuple[type, ...] =
     if is_number or (isinstance(item, jax.Array) and item.ndim == 0):
         return change(item)
     if isinstance(item, jax.Array) and item.ndim == 1:
-        return tuple(map(change, item))
+        # Indexing a known array while the kernel's code is generated would leave that array in the code.
+        return tuple(map(change, item if isinstance(item, jax.core.Tracer) else map(float, item.tolist())))
     if isinstance(item, HasParameters) and dataclasses.is_dataclass(item) and not isinstance(item, type):
         fields = {field.name: _mapped(getattr(item, field.name), change, numbers) for field in dataclasses.fields(item)}
         return dataclasses.replace(item, **fields)

@@ -58,8 +58,10 @@ def with_changed_numbers(ours: Conditions, changed: Conditions) -> Conditions:
         merged[key] = condition if form_of(condition) == form_of(ours[key]) else with_floats(condition)
         require(
             form_of(merged[key]) == form_of(ours[key]),
-            f"with_boundaries changes the floats in conditions, and no more, and {key} is {ours[key]}. Build it "
-            "with a float for each value that is to change, as in Wall(velocity=(0.0, 0.0)), or make another Solver.",
+            f"with_boundaries changes the floats in conditions, and no more. With zeros for those, {key} is "
+            f"{form_of(ours[key])}, and was given {form_of(merged[key])}. Give one number for each float, and the same "
+            "functions. Build the solver with a float for each value that is to change, as in "
+            "Wall(velocity=(0.0, 0.0)), or make another Solver.",
         )
     return merged
 

@@ -79,7 +79,7 @@ class MeshMotion:
         solver: gives the mesh and its nodes, as they are before any move.
         moving: the name of the boundary that moves, or a list of names.
         sliding: boundaries whose nodes may slide along them, such as a plane of symmetry that the body meets. Each
-            must be normal to an axis.
+            must be normal to an axis. Where they meet the moving ones, give a displacement that lies along them.
 
     Attributes:
         positions: of the nodes on the `moving` boundaries, as (dimension, point).
@@ -93,6 +93,7 @@ class MeshMotion:
     """
 
     def __init__(self, solver: Solver, moving: str | Sequence[str], sliding: str | Sequence[str] = ()) -> None:
+        require(isinstance(solver, Solver), "MeshMotion takes a dgnn.Solver. Of a corrected one, give its .solver.")
         geometry, self._table, self._size = solver.geometry, solver.boundaries.table, solver.basis.size
         require(
             solver.basis.family == "lobatto", "MeshMotion needs nodes on the faces. Set the scheme's nodes=lobatto."
@@ -129,7 +130,8 @@ class MeshMotion:
 
     def __call__(self, displacement: ArrayLike | Sequence[ArrayLike]) -> Float[jax.Array, "dim element *node"]:
         """The mesh's nodes, where those at `positions` have moved by `displacement`, which has their shape."""
-        given = jnp.asarray(displacement, float)
+        is_listed = isinstance(displacement, Sequence)  # one component may then be a single number
+        given = jnp.asarray(jnp.broadcast_arrays(*map(jnp.asarray, displacement)) if is_listed else displacement, float)
         require(
             given.shape == self.positions.shape,
             f"A displacement has the shape of positions, {self.positions.shape} (dimension, point), not {given.shape}.",
