@@ -166,11 +166,6 @@ class Equation:
     def with_parameters(self, values: Values | Mapping[str, Scalar]) -> Self:
         """With other `parameters`: in their order, or by name, as in with_parameters({"viscosity": 0.1})."""
         named = values if isinstance(values, Mapping) else dict(zip(self.parameters, values))
-        for name, value in named.items():
+        for name in named:
             choose("parameter", name, self.parameters)
-            require(
-                not getattr(value, "shape", ()),
-                f"The parameter {name} is one number, and was given an array. Batch with jax.vmap. "
-                "A viscosity that varies in space goes to advance(viscosity=).",
-            )
         return dataclasses.replace(self, **named)

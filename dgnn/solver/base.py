@@ -181,6 +181,11 @@ class SolverBase:
         if not isinstance(values, Mapping):  # a condition would take a whole number for part of its form
             values = [float(value) if isinstance(value, int | np.number | np.ndarray) else value for value in values]
         parameters = tuple(self.problem.with_parameters(values).parameters)
+        require(
+            not any(getattr(value, "shape", ()) for value in parameters),
+            "A parameter is one number, and was given an array. Batch with jax.vmap. "
+            "A viscosity that varies in space goes to advance(viscosity=).",
+        )
         return self._of(self._fixed, self._traced._replace(parameters=parameters))
 
     def with_boundaries(self, conditions: Conditions) -> Self:
