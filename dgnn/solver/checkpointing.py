@@ -29,6 +29,8 @@ USUAL_BYTES = 2**28
 USUAL_STATES = 200
 """The default budget is the larger of these two, so that a large mesh needs no more levels than a small one."""
 SHARE_OF_MACHINE = 0.25
+CACHED_BYTES, SHORTEST_SPAN = 2**22, 8
+"""A segment runs faster if what it keeps stays in the cache, until it is so short that its start costs more."""
 
 
 def bytes_of(tree: PyTree) -> int:
@@ -77,6 +79,17 @@ def schedule(count: int, unit: float, state: int, budget: float) -> list[int]:
     return next((spans for spans in candidates if size(spans) <= budget), min(candidates, key=size))
 
 
+def _shortened(spans: list[int], count: int, unit: float, state: int, budget: float) -> list[int]:
+    """The schedule `spans`, with what is left of the budget spent on shorter innermost segments."""
+    if not spans:
+        return spans
+    *outer, innermost = spans
+    shorter = range(max(SHORTEST_SPAN, int(CACHED_BYTES / unit)), innermost)
+    fitting = [span for span in shorter if kept_bytes([*outer, span], count, unit, state) <= budget]
+    even = [span for span in fitting if span < 2 * fitting[0] and [count, *outer][-1] % span == 0]
+    return [*outer, [*even, *fitting, innermost][0]]
+
+
 @dataclass(frozen=True)
 class Budget:
     """What reverse mode may keep: a `share` of the user's `memory`, in bytes, or with None of the default."""
@@ -114,7 +127,7 @@ class Budget:
             f"memory={self.memory} counts bytes, and is too little for a gradient through these steps. "
             f"Give at least {math.ceil(needed / self.share / 1e5) / 10:g}e6, or leave it out.",
         )
-        return spans
+        return _shortened(spans, count, unit, state, self.size(state))
 
 
 DEFAULT_BUDGET = Budget()

@@ -106,7 +106,7 @@ class Differentiable(Generic[Inputs]):
 
         function = jax.custom_jvp(self.taped)
         function.defjvp(jvp, symbolic_zeros=True)
-        return sealed(function, inputs)
+        return sealed(function, inputs, first_alone=self)  # the first pass over a checkpointed segment needs no tape
 
     def _tangent(self, result: jax.Array, tape: Tape, inputs: Inputs, tangents: Inputs) -> jax.Array:
         asked = _varying(tangents)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import PyTree
 
 Leaves = Sequence[jax.Array]
@@ -26,6 +26,8 @@ class _Map:
     backward: Function
     count: int
     results: tuple[ShapedArray, ...]
+    first_alone: Function | None = None
+    """A cheaper `forward`, for where only the first result is used."""
 
     def __call__(self, *operands: jax.Array) -> Leaves:
         return self.forward(operands[: self.count], operands[self.count :])
@@ -51,11 +53,18 @@ def linear_call(forward: Function, backward: Function, fixed: PyTree, linear: Le
     return _LINEAR.bind(*leaves, *linear, function=_Map(on_leaves(forward), on_leaves(backward), len(leaves), results))
 
 
-def sealed(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+def sealed(
+    function: Callable[[PyTree], PyTree], inputs: PyTree, first_alone: Callable[[PyTree], jax.Array] | None = None
+) -> PyTree:
     """`function(inputs)` as one operation, which JAX opens only to differentiate or to compile it.
 
     When JAX differentiates a loop, it hoists what is constant, and so drops the rule of each `jax.custom_jvp` that it
     can see in the body. A second derivative needs those rules.
+
+    Args:
+        function: closes over no traced value.
+        inputs: its argument.
+        first_alone: gives just the first array of the result. It takes over wherever the rest are not used.
 
     Example:
         ```python
@@ -63,12 +72,13 @@ def sealed(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
         ```
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
-    leaves = jax.tree.leaves(inputs)
+    leaves, form = jax.tree.flatten(inputs)
 
     def run(fixed: Leaves, _: Leaves) -> Leaves:
         return jaxpr_as_fun(traced)(*fixed)
 
-    found = _LINEAR.bind(*leaves, function=_Map(run, run, len(leaves), tuple(traced.out_avals)))
+    shorter = None if first_alone is None else lambda fixed, _: [first_alone(jax.tree.unflatten(form, fixed))]
+    found = _LINEAR.bind(*leaves, function=_Map(run, run, len(leaves), tuple(traced.out_avals), shorter))
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
@@ -106,9 +116,19 @@ def _batched(operands: Leaves, axes: Sequence[int | None], *, function: _Map) ->
         function,
         forward=jax.vmap(function.forward, in_axes),
         backward=jax.vmap(function.backward, in_axes),
+        first_alone=None if function.first_alone is None else jax.vmap(function.first_alone, in_axes),
         results=tuple(ShapedArray((size, *each.shape), each.dtype) for each in function.results),
     )
     return _LINEAR.bind(*operands[:count], *linear, function=batched), [0] * len(function.results)
+
+
+def _pruned(used: list[bool], call: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+    """Which operands are needed, and the call that gives the results that are `used`."""
+    function: _Map = call.params["function"]
+    if function.first_alone is not None and not any(used[1:]):
+        shorter = replace(function, forward=function.first_alone, results=function.results[:1], first_alone=None)
+        call = call.replace(outvars=call.outvars[:1], params={"function": shorter})
+    return [any(used)] * len(call.invars), call if any(used) else None
 
 
 _LINEAR = Primitive("dgnn_linear")
@@ -119,3 +139,4 @@ mlir.register_lowering(_LINEAR, mlir.lower_fun(_evaluated))
 ad.primitive_transposes[_LINEAR] = _transposed
 ad.primitive_jvps[_LINEAR] = _differentiated
 batching.primitive_batchers[_LINEAR] = _batched
+partial_eval.dce_rules[_LINEAR] = _pruned
