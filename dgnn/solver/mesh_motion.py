@@ -130,8 +130,9 @@ class MeshMotion:
 
     def __call__(self, displacement: ArrayLike | Sequence[ArrayLike]) -> Float[jax.Array, "dim element *node"]:
         """The mesh's nodes, where those at `positions` have moved by `displacement`, which has their shape."""
-        is_listed = isinstance(displacement, Sequence)  # one component may then be a single number
-        given = jnp.asarray(jnp.broadcast_arrays(*map(jnp.asarray, displacement)) if is_listed else displacement, float)
+        if isinstance(displacement, Sequence):  # one component may then be a single number
+            displacement = jnp.broadcast_arrays(*map(jnp.asarray, displacement))
+        given = jnp.asarray(displacement, float)
         require(
             given.shape == self.positions.shape,
             f"A displacement has the shape of positions, {self.positions.shape} (dimension, point), not {given.shape}.",
