@@ -116,7 +116,7 @@ def test_a_body_force_drives_poiseuille_flow(dgnn):
 @pytest.mark.parametrize(
     "overrides, words",
     [
-        ("+boundaries.y_min.type=wal", "wall, slip, farfield"),
+        ("+boundaries.y_min.type=wal", "wall, slip, jet, farfield"),
         ("+boundaries.default.type=slip +boundaries.default.velocity=[1,0]", "no meaning for the type slip"),
         ("+boundaries.default.type=inflow +boundaries.default.velocity=[1]", "2 components"),
         ("+boundaries.default.type=outflow +boundaries.default.pressure=x-1", "falls to"),

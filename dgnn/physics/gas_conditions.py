@@ -90,7 +90,8 @@ class Wall(Slip):
     velocity: tuple[Value, ...] | None = None
     temperature: Value | None = None
 
-    def _velocity(self, face: Face) -> Values:
+    def velocity_on(self, face: Face) -> Values:
+        """The part of `velocity` that lies along the wall."""
         if self.velocity is None:
             return [0.0] * len(face.normal)
         given = _vector(self.velocity, face)
@@ -98,10 +99,10 @@ class Wall(Slip):
 
     def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
         temperature = inner.temperature if self.temperature is None else at(self.temperature, face.x, face.t)
-        return [*self._velocity(face), temperature]
+        return [*self.velocity_on(face), temperature]
 
     def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
-        return _without_conduction(self._velocity(face), inner_flux) if self.temperature is None else inner_flux
+        return _without_conduction(self.velocity_on(face), inner_flux) if self.temperature is None else inner_flux
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from jaxtyping import Bool, Float
 from dgnn.mesh import Geometry
 from dgnn.mesh.faces import OPEN, FaceTable, face_nodes
 from dgnn.physics import NavierStokes, Problem, Scalar
-from dgnn.physics.formula import Formula, Value, at
+from dgnn.physics.condition import Face
+from dgnn.physics.formula import Formula, Value
 from dgnn.physics.gas_conditions import Jet, Slip, Wall
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.inset import Inset
@@ -103,8 +104,11 @@ def wall_velocities(
     for name, wall in _no_slip_walls(problem, boundaries).items():
         if wall.velocity is not None:
             slots = boundaries.slots[name]
-            x = Inset.of(problem, dtype)(geometry.x.reshape(table.dim, -1)[:, table.nodes_of(slots, size)])
-            own = jnp.stack([jnp.broadcast_to(at(part, list(x), 0.0), x[0].shape) for part in wall.velocity])
+            nodes, axes = table.nodes_of(slots, size), slots[:, None] % (2 * table.dim) // 2
+            x = Inset.of(problem, dtype)(geometry.x.reshape(table.dim, -1)[:, nodes])
+            metric = jnp.broadcast_to(geometry.metric, (table.dim, *geometry.x.shape)).reshape(table.dim, table.dim, -1)
+            normal = _unit(metric.swapaxes(0, 1)[:, axes, nodes], 0)
+            own = jnp.stack(wall.velocity_on(Face(list(normal), list(x), 0.0)))
             if velocities is None:
                 velocities = jnp.zeros((table.dim, len(table.beyond), x.shape[-1]), dtype)
             velocities = velocities.at[:, slots].set(own.astype(dtype))
