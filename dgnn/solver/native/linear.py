@@ -122,8 +122,10 @@ def _batched(operands: Leaves, axes: Sequence[int | None], *, function: _Map) ->
     return _LINEAR.bind(*operands[:count], *linear, function=batched), [0] * len(function.results)
 
 
-def _pruned(used: list[bool], call: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _pruned(used: list[bool], *rest: list[bool] | JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
     """Which operands are needed, and the call that gives the results that are `used`."""
+    call = rest[-1]  # newer releases of JAX give another list before it
+    assert isinstance(call, JaxprEqn)
     function: _Map = call.params["function"]
     if function.first_alone is not None and not any(used[1:]):
         shorter = replace(function, forward=function.first_alone, results=function.results[:1], first_alone=None)
