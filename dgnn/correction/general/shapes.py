@@ -1,7 +1,7 @@
 """All that the general correction knows of a mesh. It is the same however the mesh lies or is numbered."""
 
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from dgnn.physics.formula import Formula, Value
 from dgnn.physics.gas_conditions import Jet, Slip, Wall
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.inset import Inset
+
+Vectors = TypeVar("Vectors", np.ndarray, jax.Array)
 
 INNER, FREE, SLIP, NO_SLIP, MOVING = range(5)
 """The kinds of face. The flow passes a FREE boundary."""
@@ -137,7 +139,7 @@ def face_kinds(problem: Problem, boundaries: Boundaries, sliding_walls: bool = F
     return kinds
 
 
-def _unit(vectors: np.ndarray, axis: int) -> np.ndarray:
+def _unit(vectors: Vectors, axis: int) -> Vectors:
     return vectors / vectors.__array_namespace__().linalg.norm(vectors, axis=axis, keepdims=True)
 
 
