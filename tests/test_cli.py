@@ -106,6 +106,7 @@ def test_divergence_keeps_snapshots_and_never_replaces_a_result(dgnn):
         assert reader["t"][-1] == 0.01
 
 
+@pytest.mark.slow
 def test_a_diverged_model_is_a_result_in_a_report(dgnn):
     from dgnn.learning.model_file import read_model, write_model
 

@@ -20,6 +20,7 @@ def test_differentiate(capsys):
     assert backend == "native" and float(slope) == pytest.approx(-0.4, rel=0.01)
 
 
+@pytest.mark.slow
 def test_own_network(capsys):
     plain, corrected = map(float, last_words("own_network.py", capsys)[-2:])
     assert corrected < plain / 3

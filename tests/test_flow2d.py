@@ -52,6 +52,7 @@ def test_weights_that_do_not_fit_their_network_are_refused(dgnn):
     assert "do not fit its network" in dgnn("infer", "model=part.npz", "t_end=0.1", fails=True).err
 
 
+@pytest.mark.slow
 def test_fine_tuning_starts_from_it(dgnn, tmp_path):
     short = ["training.duration=0.1", "training.epochs=1", "training.updates_per_epoch=4", "n_unroll=1"]
     said = dgnn("train", *RING, *short, "training.learning_rate=1e-9").out

@@ -279,6 +279,7 @@ def test_a_trajectory_that_is_run_again_keeps_a_share_of_its_error(rerun, kept):
     assert first < 8 and q - states[first] == pytest.approx(kept)
 
 
+@pytest.mark.slow
 def test_a_general_model_trains_on_random_flows_by_its_config(dgnn, monkeypatch):
     monkeypatch.setattr(general_data, "SNAPSHOTS", {2: 17})
     sizes = [f"network.{name}={getattr(SMALL, name)}" for name in ("latents", "sound", "pressure", "diffusion")]

@@ -297,6 +297,7 @@ def test_the_command_says_what_it_read_and_keys_results_by_it(dgnn):
     assert len(list(Path("outputs/runs").glob("*.h5"))) == 2
 
 
+@pytest.mark.slow
 def test_training_from_a_folder_of_files_in_pdebenchs_layout(dgnn):
     """The frames come from a high-order run, so that there is something to learn."""
     from dgnn import Store, load_model

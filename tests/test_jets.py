@@ -28,6 +28,7 @@ def test_a_channel_with_a_cross_flow_settles_to_the_exact_profile_and_forces(pre
     assert lower[0] + upper[0] == pytest.approx(force, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_jet_at_rest_is_a_wall_and_one_that_blows_brings_its_mass():
     problem = problems.flow(viscosity=0.01, boundaries={"default": Wall()})
     mesh = confined_cylinder(layers=1, wake=1, growth=3)

@@ -69,6 +69,7 @@ def test_pages_that_are_named_outside_the_manual_exist():
     assert named and [page for page in named if not (ROOT / page).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_first_tutorial(run_script):
     code = "\n".join(blocks(DOCS / "tutorials/first-network.md", "python"))
     short = {"range(14)": "range(5)", "t_end=2,": "t_end=0.2,", "updates=3000": "updates=100"}

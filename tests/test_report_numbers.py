@@ -59,6 +59,7 @@ def test_pictures_keep_each_value_with_its_place_even_when_thinned(tmp_path, mon
     assert radii[-found["boundary"].count("outer") :] == pytest.approx(radii.max(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_seeds_has_spectra_a_spread_and_the_numbers_of_each_figure(dgnn):
     printed = dgnn("report", "-m", "model=dhit2d-p3", "seed=5,6,7", "t_end=0.05", "held_out=1").out
     folder = only("outputs/reports", "*/index.html").parent

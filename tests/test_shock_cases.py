@@ -89,6 +89,7 @@ def test_a_run_that_loses_positivity_names_the_key_that_helps(dgnn):
     assert "scheme.shock_capturing=true" in dgnn(*command, fails=True).err
 
 
+@pytest.mark.slow
 def test_the_general_model_leaves_a_flow_its_shock_capturing(dgnn):
     dgnn("infer", "model=flow2d-p3", "equation=riemann2d", "mesh.elements=[5,5]", "t_end=0.1", "out=a.h5")
     assert read("a.h5", "blend")[-1].max() > 0 and primitives("a.h5")[2].min() > 0

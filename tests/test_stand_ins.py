@@ -65,6 +65,7 @@ def test_a_compiled_program_finds_large_arrays_that_are_made_later(monkeypatch):
     assert program._cache_size() == 1
 
 
+@pytest.mark.slow
 def test_the_general_correction_runs_on_a_stand_in():
     solvers = [Solver(gas(**WALLS), jumbled(size, order=2, bend=wavy)[1], 3, SCHEME) for size in ((5, 3), (2, 3))]
     size, arrays = pad_alike(solvers)

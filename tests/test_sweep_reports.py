@@ -50,6 +50,7 @@ def test_horizons_are_compared_on_the_same_windows_and_a_curriculum_keeps_its_na
     assert single["training loss"] and not single["validation loss"] and not curriculum["validation loss"]
 
 
+@pytest.mark.slow
 def test_the_headline_of_models_and_seeds_gives_medians(dgnn, no_figures):
     paths = [Path("a long folder of results", name, "model.npz") for name in "AB"]
     for path in paths:
