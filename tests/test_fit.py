@@ -59,7 +59,6 @@ def leaves(model):
     return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((model.params, model.scalings))]
 
 
-@pytest.mark.slow
 def test_meshes_share_a_program_and_each_keeps_its_own_loss(tmp_path, monkeypatch, warnings):  # noqa: F811
     data = [Trajectory(each.t[:3], each.q[:3], each.solver) for each in (ring(6), ring(7, 0.03), ring(8))]
     seen, options = [], {"loss": own_loss, "n_unroll": 2, "dt": SPACING, "folder": tmp_path}
