@@ -9,6 +9,7 @@ data:
   validation: 60
   noise: 0.15
   box_weight: 2
+  periodic_only: false
 loss:
   _target_: dgnn.learning.synthetic.general_loss.GeneralForceLoss
   force_weight: 0.3

@@ -14,6 +14,7 @@ from dgnn.learning.synthetic.references import (
     STRIDE,
     VARIED_STRIDE,
     Reference,
+    drawn,
     forces_of,
     later_states,
     reference,
@@ -21,6 +22,7 @@ from dgnn.learning.synthetic.references import (
     stepper,
 )
 from dgnn.learning.synthetic.wall_faces import wall_faces
+from dgnn.mesh.faces import OPEN
 from dgnn.solver import Solver
 from dgnn.support import console
 from dgnn.support.errors import DgnnError, require, require_count
@@ -124,6 +126,13 @@ def _varied_flows_of(kept: Reference, noise: float, box_weight: int) -> list[Flo
     return [flow] * copies if np.isfinite(context.scales.error) else []
 
 
+def _is_periodic(seed: int, dim: int, order: int) -> bool:
+    try:
+        return bool((drawn(seed, wildness_of(seed), dim, True, order).mesh.faces.beyond != OPEN).all())
+    except DgnnError:  # the mesh folds over
+        return False
+
+
 def _split(
     make: Callable[[int], list[Flow]], dim: int, flows: int, validation: int, first: int = 0
 ) -> tuple[list[Flow], list[Flow]]:
@@ -161,6 +170,7 @@ def varied_flows(
     order: int = LOW,
     box_weight: int = 2,
     first: int = 0,
+    periodic_only: bool = False,
 ) -> tuple[list[Flow], list[Flow]]:
     """As `random_flows`, for the second general models and `GeneralForceLoss`.
 
@@ -168,6 +178,7 @@ def varied_flows(
         order: that which is to be corrected.
         box_weight: how many times a plain box counts, as the commonest mesh of all.
         first: the first seed to try, so that a later round of training sees new flows. The same ones validate.
+        periodic_only: skips the seeds whose meshes have a boundary.
 
     Example:
         ```python
@@ -179,6 +190,8 @@ def varied_flows(
     require_count("training.data.box_weight", box_weight)
 
     def make(seed: int) -> list[Flow]:
+        if periodic_only and not _is_periodic(seed, dim, order):
+            return []
         kept = kept_reference(folder, seed, wildness_of(seed), dim, varied=True, order=order)
         return _varied_flows_of(kept, noise, box_weight) if kept else []
 
