@@ -10,6 +10,7 @@ from dgnn.basis import Basis
 from dgnn.mesh.faces import OPEN, FaceTable, FaultyElement, Slots, connect, face_corners, row_labels, symmetries
 from dgnn.mesh.locate import locate
 from dgnn.mesh.metrics import metric_terms
+from dgnn.mesh.notes import FileNotes
 from dgnn.mesh.unstructured import UnstructuredMesh
 from dgnn.support.errors import DgnnError, require
 
@@ -33,18 +34,7 @@ class Cells:
     shifts: Float[np.ndarray, "shift coordinate"] = field(default_factory=lambda: np.zeros((0, 3)))
     needs_welding: bool = False
     """Each element brought its own curves, which may differ from its neighbours' by rounding."""
-
-
-def refuse_shape(origin: str, count: int, shape: str) -> DgnnError:
-    remedy = (
-        "Recombine Surface{:}; and Mesh.SubdivisionAlgorithm = 1;"
-        if shape == "triangles"
-        else ("Mesh.SubdivisionAlgorithm = 2; or else Recombine a transfinite or extruded volume")
-    )
-    return DgnnError(
-        f"{origin} has {count} {shape}, and dgnn takes quadrilaterals and hexahedra only. "
-        f"In Gmsh, recombine them: add {remedy} to the .geo file, and mesh it again."
-    )
+    notes: FileNotes = FileNotes()
 
 
 def _own_axes(origin: str, nodes: np.ndarray) -> list[int]:
@@ -90,11 +80,10 @@ def _holding(rows: Corners, listed: dict[str, Corners]) -> dict[str, Slots]:
     return {name: near[np.isin(ours, each)] for name, each in zip(listed, theirs)}
 
 
-def _spanned(numbers: Int[np.ndarray, " node"], corners: Corners, rows: Corners, table: FaceTable) -> Slots:
-    """The slots that a set of nodes names."""
-    inside, is_open = np.isin(corners, numbers), table.beyond == OPEN
-    spanned = np.isin(rows, numbers).all(axis=1)
-    outer, inner = np.flatnonzero(spanned & is_open), np.flatnonzero(spanned & ~is_open)
+def spanned(numbers: Int[np.ndarray, " node"], corners: Corners, rows: Corners, is_open: np.ndarray) -> Slots:
+    """Which faces a set of nodes names. `corners` are the elements', and `rows` the faces'."""
+    inside, is_spanned = np.isin(corners, numbers), np.isin(rows, numbers).all(axis=1)
+    outer, inner = np.flatnonzero(is_spanned & is_open), np.flatnonzero(is_spanned & ~is_open)
     if inside.all(axis=1).any():
         # Whole elements make a region, unless they only fill a narrow gap between boundaries.
         is_region = inside.all() or not np.isin(corners[inside], rows[is_open]).all()
@@ -109,7 +98,7 @@ def _named(cells: Cells, corners: Corners, table: FaceTable) -> tuple[FaceTable,
     members = _holding(rows, cells.face_groups)
     for name, numbers in cells.node_groups.items():
         if not len(members.get(name, ())):
-            members[name] = _spanned(numbers, corners, rows, table)
+            members[name] = spanned(numbers, corners, rows, is_open)
     nameless = np.setdiff1d(np.flatnonzero(is_open), np.concatenate([np.zeros(0, int), *members.values()]))
     spare = {name: np.intersect1d(slots, nameless) for name, slots in _holding(rows, cells.spare_groups).items()}
     spare[UNNAMED] = np.setdiff1d(nameless, np.concatenate([np.zeros(0, int), *spare.values()]))
@@ -201,7 +190,10 @@ def assemble(origin: str, cells: Cells) -> UnstructuredMesh:
     except FaultyElement as fault:
         raise DgnnError(f"In {origin}, {mesh.describe(fault.element)} {fault.problem}") from None
     table, nameless = _named(cells, corners, table)
-    mesh = replace(mesh, nodes=nodes, faces=table)
+    mesh = replace(mesh, nodes=nodes, faces=table, notes=cells.notes)
     _require_watertight(origin, mesh)
     _require_conforming(origin, mesh, nameless)
-    return replace(mesh, nodes=welded(nodes, table)) if cells.needs_welding else mesh
+    # What the file declares a boundary is one, even where its two sides share their nodes.
+    baffles = [name for name in table.inner_groups if name in cells.notes.declared]
+    nodes = welded(nodes, table) if cells.needs_welding else nodes
+    return replace(mesh, nodes=nodes, faces=table.parted(baffles) if baffles else table)

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from dgnn.basis import Basis, along_nodes
 from dgnn.mesh.faces import FaceTable, connect
 from dgnn.mesh.metrics import determinant
+from dgnn.mesh.notes import FileNotes
 from dgnn.support.errors import require, require_above, require_count
 from dgnn.support.machine import require_memory
 from dgnn.support.origins import Origin
@@ -48,6 +49,8 @@ class UnstructuredMesh:
     """Translations under which the file says that it is periodic."""
     origin: Origin = field(default_factory=dict, repr=False)
     """The file or the generator that it came from, if any, with the `scale` and the `refine` applied since."""
+    notes: FileNotes = field(default=FileNotes(), repr=False)
+    """What its file says of the boundaries, and how its elements were split."""
 
     def __repr__(self) -> str:
         return f"UnstructuredMesh({self.size} elements in {self.dim}D, boundaries {list(self.faces.groups)})"
@@ -129,7 +132,7 @@ class UnstructuredMesh:
         table = replace(table, groups=groups, inner_groups=inner)
         shapes = np.stack(nodes, axis=2).reshape(dim, -1, *[size] * dim)
         origin = {**self.origin, "refine": 1 + self.origin.get("refine", 0)}
-        return UnstructuredMesh(shapes, table, self.numbers.repeat(len(halves)), self.shifts, origin)
+        return UnstructuredMesh(shapes, table, self.numbers.repeat(len(halves)), self.shifts, origin, self.notes)
 
 
 def _interpolation(basis: Basis, reference: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from dgnn.mesh.element_shapes import HEXAHEDRON, PRISM, PYRAMID, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape
 from dgnn.mesh.readers.abaqus_keywords import FLAT_FILE, Keyword, integers, table
 from dgnn.mesh.readers.shapes import Unsupported, whole_numbers
 
@@ -19,6 +20,9 @@ _TYPES = {
     2: re.compile(r"(?:CPS|CPEG?|[AD]?CAX|CGAX|D?S|M3D|R3D|SFM3D|(?:[ADF]|DC|EM)?C2D|COH2D|STRI)(\d)"),
     1: re.compile(r"(?:T[23]D|RB?[23]D|RAX|B[23]|PIPE[23]|[AD]C1D)(\d)"),
 }
+_COUNTS = {TRIANGLE: (3, 6), QUADRILATERAL: (4, 8, 9), TETRAHEDRON: (4, 10), PYRAMID: (5, 13), PRISM: (6, 15, 18)}
+_SHAPES = {(shape.dim, count): shape for shape, own in (_COUNTS | {HEXAHEDRON: (8, 20, 27)}).items() for count in own}
+_USE_STANDARD = "Use linear or quadratic solids, such as CPS3, CPS8, C3D4 or C3D20."
 _WITHOUT_SHAPE = ("MASS", "ROTARYI", "SPRING", "DASHPOT", "CONN", "DCOUP", "HEATCAP")
 
 
@@ -29,6 +33,13 @@ class Elements(NamedTuple):
     numbers: Int[np.ndarray, " element"]
     nodes: Int[np.ndarray, "element node"]
     set_name: str | None
+
+    @property
+    def shape(self) -> Shape:
+        count = self.nodes.shape[1]
+        if (self.dim, count) not in _SHAPES:
+            raise Unsupported(f"{self.dim}D elements of {count} nodes", _USE_STANDARD)
+        return _SHAPES[self.dim, count]
 
 
 class Nodes(NamedTuple):
@@ -46,7 +57,7 @@ def _elements(keyword: Keyword) -> Elements:
         return Elements(0, numbers, np.zeros((len(numbers), 0), int), set_name)
     matches = [(dim, int(found[1])) for dim, pattern in _TYPES.items() if (found := pattern.match(kind))]
     if not matches:
-        raise Unsupported(f"elements of the type {kind}", "Use CPS4, CPS8, C3D8 or C3D20.")
+        raise Unsupported(f"elements of the type {kind}", _USE_STANDARD)
     if "." in keyword.body and re.search("[A-Za-z]", keyword.body):
         raise Unsupported("elements that join the nodes of instances", "Define them in the part.")
     dim, count = matches[0]

@@ -10,14 +10,13 @@ from jaxtyping import Int
 
 from dgnn.mesh.assemble import Corners
 from dgnn.mesh.faces import row_labels
+from dgnn.mesh.mixed.listing import ABSENT, Block, padded
 from dgnn.mesh.readers.abaqus_keywords import Keyword, integers, table, words
 from dgnn.mesh.readers.abaqus_model import Model, Scope
 from dgnn.mesh.readers.shapes import Unsupported, whole_numbers
 
 Members = Int[np.ndarray, " member"]
 NONE: Members = np.zeros(0, int)
-# The corners of the sides S1, S2 and so on.
-_SIDES = {2: ("01", "12", "23", "30"), 3: ("0123", "4765", "0451", "1562", "2673", "3740")}
 _COMBINATIONS: dict[str, Callable[[Members, Members], Members]] = {
     "UNION": np.union1d,
     "INTERSECTION": np.intersect1d,
@@ -40,18 +39,23 @@ class _Faces:
 
     def __init__(self, part: Scope, dim: int) -> None:
         width = 2 ** (dim - 1)
-        cells = [block for block in part.elements if block.dim == dim]
-        corners = np.concatenate([block.nodes[:, : 2**dim] for block in cells if len(block.numbers)])
-        sides = corners[:, [list(map(int, side)) for side in _SIDES[dim]]].reshape(-1, width)
-        # Triangles cannot be the faces of hexahedra.
-        lower = [b for b in part.elements if b.dim == dim - 1 and (dim == 2 or b.nodes.shape[1] in (4, 8, 9))]
-        listed = [self._ends(block.nodes, corners) if dim == 2 else block.nodes[:, :width] for block in lower]
+        cells = [Block(b.shape, b.numbers, b.nodes) for b in part.elements if b.dim == dim and len(b.numbers)]
+        # An element with fewer sides than a cube has absent ones in their place.
+        by_block = [block.faces for block in cells]
+        sides = np.concatenate(
+            [np.pad(own, ((0, 0), (0, 2 * dim - own.shape[1]), (0, 0)), constant_values=ABSENT) for own in by_block]
+        ).reshape(-1, width)
+        lower = [block for block in part.elements if block.dim == dim - 1 and len(block.numbers)]
+        listed = [
+            self._ends(block.nodes, sides) if dim == 2 else padded(block.nodes[:, : block.shape.corner_count], dim)
+            for block in lower
+        ]
         rows = np.concatenate([sides, *listed])
         labels = row_labels(rows)
         self.corners = np.zeros((labels.max() + 1, width), int)
         self.corners[labels] = rows
         self._cells = np.concatenate([block.numbers for block in cells])
-        self._sides = labels[: len(sides)].reshape(len(corners), -1)
+        self._sides = labels[: len(sides)].reshape(len(self._cells), -1)
         self._lower = np.concatenate([NONE, *(block.numbers for block in lower)])
         self._lower_labels = labels[len(sides) :]
 
@@ -64,7 +68,7 @@ class _Faces:
 
     @cached_property
     def _is_free(self) -> np.ndarray:
-        return np.bincount(self._sides.ravel()) == 1
+        return (np.bincount(self._sides.ravel(), minlength=len(self.corners)) == 1) & (self.corners[:, 0] != ABSENT)
 
     def of_boundary_elements(self, elements: Members) -> Members:
         return self._lower_labels[np.isin(self._lower, elements)]
@@ -81,7 +85,10 @@ class _Faces:
             return NONE
         if not re.fullmatch(r"[SE]\d", side) or not 1 <= int(side[1]) <= sides.shape[1]:
             raise Unsupported(f"a *SURFACE with the face identifier {side}", "Name its faces as S1, S2 and so on.")
-        return sides[:, int(side[1]) - 1]
+        chosen = sides[:, int(side[1]) - 1]
+        if (self.corners[chosen, 0] == ABSENT).any():
+            raise ValueError(f"a *SURFACE names the face {side} of an element that has none")
+        return chosen
 
 
 class _Sets:
@@ -193,7 +200,7 @@ def _groups_in(sets: _Sets, faces: _Faces) -> Groups:
     for name, elements in sets.named("ELSET"):
         corners = faces.corners[faces.of_boundary_elements(elements)]
         # Renumbering a file's nodes often misses its boundary elements. A node set of the same name then tells.
-        is_stale = name in nodes and not np.isin(corners, nodes[name]).all()
+        is_stale = name in nodes and not np.isin(corners[corners != ABSENT], nodes[name]).all()
         # meshio writes Gmsh's own bookkeeping as sets.
         if len(corners) and not is_stale and not name.startswith("gmsh:"):
             (groups.spare if _GMSH_ENTITY.fullmatch(name) else groups.faces).setdefault(name, corners)

@@ -2,18 +2,20 @@
 
 import re
 import struct
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from dgnn.mesh.assemble import Cells, refuse_shape
-from dgnn.mesh.readers.gmsh_elements import TYPES, ElementType, node_places
+from dgnn.mesh.assemble import Cells
+from dgnn.mesh.element_shapes import SHAPES
+from dgnn.mesh.mixed import MixedMesh, cells_from
+from dgnn.mesh.mixed.listing import Faces, gathered, padded
+from dgnn.mesh.readers.gmsh_elements import TYPES, ElementType, elements_of
 from dgnn.mesh.readers.gmsh_stream import Numbers, sections
-from dgnn.mesh.readers.shapes import NodeTable, Unsupported, in_c_order, shape_from
-from dgnn.mesh.unstructured import require_size
+from dgnn.mesh.readers.shapes import NodeTable, Unsupported
 from dgnn.support.errors import require
 from dgnn.support.text import decode
 
@@ -38,7 +40,7 @@ def is_binary(data: bytes) -> bool:
 
 def _type(number: float) -> ElementType:
     if number not in TYPES:
-        raise Unsupported(f"elements of Gmsh's type {number:g}", "Mesh it with quadrilaterals or hexahedra.")
+        raise Unsupported(f"elements of Gmsh's type {number:g}", "Mesh it with Lagrange elements of order 10 at most.")
     return TYPES[int(number)]
 
 
@@ -151,44 +153,40 @@ def _shifts(nodes: NodeTable, links: list[Link]) -> np.ndarray:
     )
 
 
-def _boundaries(blocks: list[Block], dim: int, names: dict[tuple[int, int], str]) -> list[dict[str, np.ndarray]]:
+def _boundaries(blocks: list[Block], dim: int, names: dict[tuple[int, int], str]) -> list[dict[str, Faces]]:
     """The faces' corners by group, and by entity."""
-    found: list[defaultdict[str, list[np.ndarray]]] = [defaultdict(list), defaultdict(list)]
-    for block in (block for block in blocks if block.kind.dim == dim - 1 and block.kind.shape != "triangles"):
-        corners, groups = block.nodes[:, : 2 ** (dim - 1)], np.abs(block.groups)
+    by_group, by_entity = [], []
+    for block in (block for block in blocks if block.kind.dim == dim - 1):
+        corners, groups = padded(block.nodes[:, : SHAPES[block.kind.shape].corner_count], dim), np.abs(block.groups)
         for group in np.unique(groups[groups > 0]).tolist():
-            found[0][names.get((dim - 1, group)) or f"tag_{group}"].append(corners[groups == group])
+            by_group.append((names.get((dim - 1, group)) or f"tag_{group}", corners[groups == group]))
         for entity in np.unique(block.entities[(groups == 0) & (block.entities > 0)]).tolist():
-            found[1][f"{'curve' if dim == 2 else 'surface'}_{entity}"].append(corners[block.entities == entity])
-    return [{name: np.concatenate(parts) for name, parts in each.items()} for each in found]
+            by_entity.append((f"{'curve' if dim == 2 else 'surface'}_{entity}", corners[block.entities == entity]))
+    return [gathered(by_group), gathered(by_entity)]
+
+
+def _runs_joined(blocks: list[Block]) -> list[Block]:
+    """Neighbours of one type, of which a mesh with many entities has thousands."""
+    runs = [(kind, list(run)) for kind, run in groupby(blocks, key=lambda block: block.kind)]
+    return [Block(kind, *(np.concatenate(parts) for parts in list(zip(*run))[1:])) for kind, run in runs]
 
 
 def _cells(
     origin: str, nodes: NodeTable, blocks: list[Block], names: dict[tuple[int, int], str], links: list[Link]
 ) -> Cells:
-    blocks = [block for block in blocks if len(block.numbers)]
+    blocks = _runs_joined([block for block in blocks if len(block.numbers)])
     dim = max((block.kind.dim for block in blocks), default=0)
     require(
         dim > 1,
-        f"{origin} has no quadrilaterals or hexahedra. Once a mesh has any group, Gmsh saves only grouped elements: "
+        f"{origin} has no surface or volume elements. Once a mesh has any group, Gmsh saves only grouped elements: "
         "add a Physical Surface or Volume, and mesh it with -2 or -3.",
     )
-    cells = [block for block in blocks if block.kind.dim == dim]
-    for shape in ("tetrahedra", "prisms", "pyramids", "triangles"):
-        if count := sum(len(block.numbers) for block in cells if block.kind.shape == shape):
-            raise refuse_shape(origin, count, shape)
-    order = max(block.kind.order for block in cells)
-    require_size(sum(len(block.numbers) for block in cells), 3 * (order + 1) ** dim, origin, "Use a coarser mesh.")
-    shapes = [shape_from(nodes[b.nodes], node_places(dim, b.kind.order)[: b.kind.nodes], order) for b in cells]
-    by_group, by_entity = _boundaries(blocks, dim, names)
-    return Cells(
-        np.concatenate(shapes, axis=1),
-        np.concatenate([in_c_order(block.nodes, dim) for block in cells]),
-        np.concatenate([block.numbers for block in cells]),
-        face_groups=by_group,
-        spare_groups=by_entity,
-        shifts=_shifts(nodes, links),
+    cells = [elements_of(b.kind, b.numbers, nodes.indices(b.nodes), nodes.points) for b in blocks if b.kind.dim == dim]
+    by_group, by_entity = (
+        {name: nodes.faces(faces) for name, faces in groups.items()} for groups in _boundaries(blocks, dim, names)
     )
+    mesh = MixedMesh(nodes.points, cells, by_group, spare_groups=by_entity, shifts=_shifts(nodes, links))
+    return cells_from(origin, mesh)
 
 
 def _bodies(data: bytes) -> dict[str, bytes]:

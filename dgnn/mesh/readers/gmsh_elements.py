@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from dgnn.mesh.element_shapes import CUBES, SHAPES, cube_places
+from dgnn.mesh.mixed.listing import Block, Points, block_of
 from dgnn.mesh.readers.shapes import CORNERS
 
 
@@ -19,7 +21,6 @@ class ElementType(NamedTuple):
 
 
 # By order, from the first: the complete types, and from the second, those with nodes on their edges only.
-# Shapes that dgnn does not take are known too, so that they can be counted and refused by name.
 _NUMBERS = {
     "lines": ((1, 8, 26, 27, 28, *range(62, 67)), ()),
     "quadrilaterals": ((3, 10, 36, 37, 38, *range(47, 52)), (16, 39, 40, 41, *range(57, 62))),
@@ -73,3 +74,15 @@ def node_places(dim: int, order: int) -> Int[np.ndarray, "node dim"]:
         start, right, _, up = corners[list(map(int, face))]
         parts.append(order * start + (1 + node_places(2, order - 2)) @ np.array([right - start, up - start]))
     return np.concatenate([*parts, 1 + node_places(dim, order - 2)])
+
+
+_OTHER_EDGES = {"triangles": "01 12 20", "tetrahedra": "01 12 20 30 32 31", "prisms": "01 02 03 12 14 25 34 35 45"}
+
+
+def elements_of(kind: ElementType, numbers: np.ndarray, nodes: Int[np.ndarray, "element node"], points: Points) -> Block:
+    """`nodes` are indices of `points`."""
+    shape = SHAPES[kind.shape]
+    if shape is CUBES[kind.dim] and kind.order > 1:
+        lattice = cube_places(node_places(kind.dim, kind.order)[: kind.nodes], kind.order)
+        return Block(shape, numbers, nodes, lattice)
+    return block_of(shape, numbers, nodes, points, kind.order, _OTHER_EDGES.get(kind.shape, ""))

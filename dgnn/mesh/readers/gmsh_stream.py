@@ -1,11 +1,11 @@
 """The sections of a Gmsh file, and the numbers in them, whether text or binary."""
 
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
+from dgnn.mesh.readers.numbers import floats
 from dgnn.mesh.readers.shapes import whole_numbers
 
 
@@ -27,11 +27,7 @@ class Numbers:
         self._types = {"int": f"{byte_order}i4", "size": f"{byte_order}u{size_bytes}", "real": f"{byte_order}f8"}
         self.text: np.ndarray | None = None
         if byte_order is None:
-            with warnings.catch_warnings(action="error"):
-                try:
-                    self.text = np.fromstring(body, sep=" ") if body.strip() else np.zeros(0)
-                except (ValueError, DeprecationWarning):
-                    raise ValueError("a section holds text where numbers belong") from None
+            self.text = floats(body)
 
     def peek(self, count: int) -> np.ndarray:
         """Up to `count` numbers of a text file."""

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dgnn.basis import Basis, along_nodes
+from dgnn.mesh.mixed.listing import ABSENT, Faces
 
 MOST_ORDER = 20
 QUAD_CORNERS = ((0, 0), (1, 0), (1, 1), (0, 1))
@@ -50,21 +51,6 @@ def from_faces(x: np.ndarray, parameters: np.ndarray, dim: int) -> np.ndarray:
     return np.sum([(-1) ** (len(axes) + 1) * _straightened(x, parameters, axes) for axes in subsets], axis=0)
 
 
-def from_edges(x: np.ndarray, parameters: np.ndarray, dim: int) -> np.ndarray:
-    """The blend of an element's edges, which for a quadratic one is its serendipity shape."""
-    edges = [_straightened(x, parameters, axes) for axes in combinations(range(-dim, 0), dim - 1)]
-    return np.sum(edges, axis=0) - (dim - 1) * _straightened(x, parameters, range(-dim, 0))
-
-
-def shape_from(points: Float[np.ndarray, "element listed coordinate"], places: np.ndarray, order: int) -> np.ndarray:
-    """(coordinate, element, node...) at the Lobatto nodes of `order`, from evenly spaced nodes at `places`."""
-    dim, size = places.shape[1], int(places.max()) + 1
-    even = np.linspace(-1, 1, size)
-    x = np.zeros((points.shape[2], len(points), *[size] * dim))
-    x[(..., *places.T)] = np.moveaxis(points, 2, 0)
-    return at_lobatto_nodes(x if len(places) == size**dim else from_edges(x, even, dim), even, order, dim)
-
-
 class NodeTable:
     """Coordinates by a file's node numbers, which may have gaps and come in any order."""
 
@@ -79,14 +65,27 @@ class NodeTable:
         """Whether each of these numbers is listed."""
         return np.isin(numbers, self._numbers)
 
-    def __getitem__(self, numbers: np.ndarray) -> np.ndarray:
+    @property
+    def points(self) -> Float[np.ndarray, "node coordinate"]:
+        return self._points
+
+    def indices(self, numbers: np.ndarray) -> np.ndarray:
+        """Where these nodes are in `points`."""
         if numbers.size and not len(self._numbers):
             raise ValueError("it has no nodes")
         places = np.searchsorted(self._numbers, numbers).clip(max=len(self._numbers) - 1)
         missing = numbers[self._numbers[places] != numbers]
         if len(missing):
             raise ValueError(f"an element uses node {missing[0]}, which is not listed")
-        return self._points[places]
+        return places
+
+    def faces(self, numbers: Faces) -> Faces:
+        """As `indices`. A face with a node that is not listed bounds no element, and is left out."""
+        numbers = numbers[(self.has(numbers) | (numbers == ABSENT)).all(axis=1)]
+        return np.where(numbers == ABSENT, ABSENT, np.searchsorted(self._numbers, numbers))
+
+    def __getitem__(self, numbers: np.ndarray) -> np.ndarray:
+        return self._points[self.indices(numbers)]
 
 
 def whole_numbers(values: np.ndarray) -> np.ndarray:
