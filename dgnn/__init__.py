@@ -19,7 +19,7 @@ from dgnn.support.version import __version__ as __version__
 _PUBLIC = {
     "support.errors": ["DgnnError", "Diverged"],
     "basis": ["Basis", "project"],
-    "mesh": ["Mesh", "UnstructuredMesh", "read_mesh"],
+    "mesh": ["Mesh", "UnstructuredMesh", "curve_walls", "read_mesh"],
     "physics.condition": ["Condition", "Dirichlet", "Periodic"],
     "physics.gas_conditions": ["FarField", "Inflow", "Jet", "Outflow", "Slip", "Wall"],
     "physics.formula": ["Formula"],

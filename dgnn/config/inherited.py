@@ -219,9 +219,10 @@ def _with_stored_copy_of_mesh(config: Config, saved: Section, path: Path) -> Con
     file = config.mesh.file
     if not (saved["has_mesh"] and file and file == saved["mesh"].get("file")) or Path(file).expanduser().exists():
         return config
-    # The store's copy is scaled and refined already.
+    # The store's copy is curved, scaled and refined already.
     refine, scale = config.mesh.refine - saved["mesh"]["refine"], config.mesh.scale / saved["mesh"]["scale"]
-    return dataclasses.replace(config, mesh=MeshConfig(file=str(path), refine=refine, scale=scale))
+    curve = [name for name in config.mesh.curve if name not in saved["mesh"].get("curve", ())]
+    return dataclasses.replace(config, mesh=MeshConfig(file=str(path), refine=refine, scale=scale, curve=curve))
 
 
 def _stored_mesh(config: Config, saved: Section, overridden: set[str], path: Path) -> Section | None:

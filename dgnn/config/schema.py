@@ -30,6 +30,8 @@ class MeshConfig:
     generator: Any = None
     refine: int = 0
     scale: float = 1.0
+    curve: list[str] = field(default_factory=list)
+    corner_angle: float = 50.0
 
 
 @dataclass

@@ -101,6 +101,11 @@ class AdaptiveIntegrator(Integrator):
     def attributes(self) -> dict[str, float | str]:
         return super().attributes() | {"dt": self.dt, "retreats": self.retreats}
 
+    def first_step(self) -> float:
+        if self._is_over:
+            return 0.0
+        return min(self._margin.multiple * (self._dt or self._allowed(self.q, self.carry, self.time)), self._longest)
+
     def _allowed(self, q: State, carry: Carry, t: float) -> float:
         """Zero for a state that has diverged."""
         return FRACTION_OF_LIMIT * self.stepper.estimate(q, carry, t)

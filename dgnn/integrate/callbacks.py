@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from dgnn.integrate.forecast import forecast
 from dgnn.integrate.stepper import Stepper
 from dgnn.integrate.stepping import Carry, State
 from dgnn.solver import Schedule
-from dgnn.support import console
+from dgnn.support import console, jobs
 
 HostState: TypeAlias = Float[np.ndarray, "variable element *node"]
 Observer: TypeAlias = Callable[[HostState, float], PyTree[object]]
@@ -35,6 +36,8 @@ class Running(Protocol):
 
     @property
     def time(self) -> float: ...
+
+    def first_step(self) -> float: ...
 
 
 class Callback:
@@ -109,6 +112,8 @@ class Callback:
 class Progress(Callback):
     """Shows how far a run is: as a bar on a terminal, and elsewhere as a line every ten seconds.
 
+    Before a long run it gives the expected time, and names the elements that set the step.
+
     Args:
         label: what the run is called.
 
@@ -132,7 +137,13 @@ class Progress(Callback):
         label += f", resumed at t={run.time:.6g}" if run.is_resumed else ""
         with console.progress(label, run.schedule.end - run.schedule.start) as self._update:
             self._update(run.time - run.schedule.start, "")
+            self._has_begun = False
             yield
 
     def after_block(self, run: Running) -> None:
+        is_first, self._has_begun = not self._has_begun, True
+        if is_first and (dt := run.first_step()) > 0:
+            text = forecast(run.stepper, run.q, run.carry, run.time, dt, run.schedule.end)
+            if text and jobs.is_primary():
+                console.say(text)
         self._update(run.time - run.schedule.start, f"t={run.time:.4g}")

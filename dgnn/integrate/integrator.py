@@ -86,6 +86,10 @@ class Integrator:
     def _is_over(self) -> bool:
         return self.has_ended or self.diverged_at is not None
 
+    def first_step(self) -> float:
+        """That with which it will set out from here, or zero if it will not."""
+        return 0.0 if self._is_over else self.schedule.dt
+
     def attributes(self) -> dict[str, float | str]:
         """How the run went, as its store says it."""
         found: dict[str, float | str] = {"wall_seconds": self.seconds, "steps": self.steps_made}

@@ -48,7 +48,7 @@ class UnstructuredMesh:
     shifts: Float[np.ndarray, "shift dim"] = field(default_factory=lambda: np.zeros((0, 0)))
     """Translations under which the file says that it is periodic."""
     origin: Origin = field(default_factory=dict, repr=False)
-    """The file or the generator that it came from, if any, with the `scale` and the `refine` applied since."""
+    """The file or the generator that it came from, if any, with any `curve`, `scale` and `refine` applied since."""
     notes: FileNotes = field(default=FileNotes(), repr=False)
     """What its file says of the boundaries, and how its elements were split."""
 

@@ -1,56 +1,47 @@
 """What `dgnn mesh` says of a mesh."""
 
 import json
-import re
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import yaml
 
-from dgnn.mesh import AnyMesh, Mesh
+from dgnn.mesh import AnyMesh, Mesh, UnstructuredMesh
+from dgnn.mesh.curving import warn_of_polygons
 from dgnn.mesh.quality import quality
 from dgnn.report.pictures import mesh_figure
+from dgnn.report.proposed_conditions import propose_conditions, proposed_type
 from dgnn.support import console
 from dgnn.support.files import atomic_path, write_text
 
-# The type that a boundary most likely has, by a pattern in its name. The first that fits counts.
-_GUESSES = {
-    r"periodic|cyclic": "periodic",
-    r"no[nt]? ?slip": "wall",
-    r"no[nt]? ?reflect|absorb": "farfield",
-    r"slip|\bsym|(?<!a)symm|reflect|mirror|inviscid|\beuler|frictionless|(shear|stress) ?free": "slip",
-    r"wall": "wall",
-    r"inlet|inflow|\bin\b": "inflow",
-    r"outlet|outflow|\bexit|\bout\b": "outflow",
-    r"\bfar|farfield|free ?stream|extern|outer": "farfield",
-    r"foil|cyl|body|step|hole|plate|baffle|\bwing|blade|sphere|obstacle|adiabatic|isothermal|\blid\b": "wall",
-}
 
-
-def _guess(name: str) -> str:
-    """A name's words may be set apart by capitals, or by anything that is no letter."""
-    words = " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)).lower()
-    fitting = (kind for pattern, kind in _GUESSES.items() if re.search(pattern, f"{words}, {name.lower()}"))
-    return next(fitting, "farfield")
-
-
-def _propose_conditions(outer: list[str], inner: list[str]) -> None:
-    def block(names: list[str], guess: Callable[[str], str]) -> str:
-        entries = {"boundaries": {name: {"type": guess(name)} for name in names}}
-        return yaml.safe_dump(entries, default_flow_style=None, sort_keys=False, allow_unicode=True)
-
-    text = block(outer, _guess)
-    if inner:
-        # A named line may be only an interface or a place to measure, so its wall is left to the user.
-        text += "  # The flow passes through these, unless they are given a condition:\n"
-        text += "".join(f"  # {line[2:]}\n" for line in block(inner, lambda _: "wall").splitlines()[1:])
-    console.say("For your case file; the types are guesses from the names, so check them:\n")
-    console.say(text)
+def _what_was_done(mesh: UnstructuredMesh) -> Iterator[str]:
+    """On the way from the file to these elements."""
+    notes = mesh.notes
+    if notes.depth:
+        depth = notes.depth * mesh.origin.get("scale", 1)
+        yield (
+            f"The file is one layer of cells between empty sides, so it became 2D. It is {depth:.6g} deep, with a "
+            f"volume of {depth * mesh.volumes.sum():.8g}."
+        )
+    if notes.split_from:
+        listed = " and ".join(f"{count:,} {shape}" for shape, count in notes.split_from.items())
+        first = f" Of the triangles, {2 * notes.pairs:,} were first joined in pairs." * bool(notes.pairs)
+        first += f" For its pyramids, {notes.cut:,} elements were first cut into tetrahedra." * bool(notes.cut)
+        count = mesh.size // 2 ** (mesh.dim * mesh.origin.get("refine", 0))
+        yield f"The file's {listed} were split into {count:,} elements, which halves every edge.{first}"
+        yield (
+            f"That costs {count / sum(notes.split_from.values()):.3g} times as many elements, and a step about "
+            f"{1 / notes.thinning:.2g} times shorter, as the thinnest is that much thinner than the file's. "
+            f"At order 3 the mesh has {mesh.size * 4**mesh.dim:,} nodes."
+        )
+    if curved := mesh.origin.get("curve"):
+        yield f"mesh.curve bent {', '.join(curved)}, with corners where they turn by over {mesh.origin['corner_angle']:g}°."
 
 
 def describe_mesh(mesh: AnyMesh, picture: Path, out: Path | None) -> None:
+    """Prints it, draws it to `picture`, and writes its figures to `out`."""
     order = (1 if mesh.mapping is None else None) if isinstance(mesh, Mesh) else mesh.basis.degree
     shapes = quality(mesh, 2 * (order or 4) if order != 1 else 1)
     table = mesh.face_table() if isinstance(mesh, Mesh) else mesh.faces
@@ -62,6 +53,7 @@ def describe_mesh(mesh: AnyMesh, picture: Path, out: Path | None) -> None:
     kind = ["segments", "quadrilaterals", "hexahedra"][mesh.dim - 1]
     lines = [
         f"{mesh.size} {kind}{f' of order {order}' if order else ''} in {extent}, with a volume of {volume:.8g}.",
+        *(_what_was_done(mesh) if isinstance(mesh, UnstructuredMesh) else ()),
         f"Quality: the least scaled Jacobian is {shapes.scaled_jacobian[worst]:.3g}, in {mesh.describe(worst)}; "
         f"the largest aspect ratio is {shapes.aspect_ratio.max():.3g}.",
         f"The step is limited by {mesh.describe(thinnest)}, which is {shapes.thickness[thinnest]:.3g} thick; "
@@ -71,7 +63,10 @@ def describe_mesh(mesh: AnyMesh, picture: Path, out: Path | None) -> None:
     console.table("Boundaries", ["name", "faces"], counts.items())
     if inner:
         console.table("Named faces inside the mesh", ["name", "faces"], inner.items())
-    _propose_conditions(list(counts), [name for name in inner if name not in counts])
+    declared = {} if isinstance(mesh, Mesh) else mesh.notes.declared
+    propose_conditions(list(counts), [name for name in inner if name not in counts], declared)
+    if isinstance(mesh, UnstructuredMesh):
+        warn_of_polygons(mesh, [name for name in counts if proposed_type(name, declared) in ("wall", "slip")])
     # Once they are parted, the inner faces are drawn as boundaries are.
     drawn = mesh if isinstance(mesh, Mesh) else replace(mesh, faces=table.parted(inner))
     with atomic_path(picture) as scratch:
@@ -79,5 +74,7 @@ def describe_mesh(mesh: AnyMesh, picture: Path, out: Path | None) -> None:
     console.say(f"Wrote {picture}")
     if out:
         summary = {"dimension": mesh.dim, "elements": mesh.size, "geometry_order": order, "volume": volume}
-        write_text(out, json.dumps(summary | {"boundaries": counts, "inner_faces": inner}, indent=1))
+        named = {"boundaries": counts, "inner_faces": inner}
+        split = {"split_from": dict(mesh.notes.split_from)} if isinstance(mesh, UnstructuredMesh) else {}
+        write_text(out, json.dumps(summary | named | {key: own for key, own in split.items() if own}, indent=1))
         console.say(f"Wrote {out}")

@@ -1,17 +1,19 @@
 """Giving each open face of a mesh its condition or its periodic partner, and opening the walls inside it."""
 
-import difflib
 import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakSet
 
 import numpy as np
 
 from dgnn.mesh import AnyMesh, Mesh, UnstructuredMesh
 from dgnn.mesh.box import SIDES
+from dgnn.mesh.curving import warn_of_polygons
 from dgnn.mesh.faces import FaceTable, Slots
+from dgnn.mesh.names import matching_name
 from dgnn.mesh.periodic import joined_by, shift_between, snapped
 from dgnn.physics.condition import Condition, Periodic
 from dgnn.physics.parameters import form_of, with_floats
@@ -20,28 +22,12 @@ from dgnn.support.errors import DgnnError, choose, require
 log = logging.getLogger(__name__)
 DEFAULT = "default"
 Conditions = Mapping[str, Condition | Periodic]
+_looked_at: WeakSet[UnstructuredMesh] = WeakSet()
 
 
 def boundary_names(mesh: AnyMesh) -> list[str]:
     """All that can take a condition, the names of inner faces included."""
     return list(SIDES[: 2 * mesh.dim] if isinstance(mesh, Mesh) else {**mesh.faces.groups, **mesh.faces.inner_groups})
-
-
-def matching_name(given: str, names: list[str]) -> str:
-    """In any letter case. A command line has no spaces in its keys, so an underscore may stand for one."""
-
-    def plain(name: str) -> str:
-        return "".join(letter if letter.isalnum() or letter in "+-" else "_" for letter in name.casefold())
-
-    matches = [name for name in names if name == given] or [name for name in names if plain(name) == plain(given)]
-    require(
-        len(matches) < 2, f"{given} could be any of the boundaries {', '.join(matches)}. Write it as the mesh does."
-    )
-    if not matches:
-        close = difflib.get_close_matches(plain(given), {plain(name): name for name in names}, 1)
-        hint = f" Did you mean {next(name for name in names if plain(name) == close[0])}?" if close else ""
-        raise DgnnError(f"The mesh has no boundary {given}.{hint} Its boundaries are: {', '.join(names) or 'none'}.")
-    return matches[0]
 
 
 def with_changed_numbers(ours: Conditions, changed: Conditions) -> Conditions:
@@ -255,4 +241,10 @@ def connect_boundaries(mesh: AnyMesh, conditions: Conditions) -> Boundaries:
     default = next((key for key in conditions if key.casefold() == DEFAULT), None)
     if isinstance(mesh, Mesh):
         return _on_box(mesh, conditions, keys, default)
-    return _on_unstructured(mesh, conditions, keys, default)
+    found = _on_unstructured(mesh, conditions, keys, default)
+    # Solvers of several orders share a mesh, and one warning serves them all.
+    if "file" in mesh.origin and mesh not in _looked_at and isinstance(found.mesh, UnstructuredMesh):
+        _looked_at.add(mesh)
+        is_wall = {key: getattr(condition, "is_wall", False) for key, condition in conditions.items()}
+        warn_of_polygons(found.mesh, [name for name, key in found.keys.items() if is_wall[key]])
+    return found

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dgnn.mesh import AnyMesh, Mesh, read_mesh
+from dgnn.mesh import AnyMesh, Mesh, curve_walls, read_mesh
 from dgnn.physics import Problem
 from dgnn.physics.condition import Condition, Dirichlet, Periodic
 from dgnn.physics.formula import Formula
@@ -71,10 +71,11 @@ def _mesh(mesh: AnyMesh) -> Section:
         mapping = mesh.mapping and _function(mesh.mapping)
         return _plain({"elements": mesh.elements, "bounds": mesh.bounds, "mapping": mapping})
     source = dict(mesh.origin)
-    changes = {key: source.pop(key) for key in ("scale", "refine") if key in source}
+    changes = {key: source.pop(key) for key in ("scale", "refine", "curve", "corner_angle") if key in source}
     if not source:
         raise _Unwritable
     again = read_mesh(source["file"]) if "file" in source else remade(source)
+    again = curve_walls(again, changes["curve"], changes["corner_angle"]) if "curve" in changes else again
     again = again.scaled(changes.get("scale", 1)).refined(changes.get("refine", 0))
     # Joining periodic faces moves their nodes a little.
     slack = 1e-3 * again.spacing[0]

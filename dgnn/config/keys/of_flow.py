@@ -20,6 +20,8 @@ def mesh(keys: Ledger) -> None:
         is_box, "mesh.elements", "mesh.bounds", otherwise=f"{source} gives the mesh. See mesh.refine and .scale"
     )
     keys.use_if(not config.file, "mesh.generator", otherwise="mesh.file gives the mesh")
+    keys.use_if(not is_box, "mesh.curve", otherwise="this mesh is a box. See mesh.mapping")
+    keys.use_if(bool(config.curve), "mesh.corner_angle", otherwise="mesh.curve names no wall")
 
 
 def _scheme(keys: Ledger) -> None:

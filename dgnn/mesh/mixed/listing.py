@@ -6,7 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from dgnn.mesh.element_shapes import PYRAMID, QUADRILATERAL, TRIANGLE, Lattice, Places, Shape, digits, edge_blend, lagrange
+from dgnn.mesh.element_shapes import (
+    PYRAMID,
+    QUADRILATERAL,
+    TRIANGLE,
+    Lattice,
+    Places,
+    Shape,
+    digits,
+    edge_blend,
+    lagrange,
+)
 from dgnn.mesh.notes import FileNotes
 
 ABSENT = -1

@@ -51,7 +51,9 @@ def thinnest_child(shape: Shape, corners: Float[np.ndarray, "element corner coor
 def _children(parents: Sequence[tuple[Shape, np.ndarray]], first_new: int) -> list[Children]:
     """For each (shape, corners). An edge or a face that several of them share gets one new point."""
     middles = [sorted({own for child in _middles(shape) for own in child}) for shape, _ in parents]
-    numbers = [{own: corners[:, own[0]] for own in each if len(own) == 1} for each, (_, corners) in zip(middles, parents)]
+    numbers = [
+        {own: corners[:, own[0]] for own in each if len(own) == 1} for each, (_, corners) in zip(middles, parents)
+    ]
     for size in sorted({len(own) for each in middles for own in each} - {1}):
         alike = [(index, own) for index, each in enumerate(middles) for own in each if len(own) == size]
         rows = [parents[index][1][:, own] for index, own in alike]

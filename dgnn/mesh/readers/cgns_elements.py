@@ -110,7 +110,9 @@ def elements_of(origin: str, zone: Node, dim: int, points: Points) -> tuple[list
                 if shape.dim == dim:
                     blocks.append(block_of(shape, numbers[own], nodes, points, order, _EDGES.get(shape, "")))
                 elif shape.dim == dim - 1:
-                    sections.append(FaceSection(section.name, numbers[own], padded(nodes[:, : shape.corner_count], dim)))
+                    sections.append(
+                        FaceSection(section.name, numbers[own], padded(nodes[:, : shape.corner_count], dim))
+                    )
         if "ParentElements" in section.children:
             parents = whole_numbers(section["ParentElements"].data).reshape(2, len(numbers))
             by_face += [(numbers[side > 0], side[side > 0]) for side in parents]

@@ -79,7 +79,9 @@ def node_places(dim: int, order: int) -> Int[np.ndarray, "node dim"]:
 _OTHER_EDGES = {"triangles": "01 12 20", "tetrahedra": "01 12 20 30 32 31", "prisms": "01 02 03 12 14 25 34 35 45"}
 
 
-def elements_of(kind: ElementType, numbers: np.ndarray, nodes: Int[np.ndarray, "element node"], points: Points) -> Block:
+def elements_of(
+    kind: ElementType, numbers: np.ndarray, nodes: Int[np.ndarray, "element node"], points: Points
+) -> Block:
     """`nodes` are indices of `points`."""
     shape = SHAPES[kind.shape]
     if shape is CUBES[kind.dim] and kind.order > 1:

@@ -1,0 +1,145 @@
+"""From straight-sided walls to curved ones."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from dgnn.basis import Basis
+from dgnn.mesh.curving.facets import Outline, angle_between, outward_normals, straight_facets, unit
+from dgnn.mesh.curving.lines import FLAT, line_tangents
+from dgnn.mesh.curving.spreading import Spreading
+from dgnn.mesh.curving.surfaces import surface_tangents
+from dgnn.mesh.element_shapes import cube_nodes, lagrange
+from dgnn.mesh.names import matching_name
+from dgnn.mesh.unstructured import UnstructuredMesh, require_size
+from dgnn.support.errors import DgnnError, require
+
+log = logging.getLogger(__name__)
+CORNER_ANGLE = 50.0
+ORDER = 3
+STRETCHES = (1.0, 2.0, 4.0, 0.5)
+"""Factors on the bend's reach, which are tried in turn until no element folds."""
+Bends = Float[np.ndarray, "edge 2 dim"]
+"""By how much a cubic edge's derivative differs from its chord, at its two ends."""
+
+
+def _bends(outline: Outline, tangents: Float[np.ndarray, "edge 2 dim"]) -> Bends:
+    """The derivatives have the length with which a cubic follows an arc of a circle best."""
+    turn = angle_between(tangents, unit(outline.chords)[:, None]).sum(axis=1)
+    lengths = np.linalg.norm(outline.chords, axis=1) / np.cos(turn / 4) ** 2
+    bends = lengths[:, None, None] * tangents - outline.chords[:, None]
+    return bends * (turn > FLAT / 100)[:, None, None]
+
+
+def _reaches(outline: Outline, bends: Bends) -> Float[np.ndarray, " vertex"]:
+    """How far the bend is felt from each vertex: as far as the edges that bend there are long."""
+    lengths = np.linalg.norm(outline.chords, axis=1)
+    weights = np.linalg.norm(bends, axis=2).sum(axis=1) + 1e-12 * lengths
+    totals = [np.bincount(outline.ends.ravel(), terms.repeat(2)) for terms in (weights * lengths, weights)]
+    return totals[0] / totals[1].clip(1e-300)
+
+
+def _at_nodes(outline: Outline, bends: Bends, basis: Basis) -> Iterator[Float[np.ndarray, "slot face_node value"]]:
+    """For each group of facets, the motion of its faces' nodes, and last their reach."""
+    is_reversed = (outline.sides[:, 0] != outline.ends[outline.edge, 0])[:, None, None]
+    by_side = np.where(is_reversed, -bends[outline.edge, ::-1], bends[outline.edge])
+    reaches = _reaches(outline, bends)
+    for group in outline.groups:
+        shape, count = group.shape, outline.sides_each(group)
+        own, by_side = np.split(by_side, [count * len(group.rings)])
+        own = own.reshape(len(group.rings), count, 2, 1, -1)
+        corners = cube_nodes(np.array([-1.0, 1.0]), shape.dim).astype(int)
+        weights = lagrange(corners, cube_nodes(basis.nodes, shape.dim)) @ group.weights
+        weights = weights.reshape(len(group.rings), -1, shape.corner_count)
+        places = (weights @ shape.corners).reshape(-1, shape.corners.shape[1])
+        motion = np.zeros((*weights.shape[:2], bends.shape[2]))
+        for side in range(count):
+            along = shape.along_edge(side, (side + 1) % shape.corner_count, places)
+            t, share = (values.reshape(len(group.rings), -1, 1) for values in along)
+            motion += share * ((1 - t) * own[:, side, 0] - t * own[:, side, 1])
+        values = np.concatenate([motion, weights @ reaches[group.rings, None]], axis=2)
+        yield values.reshape(group.slots.size, -1, values.shape[2])
+
+
+def _outline(mesh: UnstructuredMesh, names: list[str], vertices: np.ndarray) -> Outline:
+    points = np.zeros((vertices.max() + 1, mesh.dim))
+    points[vertices] = mesh.points(np.array([-1.0, 1.0])).reshape(mesh.dim, mesh.size, -1).transpose(1, 2, 0)
+    slots = np.unique(np.concatenate([mesh.faces.groups[name] for name in names]))
+    return Outline(points, straight_facets(mesh, slots, vertices))
+
+
+def _tangents(mesh: UnstructuredMesh, outline: Outline, corner_angle: float) -> Float[np.ndarray, "edge 2 dim"]:
+    if mesh.dim == 2:
+        return line_tangents(outline.points, outline.ends, corner_angle)
+    by_part = [outward_normals(mesh, group.slots.ravel()).reshape(*group.slots.shape, 3) for group in outline.groups]
+    return surface_tangents(outline, unit(np.concatenate([own.sum(axis=1) for own in by_part])), corner_angle)
+
+
+def _first_folded(mesh: UnstructuredMesh) -> int | None:
+    least = np.concatenate([chunk.min(axis=1) for chunk in mesh.jacobians(Basis(2 * mesh.basis.degree))])
+    return None if (least > 0).all() else int(np.argmin(least > 0))
+
+
+def _unfolded(spreading: Spreading) -> Float[np.ndarray, "dim element *node"]:
+    """The mesh's nodes, once they have moved."""
+    mesh, places = spreading.mesh, []
+    for stretch in STRETCHES:
+        band, motion = spreading.motion(stretch)
+        moved = replace(mesh, nodes=mesh.nodes[:, band] + motion, numbers=mesh.numbers[band])
+        if (folded := _first_folded(moved)) is None:
+            nodes = mesh.nodes.copy()
+            nodes[:, band] = moved.nodes
+            return nodes
+        places.append(mesh.describe(band[folded]))
+    raise DgnnError(
+        f"mesh.curve would fold {places[0]}. If the wall has a corner there, lower mesh.corner_angle. If it meets or "
+        "faces another curved wall there, name that one too. Else give the wall more vertices there."
+    )
+
+
+def curve_walls(mesh: UnstructuredMesh, names: Sequence[str], corner_angle: float = CORNER_ANGLE) -> UnstructuredMesh:
+    """The mesh with the straight faces of these boundaries bent onto a smooth curve or surface through their vertices.
+
+    Corners and flat sides stay as they are, and the elements near a wall bend with it. It is what `mesh.curve` does.
+
+    Args:
+        mesh: as `read_mesh` gives it, before it is refined.
+        names: of the boundaries. Those that meet are curved as one.
+        corner_angle: where a wall turns by more degrees than this, it keeps a sharp corner.
+
+    Example:
+        ```python
+        mesh = dgnn.curve_walls(dgnn.read_mesh("naca0012.su2"), ["airfoil"])
+        ```
+    """
+    require(isinstance(mesh, UnstructuredMesh) and mesh.dim > 1, "mesh.curve bends the walls of a 2D or 3D mesh file.")
+    require(0 < corner_angle < 120, f"mesh.corner_angle={corner_angle} is out of range. Give degrees from 0 to 120.")
+    require(not mesh.origin.get("refine"), "A refined mesh has vertices off its true walls. Curve it first.")
+    require("curve" not in mesh.origin, "This mesh was curved already. Give all the walls to curve at once.")
+    known = list({**mesh.faces.groups, **mesh.faces.inner_groups})
+    names = [matching_name(str(name), known) for name in ([names] if isinstance(names, str) else names)]
+    if not names:
+        return mesh
+    for name in names:
+        require(name in mesh.faces.groups, f"mesh.curve bends outer boundaries, and {name} lies between elements.")
+    origin = {**mesh.origin, "curve": names, "corner_angle": corner_angle}
+
+    vertices = mesh.faces.shared_nodes(2)
+    outline = _outline(mesh, names, vertices)
+    bends = _bends(outline, _tangents(mesh, outline, np.radians(corner_angle))) if outline.groups else np.zeros(0)
+    if not bends.any():
+        reason = (
+            f"flat between corners (see mesh.corner_angle={corner_angle:g})" if outline.groups else "curved already"
+        )
+        log.warning("mesh.curve changes nothing on %s: the faces there are %s.", ", ".join(names), reason)
+        return replace(mesh, origin=origin)
+
+    basis = Basis(max(ORDER, mesh.basis.degree))
+    require_size(mesh.size, mesh.dim * basis.size**mesh.dim, "The mesh with mesh.curve", "Use a coarser mesh.")
+    raised = replace(mesh, nodes=mesh.points(basis.nodes), origin=origin)
+    wall = np.concatenate([group.slots.ravel() for group in outline.groups])
+    bend = np.concatenate(list(_at_nodes(outline, bends, basis)))
+    return replace(raised, nodes=_unfolded(Spreading(raised, outline.points, vertices, wall, bend)))
