@@ -184,7 +184,9 @@ class BenchConfig:
 
 @dataclass
 class VerifyConfig:
-    parts: list[str] = field(default_factory=lambda: ["exact", "boundaries_2d", "boundaries_3d", "time", "long"])
+    parts: list[str] = field(
+        default_factory=lambda: ["exact", "boundaries_2d", "boundaries_3d", "split", "time", "long"]
+    )
 
 
 @dataclass

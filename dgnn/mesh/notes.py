@@ -22,7 +22,7 @@ class FileNotes:
     depth: float = 0.0
     """Of its one layer of cells between empty sides, if it became 2D."""
     split_from: Mapping[str, int] = field(default_factory=dict)
-    """The file's elements by shape, if they were split. Each new element's first corner is then a vertex of the file's."""
+    """The file's elements by shape, if they were split. Each new element's first corner is a vertex of the file's."""
     pairs: int = 0
     """Of triangles, which were joined into quadrilaterals first."""
     cut: int = 0

@@ -37,7 +37,8 @@ def _what_was_done(mesh: UnstructuredMesh) -> Iterator[str]:
             f"At order 3 the mesh has {mesh.size * 4**mesh.dim:,} nodes."
         )
     if curved := mesh.origin.get("curve"):
-        yield f"mesh.curve bent {', '.join(curved)}, with corners where they turn by over {mesh.origin['corner_angle']:g}°."
+        angle = mesh.origin["corner_angle"]
+        yield f"mesh.curve bent {', '.join(curved)}, and kept a corner at each turn of over {angle:g}°."
 
 
 def describe_mesh(mesh: AnyMesh, picture: Path, out: Path | None) -> None:

@@ -203,7 +203,8 @@ def _limits(equation: Equation, power: float, q: jax.Array, rates: Rates, blend:
     q = q.reshape(*q.shape[:2], -1)
 
     def largest(values: Scalar) -> jax.Array:
-        return jnp.broadcast_to(values, q.shape[1:]).max(axis=1)
+        # XLA would fold the maximum of a constant as it compiles, which takes minutes on a large mesh.
+        return jnp.broadcast_to(values, q.shape[1:]).max(axis=1) if jnp.ndim(values) else jnp.full(q.shape[1], values)
 
     point, normals = equation.primitives(tuple(q)), [list(normal[..., None]) for normal in rates.normals]
     speed = equation.wave_speed(point, normals[0]) - equation.flow_speed(point, normals[0])

@@ -41,11 +41,11 @@ def _scheme(surface_flux: str, time: str, volume_flux: str = "pirozzoli") -> Sch
     return Scheme("lobatto", volume_flux, surface_flux, time, 0.5 if surface_flux == "damped_roe" else 1.0)
 
 
-def _safe_step(solver: Solver, q: np.ndarray) -> float:
+def safe_step(solver: Solver, q: np.ndarray) -> float:
     return 0.75 * float(jax.jit(solver.stability_limits)(q).min())
 
 
-def _root_mean_square(solver: Solver, error: np.ndarray) -> float:
+def root_mean_square(solver: Solver, error: np.ndarray) -> float:
     return float(np.sqrt((error**2 * solver.weights).sum() / solver.weights.sum()))
 
 
@@ -56,9 +56,9 @@ def _order_in_space(make: MakeSolver, ring: Ring, scheme: Scheme, refinement: Re
     for count in layers:
         solver = make(problem, ring.mesh(count, degree), degree, scheme)
         exact = solver.initial_state()
-        steps = math.ceil(t_end / _safe_step(solver, exact))
+        steps = math.ceil(t_end / safe_step(solver, exact))
         q = solver.advance(exact, 0.0, t_end / steps, jnp.asarray(steps), forcing=ring.forcing(solver.geometry.x))
-        errors.append(_root_mean_square(solver, np.asarray(q) - exact))
+        errors.append(root_mean_square(solver, np.asarray(q) - exact))
     order = np.log(errors[-2] / errors[-1]) / np.log(layers[-1] / layers[-2])
     name = f"{ring.boundary}, {ring.dim}D, P{degree}, {scheme.surface_flux}, {scheme.volume_flux}, {scheme.time}"
     figure = f"boundaries_{ring.dim}d" if degree % 2 == 0 else ""
@@ -116,8 +116,8 @@ def time_orders(make: MakeSolver, quick: bool) -> Iterator[Check]:
         # A central face flux is smooth. The kinks of an upwind one hold any scheme's smallest errors to second order.
         solver = make(problem, ring.mesh(10, DEGREE), DEGREE, _scheme("pirozzoli", time))
         q = solver.initial_state()
-        least = math.ceil(1 / _safe_step(solver, q))
+        least = math.ceil(1 / safe_step(solver, q))
         coarse, fine, finest = (solver.advance(q, 0.0, 1 / (n * least), jnp.asarray(n * least)) for n in (2, 4, 16))
-        errors = [_root_mean_square(solver, np.asarray(each - finest)) for each in (coarse, fine)]
+        errors = [root_mean_square(solver, np.asarray(each - finest)) for each in (coarse, fine)]
         name = time + ", with local steps" * (solver.pairing is not None)
         yield Check(f"Time scheme {name}: order", float(np.log2(errors[0] / errors[1])), design - 0.2)

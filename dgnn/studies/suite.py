@@ -6,6 +6,7 @@ from itertools import chain
 
 from dgnn.studies.boundary_orders import boundary_orders, time_orders
 from dgnn.studies.long_runs import long_runs
+from dgnn.studies.split_meshes import split_orders
 from dgnn.studies.verification import Check, MakeSolver
 from dgnn.studies.verification import all_checks as exact_results
 from dgnn.support.errors import choose, require
@@ -30,6 +31,7 @@ def all_checks(make: MakeSolver, quick: bool, names: Sequence[str], backend: str
         "exact": exact_results,
         "boundaries_2d": partial(boundary_orders, dim=2),
         "boundaries_3d": partial(boundary_orders, dim=3),
+        "split": split_orders,
         "time": time_orders,
         "long": lambda _, quick: long_runs(quick, backend, threads),
     }

@@ -20,6 +20,7 @@ FIGURES = {
     ),
     "boundaries_2d": ("h-convergence with each type of boundary, in 2D", "layers of elements", "L2 error"),
     "boundaries_3d": ("h-convergence with each type of boundary, in 3D", "layers of elements", "L2 error"),
+    "split": ("h-convergence on split triangles, prisms and tetrahedra", "fineness", "L2 error"),
 }
 
 

@@ -138,3 +138,8 @@ class Outline:
     @cached_property
     def chords(self) -> Vectors:
         return self.points[self.ends[:, 1]] - self.points[self.ends[:, 0]]
+
+    def by_side(self, vectors: Float[np.ndarray, "edge 2 dim"]) -> Float[np.ndarray, "side 2 dim"]:
+        """Of vectors at the edges' two ends that point along them, as each side runs."""
+        is_reversed = self.sides[:, 0] != self.ends[self.edge, 0]
+        return np.where(is_reversed[:, None, None], -vectors[self.edge, ::-1], vectors[self.edge])

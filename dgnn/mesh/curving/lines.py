@@ -1,4 +1,4 @@
-"""The tangents of smooth curves through chains of vertices: a wall in 2D, or a rim or a crease of one in 3D."""
+"""Smooth curves through chains of vertices: a wall in 2D, or a rim or a crease of one in 3D."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,10 +15,12 @@ KINK = 5.0
 """An angle so many times those beside it is a corner too."""
 LONG = 4.0
 """An edge so many times as long as the next may be a whole flat side."""
+Bends = Float[np.ndarray, "edge 2 dim"]
+"""By how much a cubic edge's derivative differs from its chord, at its two ends."""
 
 
 def _chains(ends: Int[np.ndarray, "edge 2"]) -> Iterator[tuple[list[int], list[int]]]:
-    """The vertices and the edges of each run from branch to branch, and of each loop, whose first vertex ends it too."""
+    """The vertices and edges of each run from branch to branch, and of each loop, which ends at its first vertex."""
     pairs, edges_at = ends.tolist(), defaultdict(list)
     for edge, pair in enumerate(pairs):
         for vertex in pair:
@@ -65,9 +67,7 @@ def _spline_tangents(x: Vectors, is_loop: bool) -> Vectors:
     return unit(CubicSpline(lengths, x, bc_type="periodic" if is_loop else "not-a-knot")(lengths, 1))
 
 
-def line_tangents(
-    points: Vectors, ends: Int[np.ndarray, "edge 2"], corner_angle: float
-) -> Float[np.ndarray, "edge 2 dim"]:
+def _tangents(points: Vectors, ends: Int[np.ndarray, "edge 2"], corner_angle: float) -> Float[np.ndarray, "edge 2 dim"]:
     """At both ends of each edge, and pointing as it does. They are those of a cubic spline from break to break."""
     tangents, degrees = np.zeros((*ends.shape, points.shape[1])), np.bincount(ends.ravel())
     for listed, listed_edges in _chains(ends):
@@ -81,3 +81,10 @@ def line_tangents(
             both = np.stack([along[:-1], along[1:]], axis=1)
             tangents[own] = np.where((ends[own, 0] == run[:-1])[:, None, None], both, -both[:, ::-1])
     return tangents
+
+
+def line_bends(points: Vectors, ends: Int[np.ndarray, "edge 2"], corner_angle: float) -> Bends:
+    """Of edges that form lines. Their derivatives have the length with which a cubic follows a circle best."""
+    tangents, chords = _tangents(points, ends, corner_angle), np.diff(points[ends], axis=1)
+    turn = angle_between(tangents, unit(chords)).sum(axis=1)[:, None, None]
+    return np.linalg.norm(chords, axis=2, keepdims=True) / np.cos(turn / 4) ** 2 * tangents - chords

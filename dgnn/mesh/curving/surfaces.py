@@ -1,10 +1,10 @@
-"""The tangents of a smooth surface through a wall's vertices, and the creases at which it stays sharp."""
+"""The edges of a smooth surface through a wall's vertices, and the creases at which it stays sharp."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dgnn.mesh.curving.facets import Outline, Vectors, angle_between, unit
-from dgnn.mesh.curving.lines import FLAT, KINK, line_tangents
+from dgnn.mesh.curving.lines import FLAT, KINK, Bends, line_bends
 
 LEAST_KINK = np.radians(2)
 STEEPEST = np.radians(75)
@@ -109,16 +109,35 @@ def _sector_normals(outline: Outline, sectors: Int[np.ndarray, "side 2"], facet_
     return normals
 
 
-def surface_tangents(outline: Outline, normals: Vectors, corner_angle: float) -> Float[np.ndarray, "edge 2 dim"]:
-    """At both ends of each edge, as `line_tangents` gives them. `normals` are the facets'."""
+def _across_lines(normals: Vectors, sectors: Int[np.ndarray, "side 2"], tangents: np.ndarray) -> Vectors:
+    """The sectors' `normals`, turned to be normal to the `tangents` of these sides, which are rims or creases."""
+    spans = np.zeros((len(normals), 3, 3))
+    np.add.at(spans, sectors, tangents[..., :, None] * tangents[..., None, :])
+    sizes, axes = np.linalg.eigh(spans)
+    is_free = (sizes < 0.05) | (np.arange(3) == 0)
+    return unit(np.einsum("sda,sa,sea,se->sd", axes, is_free, axes, normals))
+
+
+def _bends_between(chords: Vectors, normals: Float[np.ndarray, "edge 2 3"], corner_angle: float) -> Bends:
+    """Of edges whose ends have these normals. They bend in the plane of the two, so that long, thin faces keep apart."""
+    rises = (chords[:, None] * normals).sum(axis=-1, keepdims=True)
+    # At a tip, such as a cone's, the edges leave too steeply for any tangent plane.
+    rises *= np.abs(rises) < np.sin(0.75 * corner_angle) * np.linalg.norm(chords, axis=1)[:, None, None]
+    mean = unit(normals.sum(axis=1, keepdims=True))
+    cosine = (mean * normals).sum(axis=-1, keepdims=True).clip(0.1)
+    # Either direction takes the chord into the tangent plane. With this share, a cubic follows a circle best.
+    share = 1 / (1 + cosine) ** 2
+    return -rises * (share * normals + (1 - share) * mean / cosine)
+
+
+def surface_bends(outline: Outline, normals: Vectors, corner_angle: float) -> Bends:
+    """Of each edge. `normals` are the facets'."""
     inner = _inner_sides(outline)
     smooth = inner[_is_smooth(outline, inner, normals, corner_angle)]
-    sectors = _sectors(outline, smooth)
-    at_ends = _sector_normals(outline, sectors, normals)[sectors[outline.first_side]]
-    chords = unit(outline.chords)[:, None]
-    rises = (chords * at_ends).sum(axis=-1, keepdims=True)
-    # At a tip, such as a cone's, the edges leave too steeply for any tangent plane.
-    tangents = unit(chords - np.where(np.abs(rises) < np.sin(0.75 * corner_angle), rises, 0) * at_ends)
-    on_lines = np.setdiff1d(np.arange(len(outline.ends)), outline.edge[smooth])
-    tangents[on_lines] = line_tangents(outline.points, outline.ends[on_lines], corner_angle)
-    return tangents
+    is_line = ~np.isin(np.arange(len(outline.ends)), outline.edge[smooth])[:, None, None]
+    bends, lines = np.zeros((len(outline.ends), 2, 3)), np.flatnonzero(is_line)
+    bends[lines] = line_bends(outline.points, outline.ends[lines], corner_angle)
+
+    sectors, tangents = _sectors(outline, smooth), is_line * unit(outline.chords[:, None] + bends)
+    normals = _across_lines(_sector_normals(outline, sectors, normals), sectors, outline.by_side(tangents))
+    return np.where(is_line, bends, _bends_between(outline.chords, normals[sectors[outline.first_side]], corner_angle))

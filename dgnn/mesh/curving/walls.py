@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.basis import Basis
-from dgnn.mesh.curving.facets import Outline, angle_between, outward_normals, straight_facets, unit
-from dgnn.mesh.curving.lines import FLAT, line_tangents
+from dgnn.mesh.curving.facets import Outline, outward_normals, straight_facets, unit
+from dgnn.mesh.curving.lines import FLAT, Bends, line_bends
 from dgnn.mesh.curving.spreading import Spreading
-from dgnn.mesh.curving.surfaces import surface_tangents
+from dgnn.mesh.curving.surfaces import surface_bends
 from dgnn.mesh.element_shapes import cube_nodes, lagrange
 from dgnn.mesh.names import matching_name
 from dgnn.mesh.unstructured import UnstructuredMesh, require_size
@@ -22,16 +22,6 @@ CORNER_ANGLE = 50.0
 ORDER = 3
 STRETCHES = (1.0, 2.0, 4.0, 0.5)
 """Factors on the bend's reach, which are tried in turn until no element folds."""
-Bends = Float[np.ndarray, "edge 2 dim"]
-"""By how much a cubic edge's derivative differs from its chord, at its two ends."""
-
-
-def _bends(outline: Outline, tangents: Float[np.ndarray, "edge 2 dim"]) -> Bends:
-    """The derivatives have the length with which a cubic follows an arc of a circle best."""
-    turn = angle_between(tangents, unit(outline.chords)[:, None]).sum(axis=1)
-    lengths = np.linalg.norm(outline.chords, axis=1) / np.cos(turn / 4) ** 2
-    bends = lengths[:, None, None] * tangents - outline.chords[:, None]
-    return bends * (turn > FLAT / 100)[:, None, None]
 
 
 def _reaches(outline: Outline, bends: Bends) -> Float[np.ndarray, " vertex"]:
@@ -44,9 +34,7 @@ def _reaches(outline: Outline, bends: Bends) -> Float[np.ndarray, " vertex"]:
 
 def _at_nodes(outline: Outline, bends: Bends, basis: Basis) -> Iterator[Float[np.ndarray, "slot face_node value"]]:
     """For each group of facets, the motion of its faces' nodes, and last their reach."""
-    is_reversed = (outline.sides[:, 0] != outline.ends[outline.edge, 0])[:, None, None]
-    by_side = np.where(is_reversed, -bends[outline.edge, ::-1], bends[outline.edge])
-    reaches = _reaches(outline, bends)
+    by_side, reaches = outline.by_side(bends), _reaches(outline, bends)
     for group in outline.groups:
         shape, count = group.shape, outline.sides_each(group)
         own, by_side = np.split(by_side, [count * len(group.rings)])
@@ -71,11 +59,14 @@ def _outline(mesh: UnstructuredMesh, names: list[str], vertices: np.ndarray) -> 
     return Outline(points, straight_facets(mesh, slots, vertices))
 
 
-def _tangents(mesh: UnstructuredMesh, outline: Outline, corner_angle: float) -> Float[np.ndarray, "edge 2 dim"]:
+def _bends(mesh: UnstructuredMesh, outline: Outline, corner_angle: float) -> Bends:
     if mesh.dim == 2:
-        return line_tangents(outline.points, outline.ends, corner_angle)
-    by_part = [outward_normals(mesh, group.slots.ravel()).reshape(*group.slots.shape, 3) for group in outline.groups]
-    return surface_tangents(outline, unit(np.concatenate([own.sum(axis=1) for own in by_part])), corner_angle)
+        bends = line_bends(outline.points, outline.ends, corner_angle)
+    else:
+        by_part = [outward_normals(mesh, own.slots.ravel()).reshape(*own.slots.shape, 3) for own in outline.groups]
+        bends = surface_bends(outline, unit(np.concatenate([own.sum(axis=1) for own in by_part])), corner_angle)
+    is_bent = np.abs(bends).max(axis=(1, 2)) > FLAT / 100 * np.linalg.norm(outline.chords, axis=1)
+    return bends * is_bent[:, None, None]
 
 
 def _first_folded(mesh: UnstructuredMesh) -> int | None:
@@ -129,7 +120,7 @@ def curve_walls(mesh: UnstructuredMesh, names: Sequence[str], corner_angle: floa
 
     vertices = mesh.faces.shared_nodes(2)
     outline = _outline(mesh, names, vertices)
-    bends = _bends(outline, _tangents(mesh, outline, np.radians(corner_angle))) if outline.groups else np.zeros(0)
+    bends = _bends(mesh, outline, np.radians(corner_angle)) if outline.groups else np.zeros(0)
     if not bends.any():
         reason = (
             f"flat between corners (see mesh.corner_angle={corner_angle:g})" if outline.groups else "curved already"

@@ -7,12 +7,12 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from jaxtyping import Int
 
 from dgnn.mesh.assemble import Cells
 from dgnn.mesh.element_shapes import CUBES
 from dgnn.mesh.faces import row_labels
 from dgnn.mesh.mixed import Block, MixedMesh, cells_from
+from dgnn.mesh.mixed.grids import cubes_of
 from dgnn.mesh.mixed.listing import ABSENT, Faces, Points, faces_of, gathered
 from dgnn.mesh.mixed.merging import with_points_merged
 from dgnn.mesh.notes import Declared, FileNotes
@@ -46,13 +46,6 @@ def _points(zone: Node) -> Points:
     return in_space(np.stack([grid[name].data.ravel() for name in names], axis=1))
 
 
-def _cubes(grid: np.ndarray) -> Int[np.ndarray, "element corner"]:
-    """The segments, quadrilaterals or hexahedra between the points of a block."""
-    ends = [slice(None, -1), slice(1, None)]
-    offsets = CUBES[grid.ndim].corners[:, 1::2]
-    return np.stack([grid[tuple(ends[end] for end in offset[::-1])].ravel() for offset in offsets], axis=1)
-
-
 def _indices(patch: Node) -> Indices:
     """The numbers that an unstructured zone's boundary lists, or spans."""
     for node in patch.labelled("IndexRange_t", "IndexArray_t"):
@@ -70,7 +63,7 @@ class _Structured:
 
     def __init__(self, zone: Node, points: Points) -> None:
         self._grid = np.arange(len(points)).reshape(whole_numbers(zone.data)[0, ::-1])
-        cubes = _cubes(self._grid)
+        cubes = cubes_of(self._grid)
         self.blocks, self.sections = [Block(CUBES[self._grid.ndim], 1 + np.arange(len(cubes)), cubes)], []
 
     def faces(self, patch: Node) -> Faces:
@@ -88,7 +81,7 @@ class _Structured:
         if (low < 0).any() or (high >= grid.shape).any():
             raise ValueError(f"its boundary {patch.name} lies outside its zone")
         window = grid[tuple(map(slice, low, high + 1))].squeeze()
-        return _cubes(window) if window.ndim == grid.ndim - 1 else np.zeros((0, 2 ** (grid.ndim - 1)), int)
+        return cubes_of(window) if window.ndim == grid.ndim - 1 else np.zeros((0, 2 ** (grid.ndim - 1)), int)
 
 
 class _Unstructured:
