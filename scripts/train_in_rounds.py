@@ -4,12 +4,14 @@ Each round is one `dgnn train`, on flows of its own, from the last round's weigh
 in memory at a time, and the model never sees a flow often enough to learn it by heart. Run again, it resumes.
 """
 
+import dataclasses
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
 import hydra
 
+from dgnn import load_model
 from dgnn.cli.launch import quote_paths
 from dgnn.config.case import Case
 from dgnn.config.schema import CONFIGS
@@ -27,17 +29,21 @@ class Round(NamedTuple):
     learning_rate: float
     """The largest. It falls to zero within the round."""
     n_unroll: str
+    keys: tuple[str, ...] = ()
 
 
 ROUNDS = {
     "2d": [Round(0, 600, 12, 0.003, "2"), Round(600, 700, 20, 0.002, "2")],
-    "3d": [Round(0, 60, 8, 0.002, "2"), Round(60, 80, 14, 0.0015, "2")],
+    "3d": [Round(0, 60, 8, 0.002, "2"), Round(60, 60, 8, 0.0015, "2")],
 }
+PERIODIC = ("training.data.periodic_only=true", "training.data.validation=30")
+PERIODIC += ("training.data.noise=0.1", "training.loss.knee=0.1")
+PERIODIC_ROUNDS = {"2d": [Round(2000, 2000, 20, 0.003, "2", PERIODIC)], "3d": []}
+"""They carry on from the first of the ROUNDS, and give the weights for meshes with no boundary."""
 
 
-def keys_of(dimension: str, number: int, start: Path | None) -> list[str]:
-    """The arguments of `dgnn train` for the round of this `number`, from zero."""
-    this = ROUNDS[dimension][number]
+def keys_of(dimension: str, this: Round, number: int, start: Path | None) -> list[str]:
+    """The arguments of `dgnn train` for `this` round, which follows `number` others."""
     return [
         f"experiment=flow{dimension}_v2",
         f"training=pretraining_{dimension}_v2",  # else a `model` would be fine-tuned gently
@@ -47,6 +53,7 @@ def keys_of(dimension: str, number: int, start: Path | None) -> list[str]:
         f"training.epochs={this.epochs}",
         f"training.learning_rate={this.learning_rate}",
         f"n_unroll={this.n_unroll}",
+        *this.keys,
         *([f"model={start}"] if start else []),
     ]
 
@@ -61,11 +68,24 @@ def trained(keys: list[str]) -> Path:
     return training.folder / "model.npz"
 
 
+def with_periodic_weights(general: Path, periodic: Path, out: Path) -> Path:
+    dataclasses.replace(load_model(general), periodic_params=load_model(periodic).params).save(out)
+    return out
+
+
 def main(dimension: str = "", *overrides: str) -> None:
-    rounds, model = choose("The first argument", dimension, ROUNDS), None
-    for number in range(len(rounds)):
-        console.say(f"Round {number + 1} of {len(rounds)}")
-        model = trained([*keys_of(dimension, number, model), *overrides])
+    def after(rounds: list[Round], earlier: list[Path], label: str) -> list[Path]:
+        models = list(earlier)
+        for count, this in enumerate(rounds, 1):
+            console.say(f"{label} {count} of {len(rounds)}")
+            models.append(trained([*keys_of(dimension, this, len(models), (models or [None])[-1]), *overrides]))
+        return models
+
+    general = after(choose("The first argument", dimension, ROUNDS), [], "Round")
+    model = general[-1]
+    if PERIODIC_ROUNDS[dimension]:
+        periodic = after(PERIODIC_ROUNDS[dimension], general[:1], "Periodic round")[-1]
+        model = with_periodic_weights(model, periodic, model.parents[2] / f"flow{dimension}-v2.npz")
     console.say(f"The model is {model}")
 
 

@@ -144,7 +144,7 @@ def write_openfoam(mesh, case, types=None, binary=False):
         write(name, "labelList", listed(labels, map(str, labels)))
     starts = np.cumsum(list(map(len, zones.values())))
     patches = [
-        f"{name}\n{{\n {(types or {}).get(name, 'type patch;')} inGroups 1(a); nFaces {len(own)}; startFace {start};\n}}"
+        f"{name}\n{{\n {(types or {}).get(name, 'type patch;')} inGroups 1(a);nFaces {len(own)}; startFace {start};\n}}"
         for (name, own), start in zip(list(zones.items())[1:], starts)
     ]
     write("boundary", "polyBoundaryMesh", "\n".join([str(len(patches)), "(", *patches, ")"]).encode())

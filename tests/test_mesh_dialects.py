@@ -123,11 +123,10 @@ UNSUPPORTED = {
     "curves of order 24": "4 1 24\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n1 2 3 4\n0 0 0 0\na b c d\n",
     "more names than sides": "4 1 1\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n1 2 3 4\n0 0 0 0\nlower wall b c d\n",
     "Gmsh's type 34": SQUARE_FILE.replace("7 3 0", "7 34 0"),
-    "1 triangles": SQUARE_FILE.replace("7 3 0 1 2 3 4", "7 20 0" + " 1" * 9),
-    "1 tetrahedra": SQUARE_FILE.replace("7 3 0 1 2 3 4", "7 137 0" + " 1" * 16),
+    "pyramids": SQUARE_FILE.replace("7 3 0 1 2 3 4", "7 19 0" + " 1 2 3 4" * 3 + " 1"),
     "several sections $Elements": SQUARE_FILE + "\n$Elements\n1\n8 1 0 1 2\n$EndElements\n",
     "Gmsh's format 1": "$NOD\n0\n$ENDNOD\n",
-    "SU2": "% a comment\nNDIME= 2\n",
+    "Medit": "MeshVersionFormatted 2\n",
 }
 
 

@@ -108,7 +108,7 @@ def gmsh_of(points, *elements):
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 FAULTS = {
-    "1 triangles.*Recombine": gmsh_of([*SQUARE, (2, 0)], (1, 2, 3, 4), (2, 5, 3)),
+    "degenerate.*element 8": gmsh_of([*SQUARE, (1, 2)], (1, 2, 3, 4), (2, 5, 3)),
     r"inverted.*element 7 at \(0.3, 0.3\)": gmsh_of([(0, 0), (1, 0), (0.2, 0.2), (0, 1)], (1, 2, 3, 4)),
     "hanging": gmsh_of([*SQUARE, (1, 0.5), (2, 0), (2, 0.5), (2, 1)], (1, 2, 3, 4), (2, 6, 7, 5), (5, 7, 8, 3)),
     "tangled": gmsh_of([*SQUARE, (0.5, 0), (0.5, 1)], (1, 2, 3, 4), (2, 5, 6, 3)),

@@ -40,7 +40,7 @@ DEFAULT_REPLAY = 16
 
 
 def _start_of(
-    start: Model | Trained | Start | str | Path | None, correction: Correction, solver: Solver
+    start: Model | Trained | Start | str | Path | None, correction: Correction, solvers: list[Solver]
 ) -> Start | None:
     if start is None or isinstance(start, tuple):
         return start
@@ -49,7 +49,7 @@ def _start_of(
         isinstance(model, Model | Trained),
         f"start is a {type(start).__name__}. Give a model, as fit and load_model return.",
     )
-    require_same_network(as_correction(correction), solver, model.params, model.scalings)
+    require_same_network(as_correction(correction), solvers[0], model.params, model.scalings)
     for key in ("inputs", "output", "coupling"):
         theirs, ours = (getattr(each, key, None) for each in (model.correction, correction))
         require(
@@ -57,7 +57,7 @@ def _start_of(
             f"The starting model has {key}={theirs}, and this correction {ours}. Make them equal.",
         )
     model.corrected(solver, check=False)  # refuses another order, equation or scheme
-    return model.params, model.scalings
+    return model.params_for(solvers) if isinstance(model, Model) else model.params, model.scalings
 
 
 def _usual_recipe(flow: Flow, has_own_rule: bool, batch_size: int, replays: bool) -> Recipe:
@@ -178,7 +178,7 @@ def fit(
 
     one_step = not as_correction(correction).takes_any_step
     flows, held_out = with_steps(flows, held_out, correction.hold, dt, one_step)
-    weights = _start_of(start, correction, flows[0].own_solver)
+    weights = _start_of(start, correction, [flow.own_solver for flow in flows])
     setup = Setup(correction, flows, held_out, recipe, timetable, objective, rule, weights, devices)
 
     trainer, path = setup.trainer(), None if folder is None else Path(folder).expanduser()

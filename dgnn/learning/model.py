@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -25,6 +25,7 @@ from dgnn.learning.limits import discretisation as discretisation
 from dgnn.learning.limits import regime as regime
 from dgnn.learning.model_file import (
     BEST_SO_FAR,
+    PERIODIC,
     UNNAMED,
     WITH_CORRECTION,
     holds_other_data,
@@ -34,6 +35,7 @@ from dgnn.learning.model_file import (
     write_model,
 )
 from dgnn.learning.scope import Network, Scope, interval_of, is_neural, scope_of
+from dgnn.mesh.faces import OPEN
 from dgnn.solver import Solver
 from dgnn.support import targets
 from dgnn.support.errors import DgnnError, require
@@ -54,6 +56,7 @@ class Model:
         given: the correction itself, if it is at hand. Else it is built from `settings`.
         history: the columns of the training's losses.csv, by name. A file does not keep them.
         fixed_hold: whether `hold` stands on every mesh, as after `with_hold`. Else a second general model chooses it.
+        periodic_params: take the place of `params` on a mesh with no boundary, if there are any.
 
     Example:
         ```python
@@ -69,6 +72,7 @@ class Model:
     given: Correction | None = field(default=None, repr=False)
     history: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     fixed_hold: bool = field(default=False, repr=False)
+    periodic_params: PyTree[np.ndarray] | None = field(default=None, repr=False)
 
     @property
     def order(self) -> int:
@@ -128,7 +132,15 @@ class Model:
 
     @property
     def _arrays(self) -> dict[str, Any]:
-        return traverse_util.flatten_dict({"params": self.params, "scalings": self.scalings}, sep="/")
+        periodic = {} if self.periodic_params is None else {PERIODIC: self.periodic_params}
+        return traverse_util.flatten_dict({"params": self.params, "scalings": self.scalings} | periodic, sep="/")
+
+    def params_for(self, solvers: Iterable[Solver]) -> PyTree[np.ndarray]:
+        """The parameters that it runs with on these solvers' meshes, and that training on them starts from."""
+        if self.periodic_params is None:
+            return self.params
+        has_boundary = any((solver.boundaries.table.beyond == OPEN).any() for solver in solvers)
+        return self.params if has_boundary else self.periodic_params
 
     @cached_property
     def digest(self) -> str:
@@ -212,14 +224,14 @@ class Model:
         """
         require(isinstance(solver, Solver), f"A model corrects a dgnn.Solver, and this is a {type(solver).__name__}.")
         self._require_scheme(solver)
-        correction = self.correction_for(solver)
+        correction, params = self.correction_for(solver), self.params_for([solver])
 
         def weights_of(params: PyTree) -> PyTree:
             return correction.weights(params, self.scalings, solver)
 
         try:
             # The weights of a user's own class of correction need not be arrays, as `jit` would ask.
-            weights = (jax.jit(weights_of) if isinstance(correction, Correction) else weights_of)(self.params)
+            weights = (jax.jit(weights_of) if isinstance(correction, Correction) else weights_of)(params)
         except (ScopeParamNotFoundError, ScopeParamShapeError):
             raise DgnnError(
                 "The model's weights do not fit its network. If its code has changed, restore it, or train again."
@@ -315,7 +327,7 @@ def load_model(
     else:
         settings["network"] = _in_place_of(settings["network"], correction, path)
     tree = traverse_util.unflatten_dict(arrays, sep="/")
-    return Model(settings, tree["params"], tree.get("scalings", {}), correction)
+    return Model(settings, tree["params"], tree.get("scalings", {}), correction, periodic_params=tree.get(PERIODIC))
 
 
 def _in_place_of(trained: Network, correction: Correction, path: Path) -> dict[str, Any]:

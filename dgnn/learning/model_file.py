@@ -19,6 +19,7 @@ SECTIONS = ("equation", "mesh", "scheme", "poly_order", "network", "discretisati
 LATER_SECTIONS = ("boundaries", "initial", "sponge", "reference")
 BEST_SO_FAR = "best-so-far.npz"
 """In the folder of a training that has not ended."""
+PERIODIC = "periodic_params"
 UNNAMED = "unnamed"
 """In the `network` section of a correction that no file can describe, the key of the reason."""
 WITH_CORRECTION = "load_model(path, correction=...), given the correction that it was trained as"
@@ -57,6 +58,8 @@ def require_named(network: Network, path: Path) -> None:
 
 def _least_version(settings: dict[str, Any], arrays: dict[str, Any]) -> int:
     """The oldest format that holds this model, so that as many releases as can be open it."""
+    if any(name.startswith(f"{PERIODIC}/") for name in arrays):
+        return 4
     needs_3 = [
         is_neural(settings["network"]) or UNNAMED in settings["network"],
         not (settings["equation"] and settings["mesh"]),
@@ -95,7 +98,7 @@ def read_model(name: str | Path) -> tuple[Path, dict[str, Any], dict[str, np.nda
         check_version("model", header["format_version"], path)
         sections = [*SECTIONS, *(section for section in LATER_SECTIONS if section in header["settings"])]
         settings = {section: dict(header["settings"][section]) for section in sections}
-        parts = {key.partition("/")[0] for key in arrays}
+        parts = {key.partition("/")[0] for key in arrays} - {PERIODIC}
         whole = parts == {"params", "scalings"} or (parts == {"params"} and int(header["format_version"]) >= 3)
         whole = whole and all(np.isfinite(array).all() for array in arrays.values())
     except DgnnError:

@@ -34,8 +34,9 @@ def proposed_type(name: str, declared: Mapping[str, Declared]) -> str:
 
 def _entry(name: str, condition: dict[str, str]) -> list[str]:
     """Its lines under `boundaries`."""
-    options = {"default_flow_style": None, "sort_keys": False, "allow_unicode": True, "width": 1000}
-    return yaml.safe_dump({"boundaries": {name: condition}}, **options).splitlines()[1:]  # type: ignore[call-overload]
+    entries = {"boundaries": {name: condition}}
+    text = yaml.safe_dump(entries, default_flow_style=None, sort_keys=False, allow_unicode=True, width=1000)
+    return text.splitlines()[1:]
 
 
 def _outer_entry(name: str, declared: Mapping[str, Declared]) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from dgnn.support.errors import require
 
-VERSIONS = {"store": 2, "checkpoint": 2, "model": 3}
+VERSIONS = {"store": 2, "checkpoint": 2, "model": 4}
 """The newest. A file is written in the oldest version that can hold it, so that earlier releases open it too."""
 NUMERICS_REVISION = 3
 """Part of every artifact's key. Raise it with any change of results, so that older ones are not reused."""

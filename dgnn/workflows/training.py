@@ -249,7 +249,7 @@ class Training:
 
     def _fit(self) -> None:
         plan, timetable = self.plan, Timetable(self.horizons, self.recipe.epochs)
-        start = (plan.start.params, plan.start.scalings) if plan.start else None
+        start = (plan.start.params_for([self.solver]), plan.start.scalings) if plan.start else None
         with ExitStack() as stack:
             settings = self.recipe, timetable, self.objective, self.optimizer, start, plan.devices
             flows, validation = self._flows(stack)

@@ -1,4 +1,4 @@
-"""The second general models' random flows in 3D. They add higher Reynolds numbers, sliding walls and bodies."""
+"""More random flows in 3D, with higher Reynolds numbers, sliding walls, bodies and tetrahedra."""
 
 from dataclasses import replace
 
@@ -12,10 +12,17 @@ from dgnn.learning.synthetic.meshes import SHAPE
 from dgnn.learning.synthetic.varied_flows import COURANT, conditions
 from dgnn.learning.synthetic.varied_meshes import KINDS, small_ring
 from dgnn.mesh import Geometry, UnstructuredMesh
+from dgnn.mesh.assemble import assemble
+from dgnn.mesh.element_shapes import TETRAHEDRON
 from dgnn.mesh.faces import OPEN, FaceTable
+from dgnn.mesh.mixed.grids import grid_of
+from dgnn.mesh.mixed.splitting import split
+from dgnn.mesh.periodic import joined_by
 from dgnn.physics import Problem, problems
 
 BODY_SHARE = 0.15
+SPLIT_SEEDS = range(61, 10**6, 6)
+"""These have meshes of split tetrahedra. The first round of training has none."""
 
 
 def _extruded(flat: UnstructuredMesh, layers: int, thickness: float) -> UnstructuredMesh:
@@ -61,6 +68,33 @@ def _round_a_body(random: np.random.Generator, basis: Basis, wildness: float) ->
     return RandomFlow(mesh, "body", problem, velocity, step_share(random), WarmUp(random.uniform(1, 4), 800, 200))
 
 
+def _split_tetrahedra(side: float, roughness: float, random: np.random.Generator) -> UnstructuredMesh:
+    """Twenty of them in four cubes, which repeat along z and along both diagonals of x and y."""
+    grid = grid_of(TETRAHEDRON, (2, 1, 2))
+    x, y, z = grid.points.T.astype(int)
+    points = side * (grid.points + roughness * random.uniform(-1, 1, (2, 2, 3))[(x + y) % 2, z % 2])
+    mesh = assemble("The mesh", split(replace(grid, points=points)))
+    for shift in ([2, 0, 0], [1, 1, 0], [-1, 1, 0], [0, 0, 2]):
+        slots = np.flatnonzero(mesh.faces.beyond == OPEN)
+        mesh = joined_by(mesh, slots, slots, side * np.array(shift))
+    groups = dict.fromkeys(KINDS, np.zeros(0, int))
+    return UnstructuredMesh(mesh.points(SHAPE.nodes), replace(mesh.faces, groups=groups), np.arange(mesh.size))
+
+
+def _on_tetrahedra(random: np.random.Generator, basis: Basis, wildness: float) -> RandomFlow:
+    side = np.cbrt(20)  # so that the mean element has unit volume
+    mesh = _split_tetrahedra(side, random.uniform(0, 0.15), random)
+    geometry = Geometry(mesh, basis)
+    x, y, z = geometry.x
+    along_periods = np.stack([(x + y) / np.sqrt(2), (y - x) / np.sqrt(2), z])
+    velocity = solid.eddies(geometry, 1.0, random, along_periods, side * np.sqrt([2, 2, 4]))
+    velocity += random.uniform(0, 1.2) * random.standard_normal((3, 1, 1, 1, 1))
+    mach = log_uniform(random, 0.15 / wildness, 0.6) / np.linalg.norm(velocity, axis=0).max()
+    problem = _gas(mach, 1 / log_uniform(random, 20 / wildness, 200 * wildness))
+    warm_up = WarmUp(0.0, 0, int(random.integers(400)))
+    return RandomFlow(mesh, "periodic", problem, velocity, step_share(random), warm_up)
+
+
 def _of_first_kind(seed: int, random: np.random.Generator, basis: Basis, wildness: float) -> RandomFlow:
     """One of `solid.random_flow`'s. A layer on a wall may be seen from a moving frame, so that the wall slides."""
     flow = solid.random_flow(seed, basis, wildness)
@@ -83,6 +117,10 @@ def _of_first_kind(seed: int, random: np.random.Generator, basis: Basis, wildnes
 def varied_solid(seed: int, basis: Basis, wildness: float = 1.0, fineness: float = 1.0) -> RandomFlow:
     """As `varied_flow`, on 80 hexahedra. `fineness` only shortens the correction interval."""
     random = np.random.default_rng([seed, 233])
-    has_body = random.random() < BODY_SHARE
-    flow = _round_a_body(random, basis, wildness) if has_body else _of_first_kind(seed, random, basis, wildness)
+    if seed in SPLIT_SEEDS:
+        flow = _on_tetrahedra(random, basis, wildness)
+    elif random.random() < BODY_SHARE:
+        flow = _round_a_body(random, basis, wildness)
+    else:
+        flow = _of_first_kind(seed, random, basis, wildness)
     return replace(flow, courant=log_uniform(random, *COURANT) / fineness)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dgnn.mesh.curving.facets import angle_between, is_straight, outward_normals
+from dgnn.mesh.curving.facets import angle_between, corners_of, is_straight, outward_normals
 from dgnn.mesh.curving.walls import CORNER_ANGLE
 from dgnn.mesh.faces import Slots, face_nodes, row_labels
 from dgnn.mesh.unstructured import UnstructuredMesh
@@ -21,9 +21,7 @@ def looks_like_polygon(mesh: UnstructuredMesh, slots: Slots) -> bool:
     """Whether these faces are straight, and turn a little from one to the next through many directions."""
     if mesh.dim < 2 or len(slots) < LEAST_DIRECTIONS or not len(slots := slots[is_straight(mesh, slots)]):
         return False
-    ends = mesh.nodes[:, slots // (2 * mesh.dim)][(..., *[slice(None, None, mesh.basis.degree)] * mesh.dim)]
-    local = mesh.faces.nodes_of(2 * mesh.dim * np.arange(len(slots)) + slots % (2 * mesh.dim), 2)
-    x = ends.reshape(mesh.dim, -1).T[local]
+    x = corners_of(mesh, slots)
     rounded = np.rint(x.reshape(-1, mesh.dim) / (1e-10 * np.abs(x).max()))
     corners = np.unique(rounded, axis=0, return_inverse=True)[1].reshape(len(slots), -1)
     labels = row_labels(corners[:, face_nodes(2, mesh.dim - 1)].reshape(-1, mesh.dim - 1))

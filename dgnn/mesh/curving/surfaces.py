@@ -119,7 +119,7 @@ def _across_lines(normals: Vectors, sectors: Int[np.ndarray, "side 2"], tangents
 
 
 def _bends_between(chords: Vectors, normals: Float[np.ndarray, "edge 2 3"], corner_angle: float) -> Bends:
-    """Of edges whose ends have these normals. They bend in the plane of the two, so that long, thin faces keep apart."""
+    """Of edges whose ends have these normals. They bend in the plane of the two, which keeps thin faces sound."""
     rises = (chords[:, None] * normals).sum(axis=-1, keepdims=True)
     # At a tip, such as a cone's, the edges leave too steeply for any tangent plane.
     rises *= np.abs(rises) < np.sin(0.75 * corner_angle) * np.linalg.norm(chords, axis=1)[:, None, None]

@@ -31,7 +31,9 @@ def _whole(mesh: MixedMesh) -> Cells:
         nodes.reshape(3, -1, *[basis.size] * dim),
         np.concatenate([block.corners[:, in_c_order] for block in mesh.blocks]),
         np.concatenate([block.numbers for block in mesh.blocks]),
-        *(dict(groups) for groups in (mesh.face_groups, mesh.node_groups, mesh.spare_groups)),  # type: ignore[arg-type]
+        dict(mesh.face_groups),
+        dict(mesh.node_groups),
+        dict(mesh.spare_groups),
         shifts=mesh.shifts,
         notes=mesh.notes,
     )

@@ -51,7 +51,7 @@ def thinnest_child(shape: Shape, corners: Float[np.ndarray, "element corner coor
 def _children(parents: Sequence[tuple[Shape, np.ndarray]], first_new: int) -> list[Children]:
     """For each (shape, corners). An edge or a face that several of them share gets one new point."""
     middles = [sorted({own for child in _middles(shape) for own in child}) for shape, _ in parents]
-    numbers = [
+    numbers: list[dict[tuple[int, ...], np.ndarray]] = [
         {own: corners[:, own[0]] for own in each if len(own) == 1} for each, (_, corners) in zip(middles, parents)
     ]
     for size in sorted({len(own) for each in middles for own in each} - {1}):
@@ -83,7 +83,8 @@ def nodes_at(block: Block, points: Points, places: Places) -> Float[np.ndarray, 
 def _turn_right_handed(nodes: Float[np.ndarray, "3 child *node"], corners: Children) -> None:
     """By swapping two axes, which leaves the first corner in its place."""
     dim = nodes.ndim - 2
-    edges = [nodes[:, :, *np.eye(dim, dtype=int)[axis]] - nodes[:, :, *[0] * dim] for axis in range(dim)]
+    listed, size = nodes.reshape(3, len(corners), -1), nodes.shape[-1]
+    edges = [listed[..., size**power] - listed[..., 0] for power in reversed(range(dim))]
     normal = np.cross(edges[0], edges[1], axis=0)
     if dim == 3:
         left = (normal * edges[2]).sum(axis=0) < 0

@@ -64,7 +64,8 @@ class _Structured:
     def __init__(self, zone: Node, points: Points) -> None:
         self._grid = np.arange(len(points)).reshape(whole_numbers(zone.data)[0, ::-1])
         cubes = cubes_of(self._grid)
-        self.blocks, self.sections = [Block(CUBES[self._grid.ndim], 1 + np.arange(len(cubes)), cubes)], []
+        self.blocks = [Block(CUBES[self._grid.ndim], 1 + np.arange(len(cubes)), cubes)]
+        self.sections: list[FaceSection] = []
 
     def faces(self, patch: Node) -> Faces:
         grid, location = self._grid, patch.text_of("GridLocation_t") or "Vertex"
@@ -106,7 +107,7 @@ def _open_faces(blocks: list[Block]) -> Faces:
 
 def _spanned(blocks: list[Block], nodes: Indices) -> Faces:
     """The open faces whose corners are all among `nodes`."""
-    near = [block[np.isin(block.corners, nodes).any(axis=1)] for block in blocks]
+    near = [block[np.flatnonzero(np.isin(block.corners, nodes).any(axis=1))] for block in blocks]
     faces = _open_faces(near)
     return faces[np.isin(faces, np.append(nodes, ABSENT)).all(axis=1)]
 
@@ -144,15 +145,15 @@ def _shifts(zone: Node) -> Iterator[np.ndarray]:
 def _zone(origin: str, zone: Node, base: Node, dim: int) -> tuple[MixedMesh, dict[str, Declared]]:
     points, is_structured = _points(zone), zone.text_of("ZoneType_t") != "Unstructured"
     found = _Structured(zone, points) if is_structured else _Unstructured(origin, zone, dim, points)
-    named, declared = [], {}
+    named: list[tuple[str, Faces]] = []
+    declared: dict[str, Declared] = {}
     for patch in (patch for node in zone.labelled("ZoneBC_t") for patch in node.labelled("BC_t")):
         word = _type_of(patch, base)
         conditions = [condition for pattern, condition in _CONDITIONS.items() if re.search(pattern, word)]
         if "Degenerate" not in word and len(faces := found.faces(patch)):
             named += product(_names(patch, base), [faces])
             declared |= {name: Declared(word, conditions[0]) for name in _names(patch, base) if conditions}
-    sections: list[FaceSection] = found.sections
-    spare = gathered((section.name, section.faces) for section in sections if section.name)
+    spare = gathered((section.name, section.faces) for section in found.sections if section.name)
     shifts = np.concatenate([np.zeros((0, 3)), *_shifts(zone)])
     return MixedMesh(points, found.blocks, gathered(named), spare_groups=spare, shifts=shifts), declared
 

@@ -45,7 +45,7 @@ def _declared(patches: Patches) -> dict[str, Declared]:
 
 
 def _shifts(points: Points, groups: Mapping[str, Faces], declared: Mapping[str, Declared]) -> np.ndarray:
-    pairs = [(name, own.partner) for name, own in declared.items() if own.partner in groups and name < own.partner]
+    pairs = [(name, other) for name, own in declared.items() if (other := own.partner or "") in groups and name < other]
     return np.concatenate([np.zeros((0, 3)), *(shift_between(points, groups[a], groups[b]) for a, b in pairs)])
 
 

@@ -27,7 +27,7 @@ class Section(NamedTuple):
     body: str
 
     @property
-    def count(self) -> int:
+    def number(self) -> int:
         """A second number, if there is one, counts the points that are no copies."""
         if not (found := re.match(r"\s*(\d+)(\s|%|$)", self.value)):
             raise ValueError(f"{self.keyword}= is followed by no count")
@@ -37,8 +37,8 @@ class Section(NamedTuple):
         """As `rows_of`. Fortran writes a D for the exponent."""
         text = re.sub(r"%.*", "", _OTHER_TEXT.sub("", self.body)).replace("D", "e").replace("d", "e")
         values, starts, sizes = rows_of(text.encode())
-        if len(starts) != self.count:
-            raise ValueError(f"{self.keyword}= says {self.count:,}, and {len(starts):,} lines follow")
+        if len(starts) != self.number:
+            raise ValueError(f"{self.keyword}= says {self.number:,}, and {len(starts):,} lines follow")
         return values, starts, sizes
 
 
@@ -89,7 +89,7 @@ def _markers(sections: list[Section], dim: int, points: Points) -> Iterator[tupl
     lists = [section for section in sections if section.keyword == "MARKER_ELEMS"]
     if "SEND_RECEIVE" in tags:
         raise Unsupported("the halo of a partition or of an old periodic mesh", "Use the mesh that it was made from.")
-    if not len(tags) == len(lists) == _only(sections, "NMARK").count or not all(tags):
+    if not len(tags) == len(lists) == _only(sections, "NMARK").number or not all(tags):
         raise ValueError("its markers do not match NMARK=")
     for tag, section in zip(tags, lists):
         for block in _blocks(section, dim - 1, points):
@@ -98,10 +98,10 @@ def _markers(sections: list[Section], dim: int, points: Points) -> Iterator[tupl
 
 def read(origin: str, text: str) -> Cells:
     sections = _sections(text)
-    dim, elements = _only(sections, "NDIME").count, _only(sections, "NELEM")
+    dim, elements = _only(sections, "NDIME").number, _only(sections, "NELEM")
     if dim not in (2, 3):
         raise ValueError(f"NDIME= is {dim}")
-    require_size(elements.count, 3 * 2**dim, origin, "Use a coarser mesh.")
+    require_size(elements.number, 3 * 2**dim, origin, "Use a coarser mesh.")
     points = _points(_only(sections, "NPOIN"), dim)
     blocks = list(_blocks(elements, dim, points))
     return cells_from(origin, MixedMesh(points, blocks, gathered(_markers(sections, dim, points))))
