@@ -56,7 +56,7 @@ def _start_of(
             theirs == ours or inspect.ismethod(ours),  # a general correction's `inputs` is no setting
             f"The starting model has {key}={theirs}, and this correction {ours}. Make them equal.",
         )
-    model.corrected(solver, check=False)  # refuses another order, equation or scheme
+    model.corrected(solvers[0], check=False)  # refuses another order, equation or scheme
     return model.params_for(solvers) if isinstance(model, Model) else model.params, model.scalings
 
 

@@ -135,7 +135,9 @@ class FaultyElement(DgnnError):
 def row_labels(rows: Int[np.ndarray, "row corner"]) -> Int[np.ndarray, " row"]:
     """Equal for rows that hold the same numbers, in any order."""
     keys = np.sort(rows, axis=1)
-    order = np.lexsort(keys.T)
+    if keys.shape[1] % 2 == 0 and np.abs(keys).max(initial=0) < 2**31:  # two numbers to a key halve the sorting
+        keys = keys[:, ::2] + (keys[:, 1::2].astype(np.int64) << 32)
+    order = np.lexsort(keys.T) if keys.shape[1] > 1 else np.argsort(keys[:, 0])
     labels = np.empty(len(rows), int)
     labels[order] = np.cumsum(np.r_[False, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)])[: len(rows)]
     return labels

@@ -75,8 +75,8 @@ def _order(name: str, error_at: Callable[[int], float], counts: Sequence[int], l
 def split_orders(make: MakeSolver, quick: bool) -> Iterator[Check]:
     """At P3. Under `mesh.refine` the order is p + 1, of which an upwind flux guarantees p + 1/2.
 
-    A finer mesh of triangles splits into the same kites as a coarse one. Lobatto's rule is then short by a degree, as
-    on any elements that stay skewed, and the order is p.
+    A finer mesh of simplices splits into the same skewed shapes as a coarse one. Their metric terms are linear in 2D
+    and quadratic in 3D, which takes so many degrees from the flux: the order tends to p, and to p - 1.
 
     Args:
         make: builds a solver, as `Solver` does.
@@ -103,7 +103,7 @@ def split_orders(make: MakeSolver, quick: bool) -> Iterator[Check]:
     yield _order("Tetrahedra, refined", refining(rough_box(TETRAHEDRON, 2)), (1, 2, 4), 3.5)
     yield _order("Triangles, meshed anew", lambda n: wave_error(make, rough_box(TRIANGLE, 4 * n, False), 3), flat, 2.75)
     yield _order(
-        "Tetrahedra, meshed anew", lambda n: wave_error(make, rough_box(TETRAHEDRON, 2 * n), 3), (1, 2, 4), 2.75
+        "Tetrahedra, meshed anew", lambda n: wave_error(make, rough_box(TETRAHEDRON, 2 * n), 3), (1, 2, 4), 1.75
     )
     yield _order("Circles with mesh.curve", partial(between_circles, is_curved=True), (1, 2, 4), 3)
     yield _order("Circles as polygons", partial(between_circles, is_curved=False), (1, 2, 4), 1)

@@ -249,10 +249,11 @@ class Training:
 
     def _fit(self) -> None:
         plan, timetable = self.plan, Timetable(self.horizons, self.recipe.epochs)
-        start = (plan.start.params_for([self.solver]), plan.start.scalings) if plan.start else None
         with ExitStack() as stack:
-            settings = self.recipe, timetable, self.objective, self.optimizer, start, plan.devices
             flows, validation = self._flows(stack)
+            solvers = [flow.solver or self.solver for flow in flows]
+            start = (plan.start.params_for(solvers), plan.start.scalings) if plan.start else None
+            settings = self.recipe, timetable, self.objective, self.optimizer, start, plan.devices
             setup, earlier = Setup(self.correction, flows, validation, *settings), self._earlier_runs()
             label = f"Training {self.case.name}, n_unroll={self.case.record['n_unroll']} ({self.solver.backend})"
             show = stack.enter_context(console.progress(label, self.recipe.epochs))
