@@ -31,7 +31,7 @@ class MeshConfig:
     refine: int = 0
     scale: float = 1.0
     curve: list[str] = field(default_factory=list)
-    corner_angle: float = 50.0
+    corner_angle: float = 55.0
 
 
 @dataclass

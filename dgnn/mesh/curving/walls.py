@@ -18,7 +18,8 @@ from dgnn.mesh.unstructured import UnstructuredMesh, require_size
 from dgnn.support.errors import DgnnError, require
 
 log = logging.getLogger(__name__)
-CORNER_ANGLE = 50.0
+CORNER_ANGLE = 55.0
+"""Gmsh gives a small circle seven sides, which must pass for smooth."""
 ORDER = 3
 STRETCHES = (1.0, 2.0, 4.0, 0.5)
 """Factors on the bend's reach, which are tried in turn until no element folds."""
