@@ -12,7 +12,7 @@ SEEDS ?= 0,1,2,3,4
 PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a paper-verify
 
 .PHONY: run install develop test test-all lint docs bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
-.PHONY: model-2d general-box general-long general-walls general-random general-tuning general-pareto
+.PHONY: model-2d general-box general-split general-long general-walls general-random general-tuning general-pareto
 .PHONY: wake model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend unseen-mesh
 .NOTPARALLEL:
 
@@ -117,7 +117,7 @@ model: $(INSTALLED)
 model-2d model-3d: model-%: $(INSTALLED)
 	$(BIN)/python scripts/train_in_rounds.py $* $(COMMON)
 
-general-box general-long general-walls general-random general-tuning: general-%: $(INSTALLED)
+general-box general-split general-long general-walls general-random general-tuning: general-%: $(INSTALLED)
 	$(BIN)/python benchmarks/study_general.py $* $(if $(CONE),"+cone=$(CONE)") $(if $(AIRFOIL),"+airfoil=$(AIRFOIL)") $(COMMON)
 
 wake: $(INSTALLED)

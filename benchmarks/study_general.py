@@ -1,6 +1,6 @@
 """How the general model does on flows that it never saw.
 
-    study_general.py box|long|walls|random|tuning [overrides]
+    study_general.py box|split|long|walls|random|tuning [overrides]
 
 `walls` takes +cone=FILE, the path of HOHQMesh's abaqus_ice_cream_cone.inp, and +airfoil=FILE, a mesh round a NACA 0012
 whose wall is named airfoil. It leaves out a case whose file is not given.
@@ -22,8 +22,10 @@ from dgnn.config.case import Case
 from dgnn.learning.model import Model
 from dgnn.learning.synthetic.general_data import kept_reference
 from dgnn.learning.synthetic.references import LOW, STRIDE, Reference, solver_for
+from dgnn.mesh.element_shapes import SHAPES
 from dgnn.physics.fourier import random_velocity
 from dgnn.report.figures import images
+from dgnn.studies.split_meshes import rough_box
 from dgnn.support import console
 from dgnn.workflows.inference import Inference
 from dgnn.workflows.training import Plan, Training
@@ -49,6 +51,8 @@ BOXES = {
     ],
 }
 TEST_SEEDS = (100, 101, 102)
+SPLIT_SEEDS = (300, 301, 302)
+VORTEX = ["equation=tgv3d", "equation.reynolds=200", "equation.mach=0.3", "t_end=3"]
 LONG_TIMES, RESOLVED_WAVES = (5, 20, 80), 25
 """The last is 20 times as long as a whole training flow. The mesh holds 24 waves to a side."""
 FIRST_RANDOM_SEED, RANDOM_CASES = 10_000, 200
@@ -84,6 +88,30 @@ def box() -> None:
         pairs = np.array([errors(Inference(config(*overrides, f"seed={seed}"))) for seed in TEST_SEEDS])
         rows.append([name, *(f"{gain:.1f}" for gain in np.sort(pairs[:, 0] / pairs[:, 1]))])
     console.table("Error reductions on the periodic box at t=2", ["case", "least", "median", "most"], rows)
+
+
+def simplices(shape: str, count: int, pairs: bool = True):
+    """The periodic box of side 2 pi."""
+    mesh = rough_box(SHAPES[shape], count, pairs)
+    return dataclasses.replace(mesh, nodes=math.pi * (mesh.nodes + 1))
+
+
+def split() -> None:
+    """On about as many elements as the box has in 2D, and on 160 in 3D."""
+
+    def gain(model: str, mesh: str, *case: str) -> float:
+        on_mesh = [f"+mesh.generator={{_target_: __main__.simplices, {mesh}}}", "+boundaries.default.type=periodic"]
+        plain, corrected = errors(Inference(config(*case, *on_mesh, f"model={model}")))
+        return plain / corrected
+
+    rows = []
+    for name, mesh in {"paired triangles": "count: 8", "single triangles": "count: 6, pairs: false"}.items():
+        for model in ("flow2d-p3", "flow2d-p3-v2"):
+            gains = [gain(model, f"shape: triangles, {mesh}", *TURBULENCE, f"seed={seed}") for seed in SPLIT_SEEDS]
+            rows.append([name, model, np.median(gains)])
+    for model in ("flow3d-p3", "flow3d-p3-v2"):
+        rows.append(["tetrahedra", model, gain(model, "shape: tetrahedra, count: 2", *VORTEX)])
+    console.table("Error reductions on split meshes", ["elements", "model", "error reduction"], rows)
 
 
 def long() -> None:
@@ -201,4 +229,4 @@ def tuning() -> None:
 
 
 if __name__ == "__main__":
-    {"box": box, "long": long, "walls": walls, "random": random, "tuning": tuning}[sys.argv[1]]()
+    {"box": box, "split": split, "long": long, "walls": walls, "random": random, "tuning": tuning}[sys.argv[1]]()
