@@ -269,3 +269,14 @@ def test_a_divergence_is_a_result():
     result = evaluate(wild, solve(solver, t_end=2, save_every=0.1, dt=model.dt))
     assert result[0].uncorrected.max() < 1e-12 and np.isinf(result[0].corrected[-1]) and result[0].ratio[-1] == 0
     assert "The corrected run diverged" in str(result)
+
+
+def test_a_version_4_model_takes_its_second_weights_on_a_mesh_with_no_boundary(tmp_path):
+    """Those are version 3's, and the first are zero."""
+    model, periodic = load_model(FIXTURES / "v4/model.npz"), vortices(elements=2, order=1)
+    expected = np.load(FIXTURES / "v3/forcing.npy")
+    assert forcing_of(model, periodic) == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
+    walled = Solver(replace(periodic.problem, boundaries={"default": Wall()}), periodic.mesh, 1)
+    assert not any(leaf.any() for leaf in jax.tree.leaves(model.params_for([periodic, walled])))
+    model.save(tmp_path / "again.npz")
+    assert load_model(tmp_path / "again.npz").digest == model.digest

@@ -179,10 +179,12 @@ def test_corners_and_flat_sides_stay(shape, wall):
     x, y = np.moveaxis(face_points(mesh, mesh.faces.groups["y_min"]), -1, 0)[:2]
     assert np.abs(y[x < 1]).max() < 1e-14 and np.abs(y - heights[wall](x)).max() < 6e-5
     assert np.abs(face_points(mesh, mesh.faces.groups["x_min"])[..., 0]).max() < 1e-14
+    if shape.dim == 2 and wall == "bump":
+        assert np.array(mesh.notes.corners) == pytest.approx(np.array([[0, 0], [1, 0], [2, 0]]), abs=1e-7)
     assert looks_like_polygon(straight, straight.faces.groups["y_min"]) == (wall != "ramp")
 
 
-def test_what_cannot_be_curved_is_refused():
+def test_what_cannot_be_curved_is_refused_or_told(caplog):
     mesh = ring(QUADRILATERAL, 8)
     for words, call in {
         "Did you mean x_min": lambda: curve_walls(mesh, ["xmin"]),
@@ -192,8 +194,8 @@ def test_what_cannot_be_curved_is_refused():
         with pytest.raises(DgnnError, match=words):
             call()
     nodes = mesh.nodes / np.linalg.norm(mesh.nodes, axis=0) ** 0.99  # the gap is now narrower than the bend
-    with pytest.raises(DgnnError, match="would fold element.*name that one too"):
-        curve_walls(replace(mesh, nodes=nodes), ["x_min"])
+    eased = curve_walls(replace(mesh, nodes=nodes), ["x_min"])
+    assert "only in part" in caplog.text and quality(eased, 6).scaled_jacobian.min() > 0
     assert radius_error(curve_walls(replace(mesh, nodes=nodes), ["x_min", "x_max"])) < 3e-3
 
 
@@ -221,7 +223,7 @@ def test_a_run_on_triangles_warns_of_a_polygon_names_its_thin_elements_and_resta
     with caplog.at_level(logging.WARNING):
         first = dgnn(*case, "mesh.file=a.su2", "t_end=0.15", "out=a.h5")
         assert (first.err or caplog.text).count("mesh.curve=[x_min]") == 1
-        assert "steps, and takes about" in first.out and "The step is set by element" in first.out
+        assert "Expected time: about" in first.out and "The step is set by element" in first.out
         assert "scheme.time=paired" in first.out
         caplog.clear()
         curved = dgnn(*case, "mesh.file=a.su2", "mesh.curve=[x_min]", "t_end=0.001", "out=b.h5")

@@ -68,7 +68,7 @@ def state_from(
     extent = [[float(f"{axis.min():.7g}"), float(f"{axis.max():.7g}")] for axis in x]
     elsewhere = (
         f"{store.path} has its nodes (/x) in another domain than this run's mesh; they span {extent}. "
-        "Set mesh.file, or mesh and mesh.bounds, to the file's."
+        "Set mesh.file and mesh.curve, or mesh and mesh.bounds, to the file's."
     )
     ours = solver.geometry.x.reshape(mesh.dim, -1)
     spans = np.stack([ours.min(axis=1), ours.max(axis=1)], axis=1)

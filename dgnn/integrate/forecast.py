@@ -52,7 +52,7 @@ def forecast(stepper: Stepper, q: State, carry: Carry, t: float, dt: float, end:
     count, began = int(np.clip(TRIAL_WORK / nodes, 2, steps / 50)), time.perf_counter()
     jax.block_until_ready(stepper.advance(q, carry, t, dt, count))
     expected = timedelta(seconds=math.ceil(min((time.perf_counter() - began) * steps / count, 1e13)))
-    text = f"At the first step's length, that is {steps * stepper.interval:,} steps, and takes about {expected}."
+    text = f"Expected time: about {expected}, for about {float(f'{steps * stepper.interval:.2g}'):,.0f} steps."
     if is_unstructured and solver.shards == 1:
         text += " " + _limiting_elements(solver, stepper.whole(q))
     return text

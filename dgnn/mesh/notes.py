@@ -29,3 +29,5 @@ class FileNotes:
     """The pyramids and their neighbours, which were cut into tetrahedra first."""
     thinning: float = 1.0
     """The thickness of the thinnest element after splitting, over that before."""
+    corners: tuple[tuple[float, ...], ...] = ()
+    """The places, in the file's units, at which `mesh.curve` left a 2D wall sharp."""

@@ -11,9 +11,11 @@ from dgnn.mesh import AnyMesh, Mesh, UnstructuredMesh
 from dgnn.mesh.curving import warn_of_polygons
 from dgnn.mesh.quality import quality
 from dgnn.report.pictures import mesh_figure
-from dgnn.report.proposed_conditions import propose_conditions, proposed_type
+from dgnn.report.proposed_conditions import propose_conditions, proposed_type, warn_of_declared
 from dgnn.support import console
 from dgnn.support.files import atomic_path, write_text
+
+MOST_CORNERS = 8
 
 
 def _what_was_done(mesh: UnstructuredMesh) -> Iterator[str]:
@@ -37,8 +39,10 @@ def _what_was_done(mesh: UnstructuredMesh) -> Iterator[str]:
             f"At order 3 the mesh has {mesh.size * 4**mesh.dim:,} nodes."
         )
     if curved := mesh.origin.get("curve"):
-        angle = mesh.origin["corner_angle"]
-        yield f"mesh.curve bent {', '.join(curved)}, and kept a corner at each turn of over {angle:g}°."
+        corners = mesh.origin.get("scale", 1) * np.array(notes.corners)
+        places = ", ".join(f"({x:.4g}, {y:.4g})" for x, y in corners[:MOST_CORNERS])
+        kept = f", and kept {len(corners)} corner(s){': ' * bool(places)}{places}" * (mesh.dim == 2)
+        yield f"mesh.curve bent {', '.join(curved)}{kept}{', ...' * (len(corners) > MOST_CORNERS)}."
 
 
 def describe_mesh(mesh: AnyMesh, picture: Path, out: Path | None) -> None:
@@ -67,6 +71,7 @@ def describe_mesh(mesh: AnyMesh, picture: Path, out: Path | None) -> None:
     declared = {} if isinstance(mesh, Mesh) else mesh.notes.declared
     propose_conditions(list(counts), [name for name in inner if name not in counts], declared)
     if isinstance(mesh, UnstructuredMesh):
+        warn_of_declared({name: declared[name] for name in counts if name in declared}, len(mesh.shifts))
         warn_of_polygons(mesh, [name for name in counts if proposed_type(name, declared) in ("wall", "slip")])
     # Once they are parted, the inner faces are drawn as boundaries are.
     drawn = mesh if isinstance(mesh, Mesh) else replace(mesh, faces=table.parted(inner))

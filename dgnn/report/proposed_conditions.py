@@ -1,5 +1,6 @@
 """The conditions that `dgnn mesh` proposes: by the file's own types, and else by the boundaries' names."""
 
+import logging
 import re
 from collections.abc import Mapping
 
@@ -8,6 +9,7 @@ import yaml
 from dgnn.mesh.notes import Declared
 from dgnn.support import console
 
+log = logging.getLogger(__name__)
 # The type that a boundary most likely has, by a pattern in its name. The first that fits counts.
 _GUESSES = {
     r"periodic|cyclic": "periodic",
@@ -59,3 +61,15 @@ def propose_conditions(outer: list[str], inner: list[str], declared: Mapping[str
     source = "the file's own, or else guesses" if declared.keys() & set(outer) else "guesses"
     console.say(f"For your case file; the types are {source} from the names, so check them:\n")
     console.say("\n".join(lines) + "\n")
+
+
+def warn_of_declared(declared: Mapping[str, Declared], translations: int) -> None:
+    """Where the file's own types will not serve. It links so many pairs of sides by `translations`."""
+    conditions = [own.condition for own in declared.values()]
+    if sum(own.partner is not None for own in declared.values()) > 2 * translations:
+        log.warning(
+            "Some of the file's periodic sides do not meet by a translation, and dgnn joins no others. For a sector, "
+            "mesh the whole ring; or make its sides slip, if the flow has no swirl."
+        )
+    if conditions.count("outflow") > 1 and not {"inflow", "farfield"} & set(conditions):
+        log.warning("The file has outlets and no inlet. Converters write that type for any patch, so check each one.")

@@ -18,9 +18,9 @@ from dgnn.mesh.unstructured import UnstructuredMesh
 Elements = Int[np.ndarray, " element"]
 
 
-def _faded(feet: Feet, values: Float[np.ndarray, "point value"], stretch: float) -> Vectors:
+def _faded(feet: Feet, values: Float[np.ndarray, "point value"]) -> Vectors:
     """`values` are the wall's motion at the feet, and last its reach."""
-    return values[:, :-1] * (1 - feet.distance / (stretch * values[:, -1])).clip(0)[:, None] ** 2
+    return values[:, :-1] * (1 - feet.distance / values[:, -1]).clip(0)[:, None] ** 2
 
 
 @dataclass(frozen=True)
@@ -66,19 +66,19 @@ class Spreading:
     def _wall_guesses(self) -> Int[np.ndarray, "element guess"]:
         return self._guesses(self.wall)
 
-    def _band(self, stretch: float) -> Elements:
+    def _band(self) -> Elements:
         """The elements that the bend may reach."""
         radii = np.linalg.norm(np.ptp(self.points[self.vertices], axis=1), axis=1) / 2
         face = self._wall_guesses[:, 0]
         start = self.wall[face] // (2 * self.mesh.dim)
         gaps = np.linalg.norm(self._centres - self._centres[start], axis=1) - radii - radii[start]
-        return np.flatnonzero(gaps < stretch * self.bend[..., -1].max(axis=1)[face])
+        return np.flatnonzero(gaps < self.bend[..., -1].max(axis=1)[face])
 
     @cached_property
     def _others(self) -> Slots:
         return np.setdiff1d(np.flatnonzero(self.mesh.faces.beyond == OPEN), self.wall)
 
-    def _along_rim(self, x: Vectors, feet: Feet, stretch: float) -> Vectors:
+    def _along_rim(self, x: Vectors, feet: Feet) -> Vectors:
         """The motion that the wall's rim gives these points. It is the same on both of two periodic sides."""
         from scipy.spatial import KDTree
 
@@ -93,7 +93,7 @@ class Spreading:
         on_wall = feet.values(self.mesh.nodes.reshape(3, -1).T[self.mesh.faces.nodes_of(self.wall, basis.size)], basis)
         close = KDTree(self.points[rim.corners].mean(axis=1)).query(on_wall, 1 + np.arange(min(6, on_rim.sum())))[1]
         feet = rim.nearest(x, rim.nearest(on_wall, close).face[:, None])
-        return _faded(feet, feet.values(bend, basis), stretch)
+        return _faded(feet, feet.values(bend, basis))
 
     def _within(self, slots: Slots, numbers: Int[np.ndarray, "slot face_node"], motion: Vectors) -> Vectors:
         """`motion`, without what would take any point off these faces. A curved face holds its points still."""
@@ -109,9 +109,9 @@ class Spreading:
         kept[own] = np.einsum("pda,pa,pea,pe->pd", axes, sizes < 1e-8, axes, motion[own])
         return kept
 
-    def motion(self, stretch: float = 1.0) -> tuple[Elements, Float[np.ndarray, "dim element *node"]]:
-        """The elements that move, and the motion of their nodes. `stretch` is a factor on the bend's reach."""
-        mesh, band = self.mesh, self._band(stretch)
+    def motion(self) -> tuple[Elements, Float[np.ndarray, "dim element *node"]]:
+        """The elements that move, and the motion of their nodes."""
+        mesh, band = self.mesh, self._band()
         size, sides, table = mesh.basis.size, 2 * mesh.dim, mesh.faces.restricted(band)
         numbers = table.shared_nodes(size)
         firsts = np.unique(numbers, return_index=True)[1]
@@ -121,12 +121,12 @@ class Spreading:
             return numbers.ravel()[table.nodes_of(np.searchsorted(band, slots // sides) * sides + slots % sides, size)]
 
         feet = self._patches(self.wall).nearest(x, self._wall_guesses[element])
-        motion = _faded(feet, feet.values(self.bend, mesh.basis), stretch)
+        motion = _faded(feet, feet.values(self.bend, mesh.basis))
 
         if len(others := self._others[np.isin(self._others // sides, band)]):
             on_others, sliding = np.unique(numbers_on(others)), np.zeros_like(motion)
             if mesh.dim == 3:
-                sliding[on_others] = self._along_rim(x[on_others], Feet(*(own[on_others] for own in feet)), stretch)
+                sliding[on_others] = self._along_rim(x[on_others], Feet(*(own[on_others] for own in feet)))
                 sliding = self._within(others, numbers_on(others), sliding)
             sliding[numbers_on(self.wall)] = self.bend[..., :-1]
             moving = np.flatnonzero(motion.any(axis=1))

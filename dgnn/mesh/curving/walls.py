@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.basis import Basis
+from dgnn.mesh.curving.easing import eased
 from dgnn.mesh.curving.facets import Outline, outward_normals, straight_facets, unit
 from dgnn.mesh.curving.lines import FLAT, Bends, line_bends
 from dgnn.mesh.curving.spreading import Spreading
@@ -15,14 +16,14 @@ from dgnn.mesh.curving.surfaces import surface_bends
 from dgnn.mesh.element_shapes import cube_nodes, lagrange
 from dgnn.mesh.names import matching_name
 from dgnn.mesh.unstructured import UnstructuredMesh, require_size
-from dgnn.support.errors import DgnnError, require
+from dgnn.support.errors import require
 
 log = logging.getLogger(__name__)
 CORNER_ANGLE = 55.0
 """Gmsh gives a small circle seven sides, which must pass for smooth."""
 ORDER = 3
-STRETCHES = (1.0, 2.0, 4.0, 0.5)
-"""Factors on the bend's reach, which are tried in turn until no element folds."""
+KINK = np.radians(5)
+"""A smaller corner is not worth telling of."""
 
 
 def _reaches(outline: Outline, bends: Bends) -> Float[np.ndarray, " vertex"]:
@@ -70,26 +71,13 @@ def _bends(mesh: UnstructuredMesh, outline: Outline, corner_angle: float) -> Ben
     return bends * is_bent[:, None, None]
 
 
-def _first_folded(mesh: UnstructuredMesh) -> int | None:
-    least = np.concatenate([chunk.min(axis=1) for chunk in mesh.jacobians(Basis(2 * mesh.basis.degree))])
-    return None if (least > 0).all() else int(np.argmin(least > 0))
-
-
-def _unfolded(spreading: Spreading) -> Float[np.ndarray, "dim element *node"]:
-    """The mesh's nodes, once they have moved."""
-    mesh, places = spreading.mesh, []
-    for stretch in STRETCHES:
-        band, motion = spreading.motion(stretch)
-        moved = replace(mesh, nodes=mesh.nodes[:, band] + motion, numbers=mesh.numbers[band])
-        if (folded := _first_folded(moved)) is None:
-            nodes = mesh.nodes.copy()
-            nodes[:, band] = moved.nodes
-            return nodes
-        places.append(mesh.describe(band[folded]))
-    raise DgnnError(
-        f"mesh.curve would fold {places[0]}. If the wall has a corner there, lower mesh.corner_angle. If it meets or "
-        "faces another curved wall there, name that one too. Else give the wall more vertices there."
-    )
+def _corners(outline: Outline, bends: Bends) -> tuple[tuple[float, ...], ...]:
+    """The places at which a 2D wall stays sharp."""
+    leaving = unit(outline.chords[:, None] + bends) * np.array([1, -1])[:, None]
+    sums = np.zeros_like(outline.points)
+    np.add.at(sums, outline.ends, leaving)
+    is_sharp = (np.linalg.norm(sums, axis=1) > KINK) & (np.bincount(outline.ends.ravel(), minlength=len(sums)) == 2)
+    return tuple(map(tuple, outline.points[is_sharp].tolist()))
 
 
 def curve_walls(mesh: UnstructuredMesh, names: Sequence[str], corner_angle: float = CORNER_ANGLE) -> UnstructuredMesh:
@@ -134,4 +122,6 @@ def curve_walls(mesh: UnstructuredMesh, names: Sequence[str], corner_angle: floa
     raised = replace(mesh, nodes=mesh.points(basis.nodes), origin=origin)
     wall = np.concatenate([group.slots.ravel() for group in outline.groups])
     bend = np.concatenate(list(_at_nodes(outline, bends, basis)))
-    return replace(raised, nodes=_unfolded(Spreading(raised, outline.points, vertices, wall, bend)))
+    band, motion = Spreading(raised, outline.points, vertices, wall, bend).motion()
+    raised.nodes[:, band] += eased(raised, vertices, band, motion)
+    return replace(raised, notes=replace(mesh.notes, corners=_corners(outline, bends) if mesh.dim == 2 else ()))
