@@ -179,8 +179,8 @@ def _base(origin: str, root: Node) -> Node:
     bases = root.labelled("CGNSBase_t")
     require(
         bases,
-        f"{origin} is an HDF5 or ADF file, but has no CGNS base, as meshio writes none. If it is Fluent's .cas.h5 or .msh.h5, write it again in the "
-        "legacy format: /file/cff-files no",
+        f"{origin} is an HDF5 or ADF file, but not standard CGNS, which meshio does not write either. If it is "
+        "Fluent's .cas.h5 or .msh.h5, write it again in the legacy format: /file/cff-files no",
     )
     for node in (node for base in bases for node in (base, *base.labelled("Zone_t"))):
         if links := [link.name for link in node.labelled(LINK) if "sol" not in link.name.lower()]:
