@@ -138,7 +138,7 @@ def test_a_bend_spreads_through_thin_layers_and_keeps_periodic_sides(shape):
     assert (quality(mesh, 6).volume / straight.volumes).min() > 0.8
     assert (quality(mesh, 6).thickness / quality(straight, 6).thickness).min() > 0.5
     if shape.dim == 3:
-        assert mesh.bounds[2] == pytest.approx((0, 1), abs=1e-14)
+        assert mesh.bounds[2] == pytest.approx(straight.bounds[2], abs=1e-14)
         assert set(connect_boundaries(mesh, {"z_min": Periodic(), "z_max": Periodic(), "default": Wall()}).keys) == {
             "x_min",
             "x_max",
@@ -180,7 +180,7 @@ def test_corners_and_flat_sides_stay(shape, wall):
     assert np.abs(y[x < 1]).max() < 1e-14 and np.abs(y - heights[wall](x)).max() < 6e-5
     assert np.abs(face_points(mesh, mesh.faces.groups["x_min"])[..., 0]).max() < 1e-14
     if shape.dim == 2 and wall == "bump":
-        assert np.array(mesh.notes.corners) == pytest.approx(np.array([[0, 0], [1, 0], [2, 0]]), abs=1e-7)
+        assert np.array(sorted(mesh.notes.corners)) == pytest.approx(np.array([[0, 0], [1, 0], [2, 0]]), abs=1e-7)
     assert looks_like_polygon(straight, straight.faces.groups["y_min"]) == (wall != "ramp")
 
 

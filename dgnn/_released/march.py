@@ -93,6 +93,10 @@ class _Released(Integrator):
     def rows(self) -> list[np.ndarray]:
         return list(self.callbacks.record_of(self._rows).values)
 
+    def first_step(self) -> float:
+        """None, so that it makes no forecast: its stepper may have no solver."""
+        return 0.0
+
     def _saved_in(self, writer: StoreWriter) -> Saved | None:
         """A release's own progress file is read too."""
         saved = writer.saved_progress()
