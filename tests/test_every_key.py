@@ -41,6 +41,7 @@ OTHERS = {
     "mesh.mapping": [{"_target_": "dgnn.mesh.warp", "amplitude": 0.02}],
     "mesh.generator": [{"_target_": "no.such"}],
     "mesh.file": ["mesh.file"],
+    "mesh.curve": [["no_such"]],
     "scheme.nodes": ["gauss", "lobatto"],
     "scheme.volume_flux": ["central", "llf"],
     "scheme.surface_flux": ["llf", "central"],
