@@ -180,3 +180,19 @@ def hohqmesh_text(cells, form):
         )
         + "\n"
     )
+
+
+DAMAGES = ["cut", "swap", "drop", "byte", "number"]
+
+
+def damaged(data, damage, random):
+    lines = data.split(b"\n")
+    place, a, b = random.randrange(len(data)), random.randrange(len(lines)), random.randrange(len(lines))
+    if damage == "swap":
+        lines[a], lines[b] = lines[b], lines[a]
+    words = lines[a].split(b" ")
+    if damage == "number":
+        words[b % len(words)] = random.choice([b"-1", b"0", b"99999999999999", b"1e300", b"nan", b"", b"2.5"])
+    lines[a : a + 1] = [] if damage == "drop" else [b" ".join(words)]
+    changed = {"cut": data[:place], "byte": data[:place] + random.randbytes(1) + data[place + 1 :]}
+    return changed.get(damage, b"\n".join(lines))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from meshes import abaqus_text, box_cells, gmsh_bytes, hohqmesh_text, jumbled, wavy
+from meshes import DAMAGES, abaqus_text, box_cells, damaged, gmsh_bytes, hohqmesh_text, jumbled, wavy
 
 from dgnn import DgnnError, Periodic, Wall, read_mesh
 from dgnn.mesh.assemble import assemble
@@ -80,19 +80,10 @@ def sample(form):
 
 @pytest.mark.parametrize("form", WRITERS)
 @settings(max_examples=150)
-@given(st.sampled_from(["cut", "swap", "drop", "byte", "number"]), st.randoms(use_true_random=False))
+@given(st.sampled_from(DAMAGES), st.randoms(use_true_random=False))
 def test_a_damaged_file_is_refused_or_still_a_mesh(tmp_path_factory, form, damage, random):
-    data, lines = sample(form), sample(form).split(b"\n")
-    place, a, b = random.randrange(len(data)), random.randrange(len(lines)), random.randrange(len(lines))
-    if damage == "swap":
-        lines[a], lines[b] = lines[b], lines[a]
-    words = lines[a].split(b" ")
-    if damage == "number":
-        words[b % len(words)] = random.choice([b"-1", b"0", b"99999999999999", b"1e300", b"nan", b"", b"2.5"])
-    lines[a : a + 1] = [] if damage == "drop" else [b" ".join(words)]
-    changed = {"cut": data[:place], "byte": data[:place] + random.randbytes(1) + data[place + 1 :]}
     try:
-        mesh = read(tmp_path_factory.getbasetemp(), changed.get(damage, b"\n".join(lines)))
+        mesh = read(tmp_path_factory.getbasetemp(), damaged(sample(form), damage, random))
     except DgnnError as refusal:
         assert "a.mesh" in str(refusal)
     else:

@@ -15,6 +15,7 @@ import yaml
 from conftest import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from meshes import DAMAGES, damaged
 from other_codes import (
     cgns_base,
     cgns_node,
@@ -256,20 +257,11 @@ def samples(form, base):
 
 @pytest.mark.parametrize("form", [*WRITERS, "adf"])
 @settings(max_examples=40)
-@given(st.sampled_from(["cut", "swap", "drop", "byte", "number"]), st.randoms(use_true_random=False))
+@given(st.sampled_from(DAMAGES), st.randoms(use_true_random=False))
 def test_a_damaged_file_is_refused_or_still_a_mesh(tmp_path_factory, form, damage, random):
     path, files = samples(form, tmp_path_factory.getbasetemp())
     file = random.choice(list(files))
-    data, lines = files[file], files[file].split(b"\n")
-    place, a, b = random.randrange(len(data)), random.randrange(len(lines)), random.randrange(len(lines))
-    if damage == "swap":
-        lines[a], lines[b] = lines[b], lines[a]
-    words = lines[a].split(b" ")
-    if damage == "number":
-        words[b % len(words)] = random.choice([b"-1", b"0", b"99999999999999", b"1e300", b"nan", b"", b"2.5"])
-    lines[a : a + 1] = [] if damage == "drop" else [b" ".join(words)]
-    changed = {"cut": data[:place], "byte": data[:place] + random.randbytes(1) + data[place + 1 :]}
-    file.write_bytes(changed.get(damage, b"\n".join(lines)))
+    file.write_bytes(damaged(files[file], damage, random))
     try:
         mesh = read_mesh(path)
     except DgnnError as refusal:
@@ -277,7 +269,7 @@ def test_a_damaged_file_is_refused_or_still_a_mesh(tmp_path_factory, form, damag
     else:
         assert (mesh.volumes > 0).all()
     finally:
-        file.write_bytes(data)
+        file.write_bytes(files[file])
 
 
 def test_dgnn_mesh_says_what_splitting_did(tmp_path, dgnn):
