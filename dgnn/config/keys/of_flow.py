@@ -21,7 +21,7 @@ def mesh(keys: Ledger) -> None:
     )
     keys.use_if(not config.file, "mesh.generator", otherwise="mesh.file gives the mesh")
     keys.use_if(not is_box, "mesh.curve", otherwise="this mesh is a box. See mesh.mapping")
-    keys.use_if(bool(config.curve), "mesh.corner_angle", otherwise="mesh.curve names no wall")
+    keys.use_if(bool(config.curve) and not is_box, "mesh.corner_angle", otherwise="mesh.curve bends no wall")
 
 
 def _scheme(keys: Ledger) -> None:
