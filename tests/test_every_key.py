@@ -265,7 +265,8 @@ def contents(path):
             return {name: file[name].tobytes() for name in file if name != "header"}
     if path.suffix == ".json":
         found = json.loads(path.read_text())
-        return {} if isinstance(found, dict) and "config" in found else dict(leaves({"": found}))
+        repeats_settings = path.name == "config.json" or (isinstance(found, dict) and "config" in found)
+        return {} if repeats_settings else dict(leaves({"": found}))
     return {"": path.read_bytes() if path.suffix in (".csv", ".png", ".vtu") else None}
 
 

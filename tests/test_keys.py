@@ -103,7 +103,7 @@ def documented_commands():
         text = page.read_text().replace("\\\n", " ")
         for line in re.findall(r"(?m)^dgnn ([^#\n]*)", text) + re.findall(r"`dgnn (bench [^`]*)`", text):
             if line.split()[0] in COMMANDS and not re.search(
-                r"\.(msh|h5|yaml|hdf5|inp|nc|npz)\b|FOLDER|PATH|HOST|hydra/|^list|my_data", line
+                r"\.(msh|su2|h5|yaml|hdf5|inp|nc|npz)\b|FOLDER|PATH|HOST|hydra/|^list|my_data", line
             ):
                 yield " ".join(line.split())
 
