@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from other_codes import built, every_solid, shaken, su2_text
 
 from dgnn import DgnnError, Periodic, Solver, Store, Wall, curve_walls, problems, read_mesh
-from dgnn.mesh.curving.facets import face_points
 from dgnn.mesh.curving.polygons import looks_like_polygon
 from dgnn.mesh.element_shapes import (
     HEXAHEDRON,
@@ -24,6 +23,7 @@ from dgnn.mesh.element_shapes import (
 from dgnn.mesh.mixed import Block
 from dgnn.mesh.mixed.grids import grid_of
 from dgnn.mesh.mixed.merging import with_points_merged
+from dgnn.mesh.periodic import face_points
 from dgnn.mesh.quality import quality
 from dgnn.physics.gas_conditions import FarField
 from dgnn.solver.boundaries import connect_boundaries

@@ -42,6 +42,15 @@ def turned_nodes(size: int, dim: int) -> Int[np.ndarray, "symmetry node"]:
     )
 
 
+def linked_parts(ours: Int[np.ndarray, " link"], theirs: Int[np.ndarray, " link"], count: int) -> np.ndarray:
+    """For each of `count` items a number, which it shares with all that these links join it to."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(ours), bool), (ours, theirs)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
 def _not_empty(groups: Mapping[str, Slots]) -> dict[str, Slots]:
     return {name: slots for name, slots in groups.items() if len(slots)}
 
@@ -115,13 +124,9 @@ class FaceTable:
 
     def shared_nodes(self, size: int) -> Int[np.ndarray, "element node"]:
         """One number for each point of the mesh, which all the elements that meet there give it."""
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
         slots, count = np.flatnonzero(self.beyond > np.arange(len(self.beyond))), self.elements * size**self.dim
         pairs = self.nodes_of(slots, size).ravel(), self.nodes_beyond(slots, size).ravel()
-        graph = coo_array((np.ones(len(pairs[0]), bool), pairs), shape=(count, count))
-        return connected_components(graph, directed=False)[1].reshape(self.elements, -1)
+        return linked_parts(*pairs, count).reshape(self.elements, -1)
 
 
 class FaultyElement(DgnnError):
@@ -141,6 +146,12 @@ def row_labels(rows: Int[np.ndarray, "row corner"]) -> Int[np.ndarray, " row"]:
     labels = np.empty(len(rows), int)
     labels[order] = np.cumsum(np.r_[False, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)])[: len(rows)]
     return labels
+
+
+def occurs_once(rows: Int[np.ndarray, "row corner"]) -> np.ndarray:
+    """Whether no other row holds each one's numbers. Among the faces of elements, such a row is an open face."""
+    labels = row_labels(rows)
+    return np.bincount(labels)[labels] == 1
 
 
 def face_corners(corners: Int[np.ndarray, "element corner"], dim: int) -> Int[np.ndarray, "slot face_corner"]:

@@ -12,12 +12,12 @@ TOLERANCE = 1e-4
 """Of a face's size. What is left of a mismatch is then removed from the geometry."""
 
 
-def _face_points(mesh: UnstructuredMesh, slots: Slots) -> Float[np.ndarray, "slot face_node dim"]:
+def face_points(mesh: UnstructuredMesh, slots: Slots) -> Float[np.ndarray, "slot face_node dim"]:
     return mesh.nodes.reshape(mesh.dim, -1).T[mesh.faces.nodes_of(slots, mesh.basis.size)]
 
 
 def shift_between(mesh: UnstructuredMesh, ours: Slots, theirs: Slots) -> Float[np.ndarray, " dim"]:
-    return _face_points(mesh, theirs).mean(axis=(0, 1)) - _face_points(mesh, ours).mean(axis=(0, 1))
+    return face_points(mesh, theirs).mean(axis=(0, 1)) - face_points(mesh, ours).mean(axis=(0, 1))
 
 
 def joined_by(mesh: UnstructuredMesh, ours: Slots, theirs: Slots, shift: Float[np.ndarray, " dim"]) -> UnstructuredMesh:
@@ -26,7 +26,7 @@ def joined_by(mesh: UnstructuredMesh, ours: Slots, theirs: Slots, shift: Float[n
 
     if not len(ours) or not len(theirs):
         return mesh
-    moved, targets = _face_points(mesh, ours) + shift, _face_points(mesh, theirs)
+    moved, targets = face_points(mesh, ours) + shift, face_points(mesh, theirs)
     nearest = KDTree(targets.mean(axis=1)).query(moved.mean(axis=1))[1]
     turns = turned_nodes(mesh.basis.size, mesh.dim - 1)
     gaps = np.array([np.abs(targets[nearest][:, turn] - moved).max(axis=(1, 2)) for turn in turns])

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from dgnn.basis import Basis, along_nodes
 from dgnn.mesh.element_shapes import CUBES, QUADRILATERAL, TRIANGLE, Shape
 from dgnn.mesh.faces import Slots, row_labels
+from dgnn.mesh.periodic import face_points
 from dgnn.mesh.unstructured import UnstructuredMesh
 
 STRAIGHT = 1e-6
@@ -23,10 +24,6 @@ def unit(vectors: Vectors) -> Vectors:
 def angle_between(a: Vectors, b: Vectors) -> Float[np.ndarray, " vector"]:
     """Of unit vectors. It keeps its digits where it is tiny."""
     return 2 * np.arctan2(np.linalg.norm(a - b, axis=-1), np.linalg.norm(a + b, axis=-1))
-
-
-def face_points(mesh: UnstructuredMesh, slots: Slots) -> Float[np.ndarray, "slot face_node dim"]:
-    return mesh.nodes.reshape(mesh.dim, -1).T[mesh.faces.nodes_of(slots, mesh.basis.size)]
 
 
 def corners_of(mesh: UnstructuredMesh, slots: Slots) -> Float[np.ndarray, "slot corner dim"]:

@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 
 from dgnn.mesh.curving.facets import Vectors, is_straight, outward_normals
 from dgnn.mesh.curving.nearest import Feet, Patches
-from dgnn.mesh.faces import CUT, OPEN, Slots, face_nodes, row_labels
+from dgnn.mesh.faces import CUT, OPEN, Slots, face_nodes, occurs_once
+from dgnn.mesh.periodic import face_points
 from dgnn.mesh.unstructured import UnstructuredMesh
 
 Elements = Int[np.ndarray, " element"]
@@ -84,13 +85,12 @@ class Spreading:
 
         wall, basis = self._patches(self.wall), self.mesh.basis
         edges = wall.corners[:, face_nodes(2, 2)].reshape(-1, 2)
-        labels = row_labels(edges)
-        on_rim = np.bincount(labels)[labels] == 1
+        on_rim = occurs_once(edges)
         if not on_rim.any():
             return np.zeros_like(x)
         rim = Patches(self.points, edges[on_rim])
         bend = self.bend[:, face_nodes(basis.size, 2)].reshape(len(edges), basis.size, -1)[on_rim]
-        on_wall = feet.values(self.mesh.nodes.reshape(3, -1).T[self.mesh.faces.nodes_of(self.wall, basis.size)], basis)
+        on_wall = feet.values(face_points(self.mesh, self.wall), basis)
         close = KDTree(self.points[rim.corners].mean(axis=1)).query(on_wall, 1 + np.arange(min(6, on_rim.sum())))[1]
         feet = rim.nearest(x, rim.nearest(on_wall, close).face[:, None])
         return _faded(feet, feet.values(bend, basis))

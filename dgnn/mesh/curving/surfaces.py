@@ -5,6 +5,7 @@ from jaxtyping import Bool, Float, Int
 
 from dgnn.mesh.curving.facets import Outline, Vectors, angle_between, unit
 from dgnn.mesh.curving.lines import FLAT, KINK, Bends, line_bends
+from dgnn.mesh.faces import linked_parts
 
 LEAST_KINK = np.radians(2)
 STEEPEST = np.radians(75)
@@ -12,14 +13,6 @@ STEEPEST = np.radians(75)
 PENALTIES = np.array([1e-13] * 2 + [1e-9] * 3 + [1e-6] + [1e-4] * 4)
 """On the terms of a fit, so that it takes the simplest surface where the vertices leave a choice."""
 Pairs = Int[np.ndarray, "pair 2"]
-
-
-def _parts(links: Pairs, count: int) -> Int[np.ndarray, " item"]:
-    """A number for each set of items that the `links` join."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    return connected_components(coo_array((np.ones(len(links), bool), tuple(links.T)), (count, count)), False)[1]
 
 
 def _sums(index: Int[np.ndarray, " term"], terms: Float[np.ndarray, "term value"]) -> Float[np.ndarray, "sum value"]:
@@ -52,7 +45,7 @@ def _is_smooth(outline: Outline, inner: Pairs, normals: Vectors, corner_angle: f
     is_kink = angles > np.maximum(KINK * at_vertex[opposite].max(axis=1), LEAST_KINK)
 
     # A plane is a flat side if it has an edge well inside it. A strip of a cylinder has none.
-    planes = _parts(facets[angles < FLAT], len(normals))
+    planes = linked_parts(facets[angles < FLAT, 0], facets[angles < FLAT, 1], len(normals))
     is_inside = (angles < FLAT) & (at_vertex[ends] < FLAT).all(axis=1)
     leaves_flat_side = np.isin(planes[facets], planes[facets[is_inside]]).any(axis=1) & (angles >= FLAT)
     return ~((angles > corner_angle) | is_kink | leaves_flat_side)
@@ -65,7 +58,7 @@ def _sectors(outline: Outline, smooth: Pairs) -> Int[np.ndarray, "side 2"]:
     ours, theirs = corners[smooth[:, 0]], corners[smooth[:, 1]]
     is_reversed = outline.sides[smooth[:, 0], :1] != outline.sides[smooth[:, 1], :1]
     links = np.stack([ours, np.where(is_reversed, theirs[:, ::-1], theirs)], axis=-1).reshape(-1, 2)
-    return _parts(links, len(corners))[corners]
+    return linked_parts(links[:, 0], links[:, 1], len(corners))[corners]
 
 
 def _refitted(normals: Vectors, centre: Int[np.ndarray, " pair"], offsets: Vectors) -> Vectors:

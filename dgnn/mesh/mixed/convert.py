@@ -9,7 +9,7 @@ import numpy as np
 from dgnn.basis import Basis
 from dgnn.mesh.assemble import Cells, spanned
 from dgnn.mesh.element_shapes import CUBES, PYRAMID, cube_nodes
-from dgnn.mesh.faces import row_labels
+from dgnn.mesh.faces import occurs_once, row_labels
 from dgnn.mesh.mixed.from_faces import uncollapsed, without_repeats
 from dgnn.mesh.mixed.listing import ABSENT, Block, MixedMesh, by_kind, faces_of
 from dgnn.mesh.mixed.pairing import with_triangles_paired
@@ -49,8 +49,7 @@ def _with_node_groups_as_faces(mesh: MixedMesh) -> MixedMesh:
     if not mesh.node_groups:
         return mesh
     faces, named = faces_of(mesh.blocks), dict(mesh.face_groups)
-    labels = row_labels(faces)
-    is_open, rows = np.bincount(labels)[labels] == 1, np.where(faces == ABSENT, faces[:, :1], faces)
+    is_open, rows = occurs_once(faces), np.where(faces == ABSENT, faces[:, :1], faces)
     corners = np.concatenate([block.corners[:, np.arange(8) % block.shape.corner_count] for block in mesh.blocks])
     for name, nodes in mesh.node_groups.items():
         if not len(named.get(name, ())):

@@ -75,8 +75,6 @@ def block_of(
 
     Formats and writers differ on the order of those others, so each takes the place that it lies nearest to.
     """
-    from scipy.optimize import linear_sum_assignment
-
     if order == 1 or not len(numbers):
         return Block(shape, numbers, nodes[:, : shape.corner_count])
     if shape is PYRAMID:  # which has no lattice
@@ -86,6 +84,8 @@ def block_of(
     known, complete = np.concatenate([order * shape.corners, *on_edges]), shape.lattice(order)
     if nodes.shape[1] == len(known):
         return Block(shape, numbers, nodes, known)
+
+    from scipy.optimize import linear_sum_assignment  # slow to import, and most files never need it
 
     free = complete[~(complete[:, None] == known).all(axis=-1).any(axis=1)]
     sample = points[nodes[:: 1 + len(nodes) * len(free) ** 2 // 2**20]]

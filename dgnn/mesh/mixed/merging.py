@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dgnn.mesh.faces import row_labels
+from dgnn.mesh.faces import linked_parts, occurs_once
 from dgnn.mesh.mixed.listing import ABSENT, Faces, MixedMesh, faces_of
 
 TOLERANCE = 1e-3
@@ -25,21 +25,18 @@ def _shortest_edges(mesh: MixedMesh, faces: Faces) -> np.ndarray:
 
 def with_points_merged(mesh: MixedMesh) -> MixedMesh:
     """Only the points of open faces with no name are merged, so the two sides of a thin wall stay apart."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
     faces = faces_of(mesh.blocks)
-    labels = row_labels(np.concatenate([faces, *mesh.face_groups.values()]))
-    loose = np.setdiff1d(faces[np.bincount(labels)[labels[: len(faces)]] == 1], [ABSENT])
+    is_loose = occurs_once(np.concatenate([faces, *mesh.face_groups.values()]))[: len(faces)]
+    loose = np.setdiff1d(faces[is_loose], [ABSENT])
     if not len(loose):
         return mesh
     reach = TOLERANCE * _shortest_edges(mesh, faces[np.isin(faces, loose).any(axis=1)])[loose]
     near = KDTree(mesh.points[loose]).query_ball_point(mesh.points[loose], reach)
     ours, theirs = np.arange(len(loose)).repeat(list(map(len, near))), np.concatenate(near)
     is_close = np.linalg.norm(mesh.points[loose[ours]] - mesh.points[loose[theirs]], axis=1) <= reach[theirs]
-    graph = coo_array((np.ones(is_close.sum(), bool), (ours[is_close], theirs[is_close])), shape=[len(loose)] * 2)
-    parts = connected_components(graph, directed=False)[1]
+    parts = linked_parts(ours[is_close], theirs[is_close], len(loose))
 
     merged = np.append(np.arange(len(mesh.points)), ABSENT)  # its last entry takes ABSENT to ABSENT
     merged[loose] = loose[np.unique(parts, return_index=True)[1]][parts]

@@ -19,7 +19,8 @@ def _thin_axis(mesh: MixedMesh, empty: Faces) -> int:
 def flattened(origin: str, mesh: MixedMesh, empty_names: list[str]) -> MixedMesh:
     """Its elements are the faces on the lower of the two empty sides, which the groups of `empty_names` hold."""
     empty = np.concatenate([mesh.face_groups[name] for name in empty_names])
-    heights = mesh.points[:, _thin_axis(mesh, empty)]
+    axis = _thin_axis(mesh, empty)
+    heights = mesh.points[:, axis]
     low, high = np.sort(heights[empty[empty != ABSENT]])[[0, -1]]
     # Its last entry stands for ABSENT.
     is_low = np.append(heights < low + 1e-3 * (high - low), True)
@@ -41,6 +42,6 @@ def flattened(origin: str, mesh: MixedMesh, empty_names: list[str]) -> MixedMesh
         return own[lower & (lower.sum(axis=1, keepdims=True) == 2)].reshape(-1, 2)
 
     points = mesh.points.copy()
-    points[:, _thin_axis(mesh, empty)] = low
+    points[:, axis] = low
     groups = {name: edges for name, own in mesh.face_groups.items() if len(edges := lower_edges(own))}
     return replace(mesh, points=points, blocks=blocks, face_groups=groups).noting(depth=float(high - low))

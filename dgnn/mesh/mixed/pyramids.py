@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from dgnn.mesh.element_shapes import PYRAMID, TETRAHEDRON
-from dgnn.mesh.faces import row_labels
+from dgnn.mesh.faces import linked_parts, row_labels
 from dgnn.mesh.mixed.listing import ABSENT, Block, Faces, MixedMesh, by_kind, padded
 from dgnn.support.errors import require
 
@@ -21,16 +21,12 @@ UPWARDS = np.array([1.0, np.e, np.pi**2])
 
 def _reached(blocks: Sequence[Block]) -> list[Bool[np.ndarray, " element"]]:
     """For each block, the elements that quadrilateral faces join to a pyramid."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     sizes = [len(block) for block in blocks]
     faces = np.concatenate([block.faces.reshape(-1, 4) for block in blocks])
     owners = np.arange(sum(sizes)).repeat(np.repeat([len(block.shape.faces) for block in blocks], sizes))
     is_quad = faces[:, 3] != ABSENT
     links = owners[is_quad], sum(sizes) + row_labels(faces[is_quad])
-    graph = coo_array((np.ones(is_quad.sum(), bool), links), shape=[links[1].max() + 1] * 2)
-    parts = connected_components(graph, directed=False)[1][: sum(sizes)]
+    parts = linked_parts(*links, links[1].max() + 1)[: sum(sizes)]
     is_pyramid = np.repeat([block.shape is PYRAMID for block in blocks], sizes)
     return np.split(np.isin(parts, parts[is_pyramid]), np.cumsum(sizes)[:-1])
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dgnn.mesh.assemble import Cells
 from dgnn.mesh.element_shapes import CUBES
-from dgnn.mesh.faces import row_labels
+from dgnn.mesh.faces import occurs_once
 from dgnn.mesh.mixed import Block, MixedMesh, cells_from
 from dgnn.mesh.mixed.grids import cubes_of
 from dgnn.mesh.mixed.listing import ABSENT, Faces, Points, faces_of, gathered
@@ -99,17 +99,11 @@ class _Unstructured:
         return np.concatenate(namesakes) if namesakes else _spanned(self.blocks, numbers - 1)
 
 
-def _open_faces(blocks: list[Block]) -> Faces:
-    faces = faces_of(blocks)
-    labels = row_labels(faces)
-    return faces[np.bincount(labels)[labels] == 1]
-
-
 def _spanned(blocks: list[Block], nodes: Indices) -> Faces:
     """The open faces whose corners are all among `nodes`."""
     near = [block[np.flatnonzero(np.isin(block.corners, nodes).any(axis=1))] for block in blocks]
-    faces = _open_faces(near)
-    return faces[np.isin(faces, np.append(nodes, ABSENT)).all(axis=1)]
+    faces = faces_of(near)
+    return faces[occurs_once(faces) & np.isin(faces, np.append(nodes, ABSENT)).all(axis=1)]
 
 
 def _family_of(patch: Node, base: Node) -> tuple[str, Node | None]:
