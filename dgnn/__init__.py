@@ -17,7 +17,7 @@ from dgnn.support.lazy import lazy_names
 from dgnn.support.version import __version__ as __version__
 
 _PUBLIC = {
-    "support.errors": ["DgnnError", "Diverged"],
+    "support.errors": ["DgnnError", "Diverged", "NotConverged"],
     "basis": ["Basis", "project"],
     "mesh": ["Mesh", "UnstructuredMesh", "curve_walls", "read_mesh"],
     "physics.condition": ["Condition", "Dirichlet", "Periodic"],
@@ -44,6 +44,8 @@ _PUBLIC = {
     "integrate.rollout": ["rollout"],
     "integrate.solve": ["solve"],
     "integrate.reference": ["reference"],
+    "integrate.steady.state": ["steady"],
+    "integrate.steady.continuation": ["SteadyStep"],
     "integrate.trajectory": ["Trajectory"],
     "learning.model": ["Model"],
     "learning.evaluation": ["Comparison", "Evaluation", "evaluate"],

@@ -1,47 +1,17 @@
 """Meshes that need no outside tool."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dgnn.basis import Basis
-from dgnn.mesh.assemble import Cells, assemble
+from dgnn.mesh.blocks import assembled, graded, with_nodes
 from dgnn.mesh.box import Mesh
 from dgnn.mesh.unstructured import UnstructuredMesh, require_size
 from dgnn.support.errors import require, require_above, require_count
 from dgnn.support.origins import with_origin
-
-
-def _graded(start: float, end: float, first: float, growth: float, steady_until: float = 0.0) -> np.ndarray:
-    """Ticks whose gaps begin at about `first`, and grow by `growth` each once they are past `steady_until`."""
-    ticks, gap = [start], first
-    while ticks[-1] + gap / 2 < end or len(ticks) < 2:
-        ticks.append(ticks[-1] + gap)
-        gap *= growth if ticks[-1] > steady_until else 1.1
-    return start + (np.array(ticks) - start) * (end - start) / (ticks[-1] - start)
-
-
-def _with_nodes(ticks: np.ndarray, basis: Basis) -> np.ndarray:
-    """(interval, node)"""
-    return ticks[:-1, None] + np.diff(ticks)[:, None] * (basis.nodes + 1) / 2
-
-
-def _assembled(
-    name: str, points: np.ndarray, groups: Callable[[np.ndarray], dict[str, np.ndarray]]
-) -> UnstructuredMesh:
-    """From nodes x + iy as (element, node, node). groups(vertices) marks those of each boundary."""
-    order = points.shape[-1] - 1
-    places, corners = np.unique(points[:, ::order, ::order].reshape(-1, 4).round(9) + 0.0, return_inverse=True)
-    cells = Cells(
-        np.stack([points.real, points.imag]),
-        corners.reshape(-1, 4),
-        np.arange(1, len(points) + 1),
-        node_groups={group: np.flatnonzero(members) for group, members in groups(places).items()},
-        needs_welding=True,
-    )
-    return assemble(name, cells)
 
 
 def _about_a_cylinder(
@@ -50,13 +20,13 @@ def _about_a_cylinder(
     """Nodes x + iy of a grid, whose square with the ticks `side` gives way to rings about a circle of unit diameter."""
     half = side[-1]
     x, y = np.broadcast_arrays(
-        _with_nodes(x_ticks, basis)[:, None, :, None], _with_nodes(y_ticks, basis)[None, :, None, :]
+        with_nodes(x_ticks, basis)[:, None, :, None], with_nodes(y_ticks, basis)[None, :, None, :]
     )
     outside = np.maximum(np.abs(x.mean(axis=(2, 3))), np.abs(y.mean(axis=(2, 3)))) > half
 
     shares = np.cumsum([0, *1.6 ** np.arange(layers)])
-    blend = _with_nodes(shares / shares[-1], basis)[:, None, :, None]
-    along = _with_nodes(side, basis)[None, :, None, :]
+    blend = with_nodes(shares / shares[-1], basis)[:, None, :, None]
+    along = with_nodes(side, basis)[None, :, None, :]
     quarter = (1 - blend) * 0.5 * np.exp(0.25j * np.pi * along / half) + blend * (half + 1j * along)
     rings = [turn * quarter.reshape(-1, basis.size, basis.size) for turn in (1, 1j, -1, -1j)]
     return np.concatenate([x[outside] + 1j * y[outside], *rings])
@@ -86,8 +56,8 @@ def cylinder(
     basis, side = Basis(order), np.linspace(-half, half, around // 4 + 1)
 
     gap = side[1] - side[0]
-    outwards = _graded(half, upstream, 1.2 * gap, growth)[1:]
-    x_ticks = np.concatenate([-outwards[::-1], side, _graded(half, downstream, gap, growth, wake)[1:]])
+    outwards = graded(half, upstream, 1.2 * gap, growth)[1:]
+    x_ticks = np.concatenate([-outwards[::-1], side, graded(half, downstream, gap, growth, wake)[1:]])
     y_ticks = np.concatenate([-outwards[::-1], side, outwards])
     points = _about_a_cylinder(x_ticks, y_ticks, side, layers, basis)
 
@@ -99,7 +69,7 @@ def cylinder(
             "sides": np.isclose(np.abs(places.imag), upstream),
         }
 
-    return _assembled("The cylinder's mesh", points, groups)
+    return assembled("The cylinder's mesh", points, groups)
 
 
 @with_origin
@@ -123,7 +93,7 @@ def confined_cylinder(
 
     gap = side[1] - side[0]
     outwards = _towards_both_ends(max(2, round(1 / gap)), 0.9)[1:]
-    x_ticks = np.concatenate([-half - outwards[::-1], side, _graded(half, 20, gap, growth, wake)[1:]])
+    x_ticks = np.concatenate([-half - outwards[::-1], side, graded(half, 20, gap, growth, wake)[1:]])
     y_ticks = np.concatenate([-half - outwards[::-1], side, half + 1.1 * outwards])
     points = _about_a_cylinder(x_ticks, y_ticks, side, layers, Basis(order))
 
@@ -137,7 +107,7 @@ def confined_cylinder(
             "walls": np.isclose(places.imag, -2) | np.isclose(places.imag, 2.1),
         }
 
-    return _assembled("The confined cylinder's mesh", points, groups)
+    return assembled("The confined cylinder's mesh", points, groups)
 
 
 @with_origin
@@ -150,12 +120,12 @@ def annulus(
     require_above("mesh.generator.inner", inner)
     require_above("mesh.generator.outer", outer, inner)
     radii, angles = (
-        _with_nodes(ticks, Basis(order))
+        with_nodes(ticks, Basis(order))
         for ticks in (np.linspace(inner, outer, layers + 1), np.linspace(0, 2 * np.pi, around + 1))
     )
     points = (radii[:, None, :, None] * np.exp(1j * angles)[None, :, None, :]).reshape(-1, order + 1, order + 1)
     sides = {"inner": inner, "outer": outer}
-    return _assembled(
+    return assembled(
         "The annulus",
         points,
         lambda places: {name: np.isclose(np.abs(places), radius) for name, radius in sides.items()},
@@ -175,7 +145,7 @@ def rough_square(
         roughness * np.random.default_rng(seed).uniform(-1, 1, (elements - 1, elements - 1, 2)) @ [1, 1j]
     )
     points = sliding_window_view(vertices, (2, 2)).reshape(-1, 2, 2) * (side / elements)
-    return _assembled(
+    return assembled(
         "The rough square",
         points,
         lambda places: {
@@ -208,7 +178,7 @@ def forward_step(elements: int = 40) -> UnstructuredMesh:
             "step": (x > 0.6 - 1e-6) & (y < 0.2 + 1e-6),
         }
 
-    return _assembled("The forward step", points[(centres.real < 0.6) | (centres.imag > 0.2)], groups)
+    return assembled("The forward step", points[(centres.real < 0.6) | (centres.imag > 0.2)], groups)
 
 
 def _towards_both_ends(count: int, crowding: float) -> np.ndarray:
@@ -225,7 +195,7 @@ def backward_step(across: int = 4, length: float = 14.0) -> UnstructuredMesh:
     require_count("mesh.generator.across", across)
     require_above("mesh.generator.length", length)
     rows, gap = _towards_both_ends(across, 0.9), 0.8 / across
-    x = np.concatenate([-_graded(0, 2, gap, 1.3)[:0:-1], _graded(0, length, gap, 1.03)])
+    x = np.concatenate([-graded(0, 2, gap, 1.3)[:0:-1], graded(0, length, gap, 1.03)])
     vertices = x[:, None] + 1j * np.concatenate([rows[:-1] - 1, rows])
     points = sliding_window_view(vertices, (2, 2)).reshape(-1, 2, 2)
     centres = points.mean(axis=(1, 2))
@@ -238,7 +208,7 @@ def backward_step(across: int = 4, length: float = 14.0) -> UnstructuredMesh:
             "walls": np.isclose(np.abs(places.imag), 1),
         }
 
-    return _assembled("The backward step", points[(centres.real > 0) | (centres.imag > 0)], groups)
+    return assembled("The backward step", points[(centres.real > 0) | (centres.imag > 0)], groups)
 
 
 @with_origin
@@ -251,15 +221,15 @@ def u_bend(across: int = 6, around: int = 12, length: float = 8.0, order: int = 
         require_count(f"mesh.generator.{name}", count)
     require_above("mesh.generator.length", length)
     basis, gap = Basis(order), np.pi / around
-    radii = _with_nodes(0.5 + _towards_both_ends(across, 0.9), basis)[:, None, :, None]
+    radii = with_nodes(0.5 + _towards_both_ends(across, 0.9), basis)[:, None, :, None]
 
     def along(ticks: np.ndarray) -> np.ndarray:
-        return _with_nodes(ticks, basis)[None, :, None, :]
+        return with_nodes(ticks, basis)[None, :, None, :]
 
     blocks = [
-        along(-_graded(0, 2, gap, 1.2)[::-1]) - 1j * radii,
+        along(-graded(0, 2, gap, 1.2)[::-1]) - 1j * radii,
         radii * np.exp(1j * along(np.linspace(-np.pi / 2, np.pi / 2, around + 1))),
-        along(-_graded(0, length, gap, 1.03)) + 1j * radii,
+        along(-graded(0, length, gap, 1.03)) + 1j * radii,
     ]
 
     def groups(places: np.ndarray) -> dict[str, np.ndarray]:
@@ -271,7 +241,7 @@ def u_bend(across: int = 6, around: int = 12, length: float = 8.0, order: int = 
             "outer": np.isclose(radius, 1.5),
         }
 
-    return _assembled("The bend", np.concatenate([b.reshape(-1, basis.size, basis.size) for b in blocks]), groups)
+    return assembled("The bend", np.concatenate([b.reshape(-1, basis.size, basis.size) for b in blocks]), groups)
 
 
 @with_origin

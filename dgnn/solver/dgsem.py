@@ -112,12 +112,15 @@ class RightHandSide:
         self.scatter[second, columns] = 2 * basis.derivative[second, first]
 
     @full_precision
-    def __call__(self, q: jax.Array, t: Any, viscosity: jax.Array | None = None) -> jax.Array:
-        """`viscosity` is a field that is added to the equation's."""
+    def __call__(
+        self, q: jax.Array, t: Any, viscosity: jax.Array | None = None, blend: jax.Array | None = None
+    ) -> jax.Array:
+        """`viscosity` is a field that is added to the equation's. A `blend` takes the place of the indicator's."""
         t, metric = jnp.asarray(t, q.dtype), self._metric(q)
         point, faces = self.equation.primitives(tuple(q)), self.faces(q)
         viscous = self.viscous_fluxes(q, t, faces, viscosity)
-        blend = self.blend(point) if self.terms.scheme.shock_capturing else None
+        if blend is None and self.terms.scheme.shock_capturing:
+            blend = self.blend(point)
         total: Any = 0.0
         for axis, on_faces in enumerate(faces.fluxes(q, t, viscous)):
             operator, inner = self._volume(point, metric, axis)

@@ -89,6 +89,12 @@ class Solver(SolverBase):
         rhs = self._stepping.rhs(self.parameter_vector(), self._as_viscosity(viscosity))
         return elements_first(rhs(elements_last(self.as_state(q)), t))
 
+    def blended_rhs(self, q: ArrayLike, blend: Float[ArrayLike, " element"], t: Scalar = 0.0) -> State:
+        """`rhs` with this fraction of finite volumes in each element, in place of `blend(q)`."""
+        self._require_whole_mesh("A given blend")
+        rhs = self._stepping.whole_rhs(self.problem)
+        return elements_first(rhs(elements_last(self.as_state(q)), t, blend=jnp.asarray(blend, self.dtype)))
+
     def step(
         self,
         q: ArrayLike,

@@ -1,7 +1,7 @@
 """Failures that a user can act on. The CLI prints them without a traceback."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -40,6 +40,28 @@ class Diverged(DgnnError):
     def __init__(self, message: str, trajectory: object = None) -> None:
         super().__init__(message)
         self.trajectory = trajectory
+
+
+class NotConverged(DgnnError):
+    """The search for a steady state ended without one. It is a `DgnnError`.
+
+    Args:
+        message: how far the residual fell, and what to try.
+        q: the last state, from which another search may start.
+        residuals: at the start and after each step, as fractions of the start's.
+
+    Example:
+        ```python
+        try:
+            q = dgnn.steady(solver, max_steps=20)
+        except dgnn.NotConverged as error:
+            q = dgnn.steady(solver, error.q)
+        ```
+    """
+
+    def __init__(self, message: str, q: object = None, residuals: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.q, self.residuals = q, residuals
 
 
 def require(condition: Any, message: str) -> None:

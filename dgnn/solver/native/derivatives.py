@@ -53,7 +53,8 @@ def _varying(tangents: PyTree) -> PyTree[bool]:
     return jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
 
 
-def _jvp(function: Callable[[Inputs], PyTree], inputs: Inputs, tangents: Inputs) -> tuple[PyTree, PyTree]:
+def jvp_by_varying(function: Callable[[Inputs], PyTree], inputs: Inputs, tangents: Inputs) -> tuple[PyTree, PyTree]:
+    """`jax.jvp`, for the rule of a `jax.custom_jvp`, some of whose `tangents` are symbolic zeros."""
     asked = _varying(tangents)
     return jax.jvp(_by_some(function, inputs, asked), [_picked(inputs, asked)], [_picked(tangents, asked)])
 
@@ -85,7 +86,7 @@ class Differentiable(Generic[Inputs]):
     def __call__(self, inputs: Inputs) -> jax.Array:
         def jvp(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[jax.Array, jax.Array]:
             if other := self.instead(_varying(*tangents)):
-                return _jvp(other, *primals, *tangents)
+                return jvp_by_varying(other, *primals, *tangents)
             result, tape = self._with_tape(*primals)
             return result, self._tangent(result, tape, *primals, *tangents)
 
@@ -101,7 +102,7 @@ class Differentiable(Generic[Inputs]):
         def jvp(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[PyTree, PyTree]:
             result, tape = self._with_tape(*primals)
             other = self.instead(_varying(*tangents))
-            tangent = _jvp(other, *primals, *tangents)[1] if other else self._tangent(result, tape, *primals, *tangents)
+            tangent = jvp_by_varying(other, *primals, *tangents)[1] if other else self._tangent(result, tape, *primals, *tangents)
             return (result, tape), (tangent, zero_from_primal(tape, symbolic_zeros=True))
 
         function = jax.custom_jvp(self.taped)
@@ -138,4 +139,4 @@ class Differentiable(Generic[Inputs]):
 
 
 def _without_tape(function: Callable[[PyTree], Leaves], primals: tuple, tangents: tuple) -> tuple[Leaves, Leaves]:
-    return _jvp(function, primals[::2], tangents[::2])
+    return jvp_by_varying(function, primals[::2], tangents[::2])

@@ -1,0 +1,1 @@
+"""Steady states by Newton's method, on the solver's own right-hand side, and their derivatives."""

@@ -1,0 +1,98 @@
+"""Pseudo-transient continuation: implicit steps that grow until they are Newton's (Kelley and Keyes, 1998).
+
+Each element takes the same multiple of its own stable step, which is the CFL number. A step is shortened and the
+number changed much as Ceze and Fidkowski (2015) do.
+"""
+
+import os
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from dgnn.integrate.steady.residual import Lag
+from dgnn.integrate.steady.sparsity import Vector
+from dgnn.integrate.steady.system import Solved, System
+
+P = lambda k, v: float(os.environ.get(k, v))
+LEAST_CFL, MOST_CFL = 1e-3, 1e12
+LINEAR_TOLERANCE = 1e-3
+STALE = 0.03
+"""The change of the state after which the preconditioner's Jacobian is taken anew."""
+BLEND_TIME = P("BT", 100.0)
+"""In stable steps. The blend follows its indicator with this lag, or the two would chase each other round a shock."""
+
+
+class Iterate(NamedTuple):
+    """A state on the way, with all that the next step needs."""
+
+    x: Vector
+    blend: Float[np.ndarray, " element"]
+    cfl: float
+    """Of the next step."""
+    residual: float
+    iterations: int = 0
+    """Of the Krylov solver, in the step that led here."""
+    fraction: float = 1.0
+    """How much of that step was taken."""
+
+
+def _positive(system: System, x: Vector) -> Float[np.ndarray, "quantity element *node"]:
+    with np.errstate(all="ignore"):
+        return np.array(list(system.solver.equation.positive(tuple(system.state(x))).values()))
+
+
+def _safe_fraction(system: System, x: Vector, rates: Vector, step: Vector, lag: Lag, cfl: float) -> float:
+    """The most of `step` that halves no density or pressure, and that leaves backward Euler's equation no worse."""
+    floor, before = 0.5 * _positive(system, x), np.linalg.norm(rates)
+    for fraction in 0.5 ** np.arange(6):
+        if (_positive(system, x + fraction * step) >= floor).all():
+            after = np.linalg.norm(system.at(x + fraction * step, lag)[0] - fraction * step / cfl)
+            if after <= P("LS", 1.2) * before:
+                return float(fraction)
+    return 0.0
+
+
+def _next_cfl(cfl: float, fraction: float, solved: Solved, fall: float) -> float:
+    """`fall` is the factor by which the residual fell."""
+    if fraction < 0.2 or solved.left > 0.5:
+        return cfl * (P("CUT", 0.2) if fraction else 0.1)
+    if fraction < 1 or solved.left > 0.05:
+        return cfl * (P("HALF", 1) if fraction >= 0.5 else P("QUARTER", 0.5))
+    return min(cfl * float(np.clip(P("G", 2) * fall, P("GMIN", 2), P("GMAX", 30))), MOST_CFL)
+
+
+def _implicit_step(system: System, x: Vector, rates: Vector, lag: Lag, cfl: float, jacobian: sparse.bsr_array) -> Solved:
+    if np.isfinite(jacobian.data).all():
+        try:
+            with np.errstate(all="ignore"):
+                solved = system.implicit_step(x, rates, lag, cfl, jacobian, LINEAR_TOLERANCE)
+            if np.isfinite(solved.left):
+                return solved
+        except (np.linalg.LinAlgError, RuntimeError):  # a singular block, which a shorter step mends
+            pass
+    return Solved(np.zeros_like(x), 0, 1.0)
+
+
+def newton_steps(system: System, first: Iterate) -> Iterator[Iterate]:
+    """One iterate after another, until no step is short enough to be taken."""
+    here, jacobian, moved = first, None, np.inf
+    while here.cfl >= LEAST_CFL:
+        x, cfl = here.x, here.cfl
+        lag = Lag(here.blend, cfl / (cfl + BLEND_TIME))
+        rates, asked = system.at(x, lag)
+        if jacobian is None or moved > STALE:
+            jacobian = None  # frees it first
+            jacobian, moved = system.jacobian(x, lag.blend + lag.response * (asked - lag.blend)), 0.0
+        solved = _implicit_step(system, x, rates, lag, cfl, jacobian)
+        fraction = _safe_fraction(system, x, rates, solved.x, lag, cfl) if solved.left < 1 else 0.0
+
+        x = x + fraction * solved.x
+        rates, asked = system.at(x)
+        blend, residual = lag.blend + fraction * lag.response * (asked - lag.blend), float(np.linalg.norm(rates))
+        moved += fraction * system.largest_change(solved.x) + np.abs(blend - here.blend).max()
+        moved += STALE * 2 * (solved.left > 0.05)
+        cfl = _next_cfl(cfl, fraction, solved, here.residual / max(residual, 1e-300))
+        yield (here := Iterate(x, blend, cfl, residual, solved.iterations, fraction))
