@@ -7,6 +7,10 @@ from jaxtyping import Float
 
 from dgnn.mesh import AnyMesh
 from dgnn.mesh.faces import FaceTable, Slots
+from dgnn.physics import Problem
+from dgnn.physics.gas_conditions import Slip
+from dgnn.solver.boundaries import Boundaries
+from dgnn.solver.walls import wall_slots
 from dgnn.support.errors import require
 
 Direction = Float[np.ndarray, " dim"]
@@ -101,3 +105,16 @@ def default_lift(along: Direction, facing: Facing) -> Direction:
     else:
         lift = usual
     return usual if abs(lift @ usual) > 1 - 1e-12 else _positive(lift)
+
+
+def lift_on(problem: Problem, boundaries: Boundaries) -> list[float] | None:
+    """The `default_lift` of a body in a 3D stream, as in `lift_on(solver.problem, solver.boundaries)`; else None."""
+    stream, walls = problem.free_stream, wall_slots(problem, boundaries)
+    if boundaries.mesh.dim < 3 or not (walls and stream and any(stream.velocity)):
+        return None
+    # Beside a wall that the gas sticks to, a slip wall is a plane of symmetry or a tunnel's.
+    conditions = {name: problem.conditions[key] for name, key in boundaries.keys.items()}
+    sticky = [slots for name, slots in walls.items() if name in conditions and not isinstance(conditions[name], Slip)]
+    slots = np.unique(np.concatenate(sticky or list(walls.values())))
+    along = np.array(stream.velocity) / np.linalg.norm(stream.velocity)
+    return default_lift(along, facing_of(boundaries.mesh, boundaries.table, slots)).tolist()

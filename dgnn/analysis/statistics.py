@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.mesh import Geometry
-from dgnn.physics import Euler
+from dgnn.physics import Euler, NavierStokes
 from dgnn.storage import Store
 
 Field = Float[np.ndarray, "element *node"]
@@ -18,7 +18,8 @@ def energy_and_dissipation(gas: Euler, q: np.ndarray, geometry: Geometry) -> Flo
     velocity = q[1:-1] / q[0]
     gradient = np.stack([geometry.gradient(part) for part in velocity])
     strain = (gradient + gradient.swapaxes(0, 1)) / 2
-    loss = 2 * getattr(gas, "viscosity", 0.0) * ((strain**2).sum(axis=(0, 1)) - np.trace(strain) ** 2 / 3)
+    viscosity = np.asarray(gas.at(gas.primitives(tuple(q))).viscosity) if isinstance(gas, NavierStokes) else 0.0
+    loss = 2 * viscosity * ((strain**2).sum(axis=(0, 1)) - np.trace(strain) ** 2 / 3)
     return np.array([(density * geometry.weights).sum() for density in (0.5 * (q[1:-1] * velocity).sum(axis=0), loss)])
 
 

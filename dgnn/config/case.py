@@ -18,6 +18,7 @@ from dgnn.config.user_data import UserData
 from dgnn.integrate.averaging import Averaging
 from dgnn.integrate.history import Recording
 from dgnn.learning.scope import interval_of, suits_hold
+from dgnn.physics.free_stream import FLOW, without_unset_keys
 from dgnn.solver import Scheme
 from dgnn.storage.grids import InputOptions
 from dgnn.support import targets
@@ -49,6 +50,7 @@ class Case:
         self.solvers = _solvers(config)
         self.record: Settings = dataclasses.asdict(config) | ({"fixed_dt": config.dt} if config.dt else {})
         """The whole config, for stores and summaries to carry. A store's own `dt` is the step that its run took."""
+        self.record["equation"] = without_unset_keys(self.record["equation"])
 
         orders, options = config.poly_order, InputOptions(**vars(config.input))
         solver = self.solvers.at(config.order or orders.low)  # checks that the parts fit each other
@@ -96,4 +98,7 @@ class Case:
             "precision": record["precision"],
             "seed": record["seed"] if self.seeded else None,
         }
+        scales, equation = self._config.reference, record["equation"]
+        if equation["_target_"] == FLOW and (equation.get("reynolds") or equation.get("angle_of_attack")):
+            settings["scales"] = [scales.length, scales.lift]  # they then give the viscosity and the stream
         return settings | self.start.settings | {"code": targets.code_digests(settings), "numerics": NUMERICS_REVISION}

@@ -11,7 +11,7 @@ from dgnn.config.boundary_checks import fastest_moment, given_values
 from dgnn.config.case import Case
 from dgnn.physics import Euler
 from dgnn.physics.condition import Condition
-from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, Wall
+from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, TotalInflow, Wall
 from dgnn.solver import Solver
 from dgnn.solver.walls import wall_names
 from dgnn.support import console
@@ -20,16 +20,19 @@ log = logging.getLogger(__name__)
 SAMPLED_ELEMENTS = 512
 MOST_BOUNDARIES = 8
 TYPES = {Wall: "wall", Slip: "slip", Jet: "jet", FarField: "farfield", Inflow: "inflow", Outflow: "outflow"}
+TYPES |= {TotalInflow: "total_inflow"}
 
 HIGHEST_MACH, LOWEST_MACH = 25.0, 1e-3
 """That of a re-entry; and one at which a flow needs a million steps to cross a fine mesh."""
 HIGHEST_KNUDSEN = 0.2
 """Mach over Reynolds, on the whole domain's length. Beyond it a gas is no continuum."""
+LOWEST_KELVIN = 45.0
+"""A hypersonic tunnel's air is about as cold. Below it lie the temperatures of a room in Celsius."""
 SMOOTH_RATIO, SHOCKED_RATIO = 3.0, 100.0
 """How far a boundary's value may lie from the gas's, without shock capturing and with it."""
 
 ADVICE = {
-    "temperature": "A temperature here is p / rho, and not in kelvin.",
+    "temperature": "A temperature is p / rho, and is in kelvin only with equation.gas_constant.",
     "pressure": "A pressure here is absolute, and in the case's own units.",
     "density": "Check its units.",
 }
@@ -42,9 +45,11 @@ def _completed(gas: Euler, given: Fields, ambient: float = 0.0) -> Fields:
     """With the temperature and the Mach number. A wall's speed is set against the gas's `ambient` temperature."""
     fields = dict(given)
     if is_whole := "density" in fields and "pressure" in fields:
-        fields["temperature"] = fields["pressure"] / fields["density"]
+        fields["temperature"] = fields["pressure"] / fields["density"] / gas.thermal(1.0)
     if "speed" in fields:
-        fields["Mach"] = fields["speed"] / np.sqrt(gas.gamma * (fields["temperature"] if is_whole else ambient))
+        fields["Mach"] = fields["speed"] / np.sqrt(
+            gas.gamma * gas.thermal(fields["temperature"] if is_whole else ambient)
+        )
     return fields
 
 
@@ -73,6 +78,8 @@ def _condition_text(condition: Condition, given: Fields, viscous: bool) -> str:
     if kind == "wall":
         parts = [_listed(given, ("temperature",)) or "adiabatic", _listed(given, ("speed",))]
         return f"wall ({', '.join(filter(None, parts))})"
+    if kind == "total_inflow":
+        return f"reservoir ({_listed(given, ('pressure', 'temperature'))})"
     values = _listed(given, ("density", "speed") if kind == "inflow" else ("density", "speed", "pressure"))
     return f"{kind} ({values})" if values else kind
 
@@ -156,7 +163,7 @@ class Conditions(NamedTuple):
             yield f"{finding} {units} If it is meant, set scheme.shock_capturing=true."
         elif name != "the initial state" and 0 < mach < LOWEST_MACH:
             yield f"{finding} Steps follow the sound speed, so this run will need very many. {units}"
-        sound = np.sqrt(self.gas.gamma * self.start["temperature"].max())
+        sound = np.sqrt(self.gas.gamma * self.gas.thermal(self.start["temperature"].max()))
         knudsen = self.viscosity / (self.start["density"].max() * sound * np.ptp(solver.mesh.bounds, axis=1).max())
         if knudsen > HIGHEST_KNUDSEN:
             yield (
@@ -184,6 +191,11 @@ class Conditions(NamedTuple):
     def _doubts_on_values(self) -> Iterator[str]:
         doubts = {boundary: doubt for boundary in self.boundaries if (doubt := self._doubt_on_boundary(boundary))}
         yield from (f"On {names}, {doubt}" for doubt, names in _grouped(doubts).items())
+        temperature = float(np.median(self.start["temperature"]))
+        if self.gas.gas_constant is None and getattr(self.gas, "sutherland", 0.0) > 5 * temperature:
+            yield f"equation.sutherland is many times the gas's temperature, {temperature:.4g}. {ADVICE['temperature']}"
+        if self.gas.gas_constant is not None and temperature < LOWEST_KELVIN:
+            yield f"The gas is at {temperature:.4g} K. With equation.gas_constant, temperatures are not in Celsius."
         ratio = self.start["pressure"].max() / self.start["pressure"].min()
         if ratio > 3 * SMOOTH_RATIO and not self.solver.scheme.shock_capturing:
             yield (

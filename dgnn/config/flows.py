@@ -1,18 +1,19 @@
 """The problem that a config describes: its equation's own, with the config's start, conditions and sponge."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from dgnn.analysis.directions import lift_on
 from dgnn.config.schema import Config, InitialConfig, SpongeConfig, name_from_key
 from dgnn.mesh import AnyMesh
 from dgnn.mesh.box import SIDES
-from dgnn.physics import Euler, Problem
+from dgnn.physics import Euler, FreeStream, Problem
 from dgnn.physics.condition import Condition, Dirichlet, Outside, Periodic
 from dgnn.physics.formula import Value, at, value_from, vector_from
-from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, Wall
+from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, TotalInflow, Wall
 from dgnn.physics.sources import Layer, Sponge, Sum
 from dgnn.solver.boundaries import connect_boundaries
 from dgnn.solver.inset import FRACTION_WITH_JUMPS, Inset, has_jumps
@@ -26,6 +27,7 @@ KEYS_BY_TYPE = {
     "farfield": ("density", "velocity", "pressure", "temperature"),
     "inflow": ("density", "velocity", "pressure", "temperature"),
     "outflow": ("pressure",),
+    "total_inflow": ("total_pressure", "total_temperature", "direction"),
     "periodic": ("partner",),
 }
 
@@ -36,20 +38,34 @@ def _combined(operation: Callable[[Any, Any], Any], a: Value, b: Value) -> Value
     return operation(a, b)
 
 
-def _given_state(key: str, values: dict[str, Any], problem: Problem) -> dict[str, Any]:
+def _given_state(key: str, values: dict[str, Any], gas: Euler, stream: FreeStream | None) -> dict[str, Any]:
     """Density, velocity and pressure, from the free stream where they are not given."""
     temperature = values.pop("temperature", None)
     require(
         temperature is None or not {"density", "pressure"} <= set(values),
-        f"{key} has a density, a pressure and a temperature, and the temperature is p / rho. Give two of them.",
+        f"{key} has a density, a pressure and a temperature, which the gas law ties together. Give two of them.",
     )
     if temperature is not None and "density" in values:
-        values["pressure"] = _combined(lambda rho, heat: rho * heat, values["density"], temperature)
+        values["pressure"] = _combined(lambda rho, heat: rho * gas.thermal(heat), values["density"], temperature)
         temperature = None
-    values = (problem.free_stream._asdict() if problem.free_stream else {}) | values
+    values = (stream._asdict() if stream else {}) | values
     if temperature is not None and "pressure" in values:
-        values["density"] = _combined(lambda p, heat: p / heat, values["pressure"], temperature)
+        values["density"] = _combined(lambda p, heat: p / gas.thermal(heat), values["pressure"], temperature)
     return values
+
+
+def _reservoir(key: str, values: dict[str, Any], gas: Euler, stream: FreeStream | None) -> TotalInflow:
+    """Its totals are the free stream's, where they are not given."""
+    if stream:
+        static = stream.pressure / stream.density
+        heating = 1 + (gas.gamma - 1) / (2 * gas.gamma) * sum(part**2 for part in stream.velocity) / static
+        pressure = stream.pressure * heating ** (gas.gamma / (gas.gamma - 1))
+        values = {"total_pressure": pressure, "total_temperature": heating * static / gas.thermal(1.0)} | values
+    require(
+        {"total_pressure", "total_temperature"} <= set(values),
+        f"This equation has no free stream, so give {key} its total_pressure and total_temperature.",
+    )
+    return TotalInflow(**values)
 
 
 def _users_condition(key: str, spec: dict[str, Any]) -> Condition:
@@ -79,7 +95,7 @@ def _condition(key: str, spec: Any, problem: Problem) -> Condition | Periodic:
     if kind == "periodic":
         return Periodic(name_from_key(spec["partner"]) if "partner" in spec else None)
     values: dict[str, Any] = {
-        name: (vector_from if name == "velocity" else value_from)(f"{key}.{name}", given, dim)
+        name: (vector_from if name in ("velocity", "direction") else value_from)(f"{key}.{name}", given, dim)
         for name, given in spec.items()
     }
     for name, value in values.items():
@@ -92,7 +108,9 @@ def _condition(key: str, spec: Any, problem: Problem) -> Condition | Periodic:
     if kind == "jet":
         require("speed" in values, f"{key} is a jet, so give its speed into the fluid, as in +{key}.speed=0.1.")
         return Jet(**values)
-    state, needed = _given_state(key, values, problem), KEYS_BY_TYPE[kind][:3]
+    if kind == "total_inflow":
+        return _reservoir(key, values, problem.equation, problem.free_stream)
+    state, needed = _given_state(key, values, problem.equation, problem.free_stream), KEYS_BY_TYPE[kind][:3]
     require(set(needed) <= set(state), f"This equation has no free stream, so give {key} its {', '.join(needed)}.")
     return {"farfield": FarField, "inflow": Inflow, "outflow": Outflow}[kind](*(state[name] for name in needed))
 
@@ -187,10 +205,21 @@ def _with_sponge(problem: Problem, mesh: AnyMesh, config: SpongeConfig) -> Probl
     return dataclasses.replace(problem, source=sponge if problem.source is None else Sum((problem.source, sponge)))
 
 
+def _lift_at_no_incidence(config: Config, mesh: AnyMesh) -> Sequence[float] | None:
+    """A wing's stream turns towards its lift, whichever axis its span lies along."""
+    if config.reference.lift is not None or mesh.dim < 3 or not config.equation.get("angle_of_attack"):
+        return config.reference.lift
+    level = build_problem(dataclasses.replace(config, equation=config.equation | {"angle_of_attack": None}), mesh)
+    return lift_on(level, connect_boundaries(mesh, level.conditions))
+
+
 def build_problem(config: Config, mesh: AnyMesh) -> Problem:
-    offered = {"seed": config.seed, "bounds": mesh.bounds}
-    offered |= {"dim": mesh.dim} if config.equation["_target_"].endswith("problems.flow") else {}
-    problem = targets.build("equation", config.equation, ("name",), **offered)
+    equation, offered = config.equation, {"seed": config.seed, "bounds": mesh.bounds}
+    if equation["_target_"].endswith("problems.flow"):
+        offered |= {"dim": mesh.dim, "lift": _lift_at_no_incidence(config, mesh)}
+        if equation.get("reynolds") is not None:  # which replaces a preset's viscosity
+            equation, offered = equation | {"viscosity": 0.0}, offered | {"length": config.reference.length}
+    problem = targets.build("equation", equation, ("name",), **offered)
     require(
         isinstance(problem, Problem), f"equation._target_={config.equation['_target_']} must return a dgnn.Problem."
     )

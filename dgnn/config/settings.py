@@ -17,6 +17,7 @@ from dgnn.config.schema import Config, check
 from dgnn.learning.model_file import read_model
 from dgnn.learning.scope import scope_of
 from dgnn.support import targets
+from dgnn.support.errors import require
 
 OmegaConf.register_new_resolver("dgnn.path", os.path.expanduser, replace=True)
 OmegaConf.register_new_resolver("dgnn.if", lambda holds, yes, no: yes if holds else no, replace=True)
@@ -80,6 +81,19 @@ def _inherit(config: Config, command: str, overridden: set[str]) -> Config:
     return config
 
 
+def _prefer_given_viscosity(config: Config, overridden: set[str]) -> None:
+    """A viscosity that the user gave replaces the Reynolds number of a preset or a store."""
+    if not str(config.equation.get("_target_")).endswith("problems.flow") or "equation.viscosity" not in overridden:
+        return
+    require(
+        "equation.reynolds" not in overridden or config.equation.get("reynolds") is None,
+        "equation.reynolds and equation.viscosity both give the viscosity. Drop one of them.",
+    )
+    config.equation["reynolds"] = None
+    if "equation.sutherland" not in overridden and config.equation["viscosity"] == 0:
+        config.equation["sutherland"] = None
+
+
 def _asked_for(overrides: Sequence[str], values: dict[str, object]) -> list[str]:
     """The user's keys, less those that ask for nothing: a deletion, or a null where that is the default."""
     defaults = dict(leaves(asdict(Config())))
@@ -102,6 +116,7 @@ def settle(raw: DictConfig, command: str, overrides: list[str], more_keys: Seque
     config.network = _chosen_network(config.network, overrides, overridden)
     composed = dict(leaves(asdict(config)))
     config = _inherit(config, command, overridden)
+    _prefer_given_viscosity(config, overridden)
     check(config, command)
     # A value that a model or a store replaced refers to no other key any more.
     final = dict(leaves(asdict(config)))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from dgnn.analysis.directions import default_lift, facing_of, given_lift
+from dgnn.analysis.directions import given_lift, lift_on
 from dgnn.analysis.forces import History, Reference
 from dgnn.integrate.callbacks import Callback, Running
 from dgnn.integrate.calling import Callbacks
@@ -24,11 +24,9 @@ from dgnn.integrate.records import Record
 from dgnn.integrate.stepping import AnySolver, Carry, State, on_one_device, uncorrected, wall_shares
 from dgnn.mesh.partition import Elements
 from dgnn.physics import Euler, Scalar
-from dgnn.physics.gas_conditions import Slip
 from dgnn.solver import Schedule, Solver
 from dgnn.solver.moved import MovedGeometry
 from dgnn.solver.probes import as_points, find_probes
-from dgnn.solver.walls import wall_slots
 from dgnn.storage import Store
 from dgnn.storage.writer import without_round_off
 from dgnn.support import console, jobs
@@ -51,21 +49,14 @@ class Recording:
 
 def force_reference(solver: Solver, recording: Recording) -> Reference | None:
     """None without a moving free stream."""
-    stream, mesh, boundaries = solver.problem.free_stream, solver.mesh, solver.boundaries
+    stream = solver.problem.free_stream
     if not (stream and any(stream.velocity)):
         return None
-    along, lift = np.array(stream.velocity) / np.linalg.norm(stream.velocity), None
-    if recording.lift is not None:
-        lift = given_lift(along, recording.lift).tolist()
-    elif mesh.dim == 3 and (walls := wall_slots(solver.problem, boundaries)):
-        # Beside a wall that the gas sticks to, a slip wall is a plane of symmetry or a tunnel's.
-        conditions = {name: solver.problem.conditions[key] for name, key in boundaries.keys.items()}
-        sticky = [
-            slots for name, slots in walls.items() if name in conditions and not isinstance(conditions[name], Slip)
-        ]
-        slots = np.unique(np.concatenate(sticky or list(walls.values())))
-        lift = default_lift(along, facing_of(mesh, boundaries.table, slots)).tolist()
-    area = recording.area or recording.length ** (mesh.dim - 1)
+    if recording.lift is None:
+        lift = lift_on(solver.problem, solver.boundaries)
+    else:
+        lift = given_lift(np.array(stream.velocity) / np.linalg.norm(stream.velocity), recording.lift).tolist()
+    area = recording.area or recording.length ** (solver.dim - 1)
     return Reference(stream.density, stream.velocity, recording.length, area, lift)
 
 

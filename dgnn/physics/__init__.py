@@ -5,7 +5,7 @@ import jax
 from dgnn.physics import problems
 from dgnn.physics.burgers import Burgers
 from dgnn.physics.equation import Equation, Flux, Scalar, Values
-from dgnn.physics.gas import Euler, NavierStokes
+from dgnn.physics.gas import Euler, NavierStokes, SutherlandGas
 from dgnn.physics.problem import FreeStream, Problem
 
 # Float64 is the default precision, and JAX truncates it silently without this.
@@ -20,6 +20,7 @@ __all__ = [
     "Problem",
     "FreeStream",
     "Scalar",
+    "SutherlandGas",
     "Values",
     "problems",
 ]

@@ -1,8 +1,11 @@
-"""The compressible Euler and Navier-Stokes equations of an ideal gas with R = 1, in any dimension."""
+"""The compressible Euler and Navier-Stokes equations of an ideal gas, in any dimension.
+
+The temperature of a point is always p / rho. A gas constant only says in what unit a user gives temperatures.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax.numpy as jnp
 
@@ -19,6 +22,7 @@ class Euler(Equation):
     Args:
         dim: the dimension, from 1 to 3.
         gamma: the ratio of specific heats.
+        gas_constant: with one, such as air's 287.05, the temperatures in conditions are in kelvin, and else p / rho.
 
     Example:
         ```python
@@ -29,9 +33,15 @@ class Euler(Equation):
 
     dim: int = 2
     gamma: float = 1.4
+    gas_constant: float | None = None
 
     def __post_init__(self) -> None:
         require_above("equation.gamma", self.gamma, 1.0)
+        require_above("equation.gas_constant", 1.0 if self.gas_constant is None else self.gas_constant)
+
+    def thermal(self, temperature: Scalar) -> Scalar:
+        """p / rho at a temperature in the user's unit."""
+        return temperature if self.gas_constant is None else self.gas_constant * temperature
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -102,6 +112,7 @@ class NavierStokes(Euler):
         gamma: the ratio of specific heats.
         viscosity: the dynamic viscosity.
         prandtl: the Prandtl number.
+        gas_constant: as for `Euler`.
 
     Example:
         ```python
@@ -116,6 +127,10 @@ class NavierStokes(Euler):
         super().__post_init__()
         require_above("equation.viscosity", self.viscosity, or_equal=True)
         require_above("equation.prandtl", self.prandtl)
+
+    def at(self, point: Gas) -> "NavierStokes":
+        """The gas of constant viscosity that diffuses as this one does at `point`."""
+        return self
 
     def gradient_variables(self, point: Gas) -> Values:
         return [*point.velocity, point.temperature]
@@ -135,3 +150,48 @@ class NavierStokes(Euler):
 
     def diffusivity(self, point: Gas) -> Any:
         return jnp.maximum(4 / 3, self.gamma / self.prandtl) * self.viscosity / point.density
+
+
+@dataclass(frozen=True, kw_only=True)
+class SutherlandGas(NavierStokes):
+    """A gas whose viscosity follows Sutherland's law, at a constant Prandtl number.
+
+    Args:
+        viscosity: the dynamic viscosity at `temperature`.
+        temperature: in kelvin with a `gas_constant`, and else as p / rho.
+        sutherland: Sutherland's constant, in the same unit.
+        added_viscosity: is added at any temperature. A viscosity field sets it.
+
+    Example:
+        ```python
+        air = dgnn.SutherlandGas(gas_constant=287.05, viscosity=1.716e-5, temperature=273.15, sutherland=110.4)
+        ```
+    """
+
+    temperature: float = 273.15
+    sutherland: float = 110.4
+    added_viscosity: Scalar | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_above("equation.temperature", self.temperature)
+        require_above("equation.sutherland", self.sutherland)
+
+    def viscosity_at(self, thermal: Scalar) -> Scalar:
+        """Where p / rho is `thermal`."""
+        ratio, constant = thermal / self.thermal(self.temperature), self.sutherland / self.temperature
+        return self.viscosity * ratio * jnp.sqrt(ratio) * (1 + constant) / (ratio + constant)
+
+    def at(self, point: Gas) -> NavierStokes:
+        own = self.viscosity_at(point.temperature)
+        viscosity = own if self.added_viscosity is None else own + self.added_viscosity
+        return NavierStokes(dim=self.dim, gamma=self.gamma, viscosity=viscosity, prandtl=self.prandtl)
+
+    def with_added_viscosity(self, added: Scalar) -> Self:
+        return replace(self, added_viscosity=added if self.added_viscosity is None else self.added_viscosity + added)
+
+    def viscous_flux(self, point: Gas, gradient: Sequence[Values]) -> Sequence[Values]:
+        return self.at(point).viscous_flux(point, gradient)
+
+    def diffusivity(self, point: Gas) -> Scalar:
+        return self.at(point).diffusivity(point)

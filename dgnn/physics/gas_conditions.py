@@ -1,4 +1,4 @@
-"""Boundary conditions of a gas. Temperature is p / rho. Their viscous parts are BR1's."""
+"""Boundary conditions of a gas. Temperatures are p / rho, or kelvin with a gas constant. Their viscous parts are BR1's."""
 
 from dataclasses import dataclass
 
@@ -79,7 +79,7 @@ class Wall(Slip):
     Args:
         velocity: for each axis, a number, a `Formula`, or a pointwise function of `(x, t)`. Only its part along the
             wall counts, as no gas passes it. A `Jet` blows.
-        temperature: p / rho at the wall, as such a value.
+        temperature: such a value, in kelvin if the gas has a gas constant, and else as p / rho.
 
     Example:
         ```python
@@ -98,8 +98,9 @@ class Wall(Slip):
         return add_along(given, -dot(face.normal, given), face.normal)
 
     def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
-        temperature = inner.temperature if self.temperature is None else at(self.temperature, face.x, face.t)
-        return [*self.velocity_on(face), temperature]
+        if self.temperature is None:
+            return [*self.velocity_on(face), inner.temperature]
+        return [*self.velocity_on(face), equation.thermal(at(self.temperature, face.x, face.t))]
 
     def viscous_flux(self, equation: Euler, inner: Gas, face: Face, inner_flux: Values) -> Values:
         return _without_conduction(self.velocity_on(face), inner_flux) if self.temperature is None else inner_flux
@@ -238,6 +239,54 @@ class Outflow(Condition):
         supersonic = _leaves_supersonically(equation, inner, face)
         pressure = jnp.where(supersonic, inner.pressure, at(self.pressure, face.x, face.t))
         return _point(equation, inner.density, inner.velocity, pressure)
+
+    def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
+        return equation.gradient_variables(inner)
+
+
+@dataclass(frozen=True)
+class TotalInflow(Condition):
+    """A reservoir, from which the gas accelerates with no loss. The flow sets its own speed, up to that of sound.
+
+    That speed follows from the Riemann invariant that leaves the domain. As at an `Outflow`, velocity and temperature
+    have no gradient along the normal.
+
+    Args:
+        total_pressure: a number, a `Formula`, or a pointwise function of `(x, t)`.
+        total_temperature: such a value, in kelvin if the gas has a gas constant, and else as p / rho.
+        direction: one such value for each axis, of any length. By default the gas enters along the normal.
+
+    Example:
+        ```python
+        inlet = dgnn.TotalInflow(total_pressure=102010.0, total_temperature=288.6)
+        ```
+    """
+
+    needs_upwinding = True
+    has_zero_gradient = True
+
+    total_pressure: Value
+    total_temperature: Value
+    direction: tuple[Value, ...] | None = None
+
+    def _along(self, face: Face) -> Values:
+        given = [-n for n in face.normal] if self.direction is None else _vector(self.direction, face)
+        inverse_length = 1 / jnp.sqrt(dot(given, given))
+        return [part * inverse_length for part in given]
+
+    def outside(self, equation: Euler, inner: Gas, face: Face) -> Gas:
+        gamma, half, along = equation.gamma, (equation.gamma - 1) / 2, self._along(face)
+        pressure, temperature = _vector((self.total_pressure, self.total_temperature), face)
+        at_rest = gamma * equation.thermal(temperature)  # the square of the reservoir's speed of sound
+        # The speed of sound here is invariant + slope * speed, and its square is at_rest - half * speed^2.
+        invariant = equation.sound_speed(inner) + half * dot(face.normal, inner.velocity)
+        slope = -half * dot(face.normal, along)
+        leading = slope * slope + half
+        root = jnp.sqrt(jnp.maximum(leading * at_rest - half * invariant * invariant, 1e-6 * at_rest))
+        speed = jnp.minimum(jnp.maximum((root - slope * invariant) / leading, 0.0), jnp.sqrt(at_rest / (1 + half)))
+        cooling = 1 - half * speed * speed / at_rest
+        static = pressure * jnp.exp(gamma / (gamma - 1) * jnp.log(cooling))
+        return _point(equation, gamma * static / (cooling * at_rest), [speed * part for part in along], static)
 
     def face_values(self, equation: Euler, inner: Gas, face: Face) -> Values:
         return equation.gradient_variables(inner)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from dgnn.physics.condition import Condition, Face, Riemann
 from dgnn.physics.equation import Scalar, Values, add_along, dot
-from dgnn.physics.gas import Euler, NavierStokes
+from dgnn.physics.gas import Euler, NavierStokes, SutherlandGas
 from dgnn.physics.gas_conditions import Jet, Slip
 from dgnn.physics.gas_point import Gas
 from dgnn.physics.parameters import HasParameters
@@ -34,7 +34,7 @@ class GaugedEuler(Euler):
 
     @property
     def absolute(self) -> Euler:
-        kind = NavierStokes if isinstance(self, NavierStokes) else Euler
+        kind = next(own for own, its_gauged in GAUGED.items() if its_gauged is type(self))
         return kind(**{field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})
 
 
@@ -43,7 +43,16 @@ class GaugedNavierStokes(GaugedEuler, NavierStokes):
     pass
 
 
-GAUGED: dict[type, type[GaugedEuler]] = {Euler: GaugedEuler, NavierStokes: GaugedNavierStokes}
+@dataclass(frozen=True, kw_only=True)
+class GaugedSutherlandGas(GaugedEuler, SutherlandGas):
+    pass
+
+
+GAUGED: dict[type, type[GaugedEuler]] = {
+    Euler: GaugedEuler,
+    NavierStokes: GaugedNavierStokes,
+    SutherlandGas: GaugedSutherlandGas,
+}
 
 
 def _raised(point: Gas, pressure: Scalar) -> Gas:

@@ -18,6 +18,7 @@ from dgnn.physics.condition import Condition, Periodic
 from dgnn.physics.equation import Values
 from dgnn.physics.formula import vector_from
 from dgnn.physics.fourier import Bounds, random_velocity
+from dgnn.physics.free_stream import stream_of, turned, viscosity_at, with_sutherland
 from dgnn.physics.gas import Euler, NavierStokes
 from dgnn.physics.problem import FreeStream, Problem
 from dgnn.physics.sources import BodyForce
@@ -70,19 +71,53 @@ def flow(
     gamma: float = 1.4,
     body_force: Sequence[float | str] | None = None,
     boundaries: Mapping[str, Condition | Periodic] | None = None,
+    angle_of_attack: float | None = None,
+    gas_constant: float | None = None,
+    temperature: float | None = None,
+    sutherland: float | bool | None = None,
+    reynolds: float | None = None,
+    length: float | None = None,
+    lift: Sequence[float] | None = None,
 ) -> Problem:
-    """A gas in any units, which starts as its free stream. With no pressure, `mach` is that of unit speed."""
-    for name, value in (("density", density), ("mach", mach), ("pressure", 1.0 if pressure is None else pressure)):
-        require_above(f"equation.{name}", value)
-    viscous = NavierStokes(dim=dim, gamma=gamma, viscosity=viscosity, prandtl=prandtl)
-    gas = Euler(dim=dim, gamma=gamma) if isinstance(viscosity, int | float) and viscosity == 0 else viscous
-    speeds = vector_from("equation.velocity", [1.0, 0.0, 0.0][:dim] if velocity is None else velocity, dim)
-    constant = tuple(speed for speed in speeds if isinstance(speed, float))
-    require(
-        len(constant) == dim,
-        "equation.velocity is the free stream's, so give numbers. Formulas go in initial.velocity.",
-    )
-    stream = FreeStream(float(density), constant, float(pressure or density / (gamma * mach**2)))
+    """A gas in any units, which starts as its free stream.
+
+    Args:
+        dim: the dimension.
+        density: the free stream's. A `pressure` and a `temperature` together give it instead.
+        velocity: the free stream's, before it is turned. By default it runs along x, at unit speed, or at the Mach
+            number `mach` if there is a `temperature` or a `gas_constant`.
+        pressure: the free stream's. With no `temperature` either, it is that at which unit speed has Mach `mach`.
+        mach: see `velocity` and `pressure`.
+        viscosity: the dynamic viscosity of the free stream. With none, the gas is inviscid.
+        prandtl: the Prandtl number.
+        gamma: the ratio of specific heats.
+        body_force: an acceleration, with a number or a formula for each axis.
+        boundaries: a condition for each of the mesh's boundaries, by name.
+        angle_of_attack: in degrees. It turns the free stream towards `lift`, and the axes of lift and drag with it.
+        gas_constant: with one, such as air's 287.05, all temperatures are in kelvin. Without, they are p / rho.
+        temperature: the free stream's.
+        sutherland: the temperature in Sutherland's law, or True for air's 110.4 K. Air then needs no `viscosity`.
+        reynolds: the free stream's Reynolds number, in place of a `viscosity`.
+        length: on which `reynolds` is based. By default it is 1.
+        lift: the direction of the lift at no incidence. By default the stream turns anticlockwise about z.
+
+    Example:
+        ```python
+        air = dgnn.problems.flow(gas_constant=287.05, temperature=288.15, mach=0.5, reynolds=5000, angle_of_attack=2)
+        ```
+    """
+    gas = Euler(dim=dim, gamma=gamma, gas_constant=gas_constant)
+    stream = stream_of(gas, density, velocity, pressure, temperature, mach)
+    stream = stream._replace(velocity=turned(stream.velocity, angle_of_attack or 0.0, lift))
+    is_inviscid = isinstance(viscosity, int | float) and viscosity == 0
+    if reynolds is not None:
+        require(is_inviscid, "equation.reynolds and equation.viscosity both give the viscosity. Drop one of them.")
+        viscosity, is_inviscid = viscosity_at(reynolds, stream, 1.0 if length is None else length), False
+    viscous = NavierStokes(**vars(gas), viscosity=viscosity, prandtl=prandtl)
+    if sutherland is not None and sutherland is not False:
+        gas = with_sutherland(viscous, stream, sutherland)
+    elif not is_inviscid:
+        gas = viscous
 
     def state(field: np.ndarray) -> np.ndarray:
         return np.stack(gas.state(np.full_like(field[0], stream.density), list(field), stream.pressure))

@@ -231,5 +231,5 @@ class Pointwise:
                 width = width * jnp.exp(jnp.log(inverse_jacobian) * (-1 / dim))
             differences = [[gap * slope for slope in row[:dim]] for gap, row in zip(gaps, slopes, strict=True)]
             eddy = CLOSURES[self.scheme.closure]([row[:dim] for row in gradient], differences, width)
-            equation = with_eddy_viscosity(equation, self.scheme.closure_constant**2 * point.density * eddy)
+            equation = with_eddy_viscosity(equation.at(point), self.scheme.closure_constant**2 * point.density * eddy)
         return equation, gradient

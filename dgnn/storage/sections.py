@@ -14,7 +14,8 @@ from dgnn.mesh import AnyMesh, Mesh, curve_walls, read_mesh
 from dgnn.physics import Problem
 from dgnn.physics.condition import Condition, Dirichlet, Periodic
 from dgnn.physics.formula import Formula
-from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, Wall
+from dgnn.physics.free_stream import without_unset_keys
+from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, TotalInflow, Wall
 from dgnn.solver import Scheme, Solver
 from dgnn.support.errors import DgnnError
 from dgnn.support.origins import Origin
@@ -23,7 +24,7 @@ Section = dict[str, Any]
 """Values that JSON can hold."""
 _TYPES: dict[type, str] = {
     kind: kind.__name__.lower() for kind in (Wall, Slip, Jet, FarField, Inflow, Outflow, Periodic)
-}
+} | {TotalInflow: "total_inflow"}
 _PRESETS = {"manufactured": "euler2d_mms"}
 """The name under `equation=`, where it is not the factory's."""
 _NOT_IN_CONFIGS = ("indicator", "subcell_flux")
@@ -119,17 +120,19 @@ def _problem(solver: Solver) -> Section:
     problem = solver.problem
     if problem.origin is None or any(getattr(solver.scheme, key) != getattr(Scheme, key) for key in _NOT_IN_CONFIGS):
         raise _Unwritable
-    call = _plain({key: value for key, value in problem.origin.items() if key != "boundaries"})
+    call = _plain({key: value for key, value in without_unset_keys(problem.origin).items() if key != "boundaries"})
     # `with_parameters` may have changed these since the call.
     usual = remade(call).equation.parameters
     call |= {name: value for name, value in _plain(problem.equation.parameters).items() if value != usual.get(name)}
-    if "reynolds" in call and "viscosity" in call:
+    factory = call["_target_"].rpartition(".")[2]
+    if factory == "flow" and call["viscosity"]:
+        call.pop("reynolds", None)
+    elif factory != "flow" and "reynolds" in call and "viscosity" in call:
         call["reynolds"] = 1 / call.pop("viscosity")
     if not _are_alike(problem, remade(call), solver):
         raise _Unwritable
 
     # A run gives these to the factory itself, so that `seed=` and another mesh have their effect.
-    factory = call["_target_"].rpartition(".")[2]
     seed = {"seed": call.pop("seed")} if "seed" in call else {}
     if "bounds" in call and np.array_equal(call["bounds"], solver.mesh.bounds):
         del call["bounds"]

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dgnn.mesh import AnyMesh, Mesh, warp
-from dgnn.physics import Burgers, Euler, NavierStokes, Problem
+from dgnn.physics import Burgers, Euler, NavierStokes, Problem, SutherlandGas
 from dgnn.physics.condition import Condition, Dirichlet, Periodic
 from dgnn.physics.formula import Formula
-from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, Wall
+from dgnn.physics.gas_conditions import FarField, Inflow, Jet, Outflow, Slip, TotalInflow, Wall
 from dgnn.physics.problem import FreeStream
 from dgnn.physics.sources import BodyForce, Layer, Sponge, Sum
 from dgnn.solver import Scheme, Solver
@@ -28,7 +28,7 @@ from dgnn.support.errors import DgnnError, require
 Plain: TypeAlias = "bool | int | float | str | list[Plain] | dict[str, Plain] | None"
 _KINDS = (
     *(Burgers, Euler, NavierStokes, Mesh, Scheme, ModalIndicator, Formula, BodyForce, Layer, Sponge, Sum),
-    *(Condition, Dirichlet, FarField, Inflow, Jet, Outflow, Periodic, Slip, Wall),
+    *(Condition, Dirichlet, FarField, Inflow, Jet, Outflow, Periodic, Slip, TotalInflow, Wall, SutherlandGas),
 )
 _BY_NAME = {kind.__name__: kind for kind in _KINDS}
 _FUNCTIONS = ("source", "boundary")

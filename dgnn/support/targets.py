@@ -37,6 +37,8 @@ BUILT_IN = {
     *(f"optax.{name}" for name in ("adam", "adamw", "adafactor", "lamb", "lion", "nadam", "rmsprop", "sgd")),
     "dgnn.learning.soap.soap",
     "dgnn.mesh.warp",
+    "dgnn.mesh.airfoil.naca",
+    *(f"dgnn.mesh.benchmarks.{name}" for name in ("bump", "flat_plate", "nozzle", "sphere")),
     *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "channel", "cylinder", "forward_step", "rough_square")),
     *(f"dgnn.mesh.generators.{name}" for name in ("backward_step", "u_bend")),
 }

@@ -74,6 +74,10 @@ def _equation(keys: Ledger, own_start: bool) -> None:
         holds, reason = partial(_reaches_the_flow, keys, name, own_start), replaced
         if name == "mach" and equation.get("pressure") is not None:
             reason = "it only sets the pressure, and equation.pressure is given"
+        if name == "mach" and (equation.get("temperature") or equation.get("gas_constant")):
+            reason = "with a temperature it only sets the speed, and equation.velocity is given"
+        if name == "density" and equation.get("pressure") and equation.get("temperature"):
+            holds, reason = partial(bool, equation[name] != 1), "the pressure and the temperature give the density"
         if name == "prandtl" and str(equation.get("_target_")) in targets.BUILT_IN:
             holds, reason = partial(_is_viscous, keys), _NO_VISCOSITY
         keys.use_if(holds, f"equation.{name}", otherwise=reason)
@@ -122,6 +126,8 @@ def physics(keys: Ledger, own_start: bool) -> None:
     _scheme(keys)
     _equation(keys, own_start)
     keys.use("sponge")
+    if str(config.equation.get("_target_")).endswith("problems.flow") and config.equation.get("reynolds"):
+        keys.use("reference.length")
     keys.use_if(config.sponge.rate is None, "sponge.strength", otherwise="sponge.rate gives the strength itself")
     for key, spec in config.boundaries.items():
         if spec is not None:

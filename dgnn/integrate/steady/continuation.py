@@ -1,7 +1,6 @@
 """The way to a steady state: from a low order to the solver's own, each starting from the last."""
 
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.integrate.snapshots import filtered
+from dgnn.integrate.steady.aim import Aim
 from dgnn.integrate.steady.newton import Iterate, newton_steps
 from dgnn.integrate.steady.residual import Inputs, Residual
 from dgnn.integrate.steady.system import System, require_room
@@ -19,10 +19,10 @@ from dgnn.solver.moved import MovedGeometry
 from dgnn.support.errors import DgnnError, require
 
 HostState = Float[np.ndarray, "variable element *node"]
-TOLERANCE, MAX_STEPS = 1e-10, 200
 LOW_ORDER_TOLERANCE, LOW_ORDER_STEPS = 1e-4, 50
 COLD_CFL, WARM_CFL = 5.0, 100.0
 """Of the first step: from a start that knows nothing of the flow, and from one that is near to it."""
+FINEST_TOLERANCE = 1e-15
 ROUNDINGS = 4
 """A residual within so many times that of round-off can fall no further."""
 
@@ -72,17 +72,17 @@ class Continuation:
     Args:
         solver: gives the discretisation. Its own parameters and nodes are not read.
         inputs: the parameters, nodes and start, none of them traced.
-        tolerance: the fall of the residual that is asked for.
+        aim: when it ends.
         is_warm: whether the start is a guess at the answer, which a lower order would spoil.
     """
 
-    def __init__(self, solver: Solver, inputs: Inputs, tolerance: float, is_warm: bool) -> None:
-        self._solver, self._inputs, self.tolerance = solver, inputs, tolerance
+    def __init__(self, solver: Solver, inputs: Inputs, aim: Aim, is_warm: bool) -> None:
+        self._solver, self._inputs, self.aim = solver, inputs, aim
         residual = Residual.of(solver)
         require_physical(residual.solver_for(inputs).equation, np.asarray(inputs.start), "The first state")
         require_room(residual.solver)
         self.order, self._is_warm = solver.basis.degree, is_warm and not _is_uniform(np.asarray(inputs.start))
-        self.system = System(residual, inputs)
+        self.system = System(residual, inputs, hold_energy=aim.hold_energy)
         self._systems = {self.order: self.system}
         self._require_constant()
 
@@ -107,7 +107,8 @@ class Continuation:
             shape = geometry.shape if isinstance(geometry, MovedGeometry) else None
             start = np.asarray(top.current_geometry.filtered(self.system.start, geometry))
             require_physical(top.equation, start, "The first state")
-            self._systems[order] = System(residual, Inputs(self._inputs.parameters, shape, start))
+            inputs = Inputs(self._inputs.parameters, shape, start)
+            self._systems[order] = System(residual, inputs, hold_energy=self.aim.hold_energy)
         return self._systems[order]
 
     def _orders(self) -> list[int]:
@@ -124,7 +125,11 @@ class Continuation:
     def _reference(self, system: System) -> float:
         """The residual that the fall is measured from. A good guess must not raise the bar for itself."""
         starts, initial = [system.start], system.solver.problem.initial
-        if self._is_warm and initial is not None and not isinstance(own := initial(system.solver.geometry.x), jax.core.Tracer):
+        if (
+            self._is_warm
+            and initial is not None
+            and not isinstance(own := initial(system.solver.geometry.x), jax.core.Tracer)
+        ):
             starts.append(own)
         return max(float(np.linalg.norm(system.at(system.vector(q))[0])) for q in starts) or 1.0
 
@@ -133,7 +138,10 @@ class Continuation:
         system, is_top = self.system_at(order), order == self.order
         reference, x = self._reference(system), system.vector(q)
         rates, blend = system.at(x)
-        goal = max((self.tolerance if is_top else LOW_ORDER_TOLERANCE) * reference, ROUNDINGS * system.round_off(x))
+        goal = (self.aim.tolerance if is_top else LOW_ORDER_TOLERANCE) * reference
+        floor = ROUNDINGS * system.round_off(x)
+        if self.aim.tolerance >= FINEST_TOLERANCE:  # a start may be so near to steady that it cannot fall that far
+            goal = max(goal, floor)
 
         def step(number: int, at: Iterate) -> SteadyStep:
             state, is_done = system.state(at.x), is_top and at.residual <= goal
@@ -143,13 +151,20 @@ class Continuation:
         number, steps = last.number if last else 0, newton_steps(system, here)
         if last is None or (is_top and here.residual <= goal):
             yield step(number, here)
-        while here.residual > goal and (is_top or number < LOW_ORDER_STEPS) and (following := next(steps, None)):
+        while (
+            here.residual > max(goal, floor)
+            and (is_top or number < LOW_ORDER_STEPS)
+            and (following := next(steps, None))
+        ):
             number, here = number + 1, following
             yield step(number, here)
 
-    def steps(self, max_steps: int = MAX_STEPS, last: SteadyStep | None = None) -> Iterator[SteadyStep]:
-        """They end at the steady state, after `max_steps`, or where no step helps. They resume after `last`."""
-        return islice(self._all_steps(last), max(0, max_steps - last.number if last else max_steps + 1))
+    def steps(self, last: SteadyStep | None = None) -> Iterator[SteadyStep]:
+        """They end at the steady state, after the most that are allowed, or where no step helps. They resume after `last`."""
+        for step in self._all_steps(last):
+            yield step
+            if step.number >= self.aim.max_steps:
+                return
 
     def _all_steps(self, last: SteadyStep | None) -> Iterator[SteadyStep]:
         for order in self._orders():

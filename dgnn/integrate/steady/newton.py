@@ -18,6 +18,8 @@ from dgnn.integrate.steady.system import Solved, System
 
 P = lambda k, v: float(os.environ.get(k, v))
 LEAST_CFL, MOST_CFL = 1e-3, 1e12
+PATIENCE = 40
+"""The search has stalled after so many steps in which the residual reached no new low."""
 LINEAR_TOLERANCE = 1e-3
 STALE = 0.03
 """The change of the state after which the preconditioner's Jacobian is taken anew."""
@@ -64,7 +66,9 @@ def _next_cfl(cfl: float, fraction: float, solved: Solved, fall: float) -> float
     return min(cfl * float(np.clip(P("G", 2) * fall, P("GMIN", 2), P("GMAX", 30))), MOST_CFL)
 
 
-def _implicit_step(system: System, x: Vector, rates: Vector, lag: Lag, cfl: float, jacobian: sparse.bsr_array) -> Solved:
+def _implicit_step(
+    system: System, x: Vector, rates: Vector, lag: Lag, cfl: float, jacobian: sparse.bsr_array
+) -> Solved:
     if np.isfinite(jacobian.data).all():
         try:
             with np.errstate(all="ignore"):
@@ -77,9 +81,10 @@ def _implicit_step(system: System, x: Vector, rates: Vector, lag: Lag, cfl: floa
 
 
 def newton_steps(system: System, first: Iterate) -> Iterator[Iterate]:
-    """One iterate after another, until no step is short enough to be taken."""
+    """One iterate after another, until they stall, or no step is short enough to be taken."""
     here, jacobian, moved = first, None, np.inf
-    while here.cfl >= LEAST_CFL:
+    least, waited = first.residual, 0
+    while here.cfl >= LEAST_CFL and waited < PATIENCE:
         x, cfl = here.x, here.cfl
         lag = Lag(here.blend, cfl / (cfl + BLEND_TIME))
         rates, asked = system.at(x, lag)
@@ -95,4 +100,5 @@ def newton_steps(system: System, first: Iterate) -> Iterator[Iterate]:
         moved += fraction * system.largest_change(solved.x) + np.abs(blend - here.blend).max()
         moved += STALE * 2 * (solved.left > 0.05)
         cfl = _next_cfl(cfl, fraction, solved, here.residual / max(residual, 1e-300))
+        least, waited = (residual, 0) if residual < 0.8 * least else (least, waited + 1)
         yield (here := Iterate(x, blend, cfl, residual, solved.iterations, fraction))

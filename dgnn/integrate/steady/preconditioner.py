@@ -67,7 +67,9 @@ class BlockILU:
         self._lower = [blocks.rows(self._order[span], rise < 0, self._rank) for span in self._spans]
         self._upper = [blocks.rows(self._order[span], rise > 0, self._rank) for span in self._spans]
 
-    def _pivots(self, blocks: ElementBlocks, elements: Indices, shift: float) -> Float[np.ndarray, "element row column"]:
+    def _pivots(
+        self, blocks: ElementBlocks, elements: Indices, shift: float
+    ) -> Float[np.ndarray, "element row column"]:
         """The elements' own blocks, less what the elimination of their earlier neighbours takes from them."""
         pivots = shift * np.eye(blocks.width, dtype=np.float32) - blocks.dense(elements, OWN)
         is_earlier = self._level[blocks.around[elements]] < self._level[elements, None]

@@ -110,18 +110,17 @@ class Residual:
         else:
             asked, rates = jnp.asarray(lag.blend), solver.rhs(q, t)
         steps = scaling.steps.reshape(-1, *[1] * solver.dim)
-        return self.vector(steps * rates - self._drift(solver, q - inputs.start, scaling), scaling), asked
+        # What is left of the rates sums to zero. It can so balance the drift of a total only where both are zero.
+        gained, drift = (self._held_mean(solver, field, scaling) for field in (rates, q - inputs.start))
+        return self.vector(steps * (rates - gained) - drift, scaling), asked
 
-    def _drift(self, solver: Solver, change: State, scaling: Scaling) -> State:
-        """The mean change of what each region must keep.
-
-        The rates of a conserved total sum to zero. So they can balance this drift only where both are zero.
-        """
+    def _held_mean(self, solver: Solver, field: State, scaling: Scaling) -> State:
+        """Each region's mean of a field, in the totals that the region keeps."""
         weights, nodes, count = jnp.asarray(solver.weights), tuple(range(-solver.dim, 0)), len(scaling.held)
-        totals = jax.ops.segment_sum((weights * change).sum(nodes).T, self.regions, count)
+        totals = jax.ops.segment_sum((weights * field).sum(nodes).T, self.regions, count)
         volumes = jax.ops.segment_sum(weights.sum(nodes), self.regions, count)
-        drift = jnp.einsum("rvw,rw->rv", scaling.held, totals / volumes[:, None])
-        return drift[self.regions].T.reshape(*change.shape[:2], *[1] * solver.dim)
+        means = jnp.einsum("rvw,rw->rv", scaling.held, totals / volumes[:, None])
+        return means[self.regions].T.reshape(*field.shape[:2], *[1] * solver.dim)
 
     def _forward(
         self, x: jax.Array, direction: jax.Array, inputs: Inputs, scaling: Scaling, lag: Lag, t: float

@@ -6,17 +6,19 @@ nothing of the way there.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
+from jaxlib.xla_client import make_cpu_client
 from jaxtyping import Float, PyTree
 
 from dgnn.integrate.steady.advice import failure_of
-from dgnn.integrate.steady.continuation import MAX_STEPS, TOLERANCE, Continuation, SteadyStep
+from dgnn.integrate.steady.aim import Aim
+from dgnn.integrate.steady.continuation import Continuation, SteadyStep
 from dgnn.integrate.steady.residual import Inputs, Residual, Scaling
 from dgnn.integrate.steady.system import System
 from dgnn.solver import Solver
@@ -24,11 +26,17 @@ from dgnn.solver.moved import MovedGeometry
 from dgnn.solver.native.derivatives import jvp_by_varying
 from dgnn.solver.native.foreign import like
 from dgnn.solver.native.linear import linear_call
-from dgnn.support.errors import DgnnError, NotConverged, require, require_above, require_count
+from dgnn.support.errors import DgnnError, NotConverged, require
 
 ADJOINT_TOLERANCE, WORST_ADJOINT = 1e-10, 1e-7
 """The fall of the linear residual that is asked for, and the least that is accepted."""
 Root = tuple[Float[jax.Array, " unknown"], Scaling]
+
+
+@cache
+def _spare_processor() -> jax.Device:  # type: ignore[name-defined]
+    """A CPU with threads of its own. A callback runs on one of XLA's, and would wait for ever for work that needs it."""
+    return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
 
 
 def _on_host(function: Callable[..., PyTree], results: PyTree, *arguments: PyTree) -> PyTree:
@@ -45,8 +53,13 @@ def _on_host(function: Callable[..., PyTree], results: PyTree, *arguments: PyTre
                 "jax.tree_util.Partial."
             ) from None
 
+    def called_back(*values: PyTree) -> PyTree:
+        values = jax.tree.map(np.asarray, values)
+        with jax.default_device(_spare_processor()):
+            return with_numpy(*values)
+
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-        return jax.pure_callback(with_numpy, results, *arguments, vmap_method="sequential")
+        return jax.pure_callback(called_back, results, *arguments, vmap_method="sequential")
     return with_numpy(*arguments)
 
 
@@ -63,14 +76,13 @@ def _first_order_only(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 class _Search:
     solver: Solver
     residual: Residual
-    tolerance: float
+    aim: Aim
     is_warm: bool
-    max_steps: int
     callback: Callable[[SteadyStep], object] | None
 
     def _converged(self, inputs: Inputs) -> Root:
-        search, residuals = Continuation(self.solver, inputs, self.tolerance, self.is_warm), []
-        for step in search.steps(self.max_steps):
+        search, residuals = Continuation(self.solver, inputs, self.aim, self.is_warm), []
+        for step in search.steps():
             residuals.append(step.residual)
             if self.callback:
                 self.callback(step)
@@ -137,9 +149,10 @@ def inputs_of(solver: Solver, q: ArrayLike | None) -> Inputs:
 def steady(
     solver: Solver,
     q: ArrayLike | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float = Aim.tolerance,
     *,
-    max_steps: int = MAX_STEPS,
+    max_steps: int = Aim.max_steps,
+    hold_energy: bool = False,
     callback: Callable[[SteadyStep], object] | None = None,
 ) -> Float[jax.Array, "variable element *node"]:
     """The state at which `solver.rhs` vanishes, by implicit steps that grow into Newton's.
@@ -155,6 +168,8 @@ def steady(
         tolerance: the factor by which the residual must fall, from that of the problem's initial state, or of `q` if
             that is larger. The search also ends where only round-off is left.
         max_steps: the most implicit steps.
+        hold_energy: whether to take out, evenly, the heat that a moving wall or a force puts into a closed domain. If
+            no wall has a temperature, the gas would else warm for ever. `solver.rhs` then leaves that rate of heating.
         callback: is called with a `SteadyStep` at the start and after each step.
 
     Raises:
@@ -169,12 +184,11 @@ def steady(
         value, slope = jax.value_and_grad(drag)(2e-4)
         ```
     """
-    require_above("tolerance", tolerance)
-    require(tolerance < 1, f"tolerance={tolerance:g} is the factor by which the residual falls. Give one below 1.")
-    require_count("max_steps", max_steps)
+    aim = Aim(tolerance, max_steps, hold_energy)
+    aim.check()
     inputs = inputs_of(solver, q)
     with jax.core.eval_context():
-        search = _Search(solver, Residual.of(solver), tolerance, q is not None, max_steps, callback)
+        search = _Search(solver, Residual.of(solver), aim, q is not None, callback)
     state = jax.custom_jvp(search.state)
     state.defjvp(search.jvp, symbolic_zeros=True)
     return state(inputs).astype(solver.dtype)

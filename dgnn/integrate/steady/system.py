@@ -13,6 +13,7 @@ from dgnn.integrate.steady.blocks import ElementBlocks
 from dgnn.integrate.steady.preconditioner import Preconditioner
 from dgnn.integrate.steady.residual import Inputs, Lag, Residual, Scaling, State
 from dgnn.integrate.steady.sparsity import Vector
+from dgnn.physics import Euler
 from dgnn.solver import Solver
 from dgnn.support.machine import require_memory
 
@@ -65,17 +66,26 @@ class System:
         residual: of the discretisation.
         inputs: none of them traced.
         scaling: by default it is found from the start.
+        hold_energy: whether a region that keeps its mass keeps its energy too, even if work is done on it.
     """
 
-    def __init__(self, residual: Residual, inputs: Inputs, scaling: Scaling | None = None) -> None:
-        self.residual, self.solver = residual, residual.solver_for(inputs._replace(parameters=inputs.parameters.tolist()))
+    def __init__(
+        self, residual: Residual, inputs: Inputs, scaling: Scaling | None = None, hold_energy: bool = False
+    ) -> None:
+        self.residual, self.solver = (
+            residual,
+            residual.solver_for(inputs._replace(parameters=inputs.parameters.tolist())),
+        )
         self._inputs, self.start = jax.device_put(inputs), np.asarray(inputs.start)
         weights = np.asarray(self.solver.weights).reshape(self.solver.mesh.size, -1)
         self._volumes = weights.sum(axis=1)
         self._roots = np.sqrt(weights / self._volumes[:, None])
         self._set(scaling or self._scaling_of_start())
         if scaling is None:
-            self._set(self.scaling._replace(held=self._conserved()))
+            held = self._conserved()
+            if hold_energy and isinstance(self.solver.equation, Euler):
+                held[:, -1, -1] = held[:, 0, 0]
+            self._set(self.scaling._replace(held=held))
 
     def _set(self, scaling: Scaling) -> None:
         self.scaling, self._scaling = jax.tree.map(np.asarray, scaling), jax.device_put(scaling)
@@ -96,7 +106,7 @@ class System:
         weights = (self._roots * (self._volumes / self.scaling.steps)[:, None])[..., None]
         totals, size = np.zeros((count, variables, variables + 2)), np.zeros(count)
         for trial in range(variables + 2):
-            disturbed, direction = (self._roots[..., None] * random.normal(size=(2, *weights.shape[:2], variables)))
+            disturbed, direction = self._roots[..., None] * random.normal(size=(2, *weights.shape[:2], variables))
             product = self.linearised(x + 1e-6 * disturbed.ravel(), self.residual.no_lag)
             rates = weights * product(direction.ravel()).reshape(direction.shape)
             np.add.at(totals[..., trial], regions, rates.sum(axis=1))

@@ -102,7 +102,11 @@ class Differentiable(Generic[Inputs]):
         def jvp(primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[PyTree, PyTree]:
             result, tape = self._with_tape(*primals)
             other = self.instead(_varying(*tangents))
-            tangent = jvp_by_varying(other, *primals, *tangents)[1] if other else self._tangent(result, tape, *primals, *tangents)
+            tangent = (
+                jvp_by_varying(other, *primals, *tangents)[1]
+                if other
+                else self._tangent(result, tape, *primals, *tangents)
+            )
             return (result, tape), (tangent, zero_from_primal(tape, symbolic_zeros=True))
 
         function = jax.custom_jvp(self.taped)
