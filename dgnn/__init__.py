@@ -44,6 +44,8 @@ _PUBLIC = {
     "integrate.rollout": ["rollout"],
     "integrate.solve": ["solve"],
     "integrate.reference": ["reference"],
+    "integrate.loads": ["loads"],
+    "analysis.loads": ["Loads", "WallLoads"],
     "integrate.steady.state": ["steady"],
     "integrate.steady.continuation": ["SteadyStep"],
     "integrate.trajectory": ["Trajectory"],

@@ -49,6 +49,18 @@ class Reference(NamedTuple):
         """Of `force`, along each of the `directions`."""
         return {name: force / self.unit_force @ direction for name, direction in self.directions.items()}
 
+    def datasets(self) -> dict[str, np.ndarray]:
+        """As a store holds it, and `from_datasets` takes it."""
+        lift = {"lift": self.directions["Cl"]} if "Cl" in self.directions else {}
+        return {"reference": np.array([self.density, self.length, self.area, *self.velocity])} | lift
+
+    @classmethod
+    def from_datasets(cls, saved: Mapping[str, np.ndarray]) -> "Reference | None":
+        if "reference" not in saved:
+            return None
+        density, length, area, *velocity = saved["reference"].tolist()
+        return cls(density, velocity, length, area, saved["lift"].tolist() if "lift" in saved else None)
+
     def __str__(self) -> str:
         directions = ", ".join(f"{name} along {named(direction)}" for name, direction in self.directions.items())
         return f"{directions}; reference.length={self.length:g}, reference.area={self.area:g}"
@@ -66,7 +78,7 @@ def settled(t: Signal, values: Signal, cycle_of: Signal | None = None) -> Settle
     return Settled(window.mean(t, values), window.amplitude(t, values), window.frequency)
 
 
-def _dataset_names(walls: Sequence[str]) -> list[str]:
+def dataset_names(walls: Sequence[str]) -> list[str]:
     """HDF5 takes a slash for a group and a lone dot for this one. A name that it can hold stays as it is."""
     names: list[str] = []
     for wall in walls:
@@ -171,7 +183,7 @@ class History:
     def datasets(self, snapshot_times: Signal) -> dict[str, np.ndarray]:
         """As a store holds it."""
         at_snapshots = np.searchsorted(self.t, snapshot_times - 1e-12 * np.abs(self.t).max()).clip(max=len(self.t) - 1)
-        names = _dataset_names(list(self.forces))
+        names = dataset_names(list(self.forces))
         series = {f"forces/{name}": force for name, force in zip(names, self.forces.values())}
         series |= {"probes": self.probes} if len(self.points) else {}
         datasets = {name: values[at_snapshots] for name, values in series.items()}
@@ -186,10 +198,7 @@ class History:
         if names != list(self.forces):
             datasets["history/walls"] = np.array([wall.encode() for wall in self.forces], "S")
         if self.reference:
-            density, velocity, length, area, _ = self.reference
-            datasets["history/reference"] = np.array([density, length, area, *velocity])
-            if "Cl" in self.reference.directions:
-                datasets["history/lift"] = self.reference.directions["Cl"]
+            datasets |= {f"history/{name}": values for name, values in self.reference.datasets().items()}
         return datasets
 
     @classmethod
@@ -200,11 +209,7 @@ class History:
         forces = {name.removeprefix("forces/"): values for name, values in saved.items() if name.startswith("forces/")}
         if "walls" in saved:
             walls = [wall.decode() for wall in saved["walls"]]
-            forces = {wall: forces[name] for wall, name in sorted(zip(walls, _dataset_names(walls)))}
+            forces = {wall: forces[name] for wall, name in sorted(zip(walls, dataset_names(walls)))}
         variables = [name.decode() for name in saved["variables"]]
         probes = saved.get("probes", np.zeros((len(saved["t"]), 0, len(variables))))
-        reference = None
-        if "reference" in saved:
-            density, length, area, *velocity = saved["reference"].tolist()
-            reference = Reference(density, velocity, length, area, saved["lift"].tolist() if "lift" in saved else None)
-        return cls(saved["t"], forces, saved["points"], probes, variables, reference)
+        return cls(saved["t"], forces, saved["points"], probes, variables, Reference.from_datasets(saved))

@@ -27,6 +27,9 @@ from dgnn.config.settings import equation_of_model, settle
 from dgnn.support import console, jobs, targets
 from dgnn.support.errors import Diverged
 
+REPORTING = ("report", "run", "steady")
+"""The commands whose sweeps end with a report."""
+
 # On import, since a launcher's workers compose their configs before they run any of our code.
 ConfigStore.instance().store(name="schema", node=Config)
 repair_hydra()
@@ -68,7 +71,9 @@ def run_job(command: str, folders: list[str], raw: DictConfig, files: Sequence[u
         sweeps.record(job, config)
     review(keys)
     try:
-        stage.main(config, in_sweep) if command in ("report", "run") else stage.main(config)
+        store = stage.main(config, in_sweep) if command in REPORTING else stage.main(config)
+        if in_sweep and store:
+            sweeps.record_store(job, config, store)
     except Diverged as failure:
         if not in_sweep:
             raise
@@ -143,5 +148,5 @@ def launch(command: str, arguments: list[str]) -> None:
         job()
     if failures:
         raise failures[0]
-    if sweeps.SweepCallback.folder and command in ("report", "run"):
+    if sweeps.SweepCallback.folder and command in REPORTING:
         sweeps.report(sweeps.SweepCallback.folder)

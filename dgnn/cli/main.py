@@ -15,6 +15,7 @@ COMMANDS = {
     "infer": "a corrected run, with the model these settings train, or model=PATH, or model=NAME",
     "report": "figures, tables and one HTML page, for a run, a -m sweep, sweep=FOLDER or store=PATH",
     "simulate": "one uncorrected run at order=",
+    "steady": "the steady state at order=, with Cp and forces; a -m sweep over the angle draws a polar",
     "mesh": "the size, quality and boundaries of mesh.file=PATH, and a picture",
     "pareto": "error against wall time on unseen flows, beside tuned uncorrected solvers",
     "verify": "checks against exact solutions and the paper's appendices (quick=true for a short form)",
@@ -24,6 +25,7 @@ COMMANDS = {
 EXAMPLES = """Examples:
   dgnn run                                     Burgers, start to finish
   dgnn run equation=cylinder order=4           vortex shedding, with forces and a picture
+  dgnn steady equation=naca                    an airfoil's steady flow
   dgnn train equation=dhit2d n_unroll=16       the paper's case 2a
   dgnn run -m n_unroll=1,5,7                   a sweep, with one report
   dgnn infer model=dhit2d-p3 seed=123          a shipped model on a new flow

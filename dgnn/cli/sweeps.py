@@ -7,6 +7,7 @@ from typing import Any
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.conf import HydraConf
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, ListConfig, OmegaConf
@@ -96,6 +97,10 @@ def record(job: Any, config: Config) -> None:
     overrides = _as_typed(job.overrides.task)
     console.say(f"Job {job.job.num}: {' '.join(overrides)}")
     write_job(Path(job.runtime.output_dir), config, overrides)
+
+
+def record_store(job: HydraConf, config: Config, store: Path) -> None:
+    write_job(Path(job.runtime.output_dir), config, _as_typed(job.overrides.task), store)  # type: ignore[arg-type]
 
 
 def report(folder: Path) -> None:

@@ -17,6 +17,7 @@ from dgnn.config.steps import Steps
 from dgnn.config.user_data import UserData
 from dgnn.integrate.averaging import Averaging
 from dgnn.integrate.history import Recording
+from dgnn.integrate.loads import moment_centre
 from dgnn.learning.scope import interval_of, suits_hold
 from dgnn.physics.free_stream import FLOW, without_unset_keys
 from dgnn.solver import Scheme
@@ -58,6 +59,7 @@ class Case:
         check_boundary_values(solver, config.t_start or 0.0, config.t_end)
         scales = config.reference
         self.recording = Recording(config.probes, config.record_every, scales.length, scales.area, scales.lift)
+        self.centre = scales.centre and moment_centre(scales.centre, solver.dim).tolist()
         sampling = config.statistics
         self.averaging = None if sampling.start is None else Averaging(sampling.start, sampling.every)
         self.start = Start(self.solvers, path_of(config.initial_state), options, config.t_start)

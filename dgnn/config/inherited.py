@@ -269,9 +269,9 @@ def with_store(config: Config, overridden: set[str], command: str) -> Config:
     # What the user named is theirs to trust.
     targets.require_trusted(parts, config.trust_model or set(targets.foreign_targets(current)), path)
     more = {key: saved[key] for key in _CARRIED_ON if key in saved and key not in overridden}
+    if command in ("simulate", "steady") and config.order is None and "poly_order.low" not in overridden:
+        more["order"] = saved["order"]
     if command == "simulate":
-        if config.order is None and "poly_order.low" not in overridden:
-            more["order"] = saved["order"]
         # A fixed step is stable only for the case that it was given for.
         same_order = more.get("order", config.order) == saved["order"]
         changes = overridden - {"equation.name"}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dgnn.basis import MAX_DEGREE
+from dgnn.integrate.steady.aim import Aim
 from dgnn.learning.recipe import Recipe
 from dgnn.learning.scope import interval_of, scope_of
 from dgnn.support.errors import choose, require, require_above, require_count
@@ -67,6 +68,7 @@ class ReferenceConfig:
     length: float = 1.0
     area: float | None = None
     lift: list[float] | None = None
+    centre: list[float] | None = None
 
 
 @dataclass
@@ -241,6 +243,7 @@ class Config:
     statistics: StatisticsConfig = field(default_factory=StatisticsConfig)
     verify: VerifyConfig = field(default_factory=VerifyConfig)
     held_out: int = 3
+    steady: Aim = field(default_factory=Aim)
 
     @property
     def compares(self) -> bool:
@@ -279,7 +282,7 @@ def check(config: Config, command: str) -> None:
     for key, degree in degrees:
         require(degree is None or 1 <= degree <= MAX_DEGREE, f"{key}={degree} is out of range. Use 1 to {MAX_DEGREE}.")
     require(
-        orders.low < orders.high or command == "simulate",
+        orders.low < orders.high or command in ("simulate", "steady"),
         f"poly_order.low={orders.low} must be below poly_order.high={orders.high}. Lower one or raise the other.",
     )
     positive = [("dt", config.dt), ("save_every", config.save_every), ("training.duration", training.duration)]
@@ -336,6 +339,7 @@ def check(config: Config, command: str) -> None:
         isinstance(config.input.fields, dict | None),
         "input.fields pairs fields with the file's names for them, as in 'input.fields={vorticity: u}'.",
     )
+    config.steady.check("steady.")
     training.check()
     config.horizons()
 

@@ -60,6 +60,8 @@ class Start:
             index, time = index % len(store) - len(store), float(store.times[index])
             if store.diverged_at is not None and index == -1:
                 log.warning("%s is from a run that diverged soon after its last snapshot.", self.file)
+            if store.not_converged:
+                log.warning("%s is from a steady run that did not converge.", self.file)
         require(
             self.t_start is None or self.t_start >= time or np.isclose(self.t_start, time, 1e-6, 1e-9),
             f"t_start={self.t_start} is before the snapshot that input.time picks, at t={time:g}. Drop one of them.",

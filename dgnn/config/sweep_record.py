@@ -30,9 +30,12 @@ def as_plain_text(value: object) -> object:
     return value
 
 
-def write_job(folder: Path, config: Config, overrides: list[str]) -> None:
+def write_job(folder: Path, config: Config, overrides: list[str], store: Path | None = None) -> None:
+    """`store` is the job's result, for a command whose report cannot make that again from the config."""
     output = os.path.relpath(Path(config.output_dir).expanduser().resolve(), folder.resolve())
     entry = {"overrides": overrides, "output_dir": output, "config": dataclasses.asdict(config)}
+    if store:
+        entry["store"] = os.path.relpath(store.resolve(), folder.resolve())
     write_text(folder / "job.json", json.dumps(entry, indent=2))
 
 
@@ -41,9 +44,9 @@ def write_command(folder: Path, command: str) -> None:
     write_text(folder / COMMAND_FILE, f"{command}\n")
 
 
-def _is_from_simulate(job: Path) -> bool:
+def _command_of(job: Path) -> str | None:
     note = job.parent.parent / COMMAND_FILE
-    return note.is_file() and read_text(note).strip() == "simulate"
+    return read_text(note).strip() if note.is_file() else None
 
 
 def _read_job(file: Path) -> tuple[Config, list[str]]:
@@ -55,7 +58,9 @@ def _read_job(file: Path) -> tuple[Config, list[str]]:
             saved["t_start"] = None
         config = typed(OmegaConf.merge(OmegaConf.structured(Config), as_plain_text(saved)))  # type: ignore[arg-type]
         config.output_dir = str((file.parent / record["output_dir"]).resolve())
-        if _is_from_simulate(file):  # it ran plain even with no `order`, so its report must train nothing
+        if "store" in record:
+            config.store = str((file.parent / record["store"]).resolve())
+        if _command_of(file) == "simulate":  # it ran plain even with no `order`, so its report must train nothing
             config.order = config.order or config.poly_order.low
         return config, [str(override) for override in record["overrides"]]
     except (ValueError, KeyError, TypeError, AttributeError, OmegaConfBaseException) as error:
@@ -71,6 +76,10 @@ def read_sweep(folder: Path, trust: bool = False, own: bool = False) -> list[tup
     require(files, f"sweep={folder} holds no jobs. Give a folder that `dgnn COMMAND -m` wrote under sweeps/.")
     jobs = [_read_job(file) for file in files]
     for file, (config, _) in zip(files, jobs):
+        require(
+            config.store or _command_of(file) != "steady",
+            f"The job in {file.parent} has not finished. Rerun the sweep; it reuses its results.",
+        )
         if not own:
             targets.require_trusted(dataclasses.asdict(config), trust, file)
             config.trust_model = trust

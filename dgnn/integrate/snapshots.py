@@ -9,11 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from dgnn.analysis.forces import History
+from dgnn.analysis.loads import Loads, datasets_of
 from dgnn.integrate.averaging import statistics_of
 from dgnn.integrate.blends import blends_of
 from dgnn.integrate.callbacks import Callback, Running
-from dgnn.integrate.history import history_of
+from dgnn.integrate.history import Recording, force_reference, history_of
 from dgnn.integrate.integrator import Integrator
+from dgnn.integrate.loads import LoadMeter
 from dgnn.integrate.sharding import Elements, Piece
 from dgnn.mesh import AnyMesh
 from dgnn.solver import Schedule, Solver
@@ -82,6 +85,8 @@ class StoredSnapshots(Callback):
 
     def __init__(self, writer: StoreWriter, stored: Solver, config: Section, mesh: AnyMesh | None = None) -> None:
         self.writer, self.stored, self._config, self._mesh = writer, stored, config, mesh
+        self.loads: Loads | None = None
+        """Those of the last snapshot, once the store is finished."""
 
     def create(self, schedule: Schedule) -> None:
         stored = self.stored
@@ -103,8 +108,17 @@ class StoredSnapshots(Callback):
             return path
         return spare_name(path.with_name(f"{path.stem}.diverged{path.suffix}"), _has_diverged)
 
+    def _loads(self, run: Integrator, history: History | None) -> dict[str, np.ndarray]:
+        if not (self.stored.walls.names or self.stored.openings.names):
+            return {}
+        reference = history.reference if history else force_reference(self.stored, Recording())
+        meter = LoadMeter(self.stored, reference, self._config.get("reference", {}).get("centre"))
+        series = meter.of_snapshots(self.writer.written, times_of(run.schedule, run.snapshot).tolist())
+        self.loads = series[-1]
+        return datasets_of(series)
+
     def finish(self, run: Integrator, path: Path, more: Mapping[str, np.ndarray], **attributes: str) -> None:
-        """Adds the run's forces, probes, statistics, blends and carry, and `more`. The store then becomes `path`."""
+        """Adds the run's forces, probes, loads, statistics, blends and carry, and `more`. The store then becomes `path`."""
         if not jobs.is_primary():
             return
         solver, datasets = run.stepper.uncorrected, dict[str, np.ndarray]()
@@ -114,6 +128,8 @@ class StoredSnapshots(Callback):
             datasets |= history.datasets(times_of(run.schedule, run.snapshot))
         if solver.scheme.shock_capturing and self.stored.basis == solver.basis:
             datasets["blend"] = blends_of(self.stored, self.writer.written, run.snapshot)
+        if self.stored.basis == solver.basis:
+            datasets |= self._loads(run, history)
         if run.carry is not None:
             datasets |= flattened({"carry": jax.tree.leaves(run.carry)})
         described = run.attributes() | {"solver": description_of(self.stored, self._mesh)} | attributes

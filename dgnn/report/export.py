@@ -12,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from dgnn.analysis import fields
+from dgnn.analysis.loads import Loads, WallLoads
 from dgnn.basis import along_nodes
 from dgnn.config.artifacts import exclusive, tell
 from dgnn.config.meshes import build_mesh
@@ -27,7 +28,7 @@ from dgnn.support.errors import DgnnError, require
 from dgnn.support.files import atomic_path
 
 MOST_FRAMES = 100
-SERIES, ANIMATION = "series.pvd", "animation.gif"
+SERIES, WALLS, ANIMATION = "series.pvd", "walls.pvd", "animation.gif"
 
 
 class Layout(NamedTuple):
@@ -108,22 +109,44 @@ def _claimed(folder: Path, names: list[str], overwrite: bool) -> Iterator[None]:
         mark.unlink()
 
 
+def _write_walls(path: Path, loads: Loads, even: np.ndarray) -> None:
+    """All walls in one file, in which `wall` numbers them. `even` takes the nodes to evenly spaced points."""
+
+    def fields(number: int, wall: WallLoads) -> dict[str, np.ndarray]:
+        surface = wall.surface
+        own = {"x": surface.positions, "wall": np.full_like(surface.pressure[None], number)}
+        own |= {"pressure": surface.pressure[None], "shear_stress": surface.shear_stress}
+        return own | ({"Cp": wall.cp[None], "Cf": wall.cf[None]} if wall.reference else {})  # type: ignore[return-value]
+
+    parts = [fields(number, wall) for number, wall in enumerate(loads.walls.values())]
+    joined = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+    joined = {name: along_nodes(even, values, values.ndim - 2) for name, values in joined.items()}
+    vtk.write_cells(path, joined.pop("x"), joined)
+
+
 def export(store: Store, layout: Layout, folder: Path, overwrite: bool) -> None:
     geometry, names, gamma = layout
     files = {f"snapshot_{index:05d}.vtu": time for index, time in enumerate(store.times)}
     require_space(folder / SERIES, 40 * math.prod(store.shape), "Free some, or export a store with fewer snapshots.")
     even = store.basis.interpolation(np.linspace(-1, 1, store.basis.size))
     x, frames = along_nodes(even, geometry.x, store.dim), {}
-    with _claimed(folder, [SERIES, ANIMATION, *files], overwrite):
+    has_walls = store.dim > 1 and (loads := Loads.of(store)) is not None and loads.walls
+    walls = {file.replace("snapshot", "walls"): time for file, time in files.items() if has_walls}
+    with _claimed(folder, [SERIES, ANIMATION, *files, *walls, *[WALLS] * bool(walls)], overwrite):
         with console.progress(f"Exporting {store.path}", len(store)) as update:
             for index, (file, time) in enumerate(files.items()):
                 shown = quantities(store[index], geometry, names, gamma, store.blend(index))
                 vtk.write_cells(folder / file, x, {k: along_nodes(even, v, store.dim) for k, v in shown.items()})
+                if walls and (loads := Loads.of(store, index)):
+                    _write_walls(folder / file.replace("snapshot", "walls"), loads, even)
                 animated = list(shown)[-1]
                 if index % math.ceil(len(store) / MOST_FRAMES) == 0:
                     frames[time] = fields.picture(shown[animated][-1], geometry)
                 update(index + 1, "")
         _animate(folder / ANIMATION, geometry, animated, frames)
+        if walls:
+            vtk.write_series(folder / WALLS, walls)
+            tell("Wrote", folder / WALLS)
         vtk.write_series(folder / SERIES, files)
     tell("Wrote", folder / SERIES)
     tell("Wrote", folder / ANIMATION)

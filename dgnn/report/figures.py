@@ -50,6 +50,8 @@ class Panel:
     marks: dict[str, float] = field(default_factory=dict)
     y_range: tuple[float | None, float | None] = (None, None)
     notes: Sequence[tuple[str, float, float]] = ()
+    downwards: bool = False
+    """Whether y grows downwards, as Cp is drawn."""
 
 
 def _curve_columns(panels: Sequence[Panel]) -> list[Column]:
@@ -101,6 +103,7 @@ def curves(panels: Sequence[Panel], columns: int | None = None) -> Plot:
         axes.set(xscale="log" if panel.log_x else "linear", yscale="log" if panel.log_y and drawable else "linear")
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, panel.y_range[0] or low), min(high, panel.y_range[1] or high))
+        axes.yaxis.set_inverted(panel.downwards)
         if panel.log_x:
             axes.tick_params(axis="x", which="minor", labelsize=7)
         axes.grid(alpha=0.25)

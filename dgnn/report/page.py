@@ -91,11 +91,13 @@ class Page:
         self._written.add(file)
         return file
 
-    def table(self, name: str, caption: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def table(
+        self, name: str, caption: str, columns: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 3
+    ) -> None:
         """A column with no values is left off the page, though not out of the CSV file."""
         shown = [index for index in range(len(columns)) if not rows or any(_is_value(row[index]) for row in rows)]
         lines = [
-            "".join(f"<{tag}>{escape(cell(row[i])) if _is_value(row[i]) else 'n/a'}</{tag}>" for i in shown)
+            "".join(f"<{tag}>{escape(cell(row[i], digits)) if _is_value(row[i]) else 'n/a'}</{tag}>" for i in shown)
             for tag, row in [("th", columns), *(("td", row) for row in rows)]
         ]
         self._captioned(

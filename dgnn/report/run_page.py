@@ -6,16 +6,20 @@ from pathlib import Path
 import numpy as np
 
 from dgnn.analysis.forces import History
+from dgnn.analysis.loads import Loads
 from dgnn.config.artifacts import exclusive, tell
 from dgnn.config.schema import name_from_key
 from dgnn.integrate.history import forces_heading, unsettled_note
 from dgnn.mesh import Mesh
+from dgnn.report.aerodynamics import add_convergence, add_loads
 from dgnn.report.export import Layout
 from dgnn.report.figures import Panel, Series, curves
+from dgnn.report.load_tables import steady_outcome
 from dgnn.report.page import Page
 from dgnn.report.pictures import flow_figure, mesh_figure, quantities
 from dgnn.report.turbulence import add_statistics
 from dgnn.storage import Store
+from dgnn.storage.convergence import Convergence
 
 
 def case_line(store: Store) -> str:
@@ -44,11 +48,18 @@ def wall_time(store: Store) -> str:
     return "an unrecorded time" if seconds is None else f"{seconds:.3g} s"
 
 
+def moment_of(store: Store) -> str:
+    """For a caption: when the last snapshot was. A steady one has no time."""
+    if store.not_converged:
+        return " at the last step, which is no steady state"
+    return "" if "converged" in store.attributes else f" at t={store.times[-1]:g}"
+
+
 def add_picture(page: Page, store: Store, layout: Layout, whose: str = "The flow") -> None:
     geometry, names, gamma = layout
     plane = " on one plane of z" if store.dim == 3 else ""
     figure = flow_figure(quantities(store[-1], geometry, names, gamma, store.blend(-1)), geometry)
-    page.figure("flow", f"{whose} at t={store.times[-1]:g}{plane}.", figure)
+    page.figure("flow", f"{whose}{moment_of(store)}{plane}.", figure)
 
 
 def add_histories(page: Page, histories: Mapping[str, History]) -> None:
@@ -97,10 +108,15 @@ def write_run_report(store: Store, layout: Layout, folder: Path) -> None:
     page, history = Page(f"dgnn: {store.path.name}", folder), History.of(store)
     with exclusive(folder):
         page.text(case_line(store))
-        page.verdict(_verdict(store, history))
+        label, convergence = f"P{store.basis.degree}", Convergence.of(store)
+        page.verdict(steady_outcome(store) if convergence else _verdict(store, history))
         add_picture(page, store, layout)
-        if history:
-            add_histories(page, {f"P{store.basis.degree}": history})
+        if history and not convergence:
+            add_histories(page, {label: history})
+        if found := Loads.of(store):
+            add_loads(page, {label: found}, moment_of(store))
+        if convergence:
+            add_convergence(page, {label: convergence})
         add_statistics(page, store, layout.geometry)
         if not isinstance(layout.geometry.mesh, Mesh):
             page.figure("mesh", "The mesh and its boundaries.", mesh_figure(layout.geometry.mesh))

@@ -22,6 +22,7 @@ from dgnn.solver.halo import Split
 from dgnn.solver.moved import MovedGeometry, moved_shape
 from dgnn.solver.native import Kernel
 from dgnn.solver.native.arguments import MeshArrays
+from dgnn.solver.openings import Openings
 from dgnn.solver.paired import Pairing
 from dgnn.solver.traced import NeedsOwnMesh, PaddedArrays, Traced
 from dgnn.solver.walls import Walls
@@ -104,6 +105,10 @@ class SolverBase:
     @property
     def walls(self) -> Walls:
         return self._own.walls
+
+    @property
+    def openings(self) -> Openings:
+        return self._own.openings
 
     @property
     def split(self) -> Split:

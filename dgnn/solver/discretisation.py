@@ -22,6 +22,7 @@ from dgnn.solver.faces import FaceIndex
 from dgnn.solver.halo import PartSolver, Split, split
 from dgnn.solver.moved import MovedGeometry
 from dgnn.solver.native import Kernel, NativeUnavailable
+from dgnn.solver.openings import Openings
 from dgnn.solver.paired import Pairing, pairing_of
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.step_size import StepLimit
@@ -137,6 +138,10 @@ class Discretisation:
     @cached_property
     def walls(self) -> Walls:
         return Walls(self.problem, self.geometry, self.scheme, self.boundaries)
+
+    @cached_property
+    def openings(self) -> Openings:
+        return Openings(self.problem, self.geometry, self.scheme, self.boundaries)
 
     @cached_property
     def face_index(self) -> FaceIndex | None:

@@ -289,6 +289,23 @@ class Solver(SolverBase):
         state, added = self._near_walls(q, viscosity)
         return self.walls.surface(self.walls.named(name), self.problem, state, t, self._traced.shape, added)
 
+    def mass_flows(self, q: ArrayLike, t: Scalar = 0.0) -> dict[str, Float[jax.Array, ""]]:
+        """The mass that leaves the fluid in unit time, through each boundary of a gas that is not solid.
+
+        Args:
+            q: the state.
+            t: the time, for conditions that change with it.
+
+        Example:
+            ```python
+            intake = -solver.mass_flows(q)["inflow"]
+            ```
+        """
+        self._require_whole_mesh("A mass flow")
+        return self.openings.mass_flows(
+            self.problem, self.as_state(q)[:, self.openings.elements], t, self._traced.shape
+        )
+
     def _near_walls(self, q: ArrayLike, viscosity: ArrayLike | None) -> tuple[State, jax.Array | None]:
         if self.walls.names:
             self._require_whole_mesh("A wall's force")

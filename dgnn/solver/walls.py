@@ -1,6 +1,5 @@
 """Forces on walls. They need only the elements at a wall and their neighbours, so they cost a fraction of a step."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,12 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from dgnn.mesh import Geometry
-from dgnn.mesh.faces import CUT, Slots
+from dgnn.mesh.faces import Slots
 from dgnn.physics import Euler, Problem, Scalar
-from dgnn.physics.condition import Condition
 from dgnn.solver.boundaries import Boundaries, matching_name
-from dgnn.solver.dgsem import RightHandSide, Shape, elements_last
-from dgnn.solver.faces import FaceIndex, TableFaces
+from dgnn.solver.dgsem import Shape, elements_last
+from dgnn.solver.faces import TableFaces
+from dgnn.solver.patch import Patch
 from dgnn.solver.pointwise import Scheme
 from dgnn.support.errors import DgnnError
 
@@ -76,7 +75,7 @@ def _ambient(problem: Problem) -> float:
 class Walls:
     def __init__(self, problem: Problem, geometry: Geometry, scheme: Scheme, boundaries: Boundaries) -> None:
         whole = wall_slots(problem, boundaries)
-        self.names, self._scheme = list(whole), scheme
+        self.names = list(whole)
         self.elements = np.zeros(0, int)
         self.slots: dict[str, Slots] = {}
         """Each wall's faces, in the table of `elements` alone. Walls may overlap."""
@@ -87,9 +86,11 @@ class Walls:
         self.elements = np.union1d(touching, table.neighbours()[touching])
         for name, slots in whole.items():
             self.slots[name] = np.searchsorted(self.elements, slots // faces) * faces + slots % faces
-        self.geometry = geometry.part(self.elements, table.restricted(self.elements))
-        self.boundaries = Boundaries(self.geometry.mesh, boundaries.keys | {CUT: CUT})
-        self._index = FaceIndex(self.boundaries, geometry.basis.size)
+        self._patch = Patch(geometry, scheme, boundaries, self.elements)
+        self.geometry, self.boundaries = self._patch.geometry, self._patch.boundaries
+        self._solid = [name for name, key in boundaries.keys.items() if problem.conditions[key].is_wall]
+        self._listed = np.concatenate([self.boundaries.slots[name] for name in self._solid])
+        """The slots of all solid faces, in the order of `_by_face`."""
 
     def named(self, given: str) -> str:
         """The wall that a user means, in any letter case."""
@@ -114,8 +115,7 @@ class Walls:
         """The force on each solid face, and the slots of those faces. The arguments are as for `forces`."""
         faces, fluxes = self._fluxes(problem, q, t, moved, viscosity)
         traction = {name: flux[1:-1] - _ambient(problem) * faces.normal(name) for name, flux in fluxes.items()}
-        by_face, listed = self._by_face(problem, traction)
-        return (by_face * self._weights.ravel()).sum(axis=2), listed
+        return (self._by_face(traction) * self._patch.face_weights.ravel()).sum(axis=2), self._listed
 
     def surface(
         self,
@@ -127,13 +127,24 @@ class Walls:
         viscosity: jax.Array | None = None,
     ) -> Surface:
         """Of the wall `name`, whose faces are in the order of `slots[name]`. The rest is as for `forces`."""
+        return self.part_of(self.solid_surface(problem, q, t, moved, viscosity), name)
+
+    def part_of(self, solid: Surface, name: str) -> Surface:
+        """The faces of `solid_surface` that are the wall `name`."""
+        order = np.argsort(self._listed)
+        own = order[np.searchsorted(self._listed, self.slots[name], sorter=order)]
+        x, normals, shear_stress = (values[:, own] for values in (solid.positions, solid.normals, solid.shear_stress))
+        return Surface(x, normals, solid.weights[own], solid.pressure[own], shear_stress, solid.ambient)
+
+    def solid_surface(
+        self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None, viscosity: jax.Array | None = None
+    ) -> Surface:
+        """Of all walls at once. The arguments are as for `forces`."""
         faces, fluxes = self._fluxes(problem, q, t, moved, viscosity)
+        face_weights = self._patch.face_weights
 
         def on_wall(values: dict[str, jax.Array]) -> jax.Array:
-            by_face, listed = self._by_face(problem, values)
-            order = np.argsort(listed)
-            own = order[np.searchsorted(listed, self.slots[name], sorter=order)]
-            return by_face[:, own].reshape(len(by_face), len(own), *self._weights.shape)
+            return self._by_face(values).reshape(-1, len(self._listed), *face_weights.shape)
 
         outward = on_wall({own: faces.normal(own) for own in fluxes})
         area = jnp.linalg.norm(outward, axis=0)
@@ -141,31 +152,20 @@ class Walls:
         normals = outward / area
         pressure = (inviscid * normals).sum(axis=0) / area
         shear_stress = on_wall(fluxes)[1:-1] / area - pressure * normals
-        weights = area * self._weights.astype(area.dtype)
+        weights = area * face_weights.astype(area.dtype)
         return Surface(on_wall(faces.positions), normals, weights, pressure, shear_stress, _ambient(problem))
-
-    @property
-    def _weights(self) -> Float[np.ndarray, "*node"]:
-        dim = self.geometry.mesh.dim
-        return self.geometry.basis.tensor_weights(dim - 1) if dim > 1 else np.ones(())
 
     def _fluxes(
         self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None, viscosity: jax.Array | None
     ) -> tuple[TableFaces, dict[str, jax.Array]]:
         """What leaves the fluid at each boundary's nodes."""
-        problem = dataclasses.replace(problem, boundaries={**problem.conditions, CUT: Condition()})
-        shape = moved and moved.of(self.elements)
-        rhs = RightHandSide(problem, self.geometry, self._scheme, None, (self.boundaries, self._index), shape)
+        rhs = self._patch.right_hand_side(problem, moved)
         state, t = elements_last(q), jnp.asarray(t, q.dtype)
         faces, added = rhs.faces(state), None if viscosity is None else jnp.moveaxis(viscosity, 0, -1)
         assert isinstance(faces, TableFaces)
         return faces, faces.boundary_fluxes(state, t, rhs.viscous_fluxes(state, t, faces, added))
 
-    def _by_face(
-        self, problem: Problem, values: dict[str, jax.Array]
-    ) -> tuple[Float[jax.Array, "value face node"], Slots]:
-        """Of values on each boundary, those on the solid ones; and the slots of their faces."""
-        solid = [name for name, key in self.boundaries.keys.items() if key != CUT and problem.conditions[key].is_wall]
-        joined = jnp.concatenate([values[name] for name in solid], axis=1)
-        listed = np.concatenate([self.boundaries.slots[name] for name in solid])
-        return joined.reshape(len(joined), len(listed), -1), listed
+    def _by_face(self, values: dict[str, jax.Array]) -> Float[jax.Array, "value face node"]:
+        """Of values on each boundary, those on the solid ones."""
+        joined = jnp.concatenate([values[name] for name in self._solid], axis=1)
+        return joined.reshape(len(joined), len(self._listed), -1)

@@ -6,6 +6,7 @@ from fnmatch import fnmatchcase
 import h5py
 
 _NODES = ("element", "node_x", "node_y", "node_z")
+_ON_WALL = ("wall_face", "node_x", "node_y")
 AXES = {
     "/q": ("t", "variable", *_NODES),
     "/x": ("dimension", *_NODES),
@@ -19,6 +20,18 @@ AXES = {
     "/history/variables": ("probe_variable",),
     "/history/walls": ("wall",),
     "/history/lift": ("dimension",),
+    "/loads/mass_flow/*": ("t",),
+    "/loads/centre": ("dimension",),
+    "/loads/lift": ("dimension",),
+    "/steady/force": ("step", "dimension"),
+    "/steady/*": ("step",),
+    **{f"/surface/*/{name}": ("dimension", *_ON_WALL) for name in ("x", "normal")},
+    **{f"/surface/*/{name}": ("t", *_ON_WALL) for name in ("cp", "cf", "pressure")},
+    **{f"/surface/*/{name}": ("t", name.removesuffix("s"), "dimension") for name in ("separations", "attachments")},
+    "/surface/*/weight": _ON_WALL,
+    "/surface/*/shear_stress": ("t", "dimension", *_ON_WALL),
+    "/surface/*/*_force": ("t", "dimension"),
+    "/surface/*/moment": ("t", "moment_axis"),
     "/statistics/density": _NODES,
     "/statistics/pressure": _NODES,
     "/statistics/velocity": ("dimension", *_NODES),
@@ -67,6 +80,8 @@ def label_axes(file: h5py.File) -> None:
             continue
         top, _, rest = dataset.name[1:].partition("/")
         home, own = (file[top], rest.replace("/", "_")) if rest else (file, top)
+        if top == "surface":  # each wall has its own number of faces
+            home = dataset.parent
         names = next((names for pattern, names in AXES.items() if fnmatchcase(dataset.name, pattern)), ())
         for axis, length in enumerate(dataset.shape):
             name = names[axis] if axis < len(names) else f"{own}_axis_{axis}"

@@ -135,10 +135,10 @@ class Store:
         except OSError as error:
             raise self._damaged(error) from None
 
-    def dataset(self, name: str) -> np.ndarray | None:
-        """The values at the path `name`, as in `store.dataset("history/t")`, or None if there are none."""
+    def dataset(self, name: str, index: int | tuple[()] = ()) -> np.ndarray | None:
+        """The values at the path `name`, as in `store.dataset("history/t")`, or one `index` of them; else None."""
         found = self._file.get(name)
-        return np.asarray(found[()]) if isinstance(found, h5py.Dataset) else None
+        return np.asarray(found[index]) if isinstance(found, h5py.Dataset) else None
 
     def group(self, name: str) -> dict[str, np.ndarray]:
         """All datasets under a group, such as `forces`, by their paths in it."""
@@ -163,6 +163,11 @@ class Store:
     @property
     def diverged_at(self) -> float | None:
         return float(self.attributes["diverged_at"]) if "diverged_at" in self.attributes else None
+
+    @property
+    def not_converged(self) -> str | None:
+        """If `dgnn steady` wrote the store and found no steady state: how far it came, and what to try."""
+        return None if self.attributes.get("converged", True) else str(self.attributes.get("failure"))
 
     def projected(self, index: Any, basis: Basis) -> np.ndarray:
         return project(self[index], self.basis, basis, self.dim)

@@ -37,8 +37,11 @@ def _array(name: str, values: np.ndarray, kind: str, components: int = 1) -> str
 
 
 def write_cells(path: Path, x: np.ndarray, fields: dict[str, np.ndarray]) -> None:
-    """Arrays are (component, element, point_x, ...) on evenly spaced points. Vectors are padded to three."""
-    dim, cells, size = len(x), x.shape[1], x[0, 0].size
+    """Arrays are (component, element, point_x, ...) on evenly spaced points. Vectors are padded to three.
+
+    The cells may have a dimension less than `x`, as a wall's faces have.
+    """
+    dim, cells, size = x.ndim - 2, x.shape[1], x[0, 0].size
 
     def points(name: str, values: np.ndarray, width: int) -> str:
         flat = values.reshape(len(values), -1).T

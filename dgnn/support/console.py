@@ -22,8 +22,8 @@ def say(text: str) -> None:
     print(text, flush=True)
 
 
-def cell(value: Any) -> str:
-    return "" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+def cell(value: Any, digits: int = 3) -> str:
+    return "" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def inert(value: Any) -> Any:

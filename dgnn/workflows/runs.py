@@ -19,6 +19,7 @@ from dgnn.integrate.callbacks import Callback, Progress
 from dgnn.integrate.history import Forces, Probes, Recording, history_of, record_interval, write_csv
 from dgnn.integrate.history import print_forces as print_forces
 from dgnn.integrate.integrator import Integrator
+from dgnn.integrate.loads import write_tables
 from dgnn.integrate.pace import Pace, pace_of_formulas
 from dgnn.integrate.snapshots import StoredSnapshots, filtered, size_of
 from dgnn.integrate.stepper import Stepper, ambient_pressure
@@ -94,6 +95,8 @@ class Run:
             settings["adaptive"] = True
         if self.case.recording != Recording([]):
             settings["recording"] = dataclasses.asdict(self.case.recording)
+        if self.case.centre:
+            settings["centre"] = self.case.centre
         if self._averaging:
             settings["statistics"] = dataclasses.asdict(self._averaging)
         if self.model is not None:
@@ -255,6 +258,8 @@ class Run:
             tell("Wrote", write_csv(path, history))
         model = {"model": self.model.digest} if self.model and run.carry is not None else {}
         output.finish(run, path, physics_dataset(self._physics) if self._averaging else {}, **model)
+        for table in write_tables(path, output.loads) if output.loads else ():
+            tell("Wrote", table)
         return path
 
 

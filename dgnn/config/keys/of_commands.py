@@ -81,6 +81,20 @@ def _uncorrected_run(keys: Ledger) -> None:
         _listed_step(keys, max(order, orders.high))
 
 
+def _steady(keys: Ledger) -> None:
+    config = keys.config
+    of_flow.initial_state(keys)
+    of_flow.seed(keys)
+    of_flow.scales(keys)
+    keys.starts_a_flow = True
+    keys.use("order", "steady", "probes")
+    keys.use_if(config.order is None, "poly_order.low", otherwise="`order` is given")
+    timing = ("t_start", "t_end", "dt", "save_every", "record_every", "statistics", "scheme.time", "scheme.positivity")
+    keys.set_aside(*timing, because="a steady run takes no steps in time")
+    keys.set_aside("devices", "distributed", because="a steady run takes one device")
+    keys.use_if(False, "model", otherwise="corrects steps in time, and a steady run takes none. Drop it", refuse=True)
+
+
 def _users_data(keys: Ledger) -> None:
     config = keys.config
     # The case's own start still gives the step, unless that is set.
@@ -333,6 +347,7 @@ def _verify(keys: Ledger) -> None:
 
 PARTS: dict[str, tuple[Callable[[Ledger], None], ...]] = {
     "simulate": (_uncorrected_run, _out),
+    "steady": (_steady, _out),
     "generate-reference": (_training_data, _devices, _out),
     "filter": (_training_data, _out),
     "train": (_training, _held_out),

@@ -184,6 +184,13 @@ def _records_between_samples(keys: Ledger) -> bool:
     return (config.record_every or 0.0) <= (config.statistics.every or duration / SAMPLES) * (1 + 1e-9)
 
 
+def scales(keys: Ledger) -> None:
+    """Claim what forces and moments are measured against."""
+    reason = "force coefficients need a wall in a moving stream"
+    keys.use_if(partial(_has_coefficients, keys), "reference", otherwise=reason)
+    keys.use_if(partial(_has_walls, keys), "reference.centre", otherwise="there is no wall to take a moment of")
+
+
 def records(keys: Ledger, averaged: bool = True) -> None:
     """Claim what a run records as it goes. One that is filtered as it is made is not `averaged`."""
     config = keys.config
@@ -195,9 +202,7 @@ def records(keys: Ledger, averaged: bool = True) -> None:
     else:
         reason = "this run has no walls and no probes to record. For snapshots, use save_every"
         keys.use_if(lambda: bool(config.probes) or _has_walls(keys), "record_every", otherwise=reason)
-    keys.use_if(
-        partial(_has_coefficients, keys), "reference", otherwise="force coefficients need a wall in a moving stream"
-    )
+    scales(keys)
     keys.use_if(averaged, "statistics", otherwise="the flows of a training set keep no means")
     if config.statistics.start is None:
         reason = "needs the time from which to average. Give statistics.start too"

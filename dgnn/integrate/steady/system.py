@@ -104,13 +104,15 @@ class System:
         random, regions, variables = np.random.default_rng(0), self.residual.regions, len(self.sizes)
         x, count = self.vector(self.start), regions.max() + 1
         weights = (self._roots * (self._volumes / self.scaling.steps)[:, None])[..., None]
-        totals, size = np.zeros((count, variables, variables + 2)), np.zeros(count)
+        totals, size = np.zeros((count, variables, variables + 3)), np.zeros(count)
         for trial in range(variables + 2):
             disturbed, direction = self._roots[..., None] * random.normal(size=(2, *weights.shape[:2], variables))
             product = self.linearised(x + 1e-6 * disturbed.ravel(), self.residual.no_lag)
             rates = weights * product(direction.ravel()).reshape(direction.shape)
             np.add.at(totals[..., trial], regions, rates.sum(axis=1))
             size += np.bincount(regions, (rates**2).sum(axis=(1, 2)))
+        # A source may change a total at a rate that no disturbance alters.
+        np.add.at(totals[..., -1], regions, (weights * self.at(x)[0].reshape(direction.shape)).sum(axis=1))
         directions, changes, _ = np.linalg.svd(np.nan_to_num(totals), full_matrices=False)
         kept = directions * (changes < CONSERVED * np.sqrt(size)[:, None])[:, None, :]
         return self.sizes[:, None] * (kept @ kept.swapaxes(1, 2)) / self.sizes
