@@ -14,4 +14,6 @@ mesh:
 boundaries:
   y_max: {type: wall, velocity: [1, 0]}
   default: {type: wall}
+steady:
+  hold_energy: true # the lid warms the gas, and these walls let no heat out
 t_end: 40.0

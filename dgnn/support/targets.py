@@ -38,7 +38,7 @@ BUILT_IN = {
     "dgnn.learning.soap.soap",
     "dgnn.mesh.warp",
     "dgnn.mesh.airfoil.naca",
-    *(f"dgnn.mesh.benchmarks.{name}" for name in ("bump", "flat_plate", "nozzle", "sphere")),
+    *(f"dgnn.mesh.benchmarks.{name}" for name in ("bump", "flat_plate", "nozzle", "quarter_sphere")),
     *(f"dgnn.mesh.generators.{name}" for name in ("annulus", "channel", "cylinder", "forward_step", "rough_square")),
     *(f"dgnn.mesh.generators.{name}" for name in ("backward_step", "u_bend")),
 }

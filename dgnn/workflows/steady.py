@@ -20,6 +20,7 @@ from dgnn.integrate.steady.advice import failure_of
 from dgnn.integrate.steady.aim import Aim
 from dgnn.integrate.steady.continuation import Continuation, HostState, SteadyStep
 from dgnn.integrate.steady.state import inputs_of
+from dgnn.physics import FreeStream
 from dgnn.solver import Solver
 from dgnn.storage import Store, StoreWriter
 from dgnn.storage.convergence import Convergence
@@ -34,6 +35,16 @@ def _failure_in(path: Path) -> str | None:
     with suppress(DgnnError), Store(path) as store:
         return store.not_converged
     return None
+
+
+def _turned(q: HostState, history: History | None, stream: FreeStream | None) -> HostState:
+    """The state of another angle of attack, with its velocities turned as the stream is. Far away that is exact."""
+    if not (history and history.reference and stream):
+        return q
+    old, new = (np.array(own) / np.linalg.norm(own) for own in (history.reference.velocity, stream.velocity))
+    swirl = np.outer(new, old) - np.outer(old, new)
+    rotation = np.eye(len(old)) + swirl + swirl @ swirl / max(1 + old @ new, 1e-9)  # by Rodrigues' formula
+    return np.concatenate([q[:1], np.tensordot(rotation, q[1:-1], 1), q[-1:]])
 
 
 class _Log:
@@ -129,7 +140,7 @@ class SteadyRun:
         case = self.case
         if guess:
             with Store(guess) as store:
-                start = store[-1]
+                start = _turned(store[-1], History.of(store), case.solvers.problem.free_stream)
         else:
             start = case.start.state(self.order, dtype=float)
         return Continuation(self.solver, inputs_of(self.solver, start), self.aim, bool(guess or case.start.file))

@@ -21,7 +21,7 @@ LEAST_CFL, MOST_CFL = 1e-3, 1e12
 PATIENCE = 40
 """The search has stalled after so many steps in which the residual reached no new low."""
 LINEAR_TOLERANCE = 1e-3
-STALE = 0.03
+STALE = P("STALE", 0.03)
 """The change of the state after which the preconditioner's Jacobian is taken anew."""
 BLEND_TIME = P("BT", 100.0)
 """In stable steps. The blend follows its indicator with this lag, or the two would chase each other round a shock."""
