@@ -14,6 +14,7 @@ PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tune
 .PHONY: run install develop test test-all lint docs bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .PHONY: model-2d general-box general-split general-long general-walls general-random general-tuning general-pareto
 .PHONY: wake model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend unseen-mesh
+.PHONY: steady-race steady-memory steady-gradient
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -64,13 +65,26 @@ verify: $(INSTALLED)
 
 # Walls and far fields, against published values.
 VALIDATION = $(OUT)/validation
+STEADY = $(DGNN) steady $(1) "out=$(VALIDATION)/$(2).h5" $(COMMON)
 
 validate: $(INSTALLED)
 	$(DGNN) simulate equation=cavity order=5 t_end=60 "out=$(VALIDATION)/cavity.h5" $(COMMON)
 	$(DGNN) simulate equation=cylinder order=4 t_end=60 equation.viscosity=0.025 initial.velocity=null \
 		"out=$(VALIDATION)/cylinder-40.h5" $(COMMON)
 	$(DGNN) simulate equation=cylinder order=5 t_end=100 "out=$(VALIDATION)/cylinder-100.h5" $(COMMON)
+	$(call STEADY,equation=cavity order=5,cavity-steady)
+	$(call STEADY,equation=cylinder order=4 equation.reynolds=40 initial.velocity=null,cylinder-40-steady)
+	$(call STEADY,experiment=naca_laminar,naca-laminar)
+	$(call STEADY,experiment=naca_transonic,naca-transonic)
+	$(call STEADY,equation=flat_plate,flat-plate)
+	for order in 2 3; do for level in 2 3; do \
+		$(call STEADY,equation=bump order=$$order mesh.refine=$$level,bump-$$order-$$level) || exit 1; done; done
+	$(call STEADY,equation=nozzle,nozzle)
+	$(call STEADY,equation=sphere,sphere)
 	$(BIN)/python benchmarks/check_validation.py "$(VALIDATION)"
+
+steady-race steady-memory steady-gradient: steady-%: $(INSTALLED)
+	$(BIN)/python benchmarks/study_steady.py $* $(COMMON)
 
 cylinder-model: $(INSTALLED)
 	$(DGNN) run experiment=cylinder_model report.name=$@ $(COMMON)

@@ -11,10 +11,10 @@ from scipy.optimize import minimize
 import dgnn
 from dgnn.mesh.generators import cylinder
 
-ORDER, CHECKED_AT, DURATION, TERMS = 4, 7, 20.0, 6
+ORDER, CHECKED_AT, TERMS = 4, 7, 6
 stream = dgnn.FarField(1.0, (1.0, 0.0), 25 / 1.4)  # Mach 0.2
 gas = dgnn.problems.flow(mach=0.2, viscosity=0.01, boundaries={"cylinder": dgnn.Wall(), "default": stream})
-scheme = dgnn.Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5, time="paired")
+scheme = dgnn.Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5)
 
 # Joukowski's map turns a mesh about the circle into one about an ellipse with these half axes.
 A, B = 1.5, 0.25 / 1.5
@@ -37,15 +37,14 @@ def outline(design, angles):
 
 
 def drag_at(order):
-    """The drag coefficient as a function of the design, once the flow has had some time to settle."""
+    """The drag coefficient as a function of the design, in the steady flow."""
     solver = dgnn.Solver(gas, mesh, order, scheme)
-    motion, start = dgnn.MeshMotion(solver, "cylinder"), dgnn.solve(solver, t_end=DURATION).q[-1]
+    motion, start = dgnn.MeshMotion(solver, "cylinder"), dgnn.steady(solver)
     angles = np.arctan2(motion.positions[1] / B, motion.positions[0] / A)
-    dt = 0.7 * float(solver.stability_limits(start).min())  # with room for a sharper nose
 
     def drag(design):
         body = solver.with_nodes(motion(outline(design, angles) - motion.positions))
-        return 2 * body.forces(dgnn.rollout(body, start, dt=dt, steps=int(DURATION / dt)))["cylinder"][0]
+        return 2 * body.forces(dgnn.steady(body, start))["cylinder"][0]
 
     return drag
 

@@ -7,6 +7,3 @@ equation:
   gas_constant: 287.05
   temperature: 273.15
   sutherland: true
-mesh:
-  generator:
-    trailing_edge: extended

@@ -136,7 +136,7 @@ class WallLoads:
         return {"line": numbers} | dict(zip(fields, np.concatenate(pieces, axis=1)))
 
 
-def _in_3d(vectors: Float[np.ndarray, " dim *point"]) -> Float[np.ndarray, "3 *point"]:
+def _in_3d(vectors: Float[np.ndarray, "dim ..."]) -> Float[np.ndarray, "3 ..."]:
     return np.pad(vectors, [(0, 3 - len(vectors))] + [(0, 0)] * (vectors.ndim - 1))
 
 

@@ -118,7 +118,7 @@ class StoredSnapshots(Callback):
         return datasets_of(series)
 
     def finish(self, run: Integrator, path: Path, more: Mapping[str, np.ndarray], **attributes: str) -> None:
-        """Adds the run's forces, probes, loads, statistics, blends and carry, and `more`. The store then becomes `path`."""
+        """Adds what the run recorded, its loads, blends and carry, and `more`. The store then becomes `path`."""
         if not jobs.is_primary():
             return
         solver, datasets = run.stepper.uncorrected, dict[str, np.ndarray]()

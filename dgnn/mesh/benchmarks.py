@@ -142,11 +142,19 @@ def quarter_sphere(
     for name, value, bound in (("first_layer", first_layer, 0), ("growth", growth, 1.01), ("far", far, 1)):
         require_above(f"mesh.generator.{name}", value, bound)
     basis = Basis(order)
-    directions, radii = _quarter_of_a_sphere(around // 8, basis), with_nodes(graded(0.5, far, first_layer, growth), basis)
+    directions, radii = (
+        _quarter_of_a_sphere(around // 8, basis),
+        with_nodes(graded(0.5, far, first_layer, growth), basis),
+    )
     nodes = directions[:, :, None, :, :, None] * radii[:, None, None, :]
 
     def groups(x: Float[np.ndarray, "3 vertex"]) -> Marks:
         radius, planes = np.linalg.norm(x, axis=0), np.abs(x[1:]) < 1e-9
-        return {"sphere": np.isclose(radius, 0.5), "farfield": np.isclose(radius, far), "y_min": planes[0], "z_min": planes[1]}
+        return {
+            "sphere": np.isclose(radius, 0.5),
+            "farfield": np.isclose(radius, far),
+            "y_min": planes[0],
+            "z_min": planes[1],
+        }
 
     return joined("The sphere's mesh", nodes.reshape(3, -1, *[basis.size] * 3), groups)

@@ -1,4 +1,4 @@
-"""Boundary conditions of a gas. Temperatures are p / rho, or kelvin with a gas constant. Their viscous parts are BR1's."""
+"""Boundary conditions of a gas. Their viscous parts are BR1's."""
 
 from dataclasses import dataclass
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -125,12 +124,8 @@ class Continuation:
     def _reference(self, system: System) -> float:
         """The residual that the fall is measured from. A good guess must not raise the bar for itself."""
         starts, initial = [system.start], system.solver.problem.initial
-        if (
-            self._is_warm
-            and initial is not None
-            and not isinstance(own := initial(system.solver.geometry.x), jax.core.Tracer)
-        ):
-            starts.append(own)
+        if self._is_warm and initial is not None:
+            starts.append(np.asarray(initial(system.solver.geometry.x)))
         return max(float(np.linalg.norm(system.at(system.vector(q))[0])) for q in starts) or 1.0
 
     def _at_order(self, order: int, q: HostState, cfl: float, last: SteadyStep | None) -> Iterator[SteadyStep]:
@@ -148,19 +143,17 @@ class Continuation:
             return SteadyStep(number, order, state, at.residual / reference, at.cfl, at.iterations, at.blend, is_done)
 
         here = Iterate(x, last.blend if last and last.order == order else blend, cfl, float(np.linalg.norm(rates)))
-        number, steps = last.number if last else 0, newton_steps(system, here)
+        number = first = last.number if last else 0
         if last is None or (is_top and here.residual <= goal):
             yield step(number, here)
-        while (
-            here.residual > max(goal, floor)
-            and (is_top or number < LOW_ORDER_STEPS)
-            and (following := next(steps, None))
-        ):
-            number, here = number + 1, following
+        for here in newton_steps(system, here) if here.residual > max(goal, floor) else ():  # noqa: B020
+            number += 1
             yield step(number, here)
+            if here.residual <= max(goal, floor) or (not is_top and number >= first + LOW_ORDER_STEPS):
+                return
 
     def steps(self, last: SteadyStep | None = None) -> Iterator[SteadyStep]:
-        """They end at the steady state, after the most that are allowed, or where no step helps. They resume after `last`."""
+        """They go on after `last`, and end at the steady state, at the most that are allowed, or in a stall."""
         for step in self._all_steps(last):
             yield step
             if step.number >= self.aim.max_steps:

@@ -4,7 +4,6 @@ Each element takes the same multiple of its own stable step, which is the CFL nu
 number changed much as Ceze and Fidkowski (2015) do.
 """
 
-import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,14 +15,14 @@ from dgnn.integrate.steady.residual import Lag
 from dgnn.integrate.steady.sparsity import Vector
 from dgnn.integrate.steady.system import Solved, System
 
-P = lambda k, v: float(os.environ.get(k, v))
 LEAST_CFL, MOST_CFL = 1e-3, 1e12
 PATIENCE = 40
 """The search has stalled after so many steps in which the residual reached no new low."""
-LINEAR_TOLERANCE = 1e-3
-STALE = P("STALE", 0.03)
+LINEAR_TOLERANCE, WEAK_SOLVE = 1e-3, 0.05
+"""The fall of a linear residual that is asked for, and one that tells of a preconditioner in trouble."""
+STALE = 0.15
 """The change of the state after which the preconditioner's Jacobian is taken anew."""
-BLEND_TIME = P("BT", 100.0)
+BLEND_TIME = 100.0
 """In stable steps. The blend follows its indicator with this lag, or the two would chase each other round a shock."""
 
 
@@ -47,23 +46,27 @@ def _positive(system: System, x: Vector) -> Float[np.ndarray, "quantity element 
 
 
 def _safe_fraction(system: System, x: Vector, rates: Vector, step: Vector, lag: Lag, cfl: float) -> float:
-    """The most of `step` that halves no density or pressure, and that leaves backward Euler's equation no worse."""
+    """The most of `step` that halves no density or pressure, and that leaves backward Euler's equation little worse."""
     floor, before = 0.5 * _positive(system, x), np.linalg.norm(rates)
     for fraction in 0.5 ** np.arange(6):
         if (_positive(system, x + fraction * step) >= floor).all():
             after = np.linalg.norm(system.at(x + fraction * step, lag)[0] - fraction * step / cfl)
-            if after <= P("LS", 1.2) * before:
+            if after <= 1.2 * before:
                 return float(fraction)
     return 0.0
 
 
 def _next_cfl(cfl: float, fraction: float, solved: Solved, fall: float) -> float:
-    """`fall` is the factor by which the residual fell."""
-    if fraction < 0.2 or solved.left > 0.5:
-        return cfl * (P("CUT", 0.2) if fraction else 0.1)
-    if fraction < 1 or solved.left > 0.05:
-        return cfl * (P("HALF", 1) if fraction >= 0.5 else P("QUARTER", 0.5))
-    return min(cfl * float(np.clip(P("G", 2) * fall, P("GMIN", 2), P("GMAX", 30))), MOST_CFL)
+    """It shrinks after a step that was cut short, and grows with the `fall` of the residual after a whole one."""
+    if fraction == 0:
+        return 0.1 * cfl
+    if fraction < 0.25 or solved.left > 0.5:
+        return 0.2 * cfl
+    if fraction < 0.5:
+        return 0.5 * cfl
+    if fraction < 1 or solved.left > WEAK_SOLVE:
+        return cfl
+    return min(cfl * float(np.clip(2 * fall, 2, 30)), MOST_CFL)
 
 
 def _implicit_step(
@@ -98,7 +101,8 @@ def newton_steps(system: System, first: Iterate) -> Iterator[Iterate]:
         rates, asked = system.at(x)
         blend, residual = lag.blend + fraction * lag.response * (asked - lag.blend), float(np.linalg.norm(rates))
         moved += fraction * system.largest_change(solved.x) + np.abs(blend - here.blend).max()
-        moved += STALE * 2 * (solved.left > 0.05)
+        if moved and solved.left > WEAK_SOLVE:  # the Jacobian's age may be to blame
+            moved = np.inf
         cfl = _next_cfl(cfl, fraction, solved, here.residual / max(residual, 1e-300))
         least, waited = (residual, 0) if residual < 0.8 * least else (least, waited + 1)
         yield (here := Iterate(x, blend, cfl, residual, solved.iterations, fraction))

@@ -1,7 +1,7 @@
 """A solver's right-hand side in the form that Newton's method needs: flat, without units, and with its totals held."""
 
 import dataclasses
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
@@ -19,6 +19,17 @@ from dgnn.solver.pointwise import Pointwise
 
 Array: TypeAlias = np.ndarray | jax.Array
 State: TypeAlias = Float[Array, "variable element *node"]
+
+
+@cache
+def _quick_compiling() -> dict[str, bool] | None:
+    """XLA's older code generator for CPUs, where it is still there. It compiles these programs in half the time."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative).lower(1.0).compile(options)
+    except RuntimeError:
+        return None
+    return options
 
 
 class Inputs(NamedTuple):
@@ -61,8 +72,9 @@ class Residual:
         elements = np.arange(len(neighbours)).repeat(neighbours.shape[1])
         self.neighbours, self.regions = neighbours, linked_parts(elements, neighbours.ravel(), len(neighbours))
         self.no_lag = Lag(np.zeros(len(neighbours)), 1.0)
-        self.forward, self.backward = jax.jit(self._forward), jax.jit(self._backward)
-        self.at_root, self.sizes = jax.jit(self._at_root), jax.jit(self._sizes)
+        quickly = partial(jax.jit, compiler_options=_quick_compiling())
+        self.forward, self.backward, self.sizes = quickly(self._forward), quickly(self._backward), quickly(self._sizes)
+        self.at_root = jax.jit(self._at_root)  # a user's own program may hold it, and then sets the options
 
     @classmethod
     def of(cls, solver: Solver, order: int | None = None) -> "Residual":

@@ -35,7 +35,7 @@ Root = tuple[Float[jax.Array, " unknown"], Scaling]
 
 @cache
 def _spare_processor() -> jax.Device:  # type: ignore[name-defined]
-    """A CPU with threads of its own. A callback runs on one of XLA's, and would wait for ever for work that needs it."""
+    """A CPU with threads of its own. A callback holds one of XLA's, and would wait for ever on work that needs it."""
     return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
 
 

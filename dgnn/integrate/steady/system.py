@@ -100,7 +100,7 @@ class System:
         return Scaling(sizes / self._roots[..., None], np.minimum(steps, steps[steps < 1e100].max()), held)
 
     def _conserved(self) -> Float[np.ndarray, "region variable variable"]:
-        """The totals that no disturbance changes, found by trying some. Between slanting walls, one may mix variables."""
+        """The totals that no disturbance changes, found by trial. Between slanting walls, one may mix variables."""
         random, regions, variables = np.random.default_rng(0), self.residual.regions, len(self.sizes)
         x, count = self.vector(self.start), regions.max() + 1
         weights = (self._roots * (self._volumes / self.scaling.steps)[:, None])[..., None]
