@@ -62,6 +62,7 @@ nav:
           - how-to/input-files.md
           - Running from Python: how-to/running.md
           - how-to/time-step.md
+          - how-to/steady.md
           - how-to/forces.md
           - how-to/shocks.md
           - Turbulence: how-to/turbulence.md
@@ -86,6 +87,7 @@ nav:
       - results/paper.md
       - results/trained-blend.md
       - results/performance.md
+      - results/steady.md
       - results/verification.md
   - Reference:
       - Python:

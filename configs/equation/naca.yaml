@@ -16,6 +16,7 @@ mesh:
     digits: naca0012
     around: 32
     first_layer: 0.006
+    at_edge: 0.12
     growth: 1.8
     far: 500.0
     trailing_edge: closed

@@ -57,10 +57,10 @@ def _four_digits(given: str | int) -> str:
     return digits
 
 
-def _along_a_side(count: int) -> Float[np.ndarray, " tick"]:
+def _along_a_side(count: int, at_edge: float) -> Float[np.ndarray, " tick"]:
     """From the nose to the trailing edge, crowded towards both."""
-    even = np.linspace(0, 1, 201)
-    gaps = np.minimum(np.minimum(0.45 + 2.5 * even, 1.0), 0.12 + 4 * (1 - even))
+    even = np.linspace(0, 1, 2001)
+    gaps = np.minimum(np.minimum(0.45 + 2.5 * even, 1.0), at_edge + 4 * (1 - even))
     counted = np.concatenate([[0], np.cumsum(2 / (gaps[1:] + gaps[:-1]))])
     return np.interp(np.linspace(0, counted[-1], count + 1), counted, even)
 
@@ -70,6 +70,7 @@ def naca(
     digits: str | int = "naca0012",
     around: int = 32,
     first_layer: float = 0.006,
+    at_edge: float = 0.12,
     growth: float = 1.8,
     far: float = 500.0,
     trailing_edge: str = "closed",
@@ -81,6 +82,7 @@ def naca(
         digits: the airfoil, as in "naca2412".
         around: the number of elements on the airfoil.
         first_layer: the height of the elements on it, at a quarter of the chord.
+        at_edge: the length of the elements at the trailing edge, as a rough fraction of the longest.
         growth: the ratio of neighbouring elements' sizes, away from the airfoil and along its wake.
         far: the least distance to the far field. One at 20 chords lowers the lift by some per cent.
         trailing_edge: "closed" is the High-Order Workshop's airfoil. "extended" carries the original law on to its
@@ -95,9 +97,9 @@ def naca(
     digits = _four_digits(digits)
     require(around in range(8, 10**6, 2), f"mesh.generator.around={around} must be an even number, from 8 up.")
     require_count("mesh.generator.order", order)
-    for name, value, bound in (("first_layer", first_layer, 0), ("growth", growth, 1), ("far", far, 2)):
+    for name, value, bound in (("first_layer", first_layer, 0), ("at_edge", at_edge, 1e-3), ("growth", growth, 1), ("far", far, 2)):
         require_above(f"mesh.generator.{name}", value, bound)
-    basis, side = Basis(order), _along_a_side(around // 2)
+    basis, side = Basis(order), _along_a_side(around // 2, at_edge)
 
     # The mapping's centre lies midway between the nose and its centre of curvature.
     nose = naca_surface(digits, np.array([-1e-4, 1e-4]), trailing_edge)
