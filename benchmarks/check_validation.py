@@ -77,7 +77,9 @@ def entropy_error(path: Path) -> float:
 
 def bump(folder: Path, order: int) -> list[str]:
     coarse, fine = (entropy_error(folder / f"bump-{order}-{refine}.h5") for refine in (2, 3))
-    return check(f"smooth bump, P{order}", "order of the entropy error", math.log2(coarse / fine), order + 1, 0.3, False)
+    return check(
+        f"smooth bump, P{order}", "order of the entropy error", math.log2(coarse / fine), order + 1, 0.3, False
+    )
 
 
 def nozzle(path: Path) -> list[str]:

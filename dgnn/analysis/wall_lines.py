@@ -73,7 +73,7 @@ def _lasting_changes(is_forward: np.ndarray, is_closed: bool) -> list[int]:
 
 def zeros_of_shear(x: OnFaces, normals: OnFaces, shear: OnFaces, basis: Basis) -> tuple[Points, Points]:
     """Where the flow along the wall runs together, and so separates; and where it runs apart, and so attaches."""
-    separations, attachments = [], []
+    separations, attachments = list[np.ndarray](), list[np.ndarray]()
     matrix = basis.interpolation(np.linspace(-1, 1, SAMPLES)).T
     for line in lines_of(x, normals, basis):
         points = (line.along(x) @ matrix).reshape(2, -1).T

@@ -97,7 +97,8 @@ def naca(
     digits = _four_digits(digits)
     require(around in range(8, 10**6, 2), f"mesh.generator.around={around} must be an even number, from 8 up.")
     require_count("mesh.generator.order", order)
-    for name, value, bound in (("first_layer", first_layer, 0), ("at_edge", at_edge, 1e-3), ("growth", growth, 1), ("far", far, 2)):
+    bounded = (("first_layer", first_layer, 0), ("at_edge", at_edge, 1e-3), ("growth", growth, 1.01), ("far", far, 2))
+    for name, value, bound in bounded:
         require_above(f"mesh.generator.{name}", value, bound)
     basis, side = Basis(order), _along_a_side(around // 2, at_edge)
 

@@ -37,7 +37,7 @@ def joined(
     from scipy.spatial import KDTree
 
     dim, order = len(nodes), nodes.shape[-1] - 1
-    places = nodes[..., *[slice(None, None, order)] * dim].reshape(dim, -1)
+    places = nodes[..., *np.ix_(*[[0, order]] * dim)].reshape(dim, -1)
     twins = KDTree(places.T).query_pairs(1e-13 * np.abs(places).max(), output_type="ndarray")
     corners = linked_parts(twins[:, 0], twins[:, 1], places.shape[1])
     vertices = places[:, np.unique(corners, return_index=True)[1]]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import TypeVar
 
@@ -119,4 +120,4 @@ def with_sutherland(gas: NavierStokes, stream: FreeStream, sutherland: float | b
             "equation.sutherland scales the free stream's viscosity. Give equation.reynolds or equation.viscosity.",
         )
         viscosity = float(AIR.viscosity_at(AIR.thermal(temperature)))
-    return SutherlandGas(**vars(gas) | {"viscosity": viscosity}, temperature=temperature, sutherland=float(constant))
+    return SutherlandGas(**vars(replace(gas, viscosity=viscosity)), temperature=temperature, sutherland=float(constant))

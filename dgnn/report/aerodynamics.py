@@ -91,6 +91,8 @@ def add_polars(page: Page, points: list[PolarPoint]) -> None:
         }
         panels = []
         for x, y in ((ANGLE, "Cl"), ("Cd", "Cl"), (ANGLE, "Cd"), (ANGLE, "Cm")):
-            series = [Series(label, *([row[key] for row in own] for key in (x, y)), "o") for label, own in rows.items()]
+            series = [
+                Series(label, [row[x] for row in own], [row[y] for row in own], "o") for label, own in rows.items()
+            ]
             panels.append(Panel(x, y, series, log_y=False))
         page.figure("polar", f"The polar of {name}.", curves(panels))

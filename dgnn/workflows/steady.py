@@ -123,7 +123,7 @@ class SteadyRun:
 
     def _may_go_further(self, path: Path) -> bool:
         with Store(path) as store:
-            return bool(store.not_converged) and store.attributes["max_steps"] < self.aim.max_steps
+            return bool(store.not_converged) and int(store.attributes["max_steps"]) < self.aim.max_steps
 
     def _saved(self, writer: StoreWriter, unfinished: Path | None) -> dict[str, np.ndarray] | None:
         """The progress of a search that was stopped, or else that of one which ran out of steps at its last order."""
@@ -131,7 +131,11 @@ class SteadyRun:
         if saved is None and unfinished:
             with Store(unfinished) as store:
                 earlier, blend = Convergence.of(store), store.blend(-1)
-                if earlier and earlier.order[-1] == self.order and len(earlier.order) > store.attributes["max_steps"]:
+                if (
+                    earlier
+                    and earlier.order[-1] == self.order
+                    and len(earlier.order) > int(store.attributes["max_steps"])
+                ):
                     blend = np.zeros(store.shape[2]) if blend is None else blend
                     return {"q": store[-1], "blend": blend, "guess": np.array("")} | earlier._asdict()
         return saved
@@ -178,7 +182,10 @@ class SteadyRun:
 
         attributes: dict[str, object] = {"converged": last.converged, "max_steps": self.aim.max_steps}
         if not last.converged:
-            attributes |= {"status": "not converged", "failure": failure_of(search, last, log.convergence.residual)}
+            attributes |= {
+                "status": "not converged",
+                "failure": failure_of(search, last, log.convergence.residual.tolist()),
+            }
             if exists(path) and not _failure_in(path):  # a failed run never replaces an earlier result
                 path = spare_name(path.with_suffix(f".unconverged{path.suffix}"), lambda own: bool(_failure_in(own)))
         self._finish(writer, path, search.state_of(last), log, attributes)

@@ -73,7 +73,7 @@ class BlockILU:
         """The elements' own blocks, less what the elimination of their earlier neighbours takes from them."""
         pivots = shift * np.eye(blocks.width, dtype=np.float32) - blocks.dense(elements, OWN)
         is_earlier = self._level[blocks.around[elements]] < self._level[elements, None]
-        for side in np.flatnonzero(is_earlier.any(axis=0)):
+        for side in np.flatnonzero(is_earlier.any(axis=0)).tolist():
             ours = elements[is_earlier[:, side]]
             theirs = blocks.around[ours, side]
             back = blocks.dense(theirs, blocks.side_towards(theirs, ours))

@@ -22,9 +22,9 @@ State: TypeAlias = Float[Array, "variable element *node"]
 
 
 @cache
-def _quick_compiling() -> dict[str, bool] | None:
+def _quick_compiling() -> dict[str, str | bool] | None:
     """XLA's older code generator for CPUs, where it is still there. It compiles these programs in half the time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(jnp.negative).lower(1.0).compile(options)
     except RuntimeError:
@@ -91,7 +91,8 @@ class Residual:
         return Colouring(self.solver)
 
     def solver_for(self, inputs: Inputs) -> Solver:
-        solver = self.solver.with_parameters(list(inputs.parameters))
+        values = inputs.parameters  # known ones become floats, so that NumPy can use the equation
+        solver = self.solver.with_parameters(list(values) if isinstance(values, jax.core.Tracer) else values.tolist())
         return solver if inputs.shape is None else solver.with_shape(inputs.shape)
 
     def state(self, x: Vector | jax.Array, scaling: Scaling) -> State:
@@ -124,7 +125,7 @@ class Residual:
         steps = scaling.steps.reshape(-1, *[1] * solver.dim)
         # What is left of the rates sums to zero. It can so balance the drift of a total only where both are zero.
         gained, drift = (self._held_mean(solver, field, scaling) for field in (rates, q - inputs.start))
-        return self.vector(steps * (rates - gained) - drift, scaling), asked
+        return jnp.asarray(self.vector(steps * (rates - gained) - drift, scaling)), asked
 
     def _held_mean(self, solver: Solver, field: State, scaling: Scaling) -> State:
         """Each region's mean of a field, in the totals that the region keeps."""

@@ -22,7 +22,7 @@ Vector: TypeAlias = Float[np.ndarray, " unknown"]
 def _lines(size: int, dim: int) -> list[sparse.csr_array]:
     """For each axis, the pairs of an element's nodes that lie on one line along it."""
     factors = [[np.ones((size, size)) if own == axis else np.eye(size) for own in range(dim)] for axis in range(dim)]
-    return [sparse.csr_array(reduce(np.kron, each), dtype=bool) for each in factors]
+    return [sparse.csr_array(reduce(np.kron, each), dtype=bool) for each in factors]  # type: ignore[arg-type]
 
 
 def _first_derivatives(table: FaceTable, size: int, has_face_nodes: bool) -> sparse.csr_array:

@@ -72,10 +72,7 @@ class System:
     def __init__(
         self, residual: Residual, inputs: Inputs, scaling: Scaling | None = None, hold_energy: bool = False
     ) -> None:
-        self.residual, self.solver = (
-            residual,
-            residual.solver_for(inputs._replace(parameters=inputs.parameters.tolist())),
-        )
+        self.residual, self.solver = residual, residual.solver_for(inputs)
         self._inputs, self.start = jax.device_put(inputs), np.asarray(inputs.start)
         weights = np.asarray(self.solver.weights).reshape(self.solver.mesh.size, -1)
         self._volumes = weights.sum(axis=1)
