@@ -131,7 +131,7 @@ def test_a_free_stream_that_is_replaced_everywhere_is_not_the_measure(before_wor
 @pytest.mark.parametrize(
     "command, words",
     [
-        (f"{IN_DUCT} +boundaries.default.temperature=300", "a ratio of 0.00348. A temperature here is p / rho"),
+        (f"{IN_DUCT} +boundaries.default.temperature=300", "a ratio of 0.00348. A temperature is p / rho"),
         (f"{IN_DUCT} +boundaries.x_min.temperature=300", "On x_min, the temperature is 300"),
         (f"{IN_DUCT} +boundaries.x_max.pressure=1", "On x_max, the pressure is 1,"),
         (f"{IN_DUCT} +boundaries.x_min.velocity=[3470*y/0.01,0]", "boundary x_min, the speed 3470 is Mach 10."),

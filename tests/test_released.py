@@ -46,8 +46,10 @@ def test_every_released_name_takes_its_arguments(release, module):
         if arguments is not None and not isinstance(found, property):
             now = [p for p in inspect.signature(found).parameters.values() if p.name != "self"]
             now = [p for p in now if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-            assert [p.name for p in now[: len(arguments)]] == arguments, name
-            assert all(p.default is not p.empty for p in now[len(arguments) :]), name
+            # A new argument may stand anywhere among those that only their names can give.
+            kept = [p for p in now if p.name in arguments or p.kind is not p.KEYWORD_ONLY]
+            assert [p.name for p in kept[: len(arguments)]] == arguments, name
+            assert all(p.default is not p.empty for p in now if p.name not in arguments), name
 
 
 def test_a_released_script(tmp_path):

@@ -10,8 +10,10 @@ equation:
 mesh:
   generator:
     around: 64
-    first_layer: 0.015
-    growth: 1.6
+    # The lift depends on how the slip line leaves the trailing edge, so the elements there are very small.
+    first_layer: 0.0005
+    at_edge: 0.01
+    growth: 2.0
     far: 150.0
     trailing_edge: extended
 scheme:
