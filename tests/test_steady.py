@@ -87,6 +87,26 @@ def test_a_source_that_feeds_a_total_for_ever_is_not_taken_for_steady():
     assert len(failure.value.residuals) == 9 and failure.value.q.shape == (4, 4, 2, 2)
 
 
+def test_a_gas_that_warms_for_ever_has_no_steady_state_unless_its_energy_is_held():
+    walls = {"y_min": Wall(), "y_max": Wall((1.0, 0.0))}
+    solver = Solver(problems.flow(viscosity=0.1, boundaries=walls), Mesh([1, 2], [[0, 2], [-1, 1]]), 2, ROE)
+    with pytest.raises(NotConverged, match="without bound.*hold_energy"):
+        dgnn.steady(solver)
+    q = dgnn.steady(solver, hold_energy=True)
+    assert totals(solver, q)[[0, 3]] == pytest.approx(totals(solver, solver.initial_state())[[0, 3]], rel=1e-10)
+    assert dgnn.loads(solver, q).walls["y_min"].friction_force[0] == pytest.approx(0.1, rel=1e-6)
+    with pytest.raises(DgnnError, match="solver.forces"):
+        jax.grad(lambda q: dgnn.loads(solver, q).mass_flows)(q)
+
+
+def test_an_oblique_shock_converges_to_its_exact_pressure():
+    gas = problems.flow(mach=2, angle_of_attack=-10)
+    gas = dataclasses.replace(gas, boundaries={"y_min": Slip(), "default": FarField(*gas.free_stream)})
+    solver = Solver(gas, Mesh([12, 8], [[0, 1.5], [0, 1]]), 2, Scheme(shock_capturing=True))
+    wall = dgnn.loads(solver, dgnn.steady(solver)).walls["y_min"]
+    assert np.median(wall.cp) == pytest.approx((1.7066 - 1) / (0.7 * 4), rel=0.005)  # NACA Report 1135
+
+
 def test_couette_flow_in_kelvin_with_sutherlands_law():
     """The stress is the same at every height, and the temperature is a parabola in the speed."""
     speed, cold = 400.0, 200.0

@@ -17,6 +17,7 @@ mesh:
     around: 32
     first_layer: 0.006
     at_edge: 0.12
+    shock: null
     growth: 1.8
     far: 500.0
     trailing_edge: closed

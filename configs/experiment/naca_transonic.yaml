@@ -10,9 +10,8 @@ equation:
 mesh:
   generator:
     around: 64
-    # The lift depends on how the slip line leaves the trailing edge, so the elements there are very small.
-    first_layer: 0.0005
-    at_edge: 0.01
+    first_layer: 0.004
+    shock: 0.63 # a captured shock clings to the faces of long elements, which changes the lift
     growth: 2.0
     far: 150.0
     trailing_edge: extended

@@ -22,6 +22,14 @@ def _warn_of_lost_settings(keys: Ledger) -> None:
         log.warning("%s was run with scheme.closure=%s, and this run has no closure.", config.initial_state, closure)
 
 
+def _warn_of_scaled_chord(keys: Ledger) -> None:
+    config = keys.config
+    is_naca = not config.mesh.file and str((config.mesh.generator or {}).get("_target_")).endswith("airfoil.naca")
+    lacking = [key for key in ("reference.length", "reference.centre") if key not in keys.given]
+    if is_naca and "mesh.scale" in keys.given and config.mesh.scale != 1 and lacking:
+        log.warning("The chord is now %g, but mesh.scale does not scale %s.", config.mesh.scale, " or ".join(lacking))
+
+
 def review(keys: Ledger) -> None:
     """Name the unused `keys`, and state the flow's conditions. Call `review(settle(...))` once JAX is set up."""
     if not jobs.is_primary():
@@ -32,5 +40,6 @@ def review(keys: Ledger) -> None:
         from dgnn.config.conditions import describe_conditions
 
         _warn_of_lost_settings(keys)
+        _warn_of_scaled_chord(keys)
         with suppress(DgnnError):  # the run itself refuses a bad start, at the order that it is sampled at
             describe_conditions(case, keys.config.order or keys.config.poly_order.low)

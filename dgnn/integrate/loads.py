@@ -108,6 +108,11 @@ def loads(
         print(airfoil.coefficients(), airfoil.separations)
         ```
     """
+    require(
+        not any(isinstance(leaf, jax.core.Tracer) for leaf in (q, t, *solver.problem.parameters, solver.moved_nodes)),
+        "loads works in NumPy, so it cannot be under jax.grad or jax.jit. There, use solver.forces for the lift and "
+        "the drag, solver.surface for a moment or Cp, and solver.mass_flows.",
+    )
     require_above("length", length)
     require_above("area", 1.0 if area is None else area)
     reference = force_reference(solver, Recording(length=length, area=area, lift=lift))

@@ -57,10 +57,12 @@ def _four_digits(given: str | int) -> str:
     return digits
 
 
-def _along_a_side(count: int, at_edge: float) -> Float[np.ndarray, " tick"]:
-    """From the nose to the trailing edge, crowded towards both."""
+def _along_a_side(count: int, at_edge: float, shock: float | None) -> Float[np.ndarray, " tick"]:
+    """From the nose to the trailing edge, crowded towards both and towards any `shock`."""
     even = np.linspace(0, 1, 2001)
     gaps = np.minimum(np.minimum(0.45 + 2.5 * even, 1.0), at_edge + 4 * (1 - even))
+    if shock is not None:
+        gaps = np.minimum(gaps, np.maximum(0.15, 5 * np.abs(even**2 - shock)))
     counted = np.concatenate([[0], np.cumsum(2 / (gaps[1:] + gaps[:-1]))])
     return np.interp(np.linspace(0, counted[-1], count + 1), counted, even)
 
@@ -71,6 +73,7 @@ def naca(
     around: int = 32,
     first_layer: float = 0.006,
     at_edge: float = 0.12,
+    shock: float | None = None,
     growth: float = 1.8,
     far: float = 500.0,
     trailing_edge: str = "closed",
@@ -83,6 +86,7 @@ def naca(
         around: the number of elements on the airfoil.
         first_layer: the height of the elements on it, at a quarter of the chord.
         at_edge: the length of the elements at the trailing edge, as a rough fraction of the longest.
+        shock: an x near which the elements are several times shorter, on both sides.
         growth: the ratio of neighbouring elements' sizes, away from the airfoil and along its wake.
         far: the least distance to the far field. One at 20 chords lowers the lift by some per cent.
         trailing_edge: "closed" is the High-Order Workshop's airfoil. "extended" carries the original law on to its
@@ -100,7 +104,8 @@ def naca(
     bounded = (("first_layer", first_layer, 0), ("at_edge", at_edge, 1e-3), ("growth", growth, 1.01), ("far", far, 2))
     for name, value, bound in bounded:
         require_above(f"mesh.generator.{name}", value, bound)
-    basis, side = Basis(order), _along_a_side(around // 2, at_edge)
+    require(shock is None or 0 < shock < 1, f"mesh.generator.shock={shock} must lie on the chord, between 0 and 1.")
+    basis, side = Basis(order), _along_a_side(around // 2, at_edge, shock)
 
     # The mapping's centre lies midway between the nose and its centre of curvature.
     nose = naca_surface(digits, np.array([-1e-4, 1e-4]), trailing_edge)

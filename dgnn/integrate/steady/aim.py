@@ -10,7 +10,7 @@ class Aim:
     """The fields are the arguments of `dgnn.steady`."""
 
     tolerance: float = 1e-10
-    max_steps: int = 200
+    max_steps: int = 300
     hold_energy: bool = False
 
     def check(self, prefix: str = "") -> None:

@@ -111,14 +111,15 @@ class Continuation:
         return self._systems[order]
 
     def _orders(self) -> list[int]:
-        """Each is about half of the next."""
+        """Each is about half of the next. A shock takes them all, as it moves to its place faster at a lower one."""
         orders = [self.order]
         while orders[0] > 1 and not self._is_warm:
+            lower = orders[0] - 1 if self._solver.scheme.shock_capturing else orders[0] // 2
             try:
-                self.system_at(orders[0] // 2)
+                self.system_at(lower)
             except DgnnError:
                 break
-            orders.insert(0, orders[0] // 2)
+            orders.insert(0, lower)
         return orders
 
     def _reference(self, system: System) -> float:
@@ -133,13 +134,13 @@ class Continuation:
         system, is_top = self.system_at(order), order == self.order
         reference, x = self._reference(system), system.vector(q)
         rates, blend = system.at(x)
-        goal = (self.aim.tolerance if is_top else LOW_ORDER_TOLERANCE) * reference
-        floor = ROUNDINGS * system.round_off(x)
+        goal = max(self.aim.tolerance, 0.0 if is_top else LOW_ORDER_TOLERANCE) * reference
+        floor = ROUNDINGS * system.round_off(system.vector(system.start))
         if self.aim.tolerance >= FINEST_TOLERANCE:  # a start may be so near to steady that it cannot fall that far
             goal = max(goal, floor)
 
         def step(number: int, at: Iterate) -> SteadyStep:
-            state, is_done = system.state(at.x), is_top and at.residual <= goal
+            state, is_done = system.state(at.x), is_top and at.residual <= goal and not system.has_run_away(at.x)
             return SteadyStep(number, order, state, at.residual / reference, at.cfl, at.iterations, at.blend, is_done)
 
         here = Iterate(x, last.blend if last and last.order == order else blend, cfl, float(np.linalg.norm(rates)))
@@ -166,12 +167,16 @@ class Continuation:
             system = self.system_at(order)
             if last and order == last.order:
                 q, cfl = last.q, last.cfl
-            elif last and last.residual < 1:
+            elif last and self._is_better_than_the_start(last):
                 q, cfl = self.state_of(last, order), WARM_CFL
             else:
                 q, cfl = system.start, WARM_CFL if self._is_warm else COLD_CFL
             for last in self._at_order(order, q, cfl, last):  # noqa: B020
                 yield last
+
+    def _is_better_than_the_start(self, step: SteadyStep) -> bool:
+        system = self.system_at(step.order)
+        return step.residual < 1 and not system.has_run_away(system.vector(step.q))
 
     def state_of(self, step: SteadyStep, order: int | None = None) -> HostState:
         """That step's state at a higher order, which by default is the solver's."""

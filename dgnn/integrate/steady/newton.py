@@ -16,8 +16,10 @@ from dgnn.integrate.steady.sparsity import Vector
 from dgnn.integrate.steady.system import Solved, System
 
 LEAST_CFL, MOST_CFL = 1e-3, 1e12
-PATIENCE = 40
-"""The search has stalled after so many steps in which the residual reached no new low."""
+PATIENCE, PATIENCE_WITH_SHOCKS = 40, 150
+"""The search has stalled after so many steps in which the residual reached no new low. A shock that is on its way
+to its place keeps the residual up for long.
+"""
 LINEAR_TOLERANCE, WEAK_SOLVE = 1e-3, 0.05
 """The fall of a linear residual that is asked for, and one that tells of a preconditioner in trouble."""
 STALE = 0.15
@@ -45,13 +47,13 @@ def _positive(system: System, x: Vector) -> Float[np.ndarray, "quantity element 
         return np.array(list(system.solver.equation.positive(tuple(system.state(x))).values()))
 
 
-def _safe_fraction(system: System, x: Vector, rates: Vector, step: Vector, lag: Lag, cfl: float) -> float:
-    """The most of `step` that halves no density or pressure, and that leaves backward Euler's equation little worse."""
+def _safe_fraction(system: System, x: Vector, rates: Vector, step: Vector, lag: Lag, cfl: float, slack: float) -> float:
+    """The most of `step` that halves no density or pressure, and multiplies its own residual by at most `slack`."""
     floor, before = 0.5 * _positive(system, x), np.linalg.norm(rates)
     for fraction in 0.5 ** np.arange(6):
         if (_positive(system, x + fraction * step) >= floor).all():
             after = np.linalg.norm(system.at(x + fraction * step, lag)[0] - fraction * step / cfl)
-            if after <= 1.2 * before:
+            if after <= slack * before:
                 return float(fraction)
     return 0.0
 
@@ -84,10 +86,11 @@ def _implicit_step(
 
 
 def newton_steps(system: System, first: Iterate) -> Iterator[Iterate]:
-    """One iterate after another, until they stall, or no step is short enough to be taken."""
+    """One iterate after another, until they stall or run away, or no step is short enough to be taken."""
     here, jacobian, moved = first, None, np.inf
     least, waited = first.residual, 0
-    while here.cfl >= LEAST_CFL and waited < PATIENCE:
+    patience = PATIENCE_WITH_SHOCKS if system.solver.scheme.shock_capturing else PATIENCE
+    while here.cfl >= LEAST_CFL and waited < patience and not system.has_run_away(here.x):
         x, cfl = here.x, here.cfl
         lag = Lag(here.blend, cfl / (cfl + BLEND_TIME))
         rates, asked = system.at(x, lag)
@@ -95,7 +98,9 @@ def newton_steps(system: System, first: Iterate) -> Iterator[Iterate]:
             jacobian = None  # frees it first
             jacobian, moved = system.jacobian(x, lag.blend + lag.response * (asked - lag.blend)), 0.0
         solved = _implicit_step(system, x, rates, lag, cfl, jacobian)
-        fraction = _safe_fraction(system, x, rates, solved.x, lag, cfl) if solved.left < 1 else 0.0
+        # Whole steps can hop to and fro across a kink of the blend for ever, unless each must gain something.
+        slack = 1.2 if waited < 4 or cfl < 100 * BLEND_TIME else 0.9
+        fraction = _safe_fraction(system, x, rates, solved.x, lag, cfl, slack) if solved.left < 1 else 0.0
 
         x = x + fraction * solved.x
         rates, asked = system.at(x)

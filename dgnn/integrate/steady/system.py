@@ -19,6 +19,8 @@ from dgnn.support.machine import require_memory
 
 KRYLOV_VECTORS, KEPT_VECTORS = 50, 10
 """The iterations between restarts, and the directions that a restart keeps."""
+RUNAWAY = 1e4
+"""A state has run away once it lies so many times its variables' sizes from the start."""
 CONSERVED = 1e-11
 """A total is conserved if its rate is this small beside the rates that sum to it."""
 
@@ -125,6 +127,10 @@ class System:
     def largest_change(self, step: Vector) -> float:
         """At any node, as a fraction of its variable's size."""
         return float(np.abs(step.reshape(*self._roots.shape, -1) / self._roots[..., None]).max())
+
+    def has_run_away(self, x: Vector) -> bool:
+        """Long steps take a total that grows for ever to absurd sizes, beside which any rate looks like round-off."""
+        return not self.largest_change(x - self.vector(self.start)) < RUNAWAY
 
     # The residual
 
