@@ -9,7 +9,7 @@ equation:
   angle_of_attack: 1.25
 mesh:
   generator:
-    around: 64
+    around: 48
     first_layer: 0.004
     shock: 0.63 # a captured shock clings to the faces of long elements, which changes the lift
     growth: 2.0
@@ -17,3 +17,4 @@ mesh:
     trailing_edge: extended
 scheme:
   shock_capturing: true
+  surface_flux: roe # llf smears the slip line behind the trailing edge, which raises the lift
