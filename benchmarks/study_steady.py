@@ -68,13 +68,13 @@ def race(folder: Path) -> None:
 def memory(folder: Path) -> None:
     """Peaks over the first steps at P3, by which all that a search holds has been made."""
     airfoil = {"around": (8, 32, 160), "growth": (4, 1.8, 1.19), "first_layer": (0.03, 0.006, 0.003)}
-    sphere = {"around": (8, 16, 40), "growth": (4, 2, 1.55), "first_layer": (0.3, 0.1, 0.1)}
+    sphere = {"around": (8, 16, 40), "growth": (4, 2, 1.38), "first_layer": (0.3, 0.1, 0.1)}
     rows = []
     for name, sizes in (("naca", airfoil), ("sphere", sphere)):
         measured = []
         for values in zip(*sizes.values()):
             keys = [f"equation={name}", *(f"mesh.generator.{key}={value}" for key, value in zip(sizes, values))]
-            peak = process("steady", [*keys, "steady.tolerance=1e-3", *given("output_dir=")], folder / "run.h5")[1]
+            peak = process("steady", [*keys, "steady.tolerance=2e-3", *given("output_dir=")], folder / "run.h5")[1]
             with dgnn.Store(folder / "run.h5") as store:
                 measured.append((store.shape[2], peak))
         slopes = [None, *(np.diff([peak for _, peak in measured]) / np.diff([size for size, _ in measured]) / 1e6)]
@@ -90,7 +90,7 @@ def gradient(folder: Path) -> None:
 
     def changed(design):
         viscosity, across, thickness = design
-        far = dgnn.FarField(stream.density, (stream.velocity[0], stream.velocity[1] * across), stream.pressure)
+        far = dgnn.FarField(stream.density, (stream.velocity[0], stream.velocity[1] + across - 1), stream.pressure)
         nodes = jax.numpy.stack([x[0], x[1] * thickness])
         viscous = solver.with_parameters({"viscosity": viscosity * solver.equation.viscosity})
         return viscous.with_boundaries({"default": far}).with_nodes(nodes)

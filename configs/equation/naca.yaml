@@ -18,7 +18,7 @@ mesh:
     first_layer: 0.006
     at_edge: 0.12
     shock: null
-    growth: 1.8
+    growth: 1.5
     far: 500.0
     trailing_edge: closed
     order: 4

@@ -74,7 +74,7 @@ def naca(
     first_layer: float = 0.006,
     at_edge: float = 0.12,
     shock: float | None = None,
-    growth: float = 1.8,
+    growth: float = 1.5,
     far: float = 500.0,
     trailing_edge: str = "closed",
     order: int = 4,
