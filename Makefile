@@ -77,8 +77,9 @@ validate: $(INSTALLED)
 	$(call STEADY,experiment=naca_laminar,naca-laminar)
 	$(call STEADY,experiment=naca_transonic,naca-transonic)
 	$(call STEADY,equation=flat_plate,flat-plate)
-	for order in 2 3; do for level in 2 3; do \
-		$(call STEADY,equation=bump order=$$order mesh.refine=$$level,bump-$$order-$$level) || exit 1; done; done
+	for order in 2 3 4; do for across in 16 32; do \
+		$(call STEADY,equation=bump order=$$order mesh.generator.across=$$across \
+			mesh.generator.along=$$((3 * across)),bump-$$order-$$across) || exit 1; done; done
 	$(call STEADY,equation=nozzle,nozzle)
 	$(call STEADY,equation=sphere,sphere)
 	$(BIN)/python benchmarks/check_validation.py "$(VALIDATION)"

@@ -76,10 +76,16 @@ def entropy_error(path: Path) -> float:
 
 
 def bump(folder: Path, order: int) -> list[str]:
-    coarse, fine = (entropy_error(folder / f"bump-{order}-{refine}.h5") for refine in (2, 3))
-    return check(
-        f"smooth bump, P{order}", "order of the entropy error", math.log2(coarse / fine), order + 1, 0.3, False
-    )
+    """The design order is p + 1. As `dgnn verify` does, it asks for p + 1/2, which theory promises on any mesh."""
+    coarse, fine = (entropy_error(folder / f"bump-{order}-{across}.h5") for across in (16, 32))
+    found = math.log2(coarse / fine)
+    figures = [f"{found:.2f}", str(order + 1), f"{found - order - 1:+.2f}", "-0.5"]
+    return [
+        f"smooth bump, P{order}",
+        "order of the entropy error",
+        *figures,
+        "pass" if found >= order + 0.5 else "FAIL",
+    ]
 
 
 def nozzle(path: Path) -> list[str]:
@@ -102,7 +108,7 @@ if __name__ == "__main__":
         check("cylinder, Re 100", "Cl amplitude", shedding["Cl amplitude"], 0.33, 0.05),
         *airfoils(folder),
         blasius(folder / "flat-plate.h5"),
-        *(bump(folder, order) for order in (2, 3)),
+        *(bump(folder, order) for order in (2, 3, 4)),
         nozzle(folder / "nozzle.h5"),
         check("sphere, Re 100", "Cd", sphere["Cd"], 1.087, 0.02),  # Johnson and Patel (1999)
     ]

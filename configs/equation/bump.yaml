@@ -17,4 +17,6 @@ boundaries:
   inflow: {type: total_inflow}
   outflow: {type: outflow}
   default: {type: slip}
+scheme:
+  volume_flux: ranocha # a flux that does not conserve entropy loses up to an order in it here
 t_end: 50.0
