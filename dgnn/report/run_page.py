@@ -25,8 +25,12 @@ from dgnn.storage.convergence import Convergence
 def case_line(store: Store) -> str:
     config = store.config
     equation, scheme, file = config.get("equation", {}), config.get("scheme", {}), config.get("mesh", {}).get("file")
+    replaced = ["viscosity"] * bool(equation.get("reynolds"))
+    replaced += ["density"] * bool(equation.get("temperature") and equation.get("pressure"))
     values = ", ".join(
-        f"{key} {value}" for key, value in equation.items() if key not in ("name", "_target_") and value is not None
+        f"{key} {value}"
+        for key, value in equation.items()
+        if key not in ("name", "_target_", *replaced) and value is not None
     )
     conditions = ", ".join(
         f"{name_from_key(key)} is {spec.get('type', 'your own') if isinstance(spec, dict) else spec}"

@@ -56,7 +56,7 @@ def require_room(solver: Solver) -> None:
     """Most of the memory is each element's dense block, the Jacobian with its copies, and the Krylov vectors."""
     size, dim, variables = solver.basis.size, solver.dim, solver.shape[0]
     width, reach = variables * size**dim, (dim * size) ** 2 // 2 if solver.equation.is_viscous else dim * size
-    per_element = width * (4 * width + 16 * variables * reach + 16 * (KRYLOV_VECTORS + 3 * KEPT_VECTORS))
+    per_element = width * (4 * width + 8 * variables * reach + 16 * (KRYLOV_VECTORS + 3 * KEPT_VECTORS))
     what = f"A steady P{solver.basis.degree} solve on {solver.mesh.size} elements"
     require_memory(solver.mesh.size * per_element, what, "Use fewer elements or a lower order, or run it in time.")
 
