@@ -61,7 +61,7 @@ def test_yaml_with_a_byte_order_mark_crlf_and_exponents(dgnn):
 
 SETTINGS = [
     ("fly", "generate-reference"),
-    ("train equation=nope", "Choose one of: blast, burgers1d, "),
+    ("train equation=nope", "Choose one of: blast, bump, burgers1d, "),
     ("train network=nope", "resnet"),
     ("train training.epoch=3", "Did you mean epochs"),
     ("train equation.viscosty=3", "Did you mean viscosity"),
