@@ -38,7 +38,10 @@ ROUNDS = {
 }
 PERIODIC = ("training.data.periodic_only=true", "training.data.validation=30")
 PERIODIC += ("training.data.noise=0.1", "training.loss.knee=0.1")
-PERIODIC_ROUNDS = {"2d": [Round(2000, 2000, 20, 0.003, "2", PERIODIC)], "3d": []}
+PERIODIC_ROUNDS = {
+    "2d": [Round(2000, 2000, 20, 0.003, "2", PERIODIC), Round(4000, 2000, 24, 0.002, "2", PERIODIC)],
+    "3d": [],
+}
 """They carry on from the first of the ROUNDS, and give the weights for meshes with no boundary."""
 
 
