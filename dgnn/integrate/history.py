@@ -4,8 +4,9 @@ import csv
 import io
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import cast
 
@@ -25,7 +26,6 @@ from dgnn.integrate.stepping import AnySolver, Carry, State, on_one_device, unco
 from dgnn.mesh.partition import Elements
 from dgnn.physics import Euler, Scalar
 from dgnn.solver import Schedule, Solver
-from dgnn.solver.moved import MovedGeometry
 from dgnn.solver.probes import as_points, find_probes
 from dgnn.storage import Store
 from dgnn.storage.writer import without_round_off
@@ -141,10 +141,7 @@ class Forces(_Sampler):
         if self._outputs:
             forces = solver.forces(q, t, self._outputs(q, t, dt, carry).viscosity)
         else:
-            geometry = solver.current_geometry
-            forces = solver.walls.forces(
-                solver.problem, q, t, geometry.shape if isinstance(geometry, MovedGeometry) else None
-            )
+            forces = solver.walls.forces(solver.problem, q, t, solver.moved_shape)
         if self._shares:
             forces = jax.tree.map(jnp.add, forces, self._shares(q, dt))
         return jnp.stack([forces[name] for name in self.walls]).astype(float)
@@ -220,23 +217,30 @@ def history_of(callbacks: Callbacks, run: Running) -> History | None:
     return History(without_round_off(t), forces, points, probes, names, reference)
 
 
-def write_csv(store: Path, history: History) -> Path:
-    """Beside the store, as NAME.csv, unless some other file has that name."""
-    columns, text = history.columns(), io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(console.inert, columns))
-    writer.writerows(np.column_stack(list(columns.values())).tolist())
+def write_beside(
+    path: Path, header: Iterable[str], rows: Iterable[Iterable[object]], is_our_header: Callable[[bytes], bool]
+) -> Path:
+    """A CSV file at `path`, or under a spare name if a file with another kind of first line is there."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(console.inert, row) for row in chain([header], rows))
 
-    def is_ours(path: Path) -> bool:
-        with open(path, "rb") as file:
-            header = file.readline(10_000)
-        return header.startswith(b"t,") and (b".force_x" in header or b",probe_0." in header)
+    def is_ours(other: Path) -> bool:
+        with open(other, "rb") as file:
+            return is_our_header(file.readline(10_000))
 
-    path = spare_name(
-        store.with_suffix(".csv") if store.suffix != ".csv" else store.with_suffix(".history.csv"), is_ours
-    )
+    path = spare_name(path, is_ours)
     write_text(path, text.getvalue())
     return path
+
+
+def write_csv(store: Path, history: History) -> Path:
+    """Beside the store, as NAME.csv, unless some other file has that name."""
+    columns, path = history.columns(), store.with_suffix(".csv" if store.suffix != ".csv" else ".history.csv")
+
+    def is_our_header(line: bytes) -> bool:
+        return line.startswith(b"t,") and (b".force_x" in line or b",probe_0." in line)
+
+    return write_beside(path, columns, np.column_stack(list(columns.values())).tolist(), is_our_header)
 
 
 def forces_heading(window: str, history: History) -> str:

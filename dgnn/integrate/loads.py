@@ -1,9 +1,6 @@
 """Taking the loads on a solver's boundaries: of one state, or of every snapshot of a run."""
 
-import csv
-import io
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
 from pathlib import Path
 
 import jax
@@ -13,16 +10,12 @@ from jaxtyping import Float
 
 from dgnn.analysis.forces import Reference
 from dgnn.analysis.loads import Loads, WallLoads
-from dgnn.integrate.history import Recording, force_reference
+from dgnn.integrate.history import Recording, force_reference, write_beside
+from dgnn.integrate.sharding import Piece
 from dgnn.mesh.partition import Elements, chunks_of
 from dgnn.solver import Solver
-from dgnn.solver.moved import MovedGeometry
 from dgnn.solver.walls import Surface
-from dgnn.support import console
 from dgnn.support.errors import require, require_above
-from dgnn.support.files import spare_name, write_text
-
-Piece = Float[np.ndarray, "variable element *node"]
 
 
 def moment_centre(centre: Sequence[float] | None, dim: int) -> Float[np.ndarray, " dim"]:
@@ -46,9 +39,8 @@ class LoadMeter:
 
     def _sampled(self, q: jax.Array, parameters: jax.Array, t: float) -> tuple[Surface | None, dict[str, jax.Array]]:
         """The parameters are an argument, so that the jobs of a sweep share one program."""
-        solver, geometry = self._solver, self._solver.current_geometry
+        solver, moved = self._solver, self._solver.moved_shape
         walls, openings, problem = solver.walls, solver.openings, solver.problem.with_parameters(list(parameters))
-        moved = geometry.shape if isinstance(geometry, MovedGeometry) else None
         at_walls, at_openings = (q[:, np.searchsorted(self.elements, own.elements)] for own in (walls, openings))
         solid = walls.solid_surface(problem, at_walls, t, moved)._replace(ambient=None) if walls.names else None
         return solid, openings.mass_flows(problem, at_openings, t, moved)
@@ -129,25 +121,16 @@ def quantities_of(found: Loads) -> Iterable[tuple[str, str, float]]:
     yield from ((name, "mass flow out", value) for name, value in found.mass_flows.items())
 
 
-def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> Path:
-    """Unless some other file has that name."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(console.inert, row) for row in chain([header], rows))
-
-    def is_ours(other: Path) -> bool:
-        with open(other, "rb") as file:
-            first = file.readline(10_000)
-        return first == b"boundary,quantity,value\n" or (first.startswith(b"wall,") and b",pressure,shear_x" in first)
-
-    path = spare_name(path, is_ours)
-    write_text(path, text.getvalue())
-    return path
+def _is_our_header(line: bytes) -> bool:
+    return line == b"boundary,quantity,value\n" or (line.startswith(b"wall,") and b",pressure,shear_x" in line)
 
 
 def write_tables(store: Path, found: Loads) -> list[Path]:
     """Beside the store: NAME.loads.csv with the single numbers, and NAME.surface.csv with a row for each wall node."""
-    written = [_write_table(store.with_suffix(".loads.csv"), ["boundary", "quantity", "value"], quantities_of(found))]
+    header = ["boundary", "quantity", "value"]
+    written = [write_beside(store.with_suffix(".loads.csv"), header, quantities_of(found), _is_our_header)]
     if tables := {name: wall.columns() for name, wall in found.walls.items()}:
         rows = ((name, *row) for name, own in tables.items() for row in zip(*(each.tolist() for each in own.values())))
-        written.append(_write_table(store.with_suffix(".surface.csv"), ["wall", *next(iter(tables.values()))], rows))
+        header = ["wall", *next(iter(tables.values()))]
+        written.append(write_beside(store.with_suffix(".surface.csv"), header, rows, _is_our_header))
     return written

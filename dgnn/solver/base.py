@@ -94,6 +94,11 @@ class SolverBase:
         return self._traced.shape.x if self._traced.shape else None
 
     @property
+    def moved_shape(self) -> Shape | None:
+        """The `moved_nodes` with their metric terms, if there are any."""
+        return self._traced.shape
+
+    @property
     def weights(self) -> Float[np.ndarray | jax.Array, " element *node"]:
         """The quadrature weights, which sum to the domain's volume. They are zero on a stand-in's padding."""
         return self._padded.weights if self._padded else self.current_geometry.weights

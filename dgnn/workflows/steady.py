@@ -125,20 +125,14 @@ class SteadyRun:
         with Store(path) as store:
             return bool(store.not_converged) and int(store.attributes["max_steps"]) < self.aim.max_steps
 
-    def _saved(self, writer: StoreWriter, unfinished: Path | None) -> dict[str, np.ndarray] | None:
-        """The progress of a search that was stopped, or else that of one which ran out of steps at its last order."""
-        saved = writer.saved_progress()
-        if saved is None and unfinished:
-            with Store(unfinished) as store:
-                earlier, blend = Convergence.of(store), store.blend(-1)
-                if (
-                    earlier
-                    and earlier.order[-1] == self.order
-                    and len(earlier.order) > int(store.attributes["max_steps"])
-                ):
-                    blend = np.zeros(store.shape[2]) if blend is None else blend
-                    return {"q": store[-1], "blend": blend, "guess": np.array("")} | earlier._asdict()
-        return saved
+    def _progress_in(self, unfinished: Path) -> dict[str, np.ndarray] | None:
+        """From the store of a search that ran out of steps at its last order, in the form that a stopped one saves."""
+        with Store(unfinished) as store:
+            earlier, blend, allowed = Convergence.of(store), store.blend(-1), int(store.attributes["max_steps"])
+            if not (earlier and earlier.order[-1] == self.order and len(earlier.order) > allowed):
+                return None
+            blend = np.zeros(store.shape[2]) if blend is None else blend
+            return {"q": store[-1], "blend": blend, "guess": np.array("")} | earlier._asdict()
 
     def _search(self, guess: str) -> Continuation:
         case = self.case
@@ -169,9 +163,10 @@ class SteadyRun:
 
     def _compute(self, path: Path, key: str, guess: Path | None, unfinished: Path | None) -> Path:
         case, solver, writer = self.case, self.solver, StoreWriter(path, key)
-        inputs_of(solver, case.start.state(self.order))  # any fault in the start shows before a file is made
-        saved = self._saved(writer, unfinished)
-        if not writer.saved_progress():
+        case.start.state(self.order)  # any fault in the start shows before a file is made
+        saved = writer.saved_progress()
+        if saved is None:
+            saved = self._progress_in(unfinished) if unfinished else None
             config, times = case.record | {"order": self.order}, np.array([case.start.initial_time])
             writer.create(solver.geometry, solver.equation.variables, times, solver.dtype, config, case.solvers.mesh)
         start = str(saved["guess"]) if saved else str(guess or "")

@@ -15,7 +15,7 @@ RECENT = 10
 
 def _causes_in_gas(solver: Solver, gas: Euler, q: HostState, hold_energy: bool) -> Iterator[str]:
     point = gas.primitives(tuple(q))
-    mach = float((np.linalg.norm(point.velocity, axis=0) / np.sqrt(gas.gamma * point.temperature)).max())
+    mach = float((np.linalg.norm(point.velocity, axis=0) / gas.sound_speed(point)).max())
     conditions = [solver.problem.conditions[key] for key in solver.boundaries.keys.values()]
     is_closed = all(condition.is_wall for condition in conditions)
     is_cooled = any(getattr(condition, "temperature", None) is not None for condition in conditions)

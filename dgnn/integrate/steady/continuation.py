@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from dgnn.integrate.callbacks import HostState
 from dgnn.integrate.snapshots import filtered
 from dgnn.integrate.steady.aim import Aim
 from dgnn.integrate.steady.newton import Iterate, newton_steps
@@ -14,10 +15,8 @@ from dgnn.integrate.steady.system import System, require_room
 from dgnn.integrate.stepping import rebuilt
 from dgnn.physics.physical import require_physical
 from dgnn.solver import Solver
-from dgnn.solver.moved import MovedGeometry
 from dgnn.support.errors import DgnnError, require
 
-HostState = Float[np.ndarray, "variable element *node"]
 LOW_ORDER_TOLERANCE, LOW_ORDER_STEPS = 1e-4, 50
 COLD_CFL, WARM_CFL = 5.0, 100.0
 """Of the first step: from a start that knows nothing of the flow, and from one that is near to it."""
@@ -102,11 +101,10 @@ class Continuation:
         """It raises a DgnnError if so low an order cannot follow the mesh's curves."""
         if order not in self._systems:
             residual, top = Residual.of(self._solver, order), self.system.solver
-            geometry = rebuilt(top, order).current_geometry
-            shape = geometry.shape if isinstance(geometry, MovedGeometry) else None
-            start = np.asarray(top.current_geometry.filtered(self.system.start, geometry))
+            lower = rebuilt(top, order)
+            start = np.asarray(filtered(self.system.start, top, lower))
             require_physical(top.equation, start, "The first state")
-            inputs = Inputs(self._inputs.parameters, shape, start)
+            inputs = Inputs(self._inputs.parameters, lower.moved_shape, start)
             self._systems[order] = System(residual, inputs, hold_energy=self.aim.hold_energy)
         return self._systems[order]
 

@@ -22,7 +22,6 @@ from dgnn.integrate.steady.continuation import Continuation, SteadyStep
 from dgnn.integrate.steady.residual import Inputs, Residual, Scaling
 from dgnn.integrate.steady.system import System
 from dgnn.solver import Solver
-from dgnn.solver.moved import MovedGeometry
 from dgnn.solver.native.derivatives import jvp_by_varying
 from dgnn.solver.native.foreign import like
 from dgnn.solver.native.linear import linear_call
@@ -141,9 +140,7 @@ def inputs_of(solver: Solver, q: ArrayLike | None) -> Inputs:
         np.shape(q) == solver.shape,
         f"The first state has shape {np.shape(q)}, and the solver's states {solver.shape} (variable, element, nodes).",
     )
-    geometry = solver.current_geometry
-    shape = geometry.shape if isinstance(geometry, MovedGeometry) else None
-    return Inputs(jnp.asarray(solver.problem.parameters, float), shape, jnp.asarray(q, float))
+    return Inputs(jnp.asarray(solver.problem.parameters, float), solver.moved_shape, jnp.asarray(q, float))
 
 
 def steady(
