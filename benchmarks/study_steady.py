@@ -83,14 +83,14 @@ def memory(folder: Path) -> None:
 
 
 def gradient(folder: Path) -> None:
-    """Of the drag: by the viscosity, the far field's speed across the stream, and the airfoil's thickness."""
+    """Of the drag: by the viscosity, the far field's speed, and the airfoil's thickness."""
     solver = Case(composed("steady", *case_keys(), "equation.angle_of_attack=1")).solvers.at(3)
     stream, x = solver.problem.free_stream, solver.geometry.x
     forces = jax.jit(lambda design, q: changed(design).forces(q)["airfoil"][0])
 
     def changed(design):
-        viscosity, across, thickness = design
-        far = dgnn.FarField(stream.density, (stream.velocity[0], stream.velocity[1] + across - 1), stream.pressure)
+        viscosity, speed, thickness = design
+        far = dgnn.FarField(stream.density, tuple(speed * own for own in stream.velocity), stream.pressure)
         nodes = jax.numpy.stack([x[0], x[1] * thickness])
         viscous = solver.with_parameters({"viscosity": viscosity * solver.equation.viscosity})
         return viscous.with_boundaries({"default": far}).with_nodes(nodes)

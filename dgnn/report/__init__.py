@@ -1,6 +1,10 @@
-"""Figures, and the page that holds them."""
+"""Figures, and the page that holds them.
 
-from dgnn.report.figures import Panel, Series, curves, images
-from dgnn.report.page import Page, combine
+These names load on first use, so that a command which only prints tables does not import Matplotlib.
+"""
 
-__all__ = ["Page", "Panel", "Series", "combine", "curves", "images"]
+from dgnn.support.lazy import lazy_names
+
+_PUBLIC = {"figures": ["Panel", "Series", "curves", "images"], "page": ["Page", "combine"]}
+__all__ = sorted(name for names in _PUBLIC.values() for name in names)
+__getattr__ = lazy_names(__name__, _PUBLIC)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 
+from dgnn.integrate.steady.preconditioner import Jacobian
 from dgnn.integrate.steady.residual import Lag
 from dgnn.integrate.steady.sparsity import Vector
 from dgnn.integrate.steady.system import Solved, System
@@ -71,10 +71,8 @@ def _next_cfl(cfl: float, fraction: float, solved: Solved, fall: float) -> float
     return min(cfl * float(np.clip(2 * fall, 2, 30)), MOST_CFL)
 
 
-def _implicit_step(
-    system: System, x: Vector, rates: Vector, lag: Lag, cfl: float, jacobian: sparse.bsr_array
-) -> Solved:
-    if np.isfinite(jacobian.data).all():
+def _implicit_step(system: System, x: Vector, rates: Vector, lag: Lag, cfl: float, jacobian: Jacobian) -> Solved:
+    if np.isfinite(jacobian.blocks.matrix.data).all():
         try:
             with np.errstate(all="ignore"):
                 solved = system.implicit_step(x, rates, lag, cfl, jacobian, LINEAR_TOLERANCE)

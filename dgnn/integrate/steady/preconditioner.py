@@ -16,6 +16,9 @@ from scipy.sparse.linalg import splu
 from dgnn.integrate.steady.blocks import OWN, ElementBlocks, Indices
 from dgnn.integrate.steady.sparsity import Vector
 
+SMALL_SHIFT = 0.01
+"""Factors made with at most this shift serve for any smaller one: beside an element's own block it hardly counts."""
+
 
 def least_fill_order(blocks: ElementBlocks) -> Indices:
     """The elements, so that the next is always the one whose elimination ILU(0) gets least wrong.
@@ -91,11 +94,26 @@ class BlockILU:
         return x[self._rank].ravel()
 
 
+class Jacobian:
+    """A Jacobian in blocks, with the last factors that were made of it."""
+
+    def __init__(self, matrix: sparse.bsr_array, neighbours: Int[np.ndarray, "element face"]) -> None:
+        self.blocks = ElementBlocks(matrix, neighbours)
+        self._factors: BlockILU | None = None
+        self._shift = np.inf
+
+    def factors(self, shift: float) -> BlockILU:
+        if self._factors is None or not shift <= self._shift <= SMALL_SHIFT:
+            self._factors = None  # frees them first
+            self._factors, self._shift = BlockILU(self.blocks, shift), shift
+        return self._factors
+
+
 class Preconditioner:
     """Called on b, it gives roughly the x for which (shift + gives takes^T - jacobian) x = b.
 
     Args:
-        blocks: of the Jacobian.
+        jacobian: of the residual.
         shift: the inverse of the pseudo-time step.
         means: its columns are the unit vectors that are constant in one variable on one element.
         gives: with `takes`, the term of low rank that holds any conserved totals. Both are in terms of the `means`.
@@ -104,14 +122,14 @@ class Preconditioner:
 
     def __init__(
         self,
-        blocks: ElementBlocks,
+        jacobian: Jacobian,
         shift: float,
         means: sparse.bsr_array,
         gives: sparse.csr_array,
         takes: sparse.csr_array,
     ) -> None:
-        self._means, self._ilu = means.tocsr(), BlockILU(blocks, shift)
-        self._of_means = (shift * means - blocks.matrix @ means).tocsr()
+        self._means, self._ilu = means.tocsr(), jacobian.factors(shift)
+        self._of_means = (shift * means - jacobian.blocks.matrix @ means).tocsr()
         # The totals join the means as further unknowns, which keeps the matrix sparse.
         held = sparse.eye_array(gives.shape[1])
         bordered = sparse.block_array([[self._means.T @ self._of_means, gives], [takes.T, -held]], format="csc")
@@ -119,9 +137,10 @@ class Preconditioner:
 
     def __call__(self, b: Vector) -> Vector:
         count, totals = self._gives.shape
-        solved = self._factors.solve(np.pad(self._means.T @ b, (0, totals)))
+        b = b.astype(np.float32)  # or SciPy would copy each matrix to float64, at every product
+        solved = self._factors.solve(np.pad(self._means.T @ b, (0, totals)).astype(float)).astype(np.float32)
         coarse = solved[:count]
         rest = b - self._of_means @ coarse
         if totals:
             rest -= self._means @ (self._gives @ solved[count:])
-        return self._means @ coarse + self._ilu(rest)
+        return (self._means @ coarse + self._ilu(rest)).astype(float)

@@ -73,7 +73,9 @@ class Residual:
         self.neighbours, self.regions = neighbours, linked_parts(elements, neighbours.ravel(), len(neighbours))
         self.no_lag = Lag(np.zeros(len(neighbours)), 1.0)
         quickly = partial(jax.jit, compiler_options=_quick_compiling())
-        self.forward, self.backward, self.sizes = quickly(self._forward), quickly(self._backward), quickly(self._sizes)
+        self._traced_rates = jax.jit(self._rates)  # so that the programs which hold it trace it only once
+        self.rates, self.sizes = quickly(self._traced_rates), quickly(self._sizes)
+        self.forward, self.backward = quickly(self._forward), quickly(self._backward)
         self.at_root = jax.jit(self._at_root)  # a user's own program may hold it, and then sets the options
 
     @classmethod
@@ -137,15 +139,15 @@ class Residual:
 
     def _forward(
         self, x: jax.Array, direction: jax.Array, inputs: Inputs, scaling: Scaling, lag: Lag, t: float
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The residual, its derivative along `direction`, and the blend. One program gives all, to save compiling."""
-        return jax.jvp(lambda x: self._rates(x, inputs, scaling, lag, t), (x,), (direction,), has_aux=True)
+    ) -> jax.Array:
+        """The residual's derivative along `direction`."""
+        return jax.jvp(lambda x: self._traced_rates(x, inputs, scaling, lag, t)[0], (x,), (direction,))[1]
 
     def _backward(self, x: jax.Array, cotangent: jax.Array, inputs: Inputs, scaling: Scaling) -> jax.Array:
         return jax.vjp(lambda x: self._at_root(x, inputs, scaling), x)[1](cotangent)[0]
 
     def _at_root(self, x: jax.Array, inputs: Inputs, scaling: Scaling) -> jax.Array:
-        return self._rates(x, inputs, scaling, self.no_lag, 0.0)[0]
+        return self._traced_rates(x, inputs, scaling, self.no_lag, 0.0)[0]
 
 
 _residuals: WeakKeyDictionary[Discretisation, dict[int, Residual]] = WeakKeyDictionary()

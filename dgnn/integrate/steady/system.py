@@ -9,8 +9,7 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
-from dgnn.integrate.steady.blocks import ElementBlocks
-from dgnn.integrate.steady.preconditioner import Preconditioner
+from dgnn.integrate.steady.preconditioner import Jacobian, Preconditioner
 from dgnn.integrate.steady.residual import Inputs, Lag, Residual, Scaling, State
 from dgnn.integrate.steady.sparsity import Vector
 from dgnn.physics import Euler
@@ -136,14 +135,14 @@ class System:
 
     def at(self, x: Vector, lag: Lag | None = None, t: float = 0.0) -> tuple[Vector, Float[np.ndarray, " element"]]:
         """The residual, and the blend that the indicator asks for."""
-        rates, _, blend = self.residual.forward(x, x, self._inputs, self._scaling, lag or self.residual.no_lag, t)
+        rates, blend = self.residual.rates(x, self._inputs, self._scaling, lag or self.residual.no_lag, t)
         return np.asarray(rates), np.asarray(blend)
 
     def linearised(self, x: Vector, lag: Lag, is_local: bool = False) -> Callable[[Vector], Vector]:
         """The Jacobian's product with a vector. If it `is_local`, it leaves out the totals, which read every node."""
         scaling = self._scaling._replace(held=np.zeros_like(self.scaling.held)) if is_local else self._scaling
         point, fixed = jax.device_put(x), (self._inputs, scaling, lag._replace(blend=jax.device_put(lag.blend)), 0.0)
-        return lambda direction: np.asarray(self.residual.forward(point, direction, *fixed)[1])
+        return lambda direction: np.asarray(self.residual.forward(point, direction, *fixed))
 
     def round_off(self, x: Vector) -> float:
         """The residual that rounding the state leaves."""
@@ -152,11 +151,12 @@ class System:
 
     # Linear solves
 
-    def jacobian(self, x: Vector, blend: Float[np.ndarray, " element"]) -> sparse.bsr_array:
+    def jacobian(self, x: Vector, blend: Float[np.ndarray, " element"], is_transposed: bool = False) -> Jacobian:
         """At a fixed blend, and without the totals. It serves to precondition."""
-        return self.residual.colouring.jacobian(self.linearised(x, Lag(blend, 0.0), is_local=True))
+        matrix = self.residual.colouring.jacobian(self.linearised(x, Lag(blend, 0.0), is_local=True))
+        return Jacobian(matrix.T if is_transposed else matrix, self.residual.neighbours)
 
-    def _preconditioner(self, jacobian: sparse.bsr_array, shift: float, is_transposed: bool = False) -> Preconditioner:
+    def _preconditioner(self, jacobian: Jacobian, shift: float, is_transposed: bool = False) -> Preconditioner:
         (elements, nodes), regions, unit = self._roots.shape, self.residual.regions, np.eye(len(self.sizes))
         blocks = (self._roots.reshape(-1, 1, 1) * unit).astype(np.float32)
         means = sparse.bsr_array((blocks, np.arange(elements).repeat(nodes), np.arange(elements * nodes + 1)))
@@ -169,11 +169,11 @@ class System:
             for each in (held, shares[:, None, None] * unit)
         )
         if is_transposed:
-            jacobian, gives, takes = jacobian.T, takes, gives
-        return Preconditioner(ElementBlocks(jacobian, self.residual.neighbours), shift, means, gives, takes)
+            gives, takes = takes, gives
+        return Preconditioner(jacobian, shift, means, gives, takes)
 
     def implicit_step(
-        self, x: Vector, rates: Vector, lag: Lag, cfl: float, jacobian: sparse.bsr_array, tolerance: float
+        self, x: Vector, rates: Vector, lag: Lag, cfl: float, jacobian: Jacobian, tolerance: float
     ) -> Solved:
         """Backward Euler's change over `cfl` stable steps, from one linearisation."""
         product, inverse = self.linearised(x, lag), self._preconditioner(jacobian, 1 / cfl)
@@ -187,5 +187,5 @@ class System:
             return np.asarray(self.residual.backward(point, cotangent, self._inputs, self._scaling))
 
         product = transposed if is_transposed else self.linearised(x, self.residual.no_lag)
-        inverse = self._preconditioner(self.jacobian(x, self.at(x)[1]), 1e-10, is_transposed)
+        inverse = self._preconditioner(self.jacobian(x, self.at(x)[1], is_transposed), 1e-10, is_transposed)
         return _krylov(lambda step: -product(step), inverse, b, tolerance, restarts=20)
