@@ -54,7 +54,7 @@ _PUBLIC = {
     "learning.state_loss": ["StateLoss"],
     "learning.losses": ["ForceLoss", "MeanLoss", "SpectrumLoss"],
     "learning.weighted_loss": ["WeightedLoss"],
-    "learning": ["Epoch", "Flow", "Recipe", "fit", "load_model", "train"],
+    "learning": ["Epoch", "Flow", "Recipe", "fit", "load_model", "train", "with_coarse_copies"],
 }
 __all__ = sorted(name for names in _PUBLIC.values() for name in names)
 __getattr__ = lazy_names(__name__, _PUBLIC)

@@ -4,6 +4,8 @@ They take a geometry, which is all that a store has. `dgnn.analysis.of_states` o
 All but the pictures, the scales, the jumps and `remesh` can be traced by JAX.
 """
 
+from collections.abc import Iterable
+
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -123,12 +125,12 @@ def face_jumps(q: np.ndarray, geometry: Geometry, axis: int) -> np.ndarray:
     return np.roll(grid, -1, 1 + axis).reshape(lower.shape) - upper
 
 
-def remesh(q: np.ndarray, source: Geometry, target: Geometry) -> np.ndarray:
-    """The L2 projection onto another division of the same box."""
+def remesh(q: np.ndarray, source: Geometry, target: Geometry, shifts: Iterable[float] = (0.0, 0.0, 0.0)) -> np.ndarray:
+    """The L2 projection onto another division of the same box, after moving by these fractions of its sides."""
     dim = source.mesh.dim
     field = tile(q, tuple(source.box.elements))
-    for old, new in zip(source.box.elements, target.box.elements):
-        matrix = remesh_matrix(source.basis, old, target.basis, new)
+    for old, new, shift in zip(source.box.elements, target.box.elements, shifts):
+        matrix = remesh_matrix(source.basis, old, target.basis, new, shift)
         field = np.tensordot(field, matrix.reshape(*matrix.shape[:2], -1), (1, 2))
     field = field.transpose(0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2))
     return field.reshape(len(q), *target.x.shape[1:])

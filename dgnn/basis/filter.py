@@ -36,16 +36,23 @@ def project(q: np.ndarray, source: Basis, target: Basis, dim: int) -> np.ndarray
     return along_nodes(legendre.legvander(target.nodes, degree) @ source.to_modes[: degree + 1], q, dim)
 
 
-def remesh_matrix(source: Basis, source_count: int, target: Basis, target_count: int) -> np.ndarray:
-    """Exact projection between two even divisions of an interval: (element, node) to (element, node)."""
+def remesh_matrix(source: Basis, source_count: int, target: Basis, target_count: int, shift: float = 0.0) -> np.ndarray:
+    """Exact projection between two even divisions of an interval: (element, node) to (element, node).
+
+    The field is first moved by the fraction `shift` of the interval, which is then periodic.
+    """
     rule = Basis(max(source.degree, target.degree), "gauss")
-    ticks = np.union1d(np.arange(source_count + 1) * target_count, np.arange(target_count + 1) * source_count)
+    length = source_count * target_count  # so that, unshifted, all faces lie on whole numbers
+    moved = shift * length
+    ticks = np.union1d(
+        (np.arange(source_count) * target_count + moved) % length, np.arange(target_count + 1) * source_count
+    )
     modes = np.zeros((target_count, target.size, source_count, source.size))
     for start, end in pairwise(ticks):
         points = (start + end + (end - start) * rule.nodes) / 2
-        old, new = start // target_count, start // source_count
-        values = source.interpolation(2 * (points / target_count - old) - 1)
+        old, new = int(((start + end) / 2 - moved) // target_count), int(start // source_count)
+        values = source.interpolation(2 * ((points - moved) / target_count - old) - 1)
         tests = legendre.legvander(2 * (points / source_count - new) - 1, target.degree)
         weights = rule.weights * (end - start) / source_count
-        modes[new, :, old] += (np.arange(target.size)[:, None] + 0.5) * (tests.T * weights) @ values
+        modes[new, :, old % source_count] += (np.arange(target.size)[:, None] + 0.5) * (tests.T * weights) @ values
     return np.einsum("im,emfj->eifj", legendre.legvander(target.nodes, target.degree), modes)

@@ -114,6 +114,7 @@ class Training(Recipe):
     schedules: dict[str, list[int]] = field(default_factory=lambda: {"curriculum": [1, 2, 4, 8, 16]})
     tensorboard: bool = False
     data: Any = None
+    coarse_copies: int = 0
 
 
 @dataclass
@@ -132,6 +133,14 @@ class GuardConfig:
     enabled: bool = False
     energy_rate: float = 0.1
     margin: float = 0.1
+    entropy: bool = False
+    fade: bool = False
+    roughness: float | None = None
+
+
+def guard_settings(section: dict[str, Any]) -> dict[str, Any]:
+    """Without the later keys that are off, so that the releases' guarded runs are found again and carried on."""
+    return {key: value for key, value in section.items() if value or key not in ("entropy", "fade", "roughness")}
 
 
 @dataclass

@@ -81,7 +81,7 @@ class Correction:
     takes_any_step: bool = False
     takes_any_mesh: bool = False
     fades: bool = False
-    """Whether it stands aside by itself, at shocks and outside its range. It then takes no guard."""
+    """Whether it stands aside by itself, at shocks and outside its range."""
     gives_viscosity: bool = False
     """Whether its outputs hold an eddy viscosity, which shortens the stable step."""
 

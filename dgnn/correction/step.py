@@ -53,13 +53,12 @@ class CorrectedSolver:
 
     def __post_init__(self) -> None:
         require(
-            self.guard is None or not self._correction.fades,
-            "The general correction has no guard, as it fades out by itself. Drop guard.enabled.",
+            not (self.guard and self.guard.fade and self.guard.roughness is None),
+            "guard.fade needs the roughness of the training states, which a general model or one of an earlier "
+            "release does not record. Give it as guard.roughness, or drop guard.fade.",
         )
-        require(
-            self.guard is None or self._correction.coupling != "blend",
-            "A trained blend has no guard, as every blend is safe. Drop guard.enabled.",
-        )
+        if self.guard and self._correction.fades and self.solver.walls.names:
+            log.warning("Forces on walls count the whole correction, also on steps on which the guard holds it back.")
 
     @property
     def _correction(self) -> Correction:
@@ -162,7 +161,7 @@ class CorrectedSolver:
         self, q: State, carry: PyTree, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar
     ) -> tuple[State, PyTree, Scalar]:
         q, correction = self.solver.as_state(q), self._correction
-        if correction.coupling == "blend":
+        if correction.coupling == "blend" and self.guard is None:
             hold = correction.hold
             return self._stepper.advance(q, t, dt / hold, steps * hold, first * hold), carry, 0
         may_fuse = not self.solver.scheme.handles_shocks
@@ -181,10 +180,13 @@ class CorrectedSolver:
         solver, hold, coupling = self._stepper, self.correction.hold, self._correction.coupling
         q, short = solver.as_state(q), dt / hold
         if coupling == "blend":
-            return solver.advance(q, t, short, hold), memory, 0
-        state, guarded = self._correction.own_step(self.weights, solver, q, t, dt), 0
+            blended, guarded = self._within_guard(q, solver.advance(q, t, short, hold), t, short)
+            return blended, memory, guarded
+        state = self._correction.own_step(self.weights, solver, q, t, dt)
         if state is None:
             state, memory, guarded = self._with_one_call(q, memory, t, dt)
+        else:
+            state, guarded = self._within_guard(q, state, t, short)
         if solver.scheme.positivity is None:
             return state, memory, guarded
         # The limiter cannot repair an element's mean. A correction that spoils one is left out of this step.
@@ -217,12 +219,15 @@ class CorrectedSolver:
         return forcing - (is_free * traded / jnp.maximum(total(weights.sum()), 1e-300)).astype(q.dtype)
 
     def _in_stages(self, q: State, outputs: Outputs, t: Scalar, short: Scalar) -> tuple[State, Scalar]:
-        solver, hold = self.solver, self.correction.hold
         given = {name: field for name, field in outputs._asdict().items() if field is not None}
-        state = solver.advance(q, t, short, hold, **given)
+        return self._within_guard(q, self.solver.advance(q, t, short, self.correction.hold, **given), t, short)
+
+    def _within_guard(self, q: State, state: State, t: Scalar, short: Scalar) -> tuple[State, Scalar]:
+        """What any guard leaves of the corrected step from `q` to `state`, and the solver steps on which it acted."""
         if self.guard is None:
             return state, 0
-        plain = solver.advance(q, t, short, hold)
+        hold = self.correction.hold
+        plain = self.solver.advance(q, t, short, hold)
         state, guarded = self._guarded(self.guard, q, plain, state - plain, short * hold)
         return state, hold * guarded
 
@@ -246,5 +251,5 @@ class CorrectedSolver:
 
     def _guarded(self, guard: Guard, before: State, plain: State, change: State, dt: Scalar) -> tuple[State, Scalar]:
         """The uncorrected state with the part of `change` that the guard allows, and whether that is less than all."""
-        share = guard.share(self.solver, before, plain, change, dt)
-        return self.solver.limited(plain + jnp.where(share > 0, share * change, 0)), share < 1
+        allowed, share = guard.allowed(self.solver, before, plain, change, dt)
+        return self.solver.limited(plain + allowed), share < 1

@@ -223,7 +223,7 @@ class SymmetricCorrection(Correction):
 
     def fused(self, weights: Folded, solver: Solver, context: None, guard: Guard | None) -> FusedSteps | None:
         native = self.native(solver)
-        if native is None:
+        if native is None or (guard and (guard.entropy or guard.fade)):  # the kernel has neither test
             return None
         if guard is not None:
             return partial(native.advance_guarded, guard, weights)

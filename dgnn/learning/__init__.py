@@ -6,6 +6,7 @@ These names load on first use, so that `recipe` and `model_file` can be imported
 from dgnn.support.lazy import lazy_names
 
 _PUBLIC = {
+    "copies": ["with_coarse_copies"],
     "data": ["Flow"],
     "fitting": ["fit", "train"],
     "history": ["Epoch"],

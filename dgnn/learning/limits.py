@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from dgnn.correction import CorrectedSolver
 from dgnn.correction.base import Memory, State
+from dgnn.correction.guard import roughness
 from dgnn.correction.nodes import cell_sizes, is_curved
 from dgnn.learning.scope import Scope
 from dgnn.mesh import Mesh
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 
 Ranges = Mapping[str, Sequence[float]]
 """The least and the largest value that training saw of each quantity in `regime`."""
+ROUGHNESS = "roughness"
+"""Its range gives no warning. A guard fades by it."""
 STEP_TOLERANCE = 1e-4
 """So that a step may be typed with a few digits."""
 MARGINS = {"Mach number": (0.1, 0.1)}
@@ -122,10 +125,10 @@ def _too_long(key: str, given: float, longest: float) -> str:
 
 
 def ranges_of(states: Iterable[tuple[Solver, np.ndarray]]) -> dict[str, list[float]]:
-    """The least and the largest of each quantity of `regime`, over pairs of a solver and a state of it."""
+    """The least and the largest roughness, and of each quantity of `regime`, over pairs of a solver and a state."""
     seen: dict[str, list[float]] = {}
     for solver, q in states:
-        for name, values in regime(solver, q).items():
+        for name, values in (regime(solver, q) | {ROUGHNESS: [float(roughness(solver, np.asarray(q)))]}).items():
             seen.setdefault(name, []).extend(values)
     return {name: [min(values), max(values)] for name, values in seen.items()}
 

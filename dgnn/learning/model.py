@@ -20,7 +20,7 @@ from dgnn.correction import CorrectedSolver, Correction, Guard, as_correction, b
 from dgnn.correction.base import Scalings
 from dgnn.correction.build import spec_of
 from dgnn.correction.general.local import as_run
-from dgnn.learning.limits import CheckedSolver, outside_range, require_discretisation
+from dgnn.learning.limits import ROUGHNESS, CheckedSolver, outside_range, require_discretisation
 from dgnn.learning.limits import discretisation as discretisation
 from dgnn.learning.limits import regime as regime
 from dgnn.learning.model_file import (
@@ -238,6 +238,8 @@ class Model:
             ) from None
         if isinstance(correction, Correction):
             correction = as_run(correction, solver.mesh, self.hold if self.fixed_hold else None)
+        if guard and guard.roughness is None:
+            guard = replace(guard, roughness=self.settings["ranges"].get(ROUGHNESS, [None])[-1] or None)
         parts = solver, correction, weights, guard, None, self.fixed_step, self.longest_step
         return CheckedSolver(*parts, ranges=self.settings["ranges"]) if check else CorrectedSolver(*parts)
 

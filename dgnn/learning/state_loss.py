@@ -13,7 +13,7 @@ from dgnn.learning.weighted_loss import Addable
 from dgnn.physics import Euler
 from dgnn.solver import Solver
 from dgnn.solver.precision import full_precision
-from dgnn.support.errors import require
+from dgnn.support.errors import require, require_above
 
 State = Float[jax.Array, "variable element *node"]
 
@@ -24,6 +24,7 @@ class StateLoss(Addable):
 
     Args:
         weights: one for each conserved variable. They are equal unless given.
+        power: the sum is raised to it. Well below 1, a flow with small errors counts nearly as one with large ones.
 
     Example:
         ```python
@@ -32,6 +33,10 @@ class StateLoss(Addable):
     """
 
     weights: Sequence[float] | None = None
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_above("training.loss.power", self.power)
 
     @full_precision
     def __call__(self, q: State, target: State, solver: Solver) -> Float[jax.Array, ""]:
@@ -42,7 +47,8 @@ class StateLoss(Addable):
         )
         error = q - target
         squares = (error**2).reshape(len(q), -1) @ solver.weights.ravel().astype(error.dtype)
-        return jnp.asarray(safe_root(squares) @ weights.astype(error.dtype))
+        loss = jnp.asarray(safe_root(squares) @ weights.astype(error.dtype))
+        return loss if self.power == 1 else jnp.maximum(loss, 1e-30) ** self.power
 
 
 def acoustic_weights(solver: Solver, q: Float[np.ndarray, "variable element *node"]) -> list[float] | None:

@@ -80,6 +80,10 @@ class Euler(Equation):
     def positive(self, q: Values) -> dict[str, Any]:
         return {"density": q[0], "pressure": self.primitives(q).pressure}
 
+    def entropy(self, q: Values) -> Scalar:
+        """The mathematical entropy per unit volume, -rho s / (gamma - 1), which falls as the physical one rises."""
+        return -q[0] * (jnp.log(self.primitives(q).pressure) - self.gamma * jnp.log(q[0])) / (self.gamma - 1)
+
     def shock_sensor(self, point: Gas) -> Scalar:
         return point.density * point.pressure
 

@@ -146,7 +146,7 @@ def balances(quick: bool) -> Iterator[Check]:
         return 0.5 * (q[1:-1] ** 2).sum(axis=0) / q[0]
 
     def entropy(q: jax.Array) -> jax.Array:
-        return -q[0] * jnp.log(gas.primitives(tuple(q)).pressure / q[0] ** gas.gamma)
+        return gas.entropy(tuple(q))
 
     cases = [("ranocha", entropy), ("pirozzoli", kinetic), ("kennedy_gruber", kinetic), ("ranocha", kinetic)]
     for flux, quantity in cases[: 2 if quick else 4]:

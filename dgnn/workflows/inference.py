@@ -10,7 +10,6 @@ import numpy as np
 from dgnn.analysis.norms import ErrorHistory
 from dgnn.config.case import Case, path_of
 from dgnn.config.schema import Config
-from dgnn.correction import Guard
 from dgnn.learning.evaluation import Comparison, shown
 from dgnn.learning.limits import require_step_within, require_trained
 from dgnn.learning.model import Model, load_model
@@ -103,7 +102,7 @@ class Inference:
     @cached_property
     def corrected(self) -> Run:
         run = Run(self.case, self.low, self.schedule, self._origin, self.low, self.model, self._guard, self._adaptive)
-        self.model.corrected(self.case.solvers.at(self.low), Guard() if self._guard else None, check=False)
+        run.solver()  # refuses a model or a guard that does not fit
         if not (self._is_training_flow or self._given):
             self.model.warn_outside_range(self.case.solvers.at(self.low), run.first_state())
         return run

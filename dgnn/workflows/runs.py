@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from dgnn.config.artifacts import digest, exclusive, exists, tell
 from dgnn.config.case import Case
-from dgnn.config.schema import GuardConfig
+from dgnn.config.schema import GuardConfig, guard_settings
 from dgnn.integrate.adaptive import AdaptiveIntegrator
 from dgnn.integrate.advice import StepWarning, advice_on_shocks, warn_of_formulas
 from dgnn.integrate.averaging import Averaging, Statistics
@@ -100,7 +100,10 @@ class Run:
         if self._averaging:
             settings["statistics"] = dataclasses.asdict(self._averaging)
         if self.model is not None:
-            settings |= {"model": self.model.digest, "guard": self.guard is not None and dataclasses.asdict(self.guard)}
+            settings |= {
+                "model": self.model.digest,
+                "guard": self.guard is not None and guard_settings(dataclasses.asdict(self.guard)),
+            }
         return settings
 
     @property
@@ -191,7 +194,8 @@ class Run:
             return solver
         from dgnn.correction import Guard
 
-        corrected = self.model.corrected(solver, Guard(guard.energy_rate, guard.margin) if guard else None, check=False)
+        limits = guard and Guard(guard.energy_rate, guard.margin, guard.entropy, guard.fade, guard.roughness)
+        corrected = self.model.corrected(solver, limits, check=False)
         return dataclasses.replace(corrected, longest_step=self.model.longest_step)
 
     def stepper(self, devices: int = 1) -> Any:

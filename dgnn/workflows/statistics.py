@@ -12,6 +12,7 @@ from dgnn.integrate.averaging import PREFIX, Averaging
 from dgnn.solver import Solver
 from dgnn.storage import Store
 from dgnn.storage.grids import is_store
+from dgnn.config.schema import guard_settings
 from dgnn.support import targets
 
 _PHYSICS = ("equation", "boundaries", "sponge", "scheme")
@@ -21,7 +22,11 @@ log = logging.getLogger(__name__)
 
 def _settings_in(config: Settings, model: str | None) -> dict[str, str]:
     physics = {f"{name}.{key}": value for name in _PHYSICS for key, value in (config.get(name) or {}).items()}
-    physics |= {"model": model, "guard": model and config.get("guard"), "equation.name": None}
+    physics |= {
+        "model": model,
+        "guard": model and config.get("guard") and guard_settings(config["guard"]),
+        "equation.name": None,
+    }
     return {key: digest(value) for key, value in physics.items() if value is not None}
 
 

@@ -14,6 +14,7 @@ from dgnn.config.artifacts import Settings, digest, exclusive, exists, slug, tel
 from dgnn.config.case import Case
 from dgnn.config.schema import Config, Flows
 from dgnn.correction import build_correction
+from dgnn.learning.copies import require_copiable, with_coarse_copies
 from dgnn.learning.data import Flow, flows_of
 from dgnn.learning.flow_steps import with_steps
 from dgnn.learning.model import Model, load_model
@@ -32,7 +33,7 @@ from dgnn.learning.training_folder import write_result
 from dgnn.learning.windows import Windows
 from dgnn.storage import Store
 from dgnn.support import console, jobs, targets
-from dgnn.support.errors import require
+from dgnn.support.errors import require, require_count
 from dgnn.workflows.training_data import Filtered, training_set
 
 FREE_OF_REFERENCES = ("flows", "first", "validation", "noise", "box_weight")
@@ -60,6 +61,7 @@ class Plan:
     """A model to carry on from."""
     data: Settings | None = None
     """A `_target_` that gives the flows, in place of the case."""
+    coarse_copies: int = 0
 
     @classmethod
     def of(cls, config: Config) -> "Plan":
@@ -76,6 +78,7 @@ class Plan:
             devices=config.devices,
             start=load_model(config.model, trust=config.trust_model) if config.model else None,
             data=training.data,
+            coarse_copies=0 if training.data else training.coarse_copies,
         )
 
 
@@ -127,6 +130,9 @@ class Training:
         needs_targets = self.objective is None or self.objective.loss is not None or snapshots > longest
         counted = snapshots if needs_targets else longest + 1
         require_trainable(self.solver, self.recipe, self.horizons, counted, self.substeps)
+        require_count("training.coarse_copies", self.plan.coarse_copies, 0)
+        if self.plan.coarse_copies:
+            require_copiable(self.solver, snapshots, longest)
         if self.objective:
             self.objective.check(Flow([], solver=self.solver), longest, needs_targets)
 
@@ -150,6 +156,8 @@ class Training:
             settings["data"] = [self.plan.data, under_revision(self.case.settings)]
         if code := _users_code([self.recipe.loss, self.recipe.optimizer, self.plan.data]):
             settings["code"] = code
+        if self.plan.coarse_copies:
+            settings["coarse_copies"] = self.plan.coarse_copies
         if self.plan.start:
             settings["start"] = self.plan.start.digest
         label = slug("u" + "-".join(map(str, self.horizons)))
@@ -251,6 +259,8 @@ class Training:
         plan, timetable = self.plan, Timetable(self.horizons, self.recipe.epochs)
         with ExitStack() as stack:
             flows, validation = self._flows(stack)
+            if plan.coarse_copies:
+                flows = with_coarse_copies(flows, plan.coarse_copies, self.recipe.seed)
             solvers = [flow.solver or self.solver for flow in flows]
             start = (plan.start.params_for(solvers), plan.start.scalings) if plan.start else None
             settings = self.recipe, timetable, self.objective, self.optimizer, start, plan.devices

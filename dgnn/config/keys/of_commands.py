@@ -158,6 +158,7 @@ def _given_data(keys: Ledger) -> None:
     of_flow.physics(keys, own_start=True)  # the model keeps the case, for a bare `dgnn infer`
     keys.use("network.hold", "poly_order.low")
     made_otherwise = ("training.duration", "training.flows", "training.references", "training.precision")
+    made_otherwise += ("training.coarse_copies",)
     keys.set_aside(*made_otherwise, because="training.data gives the flows, with their solvers")
 
 
@@ -228,6 +229,7 @@ def _corrected_run(keys: Ledger) -> None:
     _model(keys)
     keys.use("guard.enabled")
     keys.use_if(config.guard.enabled, "guard", otherwise="guard.enabled is off")
+    keys.use_if(config.guard.enabled and config.guard.fade, "guard.roughness", otherwise="it is for guard.fade")
     if config.t_start:
         _listed_step(keys, config.poly_order.high)
     if scope_of(config.network).takes_any_step and config.dt is None and config.poly_order.dt_low is None:

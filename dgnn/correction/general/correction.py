@@ -193,7 +193,7 @@ class GeneralCorrection(Correction):
     def fused(
         self, weights: Matrices, solver: Solver, context: ArrayLike | None, guard: Guard | None
     ) -> FusedSteps | None:
-        native = self._native(solver, context)
+        native = None if guard else self._native(solver, context)
         return None if native is None else lambda *arguments: (native.advance(weights, *arguments), 0)
 
     def wall_shares(self, weights: Matrices, solver: Solver) -> WallShares:

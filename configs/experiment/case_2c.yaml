@@ -1,0 +1,11 @@
+# @package _global_
+# The same for case 2c, from P6 to P2.
+defaults:
+  - case_2a
+  - override /poly_order: p6_to_p2
+  - _self_
+
+n_unroll: 4
+report:
+  orders: [3, 4]
+  field_times: [0.4, 1.08]
