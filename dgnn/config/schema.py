@@ -115,6 +115,7 @@ class Training(Recipe):
     tensorboard: bool = False
     data: Any = None
     coarse_copies: int = 0
+    coarse_weight: float = 1.0
 
 
 @dataclass

@@ -39,6 +39,10 @@ def require_copiable(solver: Solver, snapshots: int, horizon: int = 1) -> None:
     )
 
 
+def require_weight(weight: float) -> None:
+    require(0.01 <= weight <= 100, f"training.coarse_weight={weight} is out of range. Give a number from 0.01 to 100.")
+
+
 def _half_size(solver: Solver) -> Solver:
     box = solver.geometry.box
     mesh = Mesh([count // 2 for count in box.elements], [[low, (low + high) / 2] for low, high in box.bounds])
@@ -64,14 +68,15 @@ def _copy(flow: Flow, small: Solver, random: np.random.Generator) -> Flow:
     return Flow(np.array(copied), flow.start, values, small, flow.spacing, flow.steps)
 
 
-def with_coarse_copies(data: Data | Sequence[Data], copies: int, seed: int = 0) -> list[Flow]:
+def with_coarse_copies(data: Data | Sequence[Data], copies: int, weight: float = 1.0, seed: int = 0) -> list[Flow]:
     """The flows of `data`, and copies of them that are shifted, carried by a wind, and half their size.
 
-    It runs no solver. Each flow is listed as often as it is copied, so that it keeps its weight in training.
+    It runs no solver.
 
     Args:
         data: trajectories of a gas on a periodic box, with an even number of elements along each axis.
         copies: how many to make of each.
+        weight: that of a flow's copies together, beside the flow's own. The flow is listed `copies / weight` times.
         seed: fixes their shifts and winds.
 
     Example:
@@ -81,6 +86,7 @@ def with_coarse_copies(data: Data | Sequence[Data], copies: int, seed: int = 0) 
         ```
     """
     require_count("training.coarse_copies", copies)
+    require_weight(weight)
     flows, random, small = flows_of(data, "training"), np.random.default_rng([seed, 3]), dict[Solver, Solver]()
     flows, made = [replace(flow, states=np.asarray(flow.states[:])) for flow in flows], []
     for flow in flows:
@@ -90,4 +96,4 @@ def with_coarse_copies(data: Data | Sequence[Data], copies: int, seed: int = 0) 
         if flow.solver not in small:
             small[flow.solver] = _half_size(flow.solver)
         made += [_copy(flow, small[flow.solver], random) for _ in range(copies)]
-    return flows * copies + made
+    return flows * max(1, round(copies / weight)) + made

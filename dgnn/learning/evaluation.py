@@ -71,6 +71,16 @@ class Comparison:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(uncorrected == corrected, 1.0, uncorrected / corrected)
 
+    def ratio_at(self, time: float) -> float:
+        """The error reduction at the snapshot nearest to `time`. It is 0 once the corrected run has diverged."""
+        return float(self.ratio[np.abs(self.t - time).argmin()])
+
+    @property
+    def helps_until(self) -> float:
+        """The last time before the corrected run's error first exceeds the uncorrected one's."""
+        is_worse = np.append(self.ratio[1:] < 1, True)  # at the start both are round-off
+        return float(self.t[is_worse.argmax()])
+
     def __repr__(self) -> str:
         return repr(Evaluation([self]))
 

@@ -28,6 +28,12 @@ FIRST_SEED = 1_000_000
 """Far from any that people choose, as a model of an earlier release does not record its own."""
 MOST_INTERVALS = 20
 """Between the snapshots of a held-out run. Each flow makes three stores, and only their errors are wanted."""
+STEPS_BEYOND, MOST_WINDOWS_BEYOND = 1000, 25
+"""A model that has seen a single flow is followed past its data for whole windows, until it has taken so many steps."""
+TO_LAST = (
+    "For a model that lasts, train on more: training.duration, training.flows.train or training.coarse_copies. "
+    "With guard.enabled=true guard.fade=true, this one stands aside as the flow leaves its data."
+)
 
 
 @dataclass(frozen=True)
@@ -171,15 +177,41 @@ def _of_training(config: Config, training: Training, model: Model) -> HeldOut:
     if training.case.data.names or not has_random_flow(config, training.case):
         return _none_unseen(config)
     duration = ((training.validation or training.stores)[0].snapshots - 1) * training.spacing
-    # `dgnn train` has no use for a run's keys, and has said so.
-    run = dataclasses.replace(config, save_every=None, check=False, guard=GuardConfig())
-    run.t_end = training.case.start.time + duration
-    return _written(_over_seeds(Inference(run, model)), training.case)
+    return _written(_over_seeds(_run_of(config, model, training.case.start.time + duration)), training.case)
+
+
+def _run_of(config: Config, model: Model, end: float, save_every: float | None = None) -> Inference:
+    """`dgnn train` has no use for a run's keys, and has said so."""
+    return Inference(
+        dataclasses.replace(config, t_end=end, save_every=save_every, check=False, guard=GuardConfig()), model
+    )
+
+
+def _beyond_the_window(config: Config, training: Training, model: Model) -> HeldOut:
+    """Of the one flow that was trained on, at times that training never saw."""
+    start, steps = training.case.start.time, training.stores[0].snapshots - 1
+    window, stride = steps * training.spacing, steps if steps % 2 else steps // 2  # a snapshot must fall on its end
+    end = start + window * (1 + min(math.ceil(STEPS_BEYOND / steps), MOST_WINDOWS_BEYOND))
+    flow = _run_of(config, model, end, stride * training.spacing).comparison(folder=FOLDER)
+    diverged_at = flow.corrected_errors.diverged_at
+    text = f"The training window ends at t={start + window:g}, with an error reduction of {flow.ratio_at(start + window):.3g}. "
+    if flow.helps_until >= flow.t[-1]:
+        return HeldOut(
+            None, text + f"Beyond it the model still helps at t={end:g}, by a factor of {flow.ratio[-1]:.3g}."
+        )
+    text += f"The model helps only until t={flow.helps_until:g}, and "
+    if diverged_at is None:
+        text += f"at t={end:g} it has {1 / flow.ratio[-1]:.3g} times the uncorrected error."
+    else:
+        text += f"diverges at t={diverged_at:.3g}."
+    return HeldOut(None, f"{text} {TO_LAST}")
 
 
 def train_and_score(config: Config) -> None:
-    """Trains, and scores the model on unseen flows that last as long as the training's."""
-    training = Training(Case(config), Plan.of(config))
+    """Trains, and scores the model on unseen flows that last as long as the training's, and past a single one's end."""
+    training = Training(Case(config), plan := Plan.of(config))
     model = training.model()
     if config.held_out and jobs.is_primary():
         _attempted(partial(_of_training, config, training, model)).print()
+        if not (plan.data or plan.flows.train or training.case.data.names) and training.stores[0].snapshots > 1:
+            _attempted(partial(_beyond_the_window, config, training, model)).print()

@@ -14,7 +14,7 @@ from dgnn.config.artifacts import Settings, digest, exclusive, exists, slug, tel
 from dgnn.config.case import Case
 from dgnn.config.schema import Config, Flows
 from dgnn.correction import build_correction
-from dgnn.learning.copies import require_copiable, with_coarse_copies
+from dgnn.learning.copies import require_copiable, require_weight, with_coarse_copies
 from dgnn.learning.data import Flow, flows_of
 from dgnn.learning.flow_steps import with_steps
 from dgnn.learning.model import Model, load_model
@@ -62,6 +62,7 @@ class Plan:
     data: Settings | None = None
     """A `_target_` that gives the flows, in place of the case."""
     coarse_copies: int = 0
+    coarse_weight: float = 1.0
 
     @classmethod
     def of(cls, config: Config) -> "Plan":
@@ -79,6 +80,7 @@ class Plan:
             start=load_model(config.model, trust=config.trust_model) if config.model else None,
             data=training.data,
             coarse_copies=0 if training.data else training.coarse_copies,
+            coarse_weight=training.coarse_weight,
         )
 
 
@@ -133,6 +135,7 @@ class Training:
         require_count("training.coarse_copies", self.plan.coarse_copies, 0)
         if self.plan.coarse_copies:
             require_copiable(self.solver, snapshots, longest)
+            require_weight(self.plan.coarse_weight)
         if self.objective:
             self.objective.check(Flow([], solver=self.solver), longest, needs_targets)
 
@@ -157,7 +160,7 @@ class Training:
         if code := _users_code([self.recipe.loss, self.recipe.optimizer, self.plan.data]):
             settings["code"] = code
         if self.plan.coarse_copies:
-            settings["coarse_copies"] = self.plan.coarse_copies
+            settings["coarse_copies"] = [self.plan.coarse_copies, self.plan.coarse_weight]
         if self.plan.start:
             settings["start"] = self.plan.start.digest
         label = slug("u" + "-".join(map(str, self.horizons)))
@@ -260,7 +263,7 @@ class Training:
         with ExitStack() as stack:
             flows, validation = self._flows(stack)
             if plan.coarse_copies:
-                flows = with_coarse_copies(flows, plan.coarse_copies, self.recipe.seed)
+                flows = with_coarse_copies(flows, plan.coarse_copies, plan.coarse_weight, self.recipe.seed)
             solvers = [flow.solver or self.solver for flow in flows]
             start = (plan.start.params_for(solvers), plan.start.scalings) if plan.start else None
             settings = self.recipe, timetable, self.objective, self.optimizer, start, plan.devices

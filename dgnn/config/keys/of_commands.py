@@ -190,6 +190,8 @@ def _training(keys: Ledger) -> None:
     is_weighted = not (isinstance(recipe.loss, dict) and "_target_" in recipe.loss)
     is_weighted = is_weighted and ("state" in recipe.loss or "means" in recipe.loss)
     keys.use_if(is_weighted, "training.weights", otherwise="they are for training.loss=state or means")
+    copies = recipe.coarse_copies > 0 and not recipe.data
+    keys.use_if(copies, "training.coarse_weight", otherwise="no coarse copies are made")
     keys.use_if(recipe.pool > 0, "training.restart", "training.rerun", otherwise="training.pool is 0")
     unrolls = max(config.horizons()) > 1 or bool(recipe.references or recipe.data)
     keys.use_if(unrolls, "training.cut_gradients", otherwise="with n_unroll=1, no gradient passes between steps")
@@ -208,7 +210,8 @@ def _held_out(keys: Ledger) -> None:
         has_references = bool(config.training.references) and keys.is_used("training.references")
         if has_references and (config.training.flows.validation or keys.command == "train"):
             return config.training.flows.validation > 0
-        return has_random_flow(config, keys.case)
+        has_later_times = keys.command == "train" and not config.training.flows.train
+        return has_later_times or has_random_flow(config, keys.case)
 
     keys.use_if(has_unseen_flows, "held_out", otherwise="this case has no unseen flow")
 
