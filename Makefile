@@ -8,13 +8,12 @@ INSTALLED = $(VENV)/.installed
 DEVELOPING = $(VENV)/.developing
 DGNN = $(BIN)/dgnn
 COMMON = "output_dir=$(OUT)" $(ARGS)
-SEEDS ?= 0,1,2,3,4
-PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c tuned-2a tuned-2b stable-2a paper-verify
+PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c case-2a case-2b case-2c paper-verify
 
 .PHONY: run install develop test test-all lint docs bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .PHONY: model-2d general-box general-split general-long general-walls general-random general-tuning general-pareto
 .PHONY: wake model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend unseen-mesh
-.PHONY: steady-race steady-memory steady-gradient
+.PHONY: paper-manual tuned-2a tuned-2b stable-2a steady-race steady-memory steady-gradient
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -90,38 +89,23 @@ steady-race steady-memory steady-gradient: steady-%: $(INSTALLED)
 cylinder-model: $(INSTALLED)
 	$(DGNN) run experiment=cylinder_model report.name=$@ $(COMMON)
 
-# The paper. Each target writes $(OUT)/reports/TARGET, and `paper` joins them into one page.
-SWEEP = $(DGNN) report -m report.name=$@ $(SWEEP_ARGS)
+# The paper. Each sweep writes $(OUT)/reports/SWEEP, and `paper` makes one page of them, in $(OUT)/reports/paper.
+REPRODUCE = $(BIN)/python benchmarks/reproduce_paper.py
 
-paper: $(PAPER)
-	$(BIN)/python scripts/join_reports.py "$(OUT)/reports" $(PAPER)
+paper: $(INSTALLED)
+	$(REPRODUCE) all $(COMMON)
 
 paper-quick:
-	$(MAKE) paper OUT="$(OUT)/quick" SEEDS=0,1 SWEEP_ARGS=training.epochs=6 VERIFY_ARGS=quick=true
+	$(MAKE) paper OUT="$(OUT)/quick" ARGS="training.epochs=3 $(ARGS)"
 
-paper-burgers: $(INSTALLED)
-	$(SWEEP) experiment=paper_burgers n_unroll=1,5 seed=$(SEEDS) $(COMMON)
+paper-manual: $(INSTALLED)
+	$(REPRODUCE) manual $(COMMON)
 
-paper-burgers-cost: $(INSTALLED)
-	$(SWEEP) experiment=paper_burgers n_unroll=1,3,5,10 $(COMMON)
-
-burgers: $(INSTALLED)
-	$(SWEEP) equation=burgers1d seed=$(SEEDS) "report.orders=[3,4]" report.timings=true $(COMMON)
-
-paper-2a: $(INSTALLED)
-	$(SWEEP) experiment=paper_2a n_unroll=1,2,4,8,16,40 $(COMMON)
-
-paper-2b: $(INSTALLED)
-	$(SWEEP) experiment=paper_2b n_unroll=1,2,4,8,16 $(COMMON)
-
-paper-2c: $(INSTALLED)
-	$(SWEEP) experiment=paper_2c n_unroll=1,2,4,8 $(COMMON)
+$(PAPER): $(INSTALLED)
+	$(REPRODUCE) $@ $(if $(SEEDS),seed=$(SEEDS)) $(SWEEP_ARGS) $(COMMON)
 
 tuned-2a tuned-2b stable-2a: $(INSTALLED)
-	$(SWEEP) experiment=$(subst -,_,$@) $(COMMON)
-
-paper-verify: $(INSTALLED)
-	$(DGNN) verify "verify.parts=[exact]" report.name=$@ $(VERIFY_ARGS) $(COMMON)
+	$(DGNN) report -m report.name=$@ experiment=$(subst -,_,$@) $(SWEEP_ARGS) $(COMMON)
 
 # The shipped model, and the studies of it.
 model: $(INSTALLED)

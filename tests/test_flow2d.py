@@ -69,7 +69,7 @@ def test_fine_tuning_starts_from_it(dgnn, tmp_path):
     [
         (["infer", "model=flow2d-p3", "equation=tgv3d"], "for a gas (NavierStokes in 2D)"),
         (["infer", "model=flow2d-p3", "order=4"], "Drop order"),
-        (["infer", "model=flow2d-p3", "guard.enabled=true"], "Drop guard.enabled"),
+        (["infer", "model=flow2d-p3", "guard.enabled=true", "guard.fade=true"], "guard.roughness"),
         (["infer", "model=flow2d-p3", "+network.latents=8"], "The model has network.latents=16"),
         (["infer", "model=dhit2d-p3", "check=true"], "compare=true"),
     ],

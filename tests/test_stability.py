@@ -1,120 +1,151 @@
-"""The step stays safe for the whole run."""
+"""What keeps a model sound past its data: the guard's entropy bound and fade, and coarse copies of the data."""
 
-import logging
+import dataclasses
 
+import jax
 import numpy as np
 import pytest
-from helpers import read, relative
+from helpers import gas_solver, random_correction, relative, rough_state, totals
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.polynomial import Legendre
 
-from dgnn import Store
-from dgnn.analysis.forces import History
-from dgnn.integrate import adaptive, integrator
+import dgnn
+from dgnn import CorrectedSolver, Guard, Mesh, Scheme, Solver, StencilCorrection, SymmetricCorrection
+from dgnn.basis import Basis, remesh_matrix
+from dgnn.correction import Gated, Symmetric
+from dgnn.correction.guard import roughness
 
-# Taylor-Couette flow. Steps of 0.0073 to 0.0081 grow a mode by under 2% each, and 0.0085 is stable again.
-RING = ["simulate", "equation=flow", "order=5", "equation.velocity=[0,0]", "equation.pressure=25"]
-RING += ["equation.viscosity=0.1", "+boundaries.outer={type:wall,temperature:25}"]
-RING += ["+boundaries.inner={type:wall,temperature:25,velocity:['-y','x']}"]
-RING += ["+mesh.generator={_target_:dgnn.mesh.generators.annulus,around:12,layers:3,inner:1.0,outer:2.0}"]
-UNSTABLE = 0.0077
-
-
-def error(path):
-    q, (x, y) = read(path)[-1], read(path, "x")
-    rate = (4 / (x**2 + y**2) - 1) / 3
-    return np.abs(q[1:3] / q[0] - [-y * rate, x * rate]).max()
+DT = 1e-3
+ENTROPY_ALONE = Guard(energy_rate=1e9, entropy=True)
 
 
-def attributes(path):
-    with Store(path) as store:
-        return dict(store.attributes)
+def inviscid(walls=False, scheme=Scheme(volume_flux="ranocha")):  # noqa: B008
+    problem = dgnn.problems.flow(mach=0.3, viscosity=0.0)
+    if walls:
+        problem = dataclasses.replace(problem, boundaries={"default": dgnn.Slip()})
+    return Solver(problem, Mesh([4, 4], [[0, 1], [0, 1]]), 3, scheme)
 
 
-@pytest.fixture
-def reckless(monkeypatch):
-    """The margin is measured wrongly, so that only the watch is left."""
-    monkeypatch.setattr(adaptive.AdaptiveIntegrator, "_measured_margin", lambda self, allowed: UNSTABLE / allowed)
+def physical_entropy(solver, q):
+    density, *momentum, energy = np.asarray(q)
+    pressure = 0.4 * (energy - 0.5 * np.square(momentum).sum(axis=0) / density)
+    return (np.asarray(solver.weights) * density * np.log(pressure / density**1.4)).sum()
 
 
-def test_the_chosen_step_leaves_the_exact_flow(dgnn):
-    dgnn(*RING, "t_end=15", "out=run.h5")
-    assert error("run.h5") < 3e-5 and attributes("run.h5")["retreats"] == 0
+def history(corrected, q, steps=30):
+    step, states = jax.jit(lambda q: corrected.advance(q, 0.0, DT, 1)[0]), [q]
+    for _ in range(steps):
+        states.append(step(states[-1]))
+    return states
 
 
-def test_the_watch_goes_back_before_a_slow_growth_shows(dgnn, reckless):
-    dgnn(*RING, "t_end=15", "save_every=1", "statistics.start=1", "out=run.h5")
-    assert error("run.h5") < 3e-5 and attributes("run.h5")["retreats"] > 0
-    for times in ("t", "history/t", "statistics/t"):
-        assert (np.diff(read("run.h5", times)) > 0).all()
-    assert read("run.h5", "statistics/duration") == pytest.approx(14)
+@pytest.mark.parametrize("correction", [StencilCorrection(Gated(64, 4)), SymmetricCorrection(Symmetric(1))])
+def test_with_random_weights_a_closed_inviscid_flow_keeps_its_energy_and_loses_no_entropy(correction):
+    solver = inviscid()
+    weights = correction.weights(*random_correction(correction, solver, size=3.0), solver)
+    q = rough_state(solver, size=0.003)
+    free, bound = (history(CorrectedSolver(solver, correction, weights, guard), q) for guard in (None, ENTROPY_ALONE))
+
+    assert not np.diff([physical_entropy(solver, state) for state in free]).min() > -1e-9
+    assert np.diff([physical_entropy(solver, state) for state in bound]).min() > -1e-14
+    assert relative(totals(solver, bound[-1])[[0, -1]], totals(solver, q)[[0, -1]]) < 1e-13
 
 
-def test_a_run_that_is_stopped_just_before_it_goes_back_resumes_bit_for_bit(dgnn, reckless, monkeypatch):
-    command = [*RING, "t_end=15", "save_every=1", "statistics.start=1"]
-    dgnn(*command, "out=whole.h5")
+@dataclasses.dataclass(frozen=True)
+class Push:
+    """It moves each variable away from its mean, and adds heat."""
 
-    def stopped(self, ceiling):
-        raise KeyboardInterrupt
+    hold: int = 1
 
-    with monkeypatch.context() as patch:
-        patch.setattr(integrator, "SAVE_SECONDS", 0.0)
-        patch.setattr(adaptive.AdaptiveIntegrator, "_go_back", stopped)
-        dgnn(*command, "out=resumed.h5", fails=True)
-    assert "resumed at" in dgnn(*command, "out=resumed.h5").out
-    assert attributes("resumed.h5")["retreats"] == attributes("whole.h5")["retreats"] > 0
-    for name in ("q", "history/t", "history/forces/inner", "statistics/reynolds_stress"):
-        assert np.array_equal(read("resumed.h5", name), read("whole.h5", name)), name
+    def forcing(self, weights, solver, q, t):
+        rate, heat = weights
+        return rate * (q - q.mean(axis=(1, 2, 3), keepdims=True)) + np.reshape([0, 0, 0, heat], (4, 1, 1, 1))
 
 
-def warnings_of(dgnn, caplog, *arguments):
-    caplog.clear()
-    with caplog.at_level(logging.WARNING):
-        dgnn(*arguments)
-    return [text for text in caplog.messages if "beyond the stability limit" in text]
+def test_heat_from_nowhere_buys_no_disorder_and_damping_passes_whole():
+    solver = inviscid(walls=True)
+    q = rough_state(solver, size=0.003)
+    plain = solver.step(q, 0.0, DT)
+    heated, acted = CorrectedSolver(solver, Push(), (5e3, 1e3), ENTROPY_ALONE).advance(q, 0.0, DT, 1)
+    assert acted and physical_entropy(solver, heated) >= physical_entropy(solver, q)
+    assert relative(totals(solver, heated)[-1], totals(solver, q)[-1]) < 1e-13
+    damped, acted = CorrectedSolver(solver, Push(), (-50.0, 0.0), ENTROPY_ALONE).advance(q, 0.0, DT, 1)
+    assert not acted and physical_entropy(solver, damped) > physical_entropy(solver, plain)
 
 
-def test_a_fixed_step_beyond_the_limit_is_warned_of_before_it_shows_and_when_it_is_reused(dgnn, caplog):
-    for _ in range(2):
-        (warning,) = warnings_of(dgnn, caplog, *RING, "t_end=0.1", f"dt={UNSTABLE}")
-        assert "at t=0:" in warning
-    assert not warnings_of(dgnn, caplog, *RING, "t_end=15", "dt=0.0068")
+def test_a_general_model_takes_the_entropy_bound():
+    solver = inviscid(scheme=Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5))
+    model = dgnn.load_model("flow2d-p3")
+    wild = dataclasses.replace(model, params=jax.tree.map(lambda leaf: -4 * leaf, model.params))
+    q = rough_state(solver, size=0.003)
+    states = history(wild.corrected(solver, ENTROPY_ALONE), q, 10)
+    assert np.diff([physical_entropy(solver, state) for state in states]).min() > -1e-14
+    assert relative(states[-1], solver.advance(q, 0.0, DT / 4, 40)) > 1e-8
 
 
-def test_a_fixed_step_is_watched_as_the_flow_changes(dgnn, caplog, monkeypatch):
-    monkeypatch.setattr("dgnn.config.steps.Steps.is_doubtful", lambda *_: False)
-    assert warnings_of(dgnn, caplog, *RING, "t_end=15", f"dt={UNSTABLE}", "out=run.h5")
-    assert 0 < attributes("run.h5")["unstable_at"] < 12 and error("run.h5") > 1e-3
+@pytest.mark.parametrize("times_as_rough, share", [(0.9, 1.0), (1.5, 0.5), (2.1, 0.0)])
+def test_the_correction_fades_between_once_and_twice_the_trained_roughness(times_as_rough, share):
+    solver = gas_solver()
+    q = rough_state(solver)
+    guard = Guard(fade=True, roughness=float(roughness(solver, q)) / times_as_rough)
+    plain = solver.step(q, 0.0, DT)
+    faded, whole = (CorrectedSolver(solver, Push(), (-1.0, 0.0), own).step(q, 0.0, DT) - plain for own in (guard, None))
+    np.testing.assert_allclose(faded, share * whole, atol=1e-12)
 
 
-SHAKEN = [
-    "simulate",
-    "equation=flow",
-    "order=2",
-    "mesh.elements=[2,4]",
-    "equation.mach=0.5",
-    "equation.viscosity=0.001",
-]
-SHAKEN += ["equation.velocity=[0,0]", "+boundaries.y_max.type=wall", "+boundaries.y_min.type=wall"]
-SHAKEN += ["+boundaries.y_min.velocity=['0.2*sin(150*t)',0]", "t_end=2"]
+def test_roughness_is_the_size_of_the_momentums_highest_mode():
+    solver = gas_solver()
+    q = np.ones(solver.shape)
+    q[0] += 0.1 * Legendre.basis(3)(solver.basis.nodes)
+    q[1] += Legendre.basis(2)(solver.basis.nodes)
+    assert roughness(solver, q) < 1e-14
+    q[2] += 0.3 * Legendre.basis(3)(solver.basis.nodes)
+    assert roughness(solver, q) == pytest.approx(0.3)
 
 
-def test_the_step_and_the_records_follow_a_wall_that_shakes_faster_than_a_stable_step(dgnn, caplog):
-    assert "Mach 0.1," in dgnn(*SHAKEN, "out=chosen.h5").out
-    dgnn(*SHAKEN, "dt=0.0005", "out=short.h5")
-    assert relative(read("chosen.h5")[-1, 1], read("short.h5")[-1, 1]) < 0.01 and not caplog.messages
-    with Store("chosen.h5") as store:
-        assert History.of(store).window.frequency == pytest.approx(150 / (2 * np.pi), rel=1e-2)
-    dgnn(*SHAKEN, "dt=0.04")
-    assert "too long to follow a formula" in caplog.text
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.floats(-3, 3))
+def test_a_shifted_projection_is_that_of_the_shifted_field(shift):
+    basis = Basis(7)
+
+    def wave(count, shift):
+        return np.sin(2 * np.pi * ((np.arange(count)[:, None] + (basis.nodes + 1) / 2) / count - shift))
+
+    assert np.abs(np.tensordot(remesh_matrix(basis, 12, basis, 6, shift), wave(12, 0)) - wave(6, shift)).max() < 1e-7
 
 
-def test_a_drifting_part_of_a_force_hides_no_cycles_in_another():
-    t = np.linspace(0, 30, 1000)
-    history = History(t, {"wall": np.stack([0.2 * np.sin(3 * t), 0.1 * t], 1)}, np.zeros((0, 2)), np.zeros(0), [], None)
-    assert history.summary("wall")["force x"] == pytest.approx(0, abs=1e-3)
+def test_a_coarse_copy_solves_the_equations():
+    """At an order that resolves both, so that a wrong wind, time or viscosity would show."""
+    problem = dgnn.problems.taylor_green(viscosity=0.2, mach=0.3)
+    solver = Solver(problem, Mesh([4, 4], dgnn.problems.PERIODIC_SQUARE), 9, backend="xla")
+    data = dgnn.solve(solver, t_end=0.04, dt=5e-4, save_every=0.01)
+    *originals, copy = dgnn.with_coarse_copies(data, 1, weight=0.5)
+    assert len(originals) == 2 and copy.states.shape == (3, 4, 4, 10, 10)
+    later = copy.own_solver.advance(copy.states[0], 0.0, copy.spacing / 40, 80)
+    assert relative(later - copy.states[0], copy.states[2] - copy.states[0]) < 2e-3
 
 
-def test_a_pulse_that_is_briefer_than_a_step_gives_its_whole_impulse(dgnn):
-    pulse = "equation.body_force=['where(1<t<1.03,10,0)',0]"
-    gas = ["equation=flow", "equation.mach=0.5", "equation.velocity=[0,0]", "mesh.elements=[2,2]", "order=1"]
-    dgnn("simulate", *gas, pulse, "backend=xla", "t_end=2", "save_every=1", "out=run.h5")
-    assert read("run.h5")[1, 1] == pytest.approx(0, abs=1e-8) and read("run.h5")[2, 1] == pytest.approx(0.3, abs=1e-8)
+SMALL = ["experiment=case_2a", "mesh.elements=[4,4]", "equation.peak_wavenumber=1", "training.duration=0.016"]
+
+
+@pytest.mark.parametrize(
+    "key, remedy",
+    [
+        ("mesh.elements=[5,4]", "even numbers"),
+        ("training.duration=0.004", "Lower n_unroll"),
+        ("training.coarse_weight=0", "from 0.01 to 100"),
+    ],
+)
+def test_data_that_cannot_be_copied_are_refused_before_any_run(dgnn, tmp_path, key, remedy):
+    assert remedy in dgnn("train", *SMALL, "n_unroll=2", key, fails=True).err
+    assert not list(tmp_path.rglob("*.h5"))
+
+
+def test_training_on_copies_ends_with_what_comes_after_the_window_and_the_model_can_fade(dgnn):
+    keys = [*SMALL, "n_unroll=2", "network.channels=1", "training.coarse_copies=2", "training.epochs=1"]
+    said = dgnn("train", *keys, "held_out=1").out.splitlines()[-1]
+    assert said.startswith("The training window ends at t=0.016, with an error reduction of")
+    assert "t=0.416" in said
+    faded = dgnn("infer", *keys, "t_end=0.4", "compare=false", "guard.enabled=true", "guard.fade=true")
+    assert "The guard limited the correction" in faded.out

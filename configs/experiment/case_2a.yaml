@@ -6,10 +6,10 @@ defaults:
   - override /training: case_2d
 
 network:
-  channels: 64
-  floor: 0.002
+  channels: 80
+  floor: 0.0005
   hold: 1
-n_unroll: 8
+n_unroll: [8, 8, 16]
 t_end: 5.0
 save_every: 0.02
 report:

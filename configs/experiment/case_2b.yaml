@@ -5,7 +5,12 @@ defaults:
   - _self_
 
 network:
+  channels: 96
   features: all
+training:
+  coarse_copies: 24
+  coarse_weight: 0.1
+  epochs: 96
 t_start: 2.0
 report:
   field_times: [2.2, 3.08]

@@ -82,7 +82,7 @@ def with_coarse_copies(data: Data | Sequence[Data], copies: int, weight: float =
     Example:
         ```python
         flows = dgnn.with_coarse_copies(dgnn.reference(solver, order=7, t_end=0.08, save_every=0.002), copies=24)
-        model = dgnn.fit(correction, flows, loss=dgnn.StateLoss([10, 1, 1, 0.01], power=0.25), n_unroll=8)
+        model = dgnn.fit(correction, flows, loss=dgnn.StateLoss([10, 1, 1, 0.01], power=0.1), n_unroll=8)
         ```
     """
     require_count("training.coarse_copies", copies)

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
-from html import escape
+from html import escape, unescape
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
@@ -81,8 +81,20 @@ class Page:
                 )
         if isinstance(figure, Plot) and figure.numbers:
             files.append(self.csv(self._unused(name, "csv"), [title for title, _ in figure.numbers], figure.rows()))
+        self._show(caption, files)
+
+    def _show(self, caption: str, files: list[str]) -> None:
+        """The first of `files` is the PNG file."""
         data = base64.b64encode((self.folder / files[0]).read_bytes()).decode()
         self._captioned(caption, files, f'<img alt="{escape(caption)}" src="data:image/png;base64,{data}">')
+
+    def borrow(self, png: Path) -> None:
+        """Shows a figure of a page in a folder beside this one, under the caption that it has there."""
+        other = (png.parent / "index.html").read_text(encoding="utf-8")
+        captions = {file: text for text, file in re.findall(r'<figcaption>([^<]*) <a href="([^"]*)"', other)}
+        files = [f"../{png.parent.name}/{png.stem}.{kind}" for kind in ("png", "pdf", "csv")]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._show(unescape(captions[quote(png.name)]), files)
 
     def csv(self, name: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         file, text = f"{self._prefix}{name}.csv", io.StringIO()

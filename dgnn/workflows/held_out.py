@@ -193,18 +193,16 @@ def _beyond_the_window(config: Config, training: Training, model: Model) -> Held
     window, stride = steps * training.spacing, steps if steps % 2 else steps // 2  # a snapshot must fall on its end
     end = start + window * (1 + min(math.ceil(STEPS_BEYOND / steps), MOST_WINDOWS_BEYOND))
     flow = _run_of(config, model, end, stride * training.spacing).comparison(folder=FOLDER)
-    diverged_at = flow.corrected_errors.diverged_at
-    text = f"The training window ends at t={start + window:g}, with an error reduction of {flow.ratio_at(start + window):.3g}. "
-    if flow.helps_until >= flow.t[-1]:
-        return HeldOut(
-            None, text + f"Beyond it the model still helps at t={end:g}, by a factor of {flow.ratio[-1]:.3g}."
-        )
-    text += f"The model helps only until t={flow.helps_until:g}, and "
-    if diverged_at is None:
-        text += f"at t={end:g} it has {1 / flow.ratio[-1]:.3g} times the uncorrected error."
-    else:
-        text += f"diverges at t={diverged_at:.3g}."
-    return HeldOut(None, f"{text} {TO_LAST}")
+    ending = f"The training window ends at t={start + window:g}"
+    return HeldOut(None, f"{ending}, with an error reduction of {flow.ratio_at(start + window):.3g}. {_later(flow)}")
+
+
+def _later(flow: Comparison) -> str:
+    end, ratio, diverged_at = flow.t[-1], flow.ratio[-1], flow.corrected_errors.diverged_at
+    if flow.helps_until >= end:
+        return f"Beyond it the model keeps helping: at t={end:g} the reduction is {ratio:.3g}."
+    fate = f"diverges at t={diverged_at:.3g}" if diverged_at else f"at t={end:g} the reduction is {ratio:.3g}"
+    return f"The model helps only until t={flow.helps_until:g}, and {fate}. {TO_LAST}"
 
 
 def train_and_score(config: Config) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 
 from dgnn.analysis.statistics import Statistics
 from dgnn.config.artifacts import Settings, digest
+from dgnn.config.schema import guard_settings
 from dgnn.config.start import Start
 from dgnn.integrate.averaging import PREFIX, Averaging
 from dgnn.solver import Solver
 from dgnn.storage import Store
 from dgnn.storage.grids import is_store
-from dgnn.config.schema import guard_settings
 from dgnn.support import targets
 
 _PHYSICS = ("equation", "boundaries", "sponge", "scheme")
