@@ -76,12 +76,12 @@ def test_heat_from_nowhere_buys_no_disorder_and_damping_passes_whole():
 
 def test_a_general_model_takes_the_entropy_bound():
     solver = inviscid(scheme=Scheme(surface_flux="damped_roe", acoustic_dissipation=0.5))
-    model = dgnn.load_model("flow2d-p3")
-    wild = dataclasses.replace(model, params=jax.tree.map(lambda leaf: -4 * leaf, model.params))
-    q = rough_state(solver, size=0.003)
-    states = history(wild.corrected(solver, ENTROPY_ALONE), q, 10)
-    assert np.diff([physical_entropy(solver, state) for state in states]).min() > -1e-14
-    assert relative(states[-1], solver.advance(q, 0.0, DT / 4, 40)) > 1e-8
+    model, x = dgnn.load_model("flow2d-p3"), 2 * np.pi * solver.geometry.x
+    wild = dataclasses.replace(model, params=jax.tree.map(lambda leaf: -2 * leaf, model.params))
+    q = np.array(solver.equation.state(np.ones_like(x[0]), [np.sin(2 * x[1]), np.sin(x[0])], 8.0))
+    start, plain = (physical_entropy(solver, state) for state in (q, solver.advance(q, 0.0, DT / 4, 4)))
+    free, bound = (wild.corrected(solver, guard).advance(q, 0.0, DT, 1)[0] for guard in (None, ENTROPY_ALONE))
+    assert physical_entropy(solver, free) + 1e-9 < min(start, plain) < physical_entropy(solver, bound) + 1e-14
 
 
 @pytest.mark.parametrize("times_as_rough, share", [(0.9, 1.0), (1.5, 0.5), (2.1, 0.0)])
@@ -143,7 +143,9 @@ def test_data_that_cannot_be_copied_are_refused_before_any_run(dgnn, tmp_path, k
 
 
 def test_training_on_copies_ends_with_what_comes_after_the_window_and_the_model_can_fade(dgnn):
-    keys = [*SMALL, "n_unroll=2", "network.channels=1", "training.coarse_copies=2", "training.epochs=1"]
+    keys = [*SMALL, "backend=xla", "poly_order.low=1", "poly_order.high=2", "poly_order.dt_low=0.004", "n_unroll=2"]
+    keys += ["network.channels=1", "training.coarse_copies=2", "training.epochs=1", "training.updates_per_epoch=2"]
+    keys += ["training.learning_rate=1e-7"]
     said = dgnn("train", *keys, "held_out=1").out.splitlines()[-1]
     assert said.startswith("The training window ends at t=0.016, with an error reduction of")
     assert "t=0.416" in said

@@ -53,15 +53,15 @@ FLOW_READINGS = {
 
 SWEEPS = [
     Sweep("paper-burgers-cost", "experiment=paper_burgers held_out=0 n_unroll=1,3,5,10", 1, times_training=True),
+    Sweep("case-2a", f"experiment=case_2a held_out=1 {FLOW_SEEDS}", 30),
+    Sweep("case-2b", f"experiment=case_2b held_out=1 {FLOW_SEEDS}", 24),
+    Sweep("case-2c", f"experiment=case_2c held_out=1 {FLOW_SEEDS}", 15),
     Sweep("paper-burgers", PRINTED_BURGERS, 2),
     Sweep("burgers", f"equation=burgers1d held_out=0 report.orders=[3,4] {BURGERS_SEEDS}", 2, times_steps=True),
     Sweep("paper-2a", "experiment=paper_2a held_out=0 n_unroll=1,2,4,8,16,40", 32),
     Sweep("paper-2b", "experiment=paper_2b held_out=0 n_unroll=1,2,4,8,16", 30, times_steps=True),
     Sweep("paper-2c", "experiment=paper_2c held_out=0 n_unroll=1,2,4,8", 6),
     *FLOW_READINGS.values(),
-    Sweep("case-2a", f"experiment=case_2a held_out=1 {FLOW_SEEDS}", 30),
-    Sweep("case-2b", f"experiment=case_2b held_out=1 {FLOW_SEEDS}", 24),
-    Sweep("case-2c", f"experiment=case_2c held_out=1 {FLOW_SEEDS}", 15),
     *BURGERS_READINGS.values(),
 ]
 VERIFY = "paper-verify"
