@@ -74,6 +74,7 @@ nav:
           - Losses: how-to/losses.md
           - Training: how-to/fit.md
           - Models: how-to/models.md
+          - Past the data: how-to/stability.md
           - Results for a paper: how-to/results.md
       - More:
           - how-to/scaling.md
