@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gcrotmk
+from threadpoolctl import threadpool_limits
 
 from dgnn.integrate.steady.preconditioner import Jacobian, Preconditioner
 from dgnn.integrate.steady.residual import Inputs, Lag, Residual, Scaling, State
@@ -22,6 +23,9 @@ RUNAWAY = 1e4
 """A state has run away once it lies so many times its variables' sizes from the start."""
 CONSERVED = 1e-11
 """A total is conserved if its rate is this small beside the rates that sum to it."""
+
+on_one_thread = threadpool_limits.wrap(limits=1, user_api="blas")
+"""BLAS gains nothing from threads on such small blocks, and while they wait they take the cores from XLA."""
 
 
 class Solved(NamedTuple):
@@ -172,6 +176,7 @@ class System:
             gives, takes = takes, gives
         return Preconditioner(jacobian, shift, means, gives, takes)
 
+    @on_one_thread
     def implicit_step(
         self, x: Vector, rates: Vector, lag: Lag, cfl: float, jacobian: Jacobian, tolerance: float
     ) -> Solved:
@@ -179,6 +184,7 @@ class System:
         product, inverse = self.linearised(x, lag), self._preconditioner(jacobian, 1 / cfl)
         return _krylov(lambda step: step / cfl - product(step), inverse, rates, tolerance, restarts=3)
 
+    @on_one_thread
     def response(self, x: Vector, b: Vector, tolerance: float, is_transposed: bool) -> Solved:
         """How far a root `x` moves when `b` is added to the residual, or the transpose of that."""
         point = jax.device_put(x)
