@@ -64,7 +64,7 @@ class Runner:
         self._waiting, self._logs = [task for task in tasks if not task.has_trained(logs)], logs
         self._running: dict[int, tuple[Task, subprocess.Popen[bytes], float]] = {}
         self._cores = CORES[: usable_cores()]
-        self._count, self._expected, self._taken = len(tasks), 5.0, 5.0  # a start, until tasks have shown the pace
+        self._count, self._expected, self._taken = len(tasks), 20.0, 20.0  # minutes, which steady the first estimates
 
     def _start(self, task: Task, core: int) -> None:
         write_text(task.log(self._logs), "")
@@ -84,7 +84,7 @@ class Runner:
         text = log.read_text(errors="replace")
         if child.returncode:
             raise DgnnError(f"{task.label} failed: {text.strip().rpartition(chr(10))[2]} All that it said is in {log}.")
-        if "model.npz" in text and "Training " in text:  # what was only reused says nothing of the pace
+        if "Best " in text and "Resum" not in text:  # only a whole training tells the pace
             self._expected += task.minutes
             self._taken += (time.monotonic() - began) / 60
         self._say(f"Done: {task.label}")

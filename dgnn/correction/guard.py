@@ -11,6 +11,7 @@ from jaxtyping import Float
 from dgnn.physics import Equation, Euler, Scalar, Values
 from dgnn.physics.equation import dot
 from dgnn.solver import Solver
+from dgnn.support.arrays import namespace
 from dgnn.support.errors import require, require_above
 
 SHARES = (1.0, 0.5, 0.25, 0.125, 0.0)
@@ -45,14 +46,17 @@ def _total(solver: Solver, field: Scalar) -> jax.Array:
     return solver.neighbours.total((field * weights).sum(axis=tuple(range(-weights.ndim, 0))))
 
 
-def roughness(solver: Solver, q: Float[jax.Array, "variable element *node"]) -> Float[jax.Array, ""]:
+def roughness(solver: Solver, q: Float[np.ndarray | jax.Array, "variable element *node"]) -> Scalar:
     """The root mean square of the highest modes along each axis: of a gas's momentum, and else of all variables."""
-    basis, fields = solver.basis, q[1:-1] if isinstance(solver.equation, Euler) else q
-    highest = basis.to_modes[-1].astype(q.dtype)
-    squares = sum((jnp.moveaxis(fields, 2 + axis, -1) * highest).sum(-1) ** 2 for axis in range(solver.dim))
-    by_element = jnp.reshape(squares, (len(fields), q.shape[1], -1)).mean(axis=2).sum(axis=0)
-    mean = _total(solver, by_element.reshape(-1, *[1] * solver.dim)) / _total(solver, 1.0)
-    return jnp.sqrt(jnp.maximum(mean, 1e-300))  # the root of zero has no derivative
+    weights = solver.local_weights()
+    xp = namespace(q, weights)
+    fields = xp.asarray(q)[1:-1] if isinstance(solver.equation, Euler) else xp.asarray(q)
+    highest = solver.basis.to_modes[-1].astype(q.dtype)
+    squares = sum((xp.moveaxis(fields, 2 + axis, -1) * highest).sum(-1) ** 2 for axis in range(solver.dim))
+    by_element = xp.reshape(squares, (len(fields), q.shape[1], -1)).mean(axis=2).sum(axis=0)
+    volumes, total = xp.asarray(weights).reshape(q.shape[1], -1).sum(axis=1), solver.neighbours.total
+    mean = total((by_element * volumes).sum()) / total(volumes.sum())
+    return xp.sqrt(mean + np.finfo(q.dtype).tiny)  # the root of zero has no derivative
 
 
 @dataclass(frozen=True)

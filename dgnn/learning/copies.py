@@ -46,8 +46,10 @@ def require_weight(weight: float) -> None:
 def _half_size(solver: Solver) -> Solver:
     box = solver.geometry.box
     mesh = Mesh([count // 2 for count in box.elements], [[low, (low + high) / 2] for low, high in box.bounds])
-    options = {"backend": solver.requested_backend, "precision": solver.dtype.name, "threads": solver.threads}
-    return Solver(solver.problem, mesh, solver.basis.degree, solver.scheme, **options)
+    order, backend, precision = solver.basis.degree, solver.requested_backend, solver.dtype.name
+    return Solver(
+        solver.problem, mesh, order, solver.scheme, backend=backend, precision=precision, threads=solver.threads
+    )
 
 
 def _in_a_wind(gas: Euler, q: State, wind: Float[np.ndarray, " dim"]) -> State:

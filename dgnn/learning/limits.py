@@ -128,7 +128,7 @@ def ranges_of(states: Iterable[tuple[Solver, np.ndarray]]) -> dict[str, list[flo
     """The least and the largest roughness, and of each quantity of `regime`, over pairs of a solver and a state."""
     seen: dict[str, list[float]] = {}
     for solver, q in states:
-        for name, values in (regime(solver, q) | {ROUGHNESS: [float(roughness(solver, np.asarray(q)))]}).items():
+        for name, values in (regime(solver, q) | {ROUGHNESS: [float(roughness(solver, np.asarray(q, float)))]}).items():
             seen.setdefault(name, []).extend(values)
     return {name: [min(values), max(values)] for name, values in seen.items()}
 

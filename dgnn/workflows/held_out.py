@@ -207,8 +207,8 @@ def _later(flow: Comparison) -> str:
 
 def train_and_score(config: Config) -> None:
     """Trains, and scores the model on unseen flows that last as long as the training's, and past a single one's end."""
-    training = Training(Case(config), plan := Plan.of(config))
-    model = training.model()
+    training = Training(Case(config), Plan.of(config))
+    plan, model = training.plan, training.model()
     if config.held_out and jobs.is_primary():
         _attempted(partial(_of_training, config, training, model)).print()
         if not (plan.data or plan.flows.train or training.case.data.names) and training.stores[0].snapshots > 1:

@@ -194,7 +194,7 @@ class Run:
             return solver
         from dgnn.correction import Guard
 
-        limits = guard and Guard(guard.energy_rate, guard.margin, guard.entropy, guard.fade, guard.roughness)
+        limits = Guard(guard.energy_rate, guard.margin, guard.entropy, guard.fade, guard.roughness) if guard else None
         corrected = self.model.corrected(solver, limits, check=False)
         return dataclasses.replace(corrected, longest_step=self.model.longest_step)
 

@@ -158,8 +158,9 @@ def _given_data(keys: Ledger) -> None:
     of_flow.physics(keys, own_start=True)  # the model keeps the case, for a bare `dgnn infer`
     keys.use("network.hold", "poly_order.low")
     made_otherwise = ("training.duration", "training.flows", "training.references", "training.precision")
-    made_otherwise += ("training.coarse_copies",)
-    keys.set_aside(*made_otherwise, because="training.data gives the flows, with their solvers")
+    keys.set_aside(
+        *made_otherwise, "training.coarse_copies", because="training.data gives the flows, with their solvers"
+    )
 
 
 def _learning_rate(keys: Ledger) -> None:
