@@ -133,15 +133,18 @@ def first_state(runs: Results) -> list[Claim]:
     return [Claim("u_rms ≈ 1, λ_T = 0.23387 and Re ≈ 60", shown(ours, 5), holds)]
 
 
+def _slope(runs: Results, time: int, low: int) -> float:
+    """Of the spectrum, over the octave above the wavenumber `low`."""
+    rows, name = runs.table("spectra"), f"t={time}: E(k)"
+    k, energy = (np.array([row[own] or "nan" for row in rows], float) for own in (f"wavenumber k of {name}", name))
+    band = (k >= low) & (k <= 2 * low)
+    return float(np.polyfit(np.log(k[band]), np.log(energy[band]), 1)[0])
+
+
 def spectrum(runs: Results) -> list[Claim]:
-    rows = runs.table("spectra")
-    k, energy = (
-        np.array([row[name] or "nan" for row in rows], float) for name in ("wavenumber k of t=2: E(k)", "t=2: E(k)")
-    )
-    bands = [(k >= low) & (k <= 2 * low) for low in (4, 8)]
-    slopes = [np.polyfit(np.log(k[band]), np.log(energy[band]), 1)[0] for band in bands]
-    here = f"at t=2 its slope is {shown(slopes[0])} from k=4 to 8, and {shown(slopes[1])} from 8 to 16"
-    return [Claim("The spectrum flattens towards k⁻³", here, min(abs(slope + 3) for slope in slopes) <= 0.5)]
+    first, second = ([_slope(runs, time, low) for time in (2, 4, 6, 8)] for low in (4, 8))
+    here = f"at t=2, 4, 6, 8 its slope is {shown(first)} from k=4 to 8, and {shown(second)} from 8 to 16"
+    return [Claim("The spectrum flattens towards k⁻³", here, min(abs(slope + 3) for slope in first + second) <= 0.5)]
 
 
 def longer_is_more_stable(runs: Results, horizons: Sequence[int]) -> list[Claim]:
@@ -185,7 +188,7 @@ def _vorticity_reductions(runs: Results, time: float, horizons: Sequence[int]) -
 def vorticity_is_better(runs: Results, time: float, horizon: int, least: float = 1.0) -> list[Claim]:
     (gain,) = _vorticity_reductions(runs, time, [horizon])
     amount = f"falls {least:g}×" if least > 1 else "falls"
-    here = f"its L2 norm is {shown(gain)}× smaller" if gain else "the run has diverged"
+    here = f"its error reduction is {shown(gain, 3)}" if gain else "the run has diverged"
     return [
         Claim(
             f"With n_unroll={horizon} the vorticity's error at t={time:g} {amount}", here, gain > max(1, least / SLACK)
@@ -195,7 +198,7 @@ def vorticity_is_better(runs: Results, time: float, horizon: int, least: float =
 
 def longer_is_more_accurate(runs: Results, time: float, horizons: Sequence[int]) -> list[Claim]:
     gains = _vorticity_reductions(runs, time, horizons)
-    here = f"{_horizons(horizons)} cut its error {shown(gains)}×, where 0 has diverged"
+    here = f"{_horizons(horizons)} have error reductions of {shown(gains)}"
     return [Claim(f"Longer rollouts give a better vorticity at t={time:g}", here, _rises(gains))]
 
 
