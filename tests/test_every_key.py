@@ -199,7 +199,7 @@ SLOW = {
     "model": Setting(f"infer model={BURGERS_MODEL} t_end=0.08 out=a.h5", "model compare check network training"),
     "guard": Setting(
         "infer equation=dhit2d model=WILD backend=xla t_end=0.016 compare=false guard.enabled=true "
-        "guard.energy_rate=1000 guard.roughness=1e-6",
+        "guard.energy_rate=1000 guard.fade=true guard.roughness=1000",
         "guard",
     ),
     "report": Setting(f"report {TRAINED} t_end=0.008", "report sweep store held_out"),

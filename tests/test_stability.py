@@ -126,6 +126,20 @@ def test_a_coarse_copy_solves_the_equations():
     assert relative(later - copy.states[0], copy.states[2] - copy.states[0]) < 2e-3
 
 
+@pytest.mark.parametrize("weight", [0.3, 1.4, 10])
+def test_the_copies_have_the_weight_that_is_asked_for(weight):
+    solver = gas_solver(backend="xla")
+    flows = dgnn.with_coarse_copies(dgnn.Flow([rough_state(solver)] * 3, solver=solver, spacing=DT), 2, weight)
+    originals = sum(flow.solver is solver for flow in flows)
+    assert (len(flows) - originals) / originals == pytest.approx(weight, rel=0.06)
+
+
+@pytest.mark.parametrize("options", [{"entropy": "no"}, {"fade": 0.5}, {"roughness": 0.1}])
+def test_a_guard_refuses_an_option_that_it_would_misread(options):
+    with pytest.raises(dgnn.DgnnError, match=f"guard.{next(iter(options))}"):
+        Guard(**options)
+
+
 SMALL = ["experiment=case_2a", "mesh.elements=[4,4]", "equation.peak_wavenumber=1", "training.duration=0.016"]
 
 

@@ -91,6 +91,11 @@ class Guard:
         require_above("guard.energy_rate", self.energy_rate, or_equal=True)
         require(0 < self.margin < 1, f"guard.margin={self.margin} is out of range. Give a number between 0 and 1.")
         require_above("guard.roughness", 1.0 if self.roughness is None else self.roughness)
+        for name in ("entropy", "fade"):
+            require(
+                getattr(self, name) in (True, False), f"guard.{name}={getattr(self, name)!r} must be True or False."
+            )
+        require(self.fade or self.roughness is None, "guard.roughness is for the fade. Set guard.fade too, or drop it.")
 
     def allowed(
         self, solver: Solver, before: jax.Array, plain: jax.Array, change: jax.Array, dt: float

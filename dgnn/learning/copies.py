@@ -7,6 +7,8 @@ That is how turbulence will look later on, which a short training window never s
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
+from numbers import Real
 
 import numpy as np
 from jaxtyping import Float
@@ -28,7 +30,7 @@ def require_copiable(solver: Solver, snapshots: int, horizon: int = 1) -> None:
     )
     assert isinstance(mesh, Mesh)
     require(
-        all(count % 2 == 0 and count >= 4 for count in mesh.elements),
+        all(length % 2 == 0 and length >= 4 for length in mesh.elements),
         f"Coarse copies have half the elements along each axis, and this mesh has {list(mesh.elements)}. "
         "Use even numbers of at least 4, or drop training.coarse_copies.",
     )
@@ -40,12 +42,15 @@ def require_copiable(solver: Solver, snapshots: int, horizon: int = 1) -> None:
 
 
 def require_weight(weight: float) -> None:
-    require(0.01 <= weight <= 100, f"training.coarse_weight={weight} is out of range. Give a number from 0.01 to 100.")
+    require(
+        isinstance(weight, Real) and 0.01 <= weight <= 100,
+        f"training.coarse_weight={weight!r} is out of range. Give a number from 0.01 to 100.",
+    )
 
 
 def _half_size(solver: Solver) -> Solver:
     box = solver.geometry.box
-    mesh = Mesh([count // 2 for count in box.elements], [[low, (low + high) / 2] for low, high in box.bounds])
+    mesh = Mesh([length // 2 for length in box.elements], [[low, (low + high) / 2] for low, high in box.bounds])
     order, backend, precision = solver.basis.degree, solver.requested_backend, solver.dtype.name
     return Solver(
         solver.problem, mesh, order, solver.scheme, backend=backend, precision=precision, threads=solver.threads
@@ -70,6 +75,13 @@ def _copy(flow: Flow, small: Solver, random: np.random.Generator) -> Flow:
     return Flow(np.array(copied), flow.start, values, small, flow.spacing, flow.steps)
 
 
+def _listings(ratio: float) -> tuple[int, int]:
+    """How often to list a flow, and each of its copies, so that the two stand in this `ratio` to within 5%."""
+    return next(
+        (round(ratio * each), each) for each in count(1) if abs(round(ratio * each) / (ratio * each) - 1) <= 0.05
+    )
+
+
 def with_coarse_copies(data: Data | Sequence[Data], copies: int, weight: float = 1.0, seed: int = 0) -> list[Flow]:
     """The flows of `data`, and copies of them that are shifted, carried by a wind, and half their size.
 
@@ -78,7 +90,7 @@ def with_coarse_copies(data: Data | Sequence[Data], copies: int, weight: float =
     Args:
         data: trajectories of a gas on a periodic box, with an even number of elements along each axis.
         copies: how many to make of each.
-        weight: that of a flow's copies together, beside the flow's own. The flow is listed `copies / weight` times.
+        weight: that of a flow's copies together, beside the flow's own. The result repeats flows to give it.
         seed: fixes their shifts and winds.
 
     Example:
@@ -98,4 +110,6 @@ def with_coarse_copies(data: Data | Sequence[Data], copies: int, weight: float =
         if flow.solver not in small:
             small[flow.solver] = _half_size(flow.solver)
         made += [_copy(flow, small[flow.solver], random) for _ in range(copies)]
-    return flows * max(1, round(copies / weight)) + made
+    require(flows, "There is no trajectory to copy. Give one or more, as dgnn.reference makes them.")
+    own, copied = _listings(copies / weight)
+    return flows * own + made * copied

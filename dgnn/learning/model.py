@@ -238,7 +238,8 @@ class Model:
             ) from None
         if isinstance(correction, Correction):
             correction = as_run(correction, solver.mesh, self.hold if self.fixed_hold else None)
-        if guard and guard.roughness is None:
+        require(guard is None or isinstance(guard, Guard), f"guard={guard!r} is no guard. Give dgnn.Guard(), or None.")
+        if guard and guard.fade and guard.roughness is None:
             guard = replace(guard, roughness=self.settings["ranges"].get(ROUGHNESS, [None])[-1] or None)
         parts = solver, correction, weights, guard, None, self.fixed_step, self.longest_step
         return CheckedSolver(*parts, ranges=self.settings["ranges"]) if check else CorrectedSolver(*parts)

@@ -31,8 +31,8 @@ MOST_INTERVALS = 20
 STEPS_BEYOND, MOST_WINDOWS_BEYOND = 1000, 25
 """A model that has seen a single flow is followed past its data for whole windows, until it has taken so many steps."""
 TO_LAST = (
-    "For a model that lasts, train on more: training.duration, training.flows.train or training.coarse_copies. "
-    "With guard.enabled=true guard.fade=true, this one stands aside as the flow leaves its data."
+    "For a model that lasts, train longer, or raise training.duration, training.flows.train or training.coarse_copies. "
+    "With guard.enabled=true guard.fade=true, this one may stay stable, though no more accurate."
 )
 
 

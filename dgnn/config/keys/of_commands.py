@@ -233,7 +233,6 @@ def _corrected_run(keys: Ledger) -> None:
     _model(keys)
     keys.use("guard.enabled")
     keys.use_if(config.guard.enabled, "guard", otherwise="guard.enabled is off")
-    keys.use_if(config.guard.enabled and config.guard.fade, "guard.roughness", otherwise="it is for guard.fade")
     if config.t_start:
         _listed_step(keys, config.poly_order.high)
     if scope_of(config.network).takes_any_step and config.dt is None and config.poly_order.dt_low is None:
