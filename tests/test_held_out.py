@@ -48,8 +48,10 @@ def test_a_training_is_scored_on_seeds_that_it_never_saw(dgnn):
 
 
 def test_with_no_unseen_flow_it_says_so_and_validation_references_serve(dgnn, caplog):
-    assert "There is no unseen flow" in dgnn("train", *SHORT_BURGERS, "held_out=5").out
+    assert "There is no unseen flow" in dgnn("infer", *SHORT_BURGERS, "held_out=5").out
     assert "held_out has no effect" in caplog.text and not Path("outputs/held_out").exists()
+    said = dgnn("train", *SHORT_BURGERS).out
+    assert "There is no unseen flow" in said and "The training window ends at" in said
     dgnn("simulate", "order=5", "t_end=0.4", "save_every=0.02", "out=a.h5")
     dgnn("simulate", "initial_state=a.h5", "t_end=0.6", "save_every=0.02", "out=b.h5")
     printed = dgnn("train", *SHORT_BURGERS, "training.references=[a.h5,b.h5]", "training.flows.validation=1").out

@@ -44,7 +44,7 @@ BURGERS_READINGS = {
 }
 FLOW_READINGS = {
     "each input scaled by its own spread": Sweep(
-        "2a-standard", f"{PRINTED_2A} n_unroll=16,40 network.scaling=standard", 14
+        "2a-standard", f"{PRINTED_2A} n_unroll=16,40 network.scaling=standard", 17
     ),
     "no scaling": Sweep("2a-unscaled", f"{PRINTED_2A} n_unroll=40 network.scaling=none", 2),
     "no clipping of gradients": Sweep("2a-unclipped", f"{PRINTED_2A} n_unroll=40 training.clip=null", 2),
@@ -53,13 +53,13 @@ FLOW_READINGS = {
 
 SWEEPS = [
     Sweep("paper-burgers-cost", "experiment=paper_burgers held_out=0 n_unroll=1,3,5,10", 1, times_training=True),
-    Sweep("case-2a", f"experiment=case_2a held_out=1 {FLOW_SEEDS}", 30),
-    Sweep("case-2b", f"experiment=case_2b held_out=1 {FLOW_SEEDS}", 24),
-    Sweep("case-2c", f"experiment=case_2c held_out=1 {FLOW_SEEDS}", 15),
+    Sweep("case-2a", f"experiment=case_2a held_out=1 {FLOW_SEEDS}", 18),
+    Sweep("case-2b", f"experiment=case_2b held_out=1 {FLOW_SEEDS}", 20),
+    Sweep("case-2c", f"experiment=case_2c held_out=1 {FLOW_SEEDS}", 9),
     Sweep("paper-burgers", PRINTED_BURGERS, 2),
     Sweep("burgers", f"equation=burgers1d held_out=0 report.orders=[3,4] {BURGERS_SEEDS}", 2, times_steps=True),
-    Sweep("paper-2a", "experiment=paper_2a held_out=0 n_unroll=1,2,4,8,16,40", 32),
-    Sweep("paper-2b", "experiment=paper_2b held_out=0 n_unroll=1,2,4,8,16", 30, times_steps=True),
+    Sweep("paper-2a", "experiment=paper_2a held_out=0 n_unroll=1,2,4,8,16,40", 38),
+    Sweep("paper-2b", "experiment=paper_2b held_out=0 n_unroll=1,2,4,8,16", 36, times_steps=True),
     Sweep("paper-2c", "experiment=paper_2c held_out=0 n_unroll=1,2,4,8", 6),
     *FLOW_READINGS.values(),
     *BURGERS_READINGS.values(),
