@@ -17,6 +17,8 @@ from dgnn.support.machine import CORES, usable_cores
 from paper.sweeps import VERIFY, Sweep
 
 REPORT_MINUTES, VERIFY_MINUTES = 0.5, 3.0
+SHORT_MINUTES = 2
+"""So short a sweep is trained by its report, which saves starting a process for each job."""
 SECONDS_BETWEEN_LINES = 60
 
 
@@ -42,15 +44,17 @@ def tasks_of(sweeps: Sequence[Sweep], overrides: list[str]) -> list[Task]:
     trainings, reports = [], []
     for sweep in sweeps:
         jobs = sweep.jobs(overrides)[::-1]  # the longest first, so that no core waits for them at the end
-        for job in jobs:
+        is_short = sweep.minutes <= SHORT_MINUTES and not (sweep.times_training or sweep.times_steps)
+        for job in [] if is_short else jobs:
             label = " ".join([sweep.name, *(text for text in job if text.startswith(("seed=", "n_unroll=")))])
             trainings.append(
                 Task(label, ["train", *job, "held_out=0"], sweep.minutes / len(jobs), sweep.times_training)
             )
         arguments = ["report", "-m", *sweep.arguments(overrides), f"report.name={sweep.name}"]
         arguments.append(f"report.timings={sweep.times_steps}")
-        reports.append(Task(f"the report of {sweep.name}", arguments, REPORT_MINUTES, sweep.times_steps))
-    return trainings + reports
+        minutes = REPORT_MINUTES + is_short * sweep.minutes
+        reports.append(Task(f"the report of {sweep.name}", arguments, minutes, sweep.times_steps))
+    return trainings + sorted(reports, key=lambda task: task.is_alone)
 
 
 def verification(overrides: list[str]) -> Task:

@@ -58,10 +58,10 @@ SWEEPS = [
     Sweep("case-2c", f"experiment=case_2c held_out=1 {FLOW_SEEDS}", 9),
     Sweep("paper-burgers", PRINTED_BURGERS, 2),
     Sweep("burgers", f"equation=burgers1d held_out=0 report.orders=[3,4] {BURGERS_SEEDS}", 2, times_steps=True),
+    *FLOW_READINGS.values(),
     Sweep("paper-2a", "experiment=paper_2a held_out=0 n_unroll=1,2,4,8,16,40", 38),
     Sweep("paper-2b", "experiment=paper_2b held_out=0 n_unroll=1,2,4,8,16", 36, times_steps=True),
     Sweep("paper-2c", "experiment=paper_2c held_out=0 n_unroll=1,2,4,8", 6),
-    *FLOW_READINGS.values(),
     *BURGERS_READINGS.values(),
 ]
 VERIFY = "paper-verify"
