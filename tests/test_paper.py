@@ -39,6 +39,7 @@ def report(paper, folder, runs):
     [
         (T * np.where(T < 1.5, 0.1, 1.2), [True, True, True]),
         (T * np.where(T < 0.5, 0.1, 3.0), [True, False, False]),
+        (T, [False, False, False]),
         ((0.1 * T)[:30], [False, True, False]),
     ],
 )

@@ -171,11 +171,14 @@ def forty(runs: Results, run: str = unroll(40)) -> list[Claim]:
     helps, worst = runs.helps_until(run), 1 / max(runs.least_reduction(run), 1e-300)
     is_stable = bool(np.isinf(runs.lasts_until(run)))
     at_worst = f"it has up to {shown(worst)} times P3's error" if is_stable else "it has diverged"
-    return [
+    found = [
         Claim("n_unroll=40 is stable to t=5", _fate(runs, run), is_stable),
         Claim("n_unroll=40 helps up to t=1.5", f"up to t={helps:.3g}", helps >= 1.5 / SLACK),
         Claim("Later it is as accurate as uncorrected P3", at_worst, worst <= SLACK),
     ]
+    if np.isclose(runs.reduction(run, WINDOW), 1):  # the best epoch was the untrained one, which is P3 itself
+        return [Claim(claim.paper, "the training learns nothing", False) for claim in found]
+    return found
 
 
 def _vorticity_reductions(runs: Results, time: float, horizons: Sequence[int]) -> list[float]:
