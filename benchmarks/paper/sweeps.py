@@ -37,7 +37,7 @@ PRINTED_2A = f"experiment=paper_2a held_out=0 {ERRORS_ALONE}"
 
 BURGERS_READINGS = {
     "each input scaled by its own spread": Sweep("burgers-standard", f"{PRINTED_BURGERS} network.scaling=standard", 2),
-    "no scaling": Sweep("burgers-unscaled", f"{PRINTED_BURGERS} network.scaling=none", 2),
+    "whitened inputs and outputs": Sweep("burgers-whitened", f"{PRINTED_BURGERS} network.scaling=whiten", 2),
     "no clipping of gradients": Sweep("burgers-unclipped", f"{PRINTED_BURGERS} training.clip=null", 2),
     "the left boundary as printed": Sweep("burgers-boundary", f"{PRINTED_BURGERS} equation.boundary=printed", 2),
     "a viscosity of 0.02": Sweep("burgers-viscosity", f"{PRINTED_BURGERS} equation.viscosity=0.02", 2),

@@ -5,6 +5,8 @@ defaults:
   - override /network: mlp
   - override /training: paper_burgers
 
+network:
+  scaling: none # the paper states no scaling, and this reading comes nearest to its errors
 report:
   orders: [3, 4]
   timings: true
