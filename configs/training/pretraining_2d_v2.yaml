@@ -10,6 +10,7 @@ data:
   noise: 0.15
   box_weight: 2
   periodic_only: false
+  hard_weight: 1
 loss:
   _target_: dgnn.learning.synthetic.general_loss.GeneralForceLoss
   force_weight: 0.3

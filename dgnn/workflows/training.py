@@ -36,7 +36,7 @@ from dgnn.support import console, jobs, targets
 from dgnn.support.errors import require, require_count
 from dgnn.workflows.training_data import Filtered, training_set
 
-FREE_OF_REFERENCES = ("flows", "first", "validation", "noise", "box_weight")
+FREE_OF_REFERENCES = ("flows", "first", "validation", "noise", "box_weight", "hard_weight")
 """The keys of dgnn's own `training.data` that change none of its references, which are a file for each seed."""
 OPEN_STORES = 200
 COMPARED_WINDOWS = 16

@@ -37,6 +37,8 @@ OPEN_WEIGHT = 0.05
 """In the varied flows, of the elements at an open boundary."""
 QUIETEST = 0.1
 """The varied flows' noise is drawn between this fraction of its size, and all of it."""
+HARD_MACH, HARD_TAPER = 0.4, 0.2
+"""A flow is hard from this peak Mach number, or if a typical element's Jacobian varies by this fraction within it."""
 
 
 def wildness_of(seed: int) -> float:
@@ -112,11 +114,20 @@ def _force_scales(solver: Solver, kept: Reference) -> ForceScales:
     return ForceScales(scales, wall_faces(solver), kept.forces, kept.stride * kept.dt, float(force_error))
 
 
-def _varied_flows_of(kept: Reference, noise: float, box_weight: int) -> list[Flow]:
+def _is_hard(solver: Solver, q: State, sound: float) -> bool:
+    peak_speed = np.linalg.norm(q[1:-1] / q[0], axis=0).max()
+    jacobians = np.reshape(solver.geometry.jacobian, (solver.mesh.size, -1))
+    taper = np.median(np.ptp(jacobians, axis=1) / jacobians.mean(axis=1))
+    return bool(peak_speed > HARD_MACH * sound or taper > HARD_TAPER)
+
+
+def _varied_flows_of(kept: Reference, noise: float, box_weight: int, hard_weight: int) -> list[Flow]:
     drawn = kept.flow
     solver, copies = solver_for(drawn, kept.order), box_weight if drawn.family == "box" else 1
     context = _force_scales(solver, kept)
     sound, loudest = float(context.scales.sound), noise * float(context.scales.error)
+    if _is_hard(solver, kept.states[0], sound):
+        copies *= hard_weight
 
     def draw(random: np.random.Generator) -> State:
         return sound_noise(solver.shape, sound, loudest * QUIETEST ** random.random(), random)
@@ -171,6 +182,7 @@ def varied_flows(
     box_weight: int = 2,
     first: int = 0,
     periodic_only: bool = False,
+    hard_weight: int = 1,
 ) -> tuple[list[Flow], list[Flow]]:
     """As `random_flows`, for the second general models and `GeneralForceLoss`.
 
@@ -179,6 +191,7 @@ def varied_flows(
         box_weight: how many times a plain box counts, as the commonest mesh of all.
         first: the first seed to try, so that a later round of training sees new flows. The same ones validate.
         periodic_only: skips the seeds whose meshes have a boundary.
+        hard_weight: how many times a flow counts that is fast, or whose elements are far from parallelograms.
 
     Example:
         ```python
@@ -188,12 +201,13 @@ def varied_flows(
     require(interval == VARIED_STRIDE, f"These flows are for intervals of {VARIED_STRIDE} steps. Drop network.hold.")
     require_count("training.data.order", order, 2)
     require_count("training.data.box_weight", box_weight)
+    require_count("training.data.hard_weight", hard_weight)
 
     def make(seed: int) -> list[Flow]:
         if periodic_only and not _is_periodic(seed, dim, order):
             return []
         kept = kept_reference(folder, seed, wildness_of(seed), dim, varied=True, order=order)
-        return _varied_flows_of(kept, noise, box_weight) if kept else []
+        return _varied_flows_of(kept, noise, box_weight, hard_weight) if kept else []
 
     return _split(make, dim, flows, validation, first)
 
