@@ -62,15 +62,19 @@ def test_the_kernel_and_its_adjoint_equal_xla_with_every_condition(elements, ord
         assert relative(ours, theirs) < 1e-10
 
 
-def test_threads_change_no_bit_on_an_unstructured_mesh():
-    mesh, problem = jumbled((40, 30), order=2, bend=wavy)[1], gas(**every_condition(2))
+def bent_at_one_end(x):
+    return x + (wavy(x) - x) * np.clip(x[0] - 20, 0, 1)
+
+
+def test_a_mesh_beyond_the_cache_steps_as_on_xla_and_threads_change_no_bit():
+    mesh, problem = jumbled((61, 50), order=2, bend=bent_at_one_end)[1], gas(**every_condition(2))
     one, many = (Solver(problem, mesh, 3, ROE, threads=threads) for threads in (1, 0))
     q = rough_state(one)
-    assert np.array_equal(one.advance(q, 0.0, 1e-3, 5), many.advance(q, 0.0, 1e-3, 5))
-    assert (
-        relative(one.step(q, 0.0, 1e-3) - q, Solver(problem, mesh, 3, ROE, backend="xla").step(q, 0.0, 1e-3) - q)
-        < 1e-10
-    )
+    after = one.advance(q, 0.0, 1e-4, 5)
+    assert np.array_equal(after, many.advance(q, 0.0, 1e-4, 5))
+    assert relative(after - q, Solver(problem, mesh, 3, ROE, backend="xla").advance(q, 0.0, 1e-4, 5) - q) < 1e-10
+    # The parallelograms keep one metric each, in place of one at each node.
+    assert one.kernel.geometry_size < 0.9 * one.moving_kernel.geometry_size
 
 
 @pytest.mark.parametrize("elements", [(3, 4), (2, 3, 2)])

@@ -122,7 +122,7 @@ def test_each_cotangent_equals_xlas(make):
 
 def test_no_bit_of_a_sum_depends_on_the_threads():
     def gradient(threads):
-        solver = curved(elements=(41, 29), threads=threads)
+        solver = curved(elements=(61, 49), threads=threads)
         return jax.tree.leaves(jax.jit(jax.grad(cost_on(solver)))(everything(solver)))
 
     assert all(map(np.array_equal, gradient(1), gradient(0)))

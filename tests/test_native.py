@@ -5,12 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import gas_solver, relative, rough_state
+from hypothesis import given
+from hypothesis import strategies as st
 from meshes import jumbled, wavy
 
 from dgnn import DgnnError, Euler, Mesh, Problem, Scheme, Solver, Wall, problems
 from dgnn.mesh import warp
+from dgnn.mesh.bisection import pencil_order
 from dgnn.solver.native import compiler
 from dgnn.solver.native.pieces import as_needed
+from dgnn.studies.bench_cases import bent_cube
 
 DT = 1e-3
 
@@ -144,3 +148,32 @@ def test_a_sum_of_more_terms_than_python_has_levels_is_put_in_order():
     chain = ["V v0 = x;", *(f"V v{index} = v{index - 1} + x;" for index in range(1, 5000))]
     definitions = {f"v{index}": line for index, line in enumerate(chain)}
     assert as_needed(["y = v4999;"], definitions) == [*chain, "y = v4999;"]
+
+
+def test_the_kernels_tanh_and_log1p_keep_their_digits_from_the_tiny_to_the_large():
+    def source(q, x, t):
+        size = jnp.exp(x[0])
+        return [0 * size, jnp.tanh(size * jnp.sign(x[1])), jnp.log1p(size), 0 * size]
+
+    # A gas so heavy that it stays at rest, and so gains the source alone.
+    problem, mesh = Problem(equation=Euler(), source=source), Mesh([40, 2], [[-40, 10], [-1, 1.1]])
+    solver = Solver(problem, mesh, 1, backend="native")
+    q = np.zeros(solver.shape) + np.reshape([1e20, 0, 0, 1e-60], (4, 1, 1, 1))
+    gains = solver.step(q, 0.0, 1e-45) / 1e-45
+    np.testing.assert_allclose(gains[1:3], source(q, solver.geometry.x, 0)[1:3], rtol=1e-12)
+
+
+def pencils_of(mesh):
+    return pencil_order(mesh.faces, mesh.points(np.zeros(1)).reshape(mesh.dim, -1), block=8, front=16)
+
+
+def test_a_bent_cube_is_gone_through_in_pencils_of_cubic_blocks():
+    places = np.array(np.unravel_index(pencils_of(bent_cube(12)[1]), [12] * 3))
+    assert (np.ptp(places.reshape(3, -1, 8), axis=2) == 1).all()
+    assert (np.sort(np.ptp(places.reshape(3, 9, -1), axis=2), axis=0).T == [3, 3, 11]).all()
+
+
+@given(st.lists(st.integers(1, 9), min_size=2, max_size=3))
+def test_the_kernels_order_holds_each_element_once(elements):
+    mesh = jumbled(elements)[1]
+    assert sorted(pencils_of(mesh)) == list(range(mesh.size))

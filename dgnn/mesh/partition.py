@@ -31,6 +31,18 @@ def along_z_curve(centres: Float[np.ndarray, "dim element"]) -> Elements:
     return np.argsort(code, kind="stable")
 
 
+def shares_within(kinds: Int[np.ndarray, " item"]) -> Float[np.ndarray, " item"]:
+    """How far along the items of its own kind each item lies, from 0 to 1.
+
+    Example:
+        >>> shares_within(np.array([7, 3, 7]))
+        array([0.25, 0.5 , 0.75])
+    """
+    _, kind, counts = np.unique(kinds, return_inverse=True, return_counts=True)
+    rank = np.argsort(np.argsort(kind, kind="stable")) - (np.cumsum(counts) - counts)[kind]
+    return (rank + 0.5) / counts[kind]
+
+
 @dataclass(frozen=True, eq=False)
 class Partition:
     table: FaceTable

@@ -187,7 +187,7 @@ struct General {
 
   template <class F>
   void each_block(Team& team, F f) const {
-    team.for_each(mesh.grid.rows, [&](int row) { mesh.each_block(mesh.grid.whole(row), f); });
+    team.sweep(1, mesh.grid, [&](int64_t, Span span) { mesh.each_block(span, f); });
   }
 
   // f(part of the team, first block, count of blocks) for each tile.
@@ -241,6 +241,7 @@ struct General {
   template <class Due, class Interval, class Keep>
   void answer(Team& team, const State* q, Due due, Interval interval, Keep keep) const {
     Pass* const passes = scratch<Pass, Slot::passes>(team.size);
+    mesh.grid.share_out(team.size, team.balance);
     team.run([&](int part) {
       int64_t waiting[TILE_BLOCKS];
       int count = 0;
@@ -256,12 +257,13 @@ struct General {
         }
         count = 0;
       };
-      for (int64_t block = mesh.blocks * part / team.size; block < mesh.blocks * (part + 1) / team.size; block++) {
-        if (!due(block)) continue;
-        if (read(q, block, interval(block), passes[part], count)) waiting[count++] = block;
-        else keep(block, Gains{});
+      const auto take = [&](const Place& here) {
+        if (!due(here.block)) return;
+        if (read(q, here.block, interval(here.block), passes[part], count)) waiting[count++] = here.block;
+        else keep(here.block, Gains{});
         if (count == TILE_BLOCKS) run_tile();
-      }
+      };
+      mesh.grid.cross(part, 0, 1, [&](int, Span span) { mesh.each_block(span, take); });  // the blocks that it steps
       if (count) run_tile();
     });
   }

@@ -28,9 +28,8 @@ class Sizes(NamedTuple):
     room: int = 0
     """The elements of a state: the mesh's, and then any padding."""
     blocks: int = 0
-    rows: int = 0
-    """Of blocks, on a mesh with tables. A periodic box has its elements along each axis instead."""
     along_x: int = 0
+    """The elements along each axis of a periodic box."""
     along_y: int = 0
     along_z: int = 0
 

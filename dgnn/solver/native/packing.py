@@ -6,20 +6,24 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dgnn.mesh import Geometry
+from dgnn.mesh.bisection import pencil_order
 from dgnn.mesh.faces import FaceTable, face_nodes, symmetries, turned_nodes
-from dgnn.mesh.ordering import aligned_symmetries, banded_order, turned_table
+from dgnn.mesh.ordering import aligned_symmetries, turned_table
 from dgnn.mesh.partition import chunks_of
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.dgsem import Shape, axis_scales
 from dgnn.solver.inset import Inset
 from dgnn.solver.native.entries import Sizes
+from dgnn.solver.native.tiling import tiling_tables
 from dgnn.solver.paired import Pairing
 from dgnn.support.arrays import namespace
 
 BY_ROUNDINGS = Inset()
+FRONT_NODES = 4096
+"""In a cross-section of the pencils that the kernel goes along. A few such layers stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -51,16 +55,18 @@ def _parts(geometry: Geometry, order: Int[np.ndarray, " place"], lanes: int) -> 
         yield places, geometry.part(order[places])
 
 
+def _has_one_metric(part: Geometry) -> Bool[np.ndarray, " element"]:
+    """To round-off, as a parallelepiped has."""
+    rows = part.metric.reshape(part.mesh.dim**2, part.mesh.size, -1)
+    return np.ptp(rows, axis=-1).max(axis=0) <= 1e-13 * np.abs(rows).max(axis=(0, 2))
+
+
 def is_affine(geometry: Geometry) -> bool:
-    """Whether each element has one metric, to round-off, which is then stored once."""
-
-    def holds(part: Geometry) -> bool:
-        rows = part.metric.reshape(part.mesh.dim**2, part.mesh.size, -1)
-        return bool((np.ptp(rows, axis=-1).max(axis=0) <= 1e-13 * np.abs(rows).max(axis=(0, 2))).all())
-
+    """Whether each element has one metric, which the kernel then keeps in its registers."""
     if geometry.may_move:
         return False
-    return not geometry.curved or all(holds(part) for _, part in _parts(geometry, np.arange(geometry.mesh.size), 1))
+    parts = _parts(geometry, np.arange(geometry.mesh.size), 1)
+    return not geometry.curved or all(_has_one_metric(part).all() for _, part in parts)
 
 
 def _by_block(fields: list[np.ndarray], lanes: int) -> np.ndarray:
@@ -93,11 +99,14 @@ def pack_box(geometry: Geometry, lanes: int, with_positions: bool, inset: Inset 
     return Packing(sizes.blocks, sizes, axis_scales(geometry), values, order, 0 * order, unturned)
 
 
-def _grouped(table: FaceTable, kinds: Int[np.ndarray, "element face"], pairing: Pairing | None) -> np.ndarray:
-    """Front by front. Within each few fronts, elements that wake together or have the same boundaries share blocks."""
-    order, neighbours = banded_order(table), table.neighbours()
-    place = np.argsort(order)
-    window = max(512 if pairing else 128, np.abs(place[neighbours] - place[:, None]).max())
+def _grouped(
+    order: Int[np.ndarray, " element"],
+    table: FaceTable,
+    kinds: Int[np.ndarray, "element face"],
+    pairing: Pairing | None,
+) -> Int[np.ndarray, " element"]:
+    """Within each stretch of the `order`, elements that wake together or have the same boundaries share blocks."""
+    neighbours, window = table.neighbours(), 512 if pairing else 128
     keys = list(kinds.T)
     if pairing:
         keys.append(np.minimum(pairing.wakes_at, pairing.wakes_at[neighbours].min(axis=1)))
@@ -112,10 +121,10 @@ def _wakings(table: FaceTable, pairing: Pairing, packed: np.ndarray, lanes: int)
     return np.stack(stages, axis=1)[packed].reshape(-1, lanes, 3).min(axis=1)
 
 
-def _turned_geometry(part: Shape, symmetry: Int[np.ndarray, " element"], affine: bool) -> list[np.ndarray]:
+def _turned_geometry(part: Shape, symmetry: Int[np.ndarray, " element"]) -> list[np.ndarray]:
     """The metric and 1 / J, as fields (element, node) of the turned elements."""
     dim, count, size = part.x.shape[:3]
-    element, nodes = np.arange(count)[:, None], turned_nodes(size, dim)[symmetry, : 1 if affine else None]
+    element, nodes = np.arange(count)[:, None], turned_nodes(size, dim)[symmetry]
     metric = part.metric.reshape(dim, dim, count, -1)
     axes, flips = (np.array(each)[symmetry] for each in zip(*symmetries(dim)))
     fields = [
@@ -132,7 +141,6 @@ def _table_runs(
     kinds: Int[np.ndarray, "block face lane"],
     with_positions: bool,
     inset: Inset,
-    affine: bool,
 ) -> list[np.ndarray]:
     """The metrics, the positions if they are wanted, and each face of a block that touches a boundary."""
     (dim, count, size), lanes = placed.x.shape[:3], kinds.shape[-1]
@@ -142,7 +150,7 @@ def _table_runs(
     points = inset(x.reshape(dim, len(kinds), lanes, -1)[:, block[:, None], :, face_nodes(size, dim)[face]], 1)
     faces = [kinds[block, face], points.reshape(len(block), size ** (dim - 1) * dim * lanes)]
     return [
-        _by_block(_turned_geometry(placed, symmetry, affine), lanes),
+        _by_block(_turned_geometry(placed, symmetry), lanes),
         _by_block(list(inset(x)) if with_positions else [], lanes),
         namespace(points).hstack(faces).ravel(),
     ]
@@ -162,7 +170,7 @@ def moved_values(packing: Packing, shape: Shape, lanes: int, with_positions: boo
     own = Shape._make(map(placed, shape))
     if packing.kinds is None:
         return jnp.concatenate(_box_runs(own, lanes, with_positions, inset))
-    return jnp.concatenate(_table_runs(own, packing.symmetry, packing.kinds, with_positions, inset, affine=False))
+    return jnp.concatenate(_table_runs(own, packing.symmetry, packing.kinds, with_positions, inset))
 
 
 def _table_geometry(
@@ -172,19 +180,22 @@ def _table_geometry(
     kinds: Int[np.ndarray, "block face lane"],
     with_positions: bool,
     inset: Inset,
+    metrics: Int[np.ndarray, " block"],
 ) -> Float[np.ndarray, " value"]:
-    """The three `_table_runs` of the whole mesh."""
-    dim, size, lanes, affine = geometry.mesh.dim, geometry.basis.size, kinds.shape[-1], is_affine(geometry)
+    """The three `_table_runs` of the whole mesh, with only so many `metrics` in each block."""
+    dim, size, lanes = geometry.mesh.dim, geometry.basis.size, kinds.shape[-1]
     is_open = kinds.max(axis=-1) >= 0
     lengths = [
-        len(packed) * (dim**2 + 1) * (1 if affine else size**dim),
+        metrics.sum() * lanes * (dim**2 + 1),
         len(packed) * dim * size**dim * with_positions,
         is_open.sum() * lanes * (1 + dim * size ** (dim - 1)),
     ]
     values, filled = np.empty(sum(lengths)), np.cumsum([0, *lengths[:2]])
     for places, part in _parts(geometry, packed, lanes):
         placed = Shape(part.x, part.metric, part.jacobian)
-        runs = _table_runs(placed, symmetry[places], kinds[places[::lanes] // lanes], with_positions, inset, affine)
+        blocks = places[::lanes] // lanes
+        runs = _table_runs(placed, symmetry[places], kinds[blocks], with_positions, inset)
+        runs[0] = runs[0].reshape(len(blocks), size**dim, -1)[np.arange(size**dim) < metrics[blocks, None]].ravel()
         for start, run in zip(filled, runs):
             values[start : start + len(run)] = run
         filled += [len(run) for run in runs]
@@ -206,34 +217,43 @@ def pack_table(
     `condition_keys` are in the order in which the kernel numbers the conditions.
     """
     dim, size, count = geometry.mesh.dim, geometry.basis.size, geometry.mesh.size
-    parts = _parts(geometry, np.arange(count), 1)
-    normals = np.concatenate([part.metric.reshape(dim, dim, len(own), -1).mean(axis=-1) for own, part in parts], axis=2)
+    normals, is_flat = np.empty((dim, dim, count)), np.zeros(count, bool)
+    for own, part in _parts(geometry, np.arange(count), 1):
+        normals[..., own] = part.metric.reshape(dim, dim, len(own), -1).mean(axis=-1)
+        is_flat[own] = _has_one_metric(part) & (not geometry.may_move)
     symmetry = aligned_symmetries(boundaries.table, normals)
     kinds = np.full(len(boundaries.table.beyond), -1)
     for name, slots in boundaries.slots.items():
         kinds[slots] = (condition_keys or boundaries.condition_keys).index(boundaries.keys[name])
     turned, old_slots = turned_table(boundaries.table, symmetry)
     kinds = kinds[old_slots].reshape(count, -1)
-    order = _grouped(turned, kinds, pairing)
+    centres = geometry.mesh.points(np.zeros(1)).reshape(dim, count)
+    order = pencil_order(turned, centres, lanes, front=max(FRONT_NODES // size**dim, 2 * lanes))
+    # On a large mesh, compact blocks save more than fewer blocks on the boundary would.
+    if pairing or count * size**dim <= 8 * FRONT_NODES:
+        order = _grouped(order, turned, kinds, pairing)
     table, blocks = turned.restricted(order), -(-count // lanes)
     packed = order[np.minimum(np.arange(blocks * lanes), count - 1)]
 
     kinds = kinds[packed].reshape(blocks, lanes, -1).transpose(0, 2, 1)
     is_open = (kinds >= 0).any(axis=-1).ravel()
-    reach = np.abs(table.neighbours() // lanes - np.arange(count)[:, None] // lanes).max()
+    wakings = _wakings(turned, pairing, packed, lanes) if pairing else np.zeros((blocks, 3), int)
+    metrics = np.where(is_flat[packed].reshape(blocks, lanes).all(axis=1), 1, size**dim)
     tables = [
+        np.cumsum([0, *metrics]),
         packed,
         symmetry[packed],
-        *([pairing.levels[packed], _wakings(turned, pairing, packed, lanes)] if pairing else []),
+        *([pairing.levels[packed], wakings] if pairing else []),
         np.where(is_open, np.cumsum(is_open) - 1, -1),
         turned_nodes(size, dim),
+        *tiling_tables(table, lanes, wakings[:, 1]),
         *gathers(table),
     ]
     return Packing(
         blocks,
-        Sizes(elements=count, blocks=blocks, rows=max(1, blocks // max(1, reach))),
+        Sizes(elements=count, blocks=blocks),
         np.concatenate([np.ravel(part) for part in tables], dtype=np.int32, casting="same_kind"),
-        _table_geometry(geometry, packed, symmetry[packed], kinds, with_positions, inset),
+        _table_geometry(geometry, packed, symmetry[packed], kinds, with_positions, inset, metrics),
         packed,
         symmetry[packed],
         turned_nodes(size, dim),

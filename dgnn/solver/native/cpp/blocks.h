@@ -1,10 +1,16 @@
 // What all layouts share. A block is LANES elements, one in each lane of a vector; CONTRIBUTING.md has a picture.
 #pragma once
 #include "resident.h"
+#include "span.h"
 
 constexpr int power(int base, int exponent) { return exponent ? base * power(base, exponent - 1) : 1; }
 constexpr int NODES = power(N, DIM), LINES = NODES / N, STAGES = sizeof(RK) / sizeof(RK[0]);
 constexpr int SLOPES = GRADIENTS ? GRADIENTS : 1;
+#ifdef DGNN_TABLE
+constexpr bool BY_TABLE = true;
+#else
+constexpr bool BY_TABLE = false;
+#endif
 
 template <int AXIS>
 constexpr int STRIDE = power(N, DIM - 1 - AXIS);
@@ -44,9 +50,9 @@ INLINE int64_t size_of(const Call& call, Size name) { return call.input<int64_t>
 struct Sweep {
   int64_t blocks, elements, threads, first, steps;
   int64_t room;  // the elements of JAX's arrays: the mesh's, and then any padding
-  Wavefront grid;
   double t, dt;
   const Vec *metrics, *positions;
+  const int32_t* first_metric = nullptr;  // with tables, by block. A block of parallelepipeds has only one
   Vec* geometry_bar = nullptr;  // with BY_GEOMETRY: the cotangent of `metrics` and of all that follows them
   Nodal<1>* viscosity;  // with ADDED_VISCOSITY: what each node adds to the equation's
   // A Vec asks for no alignment of its own, and one that straddles two cache lines takes two reads.
@@ -66,10 +72,10 @@ struct Sweep {
       }
   }
 
-  // Once `grid` is known.
-  void read_arguments(const Call& call) {
+  // The mesh can be cut into so many `parts`.
+  void read_arguments(const Call& call, int64_t parts) {
     metrics = constant_input<Vec>(call, In::geometry);
-    positions = metrics + blocks * (AFFINE ? 1 : NODES) * GEOMETRY;
+    positions = metrics + (first_metric ? first_metric[blocks] : blocks * NODES) * GEOMETRY;
     viscosity = ADDED_VISCOSITY ? scratch<Nodal<1>, Slot::viscosity>(blocks) : nullptr;
     for (int i = 0; i < PARAMETERS; i++) constants[i] = splat(call.input<Real>(In::parameters)[i]);
     derive_constants(constants);
@@ -77,11 +83,16 @@ struct Sweep {
     first = *call.input<int64_t>(In::first), steps = *call.input<int64_t>(In::steps);
     // A thread must earn its waking, and each of its rounds.
     const int64_t work = blocks * NODES, most = size_of(call, Size::threads);
-    threads = std::min<int64_t>({most ? most : grid.rows, grid.rows, work / 512, work * steps / 2048});
+    threads = std::min<int64_t>({most ? most : parts, parts, work / 512, work * steps / 2048});
   }
 
   // A node's metric, and then 1 / J.
-  INLINE const Vec* node(int64_t block, int n) const { return metrics + (AFFINE ? block : block * NODES + n) * GEOMETRY; }
+  INLINE const Vec* node(int64_t block, int n) const {
+    if (AFFINE || !BY_TABLE) return metrics + (AFFINE ? block : block * NODES + n) * GEOMETRY;
+    return metrics + (int64_t(first_metric[block]) + (n & metric_mask(block))) * GEOMETRY;
+  }
+  // All ones for a block with a metric at each node, and else zero.
+  INLINE int metric_mask(int64_t block) const { return -(first_metric[block + 1] - first_metric[block] > 1); }
   INLINE const Vec* position(int64_t block, int n) const { return positions + (block * NODES + n) * DIM; }
   // The cotangent of a metric or of a position.
   INLINE Vec* bar_of(const Vec* geometry) const { return BY_GEOMETRY ? geometry_bar + (geometry - metrics) : nullptr; }
@@ -103,8 +114,6 @@ struct Sweep {
   }
   // Whether no block needs this one's fluxes in this stage.
   INLINE bool rests(int64_t /*stage*/, int64_t /*block*/) const { return false; }
-  // Rows share the blocks out evenly, and a block's neighbours lie in its own row or the next on either side.
-  INLINE int64_t row_start(int row) const { return blocks * row / grid.rows; }
 };
 
 EXPORT int dgnn_lanes() { return LANES; }

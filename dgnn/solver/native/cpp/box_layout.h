@@ -5,6 +5,7 @@
 // lanes hold true copies, and any element count works. A row is all the blocks with one first index.
 #pragma once
 #include "blocks.h"
+#include "wavefront.h"
 
 struct Neighbour {
   int64_t block;
@@ -15,6 +16,7 @@ struct Layout : Sweep {
   int counts[DIM], columns;
   int seam_block[2][LANES], seam_lane[2][LANES];  // where each lane's neighbour is when it is in another strip
   int64_t row_blocks;
+  Wavefront grid;
 
   explicit Layout(const Call& call) : Sweep(call) {
     constexpr Size ALONG[] = {Size::along_x, Size::along_y, Size::along_z};
@@ -33,7 +35,7 @@ struct Layout : Sweep {
         const int column = (lane * length + (side ? length : columns - 1)) % columns;
         seam_block[side][lane] = column % length - (side ? 0 : length - 1), seam_lane[side][lane] = column / length;
       }
-    read_arguments(call);
+    read_arguments(call, rows);
   }
 
   struct Place {

@@ -22,6 +22,10 @@ enum Field { STATES, MAIL };
 constexpr bool BY_LANE = BYTES < 64;
 EXPORT int dgnn_gathers_by_lane() { return BY_LANE; }
 
+INLINE void prefetch_node(const void* values) {
+  UNROLLED_FOR (size_t at = 0; at < VARIABLES * sizeof(Vec); at += 64) __builtin_prefetch((const char*)values + at, 0, 2);
+}
+
 struct ByLane {
   const uint32_t (*offsets)[2][2 * DIM][LINES][LANES];  // by block and Field: where each lane's first variable lies
 
@@ -36,6 +40,12 @@ struct ByLane {
         load((const Real*)field, offsets[block][FIELD][face][layer + line], values, std::make_integer_sequence<int, LANES>{});
         write(layer + line, values);
       }
+  }
+
+  // One of DIM x LINES parts of the states that a block reads, which is one line of a lower and of an upper face.
+  INLINE void prefetch(int64_t block, const State* q, unsigned part) const {
+    for (unsigned face = part / LINES * 2, end = face + 2; face < end; face++)
+      UNROLLED_FOR (int l = 0; l < LANES; l++) prefetch_node((const Real*)q + offsets[block][STATES][face][part % LINES][l]);
   }
 
   template <int... L>
@@ -81,6 +91,12 @@ struct ByShuffle {
   INLINE const Vec* values_of(const void* field, const Source& source, int line) const {
     if (FIELD == STATES) return ((const State*)field)[source.block].at[face_node[source.face][source.turn][line]];
     return ((const Face*)((const Faces*)field + source.block))[source.face].at[turned_line[source.turn][line]];
+  }
+
+  INLINE void prefetch(int64_t block, const State* q, unsigned part) const {
+    const int32_t* const first = first_source + (block * DIM + part / LINES) * 2;
+    for (const Source* source = sources + first[0]; source < sources + first[2]; source++)
+      if (source->block != block) prefetch_node(values_of<STATES>(q, *source, part % LINES));
   }
 
   template <Field FIELD, class Write>

@@ -59,12 +59,6 @@ INLINE Vec by_lane(F f) {
   for (int l = 0; l < LANES; l++) lanes[l] = f(l);
   return *(Vec*)lanes;
 }
-INLINE Vec vtanh(Vec a) {
-  return by_lane([&](int l) { return std::tanh(a[l]); });
-}
-INLINE Vec vlog1p(Vec a) {
-  return by_lane([&](int l) { return std::log1p(a[l]); });
-}
 INLINE Vec vpow(Vec a, Vec b) {
   return by_lane([&](int l) { return std::pow(a[l], b[l]); });
 }
@@ -115,6 +109,22 @@ INLINE Vec vexp(Vec x) {
   UNROLLED_FOR (int n = sizeof(Real) == 8 ? 13 : 7; n > 0; n--) series = 1 + series * (r * Real(1.0 / n));
   const Mask power = (Mask)rounded - (Mask)splat(ROUNDER), half = power >> 1;
   return series * (Vec)((half + BIAS) << MANTISSA) * (Vec)((power - half + BIAS) << MANTISSA);
+}
+
+// The quotient undoes the rounding of 1 + x (Goldberg, 1991, theorem 4).
+INLINE Vec vlog1p(Vec x) {
+  const Vec sum = 1 + x;
+  return (sum == 1) | (x == splat(INFINITY)) ? x : vlog(sum) * (x / (sum - 1));
+}
+
+// By way of e^y - 1, which comes from its series where the difference would lose digits.
+INLINE Vec vtanh(Vec x) {
+  const Vec y = 2 * vmin(vabs(x), splat(20));
+  Vec series = splat(1);
+  UNROLLED_FOR (int n = sizeof(Real) == 8 ? 15 : 8; n > 1; n--) series = 1 + series * (y * Real(1.0 / n));
+  const Mask is_small = y < Real(0.5);
+  const Vec rise = any(~is_small) ? (is_small ? y * series : vexp(y) - 1) : y * series;
+  return vsign(x) * rise / (rise + 2);
 }
 
 // sin(x + shift pi), from the Taylor series about the nearest multiple of pi.

@@ -1,9 +1,10 @@
 // The layout of any mesh but a periodic box in 2D or 3D. packing.py makes its tables.
 //
-// Elements are numbered front by front, and turned so that every upper face meets a lower one, as in a box.
+// Elements are numbered so that near ones have near numbers, and turned so that every upper face meets a lower one, as in a box.
 // Across an open face an element is its own neighbour, and boundary.h adds what the condition changes.
 #pragma once
 #include "gather.h"
+#include "tiling.h"
 
 constexpr int SYMMETRIES = DIM == 1 ? 2 : DIM == 2 ? 8 : 48;
 
@@ -24,24 +25,27 @@ struct Layout : Sweep {
   const int32_t (*turned_node)[NODES];
   const int32_t (*neighbour_place)[2 * DIM][LANES];  // with shock capturing alone
   Gatherer beyond;
-  int64_t reach;  // the blocks in a row
+  Tiling grid;
   const OpenFace* open_faces;
 
   explicit Layout(const Call& call) : Sweep(call) {
-    const int64_t rows = size_of(call, Size::rows);
-    reach = blocks / rows;
-    grid = Wavefront(rows, 1, reach * (2 * sizeof(State) + sizeof(Faces)), false);
     for (int axis = 0; axis < DIM; axis++) set_operators(axis, 1);
-    read_arguments(call);
+    Tables tables{constant_input<int32_t>(call, In::tables)};
+    tables.take(first_metric, blocks + 1);
+    read_arguments(call, blocks);
     open_faces = (const OpenFace*)(positions + HAS_SOURCE * blocks * NODES * DIM);
 
-    Tables tables{constant_input<int32_t>(call, In::tables)};
     tables.take(element_of, blocks * LANES);
     tables.take(symmetry_of, blocks * LANES);
     tables.take(level_of, PAIRED * blocks * LANES);
     tables.take(wakings, PAIRED * blocks * 3);
     tables.take(open_index, blocks * 2 * DIM);
     tables.take(turned_node, SYMMETRIES * NODES);
+    const int32_t *share_of, *first_neighbour, *neighbours;
+    tables.take(share_of, blocks);
+    tables.take(first_neighbour, blocks + 1);
+    tables.take(neighbours, first_neighbour[blocks]);
+    grid = Tiling(blocks, 2 * sizeof(State) + sizeof(Faces), first_neighbour, neighbours, share_of);
 #ifdef DGNN_BLENDS
     tables.take(neighbour_place, blocks * 2 * DIM * LANES);
 #endif
@@ -56,7 +60,7 @@ struct Layout : Sweep {
 
   template <class F>
   INLINE void each_block(Span span, F f) const {
-    for (int64_t block = row_start(span.row), end = row_start(span.row + 1); block < end; block++) f(Place{block});
+    for (int64_t block = span.begin; block < span.end; block++) f(Place{block});
   }
 
   INLINE bool rests(int64_t stage, int64_t block) const {
@@ -109,18 +113,20 @@ struct Layout : Sweep {
     });
   }
 
-  // The next block's own arrays, and the states of the front ahead, which no phase may have touched yet.
-  INLINE void prefetch_for(Span, int, const Place& here, const State* q, const State* k, const Faces* mail, int part) const {
-    if (!grid.spills) return;
-    const int64_t next = here.block + 1;
-    prefetch(k + next, part), prefetch(mail + next, part), prefetch(q + next + reach, part);
-    if (!AFFINE) prefetch((const Vec(*)[NODES][GEOMETRY])node(next, 0), part);
+  // All that the next block's fluxes read and write.
+  INLINE void prefetch_for(Span span, int, const Place& here, const State* q, const State* k, const Faces* mail, int part) const {
+    const int64_t next = here.block + 1 < span.end ? here.block + 1 : span.next;
+    if (!grid.spills || next < 0) return;
+    if (PAIRED && wakings[next].fluxes > wakings[here.block].fluxes) return;  // it may well rest
+    prefetch(q + next, part), prefetch(k + next, part), prefetch(mail + next, part);
+    if (!AFFINE && metric_mask(next)) prefetch((const Vec(*)[NODES][GEOMETRY])node(next, 0), part);
+    beyond.prefetch(next, q, part);
   }
 
   // f(value in a block, its offset in JAX's (variable, element, node) array), for the first `count` elements.
   template <int COUNT, class Block, class F>
-  INLINE void each_value(int row, Block* field, int64_t count, F f) const {
-    for (int64_t place = row_start(row) * LANES; place < std::min(count, row_start(row + 1) * LANES); place++) {
+  INLINE void each_value(Span span, Block* field, int64_t count, F f) const {
+    for (int64_t place = int64_t(span.begin) * LANES; place < std::min(count, int64_t(span.end) * LANES); place++) {
       const int32_t* nodes = turned_node[symmetry_of[place]];
       const auto lane = (Real*)(field + place / LANES) + place % LANES;
       for (int n = 0; n < NODES; n++)
@@ -131,11 +137,11 @@ struct Layout : Sweep {
 
   template <int COUNT>
   void pack(Span span, const Real* __restrict from, Nodal<COUNT>* __restrict to) const {
-    each_value<COUNT>(span.row, to, blocks * LANES, [from](Real& value, int64_t offset) LAMBDA { value = from[offset]; });
+    each_value<COUNT>(span, to, blocks * LANES, [from](Real& value, int64_t offset) LAMBDA { value = from[offset]; });
   }
 
   template <int COUNT>
   void unpack(Span span, const Nodal<COUNT>* __restrict from, Real* __restrict to) const {
-    each_value<COUNT>(span.row, from, elements, [to](Real value, int64_t offset) LAMBDA { to[offset] = value; });
+    each_value<COUNT>(span, from, elements, [to](Real value, int64_t offset) LAMBDA { to[offset] = value; });
   }
 };

@@ -8,8 +8,9 @@
 #include <cstdlib>
 #include <new>
 
+#include "balance.h"
 #include "scratch.h"
-#include "wavefront.h"
+#include "span.h"
 #include "xla/ffi/api/c_api.h"
 
 // The names of a handler's arguments and results. Its `Entry`, in Python, gives them.
@@ -99,10 +100,10 @@ class Team {
   }
 
  public:
-  int size = 1;
+  const int size;
+  Balance balance{size};
 
-  Team(const Call& call, int64_t wanted) {
-    if (wanted > 1) size = std::min<int64_t>({wanted, call.pool_size(), MOST});
+  Team(const Call& call, int64_t wanted) : size(wanted > 1 ? std::min<int64_t>({wanted, call.pool_size(), MOST}) : 1) {
     if (size == 1) return;
     shared = new Shared;
     shared->size = size;
@@ -133,27 +134,18 @@ class Team {
     });
   }
 
-  // work(phase, span) over a periodic grid, where a phase needs the one before it one row and one column around.
-  // Several phases cross a part as one wavefront, a band of columns at a time, while its blocks are in cache.
-  // That leaves a wedge at each seam between parts, which a second round fills.
-  template <class F>
-  void sweep(int64_t phases, const Wavefront& grid, const F& work) {
-    const int rows = grid.rows;
+  // work(phase, span) over a whole mesh, where a block's phase needs the one before it in the block and its neighbours.
+  // Several phases cross a part together, while its blocks are in cache. That leaves a wedge at each seam between
+  // parts, which further rounds fill. The grid, a Wavefront or a Tiling, gives the order.
+  template <class Grid, class F>
+  void sweep(int64_t phases, const Grid& grid, const F& work) {
     for (int64_t base = 0, depth; base < phases; base += depth) {
-      // An odd phase joins the first wavefront.
-      depth = std::min<int64_t>({grid.depth + (base == 0 && phases % 2), rows / size / 2 + 1, phases - base});
-      run([&](int part) {
-        const int begin = rows * part / size, end = rows * (part + 1) / size;
-        for (int top = begin; top < end; top += grid.HEIGHT)
-          for (int band = 0; band < grid.bands(depth); band++)
-            for (int front = top; front < std::min(end, top + grid.HEIGHT); front++)
-              for (int p = 0; p < depth && front - p >= begin + p; p++) work(base + p, grid.span(front - p, band, p));
-      });
-      if (depth > 1)
+      balance.adjust();
+      grid.share_out(size, balance);
+      depth = std::min<int64_t>(grid.phases_together(base == 0 && phases % 2), phases - base);
+      for (int round = 0; round < grid.rounds(depth); round++)
         run([&](int part) {
-          const int seam = rows * part / size;
-          for (int p = 1; p < depth; p++)
-            for (int row = seam - p; row < seam + p; row++) work(base + p, grid.whole((row + rows) % rows));
+          balance.timed(part, [&] { grid.cross(part, round, depth, [&](int p, Span span) { work(base + p, span); }); });
         });
     }
   }
