@@ -239,12 +239,47 @@ def test_elements_with_different_intervals_conserve_mass_and_energy():
     assert np.abs(totals(solver, change)[[0, -1]]).max() < 1e-12 * totals(solver, np.abs(change)).max()
 
 
-def test_a_split_mesh_gives_the_same_steps():
-    whole, split = walled(), walled(backend="native", shards=2)
-    q, model, partition = gentle_state(whole), corrected(whole, time_degree=1), split.split.partition
-    steps = over_slabs(lambda q: dataclasses.replace(model, solver=split).advance(q, 0.0, DT, 2)[0], 2)
-    found = jax.jit(steps)(q[:, np.concatenate([own_elements(partition, part) for part in range(2)])])
-    assert relative(found[:, partition.place] - q, jax.jit(lambda q: model.advance(q, 0.0, DT, 2)[0])(q) - q) < 1e-10
+def changes_by_steps(model, q, dt, steps=2):
+    """What the correction adds, on any number of shards."""
+    solver, interval = model.solver, model.correction.hold
+
+    def change(q):
+        return model.advance(q, 0.0, dt, steps)[0] - solver.advance(q, 0.0, dt / interval, steps * interval)
+
+    if solver.shards == 1:
+        return jax.jit(change)(q)
+    partition = solver.split.partition
+    placed = q[:, np.concatenate([own_elements(partition, part) for part in range(solver.shards)])]
+    return jax.jit(over_slabs(change, solver.shards))(placed)[:, partition.place]
+
+
+@pytest.mark.parametrize(
+    "precision, tolerance", [("float64", 1e-9), ("float32", 2e-4)], ids=["on XLA", "in the kernel"]
+)
+def test_a_split_mesh_gives_the_same_steps(precision, tolerance):
+    whole, split = walled(backend="native"), walled(backend="native", shards=2)
+    q, model = gentle_state(whole), corrected(whole, precision, time_degree=1)
+    found = changes_by_steps(dataclasses.replace(model, solver=split), q, DT)
+    assert relative(found, changes_by_steps(model, q, DT)) < tolerance
+
+
+@pytest.mark.parametrize("shards", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("local", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_it_stands_aside_at_a_shock_in_the_kernel_as_on_xla(local, shards):
+    def on(**options):
+        scheme = dataclasses.replace(SCHEME, time="fitted", shock_capturing=True, positivity=1e-6)
+        return Solver(gas(**WALLS), graded().mesh, 3, scheme, **options)
+
+    xla, native = on(backend="xla"), on(backend="native", shards=shards)
+    model = with_local_intervals(xla, "float32") if local else corrected(xla, "float32", 1)
+    x = xla.geometry.x
+    q = xla.initial_state() + 0.1 * (gentle_state(xla) - xla.initial_state())
+    q *= 1 + (x[0] > 1.1) * (x[1] > 1.2)
+    dt = 0.8 * model.correction.hold * float(xla.stability_limits(q).min())
+    assert 0 < np.mean(xla.blend(q) > 0) < 0.5
+    in_kernel = dataclasses.replace(model, solver=native)
+    assert shards > 1 or in_kernel.correction.fused(model.weights, native, None, None)
+    assert relative(changes_by_steps(in_kernel, q, dt, 1), changes_by_steps(model, q, dt, 1)) < 2e-4
 
 
 @pytest.mark.parametrize(

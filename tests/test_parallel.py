@@ -1,3 +1,4 @@
+import dataclasses
 import re
 import signal
 import socket
@@ -11,11 +12,12 @@ from helpers import SMALL_FLOW, gas_solver, only, random_correction, read, relat
 from meshes import jumbled
 from test_boundaries import ROE, gas
 
-from dgnn import CorrectedSolver, FarField, Guard, Periodic, Solver, StencilCorrection, SymmetricCorrection
+from dgnn import CorrectedSolver, FarField, Guard, Periodic, Solver, StencilCorrection, SymmetricCorrection, Wall
 from dgnn.correction import ResNet, Symmetric
 from dgnn.learning.model_file import read_model
 from dgnn.solver.halo import own_elements
 from dgnn.solver.sharding import distribute, over_slabs
+from dgnn.studies.bench_cases import around_a_cylinder
 
 TRAINING = [
     "train",
@@ -97,6 +99,46 @@ def test_hexahedra_in_four_parts_give_the_same_states():
     assert relative(jax.jit(in_parts)(q) - q, whole.advance(q, 0.0, 1e-3, 2) - q) < 1e-10
 
 
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_parts_that_are_filled_up_trace_one_program_and_give_the_same_states(backend, monkeypatch):
+    """Of the three, one has no inflow, one is all parallelograms, and the last is short."""
+    problem = gas(x_min=FarField(1.0, (0.2, 0.2), 3.0), default=Wall())
+    mesh = jumbled((11, 4), order=2, bend=lambda x: x + 0.04 * np.sin(3 * x[1]) * np.clip(x[0] - 4, 0, 1))[1]
+    whole, split = (Solver(problem, mesh, 3, ROE, backend=backend, shards=count) for count in (1, 3))
+    with monkeypatch.context() as patched:
+        patched.setattr("dgnn.support.jobs.together", lambda: True)
+        partition, parts, q = split.split.partition, dict(split.split.parts), rough_state(whole)
+    placed = q[:, np.concatenate([own_elements(partition, part) for part in range(3)])]
+
+    def steps():
+        return over_slabs(lambda q: (split.advance(q, 0.0, 1e-3, 2), split.stability_limits(q)[None]), 3)
+
+    found = [values[:, partition.place] for values in jax.jit(steps())(placed)]
+    assert relative(found[0] - q, whole.advance(q, 0.0, 1e-3, 2) - q) < 1e-10
+    assert relative(found[1][0], whole.stability_limits(q)) < 1e-12
+    programs = set()
+    for number, part in parts.items():  # as each of three processes would
+        monkeypatch.setitem(vars(split.split), "parts", {number: part})
+        programs.add(str(jax.make_jaxpr(steps())(placed)))
+    assert len({re.sub(r"0x\w+", "", text) for text in programs}) == 1
+
+
+def test_each_part_gets_its_share_of_each_level_of_local_steps():
+    solver = Solver(*around_a_cylinder(), 3, dataclasses.replace(ROE, time="paired"), shards=4)
+    levels, partition = solver.pairing.levels, solver.split.partition
+    counts = np.array([np.bincount(levels[partition.owned(part)], minlength=levels.max() + 1) for part in range(4)])
+    assert len(np.unique(levels)) > 2 and np.ptp(counts, axis=0).max() <= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", [["model=flow2d-p3-v2"], ["model=flow2d-p3-v2", "scheme.shock_capturing=true"]])
+def test_two_processes_run_one_corrected_program(dgnn, tmp_path, keys):
+    command = ["infer", "equation=cylinder", "t_end=0.2", *keys]
+    dgnn(*command, "out=one.h5")
+    pair(*command, "out=two.h5", cwd=tmp_path)
+    assert relative(read("two.h5"), read("one.h5")) < 1e-6
+
+
 def test_a_run_with_walls_that_is_killed_on_two_processes_resumes_on_three_devices(dgnn, tmp_path):
     command = ["simulate", "equation=cylinder", "t_end=3", "save_every=1", "probes=[[2,0.3]]", "out=a.h5"]
     eager = "import dgnn.integrate.integrator as m, dgnn.mesh.partition as s\nm.SAVE_SECONDS, s.CHUNK_VALUES = 0, 9000"
@@ -133,7 +175,7 @@ def start_pair(*arguments, cwd, preludes=("", "")):
 
 def pair(*arguments, **options):
     for process in start_pair(*arguments, **options):
-        finish(process)
+        assert "different programs" not in finish(process)
 
 
 @pytest.mark.slow

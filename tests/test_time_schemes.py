@@ -111,3 +111,15 @@ def test_float32_keeps_the_flow_at_a_low_mach_number(dgnn, walls, tolerance):
     narrow, wide = read("narrow.h5")[-1], read("wide.h5")[-1]
     assert narrow.dtype == np.float32 and relative(narrow[3], wide[3]) < 1e-6
     assert relative(narrow[1:3], wide[1:3]) < tolerance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("walls, tolerance", [([], 1e-5), (["+boundaries.default.type=wall"], 4e-4)])
+def test_float32_keeps_a_corrected_flow_at_a_low_mach_number(dgnn, walls, tolerance):
+    run = ["equation=flow", "equation.mach=0.002", "equation.viscosity=0.003", "mesh.elements=[4,4]", "t_end=0.05"]
+    run += ["initial.velocity=['sin(2*pi*x)*cos(2*pi*y)','-cos(2*pi*x)*sin(2*pi*y)']", *walls]
+    dgnn("infer", "model=flow2d-p3-v2", *run, "precision=float32", "out=narrow.h5")
+    dgnn("infer", "model=flow2d-p3-v2", *run, "out=wide.h5")
+    dgnn("simulate", *run, "order=3", "out=plain.h5")
+    narrow, wide, plain = (read(f"{name}.h5")[-1, 1:3] for name in ("narrow", "wide", "plain"))
+    assert relative(narrow, wide) < tolerance < 0.3 * relative(plain, wide)

@@ -82,6 +82,8 @@ class Correction:
     takes_any_mesh: bool = False
     fades: bool = False
     """Whether it stands aside by itself, at shocks and outside its range."""
+    takes_gauge_pressure: bool = False
+    """Whether it acts alike on a state that lacks the ambient pressure, as float32 runs prefer."""
     gives_viscosity: bool = False
     """Whether its outputs hold an eddy viscosity, which shortens the stable step."""
 

@@ -164,14 +164,17 @@ class CorrectedSolver:
         if correction.coupling == "blend" and self.guard is None:
             hold = correction.hold
             return self._stepper.advance(q, t, dt / hold, steps * hold, first * hold), carry, 0
-        may_fuse = not self.solver.scheme.handles_shocks
-        if may_fuse and (fused := correction.fused(self.weights, self.solver, self.context, self.guard)):
+        may_fuse = correction.fades or not self.solver.scheme.handles_shocks
+        fused = correction.fused(self.weights, self.solver, self.context, self.guard) if may_fuse else None
+        if fused and self.solver.scheme.positivity is None:
             q, guarded = fused(q, t, dt, steps, first)
             return q, carry, guarded
 
         def body(index: Scalar, running: tuple[State, PyTree, Scalar]) -> tuple[State, PyTree, Scalar]:
-            state, carry, count = running
-            state, memory, guarded = self._counted_step(state, Memory(carry), t + (first + index) * dt, dt)
+            (state, carry, count), now = running, t + (first + index) * dt
+            if fused:
+                return self._unless_spoiled(state, fused(state, now, dt, 1, 0)[0], now, dt), carry, count
+            state, memory, guarded = self._counted_step(state, Memory(carry), now, dt)
             return state, memory.carry, count + guarded
 
         return jax.lax.fori_loop(0, steps, body, (q, self.initial_carry() if carry is None else carry, 0))
@@ -187,11 +190,13 @@ class CorrectedSolver:
             state, memory, guarded = self._with_one_call(q, memory, t, dt)
         else:
             state, guarded = self._within_guard(q, state, t, short)
-        if solver.scheme.positivity is None:
-            return state, memory, guarded
-        # The limiter cannot repair an element's mean. A correction that spoils one is left out of this step.
+        return state if solver.scheme.positivity is None else self._unless_spoiled(q, state, t, dt), memory, guarded
+
+    def _unless_spoiled(self, q: State, state: State, t: Scalar, dt: Scalar) -> State:
+        """The limiter cannot repair an element's mean. A correction that spoils one is left out of this step."""
+        solver, hold = self._stepper, self.correction.hold
         holds = solver.neighbours.total((~jnp.isfinite(state)).sum()) == 0
-        return jax.lax.cond(holds, lambda: state, lambda: solver.advance(q, t, short, hold)), memory, guarded
+        return jax.lax.cond(holds, lambda: state, lambda: solver.advance(q, t, dt / hold, hold))
 
     def _with_one_call(self, q: State, memory: Memory, t: Scalar, dt: Scalar) -> tuple[State, Memory, Scalar]:
         next_key, key = (None, None) if memory.key is None else jax.random.split(memory.key)

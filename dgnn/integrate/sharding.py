@@ -12,7 +12,8 @@ from dgnn.mesh import DEVICE_AXIS
 from dgnn.mesh.partition import chunks_of
 from dgnn.solver import Solver
 from dgnn.solver.halo import own_elements
-from dgnn.solver.sharding import BY_ELEMENT, device_mesh, in_step, over_slabs
+from dgnn.solver.one_program import as_one_program
+from dgnn.solver.sharding import BY_ELEMENT, device_mesh
 from dgnn.support import jobs
 
 Elements = Int[np.ndarray, " element"]
@@ -86,10 +87,10 @@ class OnManyDevices(OnOneDevice):
         return lambda q, *rest: np.asarray(compiled(self._gathered(q, elements), *rest))
 
     def stepping(self, advance: Callable[..., Any]) -> Callable[..., Any]:
-        return in_step(jax.jit(over_slabs(advance, self._devices, (BY_ELEMENT, PartitionSpec()))))
+        return as_one_program(advance, self._devices, (BY_ELEMENT, PartitionSpec()))
 
     def least(self, per_element: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         def local(*arguments: PyTree[jax.Array]) -> jax.Array:
             return jax.lax.pmin(per_element(*arguments).min(), DEVICE_AXIS)
 
-        return in_step(jax.jit(over_slabs(local, self._devices, PartitionSpec())))
+        return as_one_program(local, self._devices, PartitionSpec())

@@ -16,6 +16,7 @@ from dgnn.integrate.stepping import (
     advance,
     correction_interval,
     initial_carry,
+    on_solver,
     uncorrected,
     with_any_step,
 )
@@ -28,14 +29,19 @@ from dgnn.support.errors import require
 
 
 def ambient_pressure(solver: AnySolver, first: Reader) -> float | None:
-    """The pressure that an uncorrected float32 run leaves out of its state, if the `first` state's varies little.
+    """The pressure that a float32 run leaves out of its state, if the `first` state's varies little.
 
-    The paper's scheme keeps its numbers.
+    The paper's scheme keeps its numbers. A guard reads the absolute pressure, and so do most networks.
     """
-    if not (isinstance(solver, Solver) and follows_flow(solver) and can_gauge(solver)):
+    inner = uncorrected(solver)
+    if not isinstance(solver, Solver) and (
+        solver.guard or not getattr(solver.correction, "takes_gauge_pressure", False)
+    ):
         return None
-    sample = np.unique(np.linspace(0, solver.mesh.size - 1, 200).astype(int))
-    pressure = solver.equation.positive(tuple(first(sample)))["pressure"]
+    if not (follows_flow(inner) and can_gauge(inner)):
+        return None
+    sample = np.unique(np.linspace(0, inner.mesh.size - 1, 200).astype(int))
+    pressure = inner.equation.positive(tuple(first(sample)))["pressure"]
     return float(pressure.mean()) if pressure.max() < 2 * pressure.min() else None
 
 
@@ -65,7 +71,8 @@ class Stepper:
 
     def _block(self, q: State, carry: Carry, *clock: Scalar) -> tuple[State, tuple[Carry, Scalar]]:
         if self._gauged:
-            return self._gauged.advance(q, *clock), (carry, None)
+            q = advance(on_solver(self.solver, self._gauged.inner), self._gauged.difference(q), carry, *clock)[0]
+            return self._gauged.whole(q), (carry, None)
         q, carry, guarded = advance(self.solver, q, carry, *clock)
         return q, (carry, guarded if getattr(self.solver, "guard", None) else None)  # fetching a count takes time
 

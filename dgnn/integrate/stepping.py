@@ -104,8 +104,12 @@ def on_one_device(solver: AnySolver, backend: str | None = None) -> AnySolver:
     inner = uncorrected(solver)
     if inner.shards == 1 and backend in (None, inner.requested_backend):
         return solver
-    whole = rebuilt(inner, backend=backend, shards=1)
-    return whole if isinstance(solver, Solver) else dataclasses.replace(solver, solver=whole)
+    return on_solver(solver, rebuilt(inner, backend=backend, shards=1))
+
+
+def on_solver(solver: AnySolver, inner: Solver) -> AnySolver:
+    """`inner`, with the correction of `solver` if that has one. Both are on one mesh."""
+    return inner if isinstance(solver, Solver) else dataclasses.replace(solver, solver=inner)
 
 
 def rebuilt(solver: Solver, order: int | None = None, backend: str | None = None, shards: int | None = None) -> Solver:

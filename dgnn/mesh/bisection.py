@@ -65,7 +65,7 @@ def pencil_order(table: FaceTable, centres: Float[np.ndarray, "dim element"], bl
         cuts, parted = np.stack([_best_cuts(pairs, place, starts, block) for place in places], axis=1)
         if len(starts) == 1:
             lengthwise = int(parted.argmin())
-            is_lengthwise = abs(np.corrcoef(places)[lengthwise, :, None]) > 0.7
+            is_lengthwise = np.array([[abs(np.corrcoef(own, places[lengthwise]).min()) > 0.7] for own in places])
         # A wide piece is split into thinner pencils, and a long pencil into slices.
         is_wide, is_long = parted[lengthwise] > front, sizes > 2 * front
         is_shunned = np.where(is_wide, is_lengthwise, is_long & ~is_lengthwise)

@@ -43,6 +43,26 @@ def shares_within(kinds: Int[np.ndarray, " item"]) -> Float[np.ndarray, " item"]
     return (rank + 0.5) / counts[kind]
 
 
+def balanced_order(
+    table: FaceTable, centres: Float[np.ndarray, "dim element"], parts: int, kinds: Int[np.ndarray, " element"] | None
+) -> Elements:
+    """An order whose equal stretches have equal shares of each kind of element, and so equal work in every stage.
+
+    Of the curves that begin along each axis, it follows the one that cuts the fewest faces.
+    """
+    neighbours, width = table.neighbours(), -(-table.elements // parts)
+
+    def beginning_along(axis: int) -> Elements:
+        order = along_z_curve(np.roll(centres, -axis, axis=0))
+        return order if kinds is None else order[np.argsort(shares_within(kinds[order]), kind="stable")]
+
+    def cut_faces(order: Elements) -> int:
+        owner = np.argsort(order) // width
+        return int((owner[neighbours] != owner[:, None]).sum())
+
+    return min(map(beginning_along, range(table.dim)), key=cut_faces)
+
+
 @dataclass(frozen=True, eq=False)
 class Partition:
     table: FaceTable

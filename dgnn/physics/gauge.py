@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dgnn.physics.condition import Condition, Face, Riemann
+from dgnn.physics.condition import Condition, Face, Periodic, Riemann
 from dgnn.physics.equation import Scalar, Values, add_along, dot
 from dgnn.physics.gas import Euler, NavierStokes, SutherlandGas
 from dgnn.physics.gas_conditions import Jet, Slip
@@ -87,6 +87,11 @@ class GaugedCondition(Condition):
 
     def viscous_flux(self, equation: GaugedEuler, inner: Gas, face: Face, inner_flux: Values) -> Values:
         return self.condition.viscous_flux(equation.absolute, _raised(inner, equation.ambient), face, inner_flux)
+
+
+def ungauged(condition: Condition | Periodic | None) -> Condition | Periodic | None:
+    """The condition as the user gave it."""
+    return condition.condition if isinstance(condition, GaugedCondition) else condition
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from dgnn.solver.paired import Pairing, pairing_of
 from dgnn.solver.pointwise import Pointwise, Scheme
 from dgnn.solver.step_size import StepLimit
 from dgnn.solver.walls import Walls
+from dgnn.support import jobs
 from dgnn.support.errors import DgnnError, require
 
 log = logging.getLogger(__name__)
@@ -49,6 +50,8 @@ class Discretisation:
     """Makes the solver of each part of a sharded mesh."""
     inherited: tuple[Pairing | None] | None = None
     """The local steps of the solver that this one is derived from, if it is."""
+    is_one_of_alike: bool = False
+    """Whether it is a part of a mesh, whose kernel must be called just as the other parts' are."""
 
     def __post_init__(self) -> None:
         mesh, shards, problem = self.boundaries.mesh, self.shards, self.problem
@@ -117,9 +120,8 @@ class Discretisation:
             if limit:
                 raise NativeUnavailable(f"the native kernel {limit}")
             with jax.ensure_compile_time_eval():
-                return Kernel(
-                    self.problem, geometry, self.scheme, self.dtype, self.threads, self.boundaries, self.pairing
-                )
+                settings = self.scheme, self.dtype, self.threads, self.boundaries, self.pairing
+                return Kernel(self.problem, geometry, *settings, for_any_mesh=self.is_one_of_alike)
         except NativeUnavailable as reason:
             if self.requested_backend == "native":
                 raise DgnnError(f"backend=native cannot run: {reason}. Or use backend=xla.") from None
@@ -153,12 +155,14 @@ class Discretisation:
 
     @cached_property
     def split(self) -> Split:
-        partition = split(self.boundaries, self.shards, 1 if self.basis.family == "lobatto" else 2)
-        return Split(self.problem, self.geometry, self.boundaries, partition, self._on_part)
+        layers, levels = 1 if self.basis.family == "lobatto" else 2, self.pairing.levels if self.pairing else None
+        partition = split(self.boundaries, self.shards, layers, levels)
+        return Split(self.problem, self.geometry, self.boundaries, partition, self._on_part, alike=jobs.together())
 
     def _on_part(self, problem: Problem, boundaries: Boundaries, elements: Elements) -> PartSolver:
         pairing = self.pairing and self.pairing.part(elements)
-        return self.solver_of(replace(self, problem=problem, boundaries=boundaries, shards=1, inherited=(pairing,)))
+        part = replace(self, problem=problem, boundaries=boundaries, shards=1, inherited=(pairing,))
+        return self.solver_of(replace(part, is_one_of_alike=self.split.alike))
 
     @property
     def is_in_parts(self) -> bool:

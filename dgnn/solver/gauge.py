@@ -30,6 +30,12 @@ class GaugedSolver:
         self._offset = np.zeros((solver.shape[0], *[1] * (len(solver.shape) - 1)))
         self._offset[-1] = ambient / (gas.gamma - 1)
 
-    def advance(self, q: ArrayLike, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar = 0) -> jax.Array:
-        difference = self.inner.advance(jnp.asarray(q, float) - self._offset, t, dt, steps, first)
+    def difference(self, q: ArrayLike) -> jax.Array:
+        """The state that `inner` steps."""
+        return (jnp.asarray(q, float) - self._offset).astype(self.inner.dtype)
+
+    def whole(self, difference: jax.Array) -> jax.Array:
         return difference.astype(float) + self._offset
+
+    def advance(self, q: ArrayLike, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar = 0) -> jax.Array:
+        return self.whole(self.inner.advance(self.difference(q), t, dt, steps, first))

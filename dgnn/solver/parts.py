@@ -12,10 +12,12 @@ from typing import Any, Protocol, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Int
 
 from dgnn.mesh import DEVICE_AXIS, Geometry, Mesh
-from dgnn.mesh.faces import CUT
-from dgnn.mesh.partition import Elements, Partition, along_z_curve
+from dgnn.mesh.faces import CUT, FaceTable
+from dgnn.mesh.fillers import Census, filled, room_for
+from dgnn.mesh.partition import Elements, Partition, balanced_order
 from dgnn.physics import Problem, Scalar
 from dgnn.physics.condition import Condition
 from dgnn.solver.boundaries import Boundaries
@@ -41,15 +43,15 @@ class PartSolver(Protocol):
     def stability_limits(self, q: jax.Array, viscosity: jax.Array | None = None) -> jax.Array: ...
 
 
-def split(boundaries: Boundaries, parts: int, layers: int) -> Partition:
-    """A box is cut into slabs, so that its elements keep their order."""
+def split(
+    boundaries: Boundaries, parts: int, layers: int, levels: Int[np.ndarray, " element"] | None = None
+) -> Partition:
+    """A box is cut into slabs, so that its elements keep their order. `levels` are those of any local steps."""
     mesh = boundaries.mesh
-    order = (
-        np.arange(mesh.size)
-        if isinstance(mesh, Mesh)
-        else along_z_curve(mesh.points(np.zeros(1)).reshape(mesh.dim, -1))
-    )
-    return Partition(boundaries.table, order, parts, layers)
+    if isinstance(mesh, Mesh):
+        return Partition(boundaries.table, np.arange(mesh.size), parts, layers)
+    centres = mesh.points(np.zeros(1)).reshape(mesh.dim, -1)
+    return Partition(boundaries.table, balanced_order(boundaries.table, centres, parts, levels), parts, layers)
 
 
 def together(q: jax.Array, viscosity: jax.Array | None) -> jax.Array:
@@ -67,9 +69,9 @@ class Part:
     def __init__(self, split: "Parts", number: int) -> None:
         partition, whole = split.partition, split.boundaries
         self.number = number
-        self.owned, halo = partition.owned(number), partition.halos[number]
-        self.elements = np.concatenate([self.owned, halo])
-        problem = split.problem
+        self.owned, problem, first = partition.owned(number), split.problem, 0
+        self.held = partition.width if split.alike else len(self.owned)
+        """The rows of a device's state that it steps. The last part's state ends in padding."""
         if split.in_slabs:
             # The box's own kernel is the faster. Its wrap joins the two halos, which are overwritten anyway.
             box = split.geometry.box
@@ -78,8 +80,12 @@ class Part:
             slab = Mesh([rows, *box.elements[1:]], [[0, rows * box.spacing[0]], *box.bounds[1:]])
             boundaries, first = Boundaries(slab, {}), partition.layers * row
         else:
-            mesh = split.geometry.part(self.elements, whole.table.restricted(self.elements)).mesh
-            boundaries, first = Boundaries(mesh, whole.keys | {CUT: CUT}), 0
+            self.elements, table = split.with_halo(number)
+            if split.alike:
+                table, places = filled(table, split.room, len(self.owned), self.held - len(self.owned))
+                real, self.elements = self.elements, np.full(table.elements, self.owned[-1])
+                self.elements[places] = real
+            boundaries = Boundaries(split.geometry.part(self.elements, table).mesh, whole.keys | {CUT: CUT})
             problem = dataclasses.replace(problem, boundaries={**problem.conditions, CUT: Condition()})
         self.own = slice(first, first + len(self.owned))
         self.solver = split.make(problem, boundaries, self.elements)
@@ -92,12 +98,17 @@ class Part:
             )
             for offset, count in rounds.items()
         ]
-        received = np.full(whole.mesh.size, -1)
+        received = np.zeros(whole.mesh.size, int)  # a filler takes the first row
         for start, offset in zip(np.cumsum([0, *rounds.values()]), rounds):
             arriving = partition.sent((number - offset) % parts, number)
             received[arriving] = start + np.arange(len(arriving))
-        self.halo = np.delete(np.arange(len(self.elements)), self.own)
+        self.halo = np.delete(np.arange(len(self.elements)), slice(first, first + self.held))
         self.halo_rows = received[self.elements[self.halo]]
+
+    @property
+    def is_own(self) -> Bool[np.ndarray, " element"]:
+        places = np.arange(len(self.elements))
+        return (self.own.start <= places) & (places < self.own.stop)
 
     def moved(self, shape: Shape | None) -> "Part":
         """With its own of the whole mesh's moved nodes."""
@@ -120,6 +131,8 @@ class Parts:
     shape: Shape | None = None
     """The whole mesh's moved nodes, if any."""
     unmoved: "Parts | None" = None
+    alike: bool = False
+    """Whether the parts are filled up to the same sizes, so that processes can run one program."""
 
     def moved(self, shape: Shape | None) -> Self:
         """It shares the parts that this one has built."""
@@ -129,6 +142,18 @@ class Parts:
     def in_slabs(self) -> bool:
         plain = self.boundaries.is_periodic_box and not self.geometry.curved and self.problem.source is None
         return plain and self.partition.layers == 1
+
+    def with_halo(self, number: int) -> tuple[Elements, FaceTable]:
+        """A part's own elements and then its halo, and their table, in which no face has two names."""
+        elements = np.concatenate([self.partition.owned(number), self.partition.halos[number]])
+        return elements, dataclasses.replace(self.boundaries.table, groups=self.boundaries.slots).restricted(elements)
+
+    @cached_property
+    def room(self) -> Census:
+        """What each part is filled up to, if they are to be `alike`."""
+        partition = self.partition
+        parts = [Census.of(self.with_halo(number)[1]) for number in range(partition.parts)]
+        return room_for(parts, 2 * partition.table.dim, partition.width + max(map(len, partition.halos)))
 
     @cached_property
     def parts(self) -> dict[int, Part]:
@@ -161,10 +186,12 @@ class Parts:
         routes = [[(source, (source + offset) % count) for source in range(count)] for offset in offsets]
         return jnp.concatenate([jax.lax.ppermute(rows, DEVICE_AXIS, route) for rows, route in zip(outgoing, routes)])
 
-    def padded(self, own: jax.Array, axis: int) -> jax.Array:
-        """The last part repeats its last element, up to the others' size."""
-        widths = [(0, self.partition.width - own.shape[axis] if a == axis else 0) for a in range(own.ndim)]
-        return jnp.pad(own, widths, mode="edge") if widths[axis][1] else own
+    def own_part(self, part: Part, extended: jax.Array | np.ndarray, axis: int) -> jax.Array:
+        """Without the halo. The last part repeats its last element, up to the others' size."""
+        if len(self.partition.order) % self.partition.parts == 0:
+            return jax.lax.slice_in_dim(extended, part.own.start, part.own.stop, axis=axis)
+        places = np.minimum(part.own.start + np.arange(self.partition.width), part.own.stop - 1)
+        return jnp.take(extended, places, axis=axis, mode="clip")
 
     def halo_of(self, q: jax.Array) -> jax.Array:
         return self.exchanged(self.each(lambda part, q: [jnp.moveaxis(q[:, rows], 0, 1) for rows in part.sends], q))
@@ -172,7 +199,7 @@ class Parts:
     @staticmethod
     def extended(part: Part, q: jax.Array, arrived: jax.Array) -> jax.Array:
         halo = jnp.moveaxis(arrived[part.halo_rows], 0, 1)
-        return jnp.concatenate([halo[:, : part.own.start], q[:, : len(part.owned)], halo[:, part.own.start :]], axis=1)
+        return jnp.concatenate([halo[:, : part.own.start], q[:, : part.held], halo[:, part.own.start :]], axis=1)
 
     def applied(self, function: Callable[[Any, jax.Array], jax.Array], field: jax.Array) -> jax.Array:
         """function(a part's solver, the field with its halo), on the part's own elements. Fields are as states."""
@@ -180,9 +207,25 @@ class Parts:
         # With a checkpoint, reverse mode need not give all parts' intermediate values one shape.
         @partial(jax.checkpoint, static_argnums=0, prevent_cse=False)
         def local(part: Part, field: jax.Array, arrived: jax.Array) -> jax.Array:
-            return self.padded(function(part.solver, self.extended(part, field, arrived))[:, part.own], 1)
+            return self.own_part(part, function(part.solver, self.extended(part, field, arrived)), 1)
 
         return self.each(local, field, self.halo_of(field))
+
+    def scattered(self, function: Callable[[Any, jax.Array, np.ndarray], jax.Array], field: jax.Array) -> jax.Array:
+        """As `applied`, but what a part finds on its halo is added to the elements' owners.
+
+        It calls function(a part's solver, the field with its halo, whether each element is the part's own).
+        """
+
+        @partial(jax.checkpoint, static_argnums=0, prevent_cse=False)
+        def local(part: Part, field: jax.Array, arrived: jax.Array) -> tuple[jax.Array, jax.Array]:
+            found = function(part.solver, self.extended(part, field, arrived), part.is_own)
+            shapes = (len(found), *field.shape[1:]), (len(arrived), len(found), *field.shape[2:])
+            like = [jax.ShapeDtypeStruct(shape, found.dtype) for shape in shapes]
+            return jax.linear_transpose(partial(self.extended, part), *like)(found)
+
+        own, on_halo = self.each(local, field, self.halo_of(field))
+        return own + jax.linear_transpose(self.halo_of, own)(on_halo)[0]
 
     def rhs(self, q: jax.Array, t: Scalar, parameters: jax.Array, viscosity: jax.Array | None = None) -> jax.Array:
         def local(solver: PartSolver, fields: jax.Array) -> jax.Array:
@@ -197,15 +240,18 @@ class Parts:
         def local(part: Part, fields: jax.Array, arrived: jax.Array) -> jax.Array:
             solver = part.solver if parameters is None else part.solver.with_parameters(list(parameters))
             limits = solver.stability_limits(*apart(self.extended(part, fields, arrived), len(q)))
-            return self.padded(limits[part.own], 0)
+            return self.own_part(part, limits, 0)
 
         fields = together(q, viscosity)
         return self.each(local, fields, self.halo_of(fields))
 
     def weights(self) -> jax.Array:
         def local(part: Part) -> jax.Array:
-            own = part.solver.weights[part.own]
-            return jnp.pad(own, [(0, self.partition.width - len(own)), *[(0, 0)] * (own.ndim - 1)])
+            own, is_real = (
+                self.own_part(part, part.solver.weights, 0),
+                np.arange(self.partition.width) < len(part.owned),
+            )
+            return own * is_real.reshape(-1, *[1] * (own.ndim - 1))
 
         return self.each(local)
 

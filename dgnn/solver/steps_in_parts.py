@@ -112,7 +112,7 @@ class _Call:
         return self.split.each(receive, packed, self.split.exchanged(outgoing)), unlimited
 
     def _own_part(self, part: Part, extended: jax.Array) -> jax.Array:
-        return self.split.padded(extended[:, part.own], 1)
+        return self.split.own_part(part, extended, 1)
 
     def _unpacked(self, state: jax.Array) -> jax.Array:
         clock = self.inputs.clock(1)

@@ -4,6 +4,7 @@
 // The network between the last two works in float32, on tiles of a few blocks. native.py gives the sizes and tables.
 #pragma once
 #include "step.h"
+#include "general_gains.h"
 #include "layer.h"
 
 constexpr int SLOW_UNITS = UNITS - SOUND_UNITS;
@@ -133,13 +134,6 @@ struct Traces {
   Faces parcels[PARCELS];
   INLINE Vec* values() { return (Vec*)this; }
 };
-// Of each term of the forcing's polynomial in time.
-struct Gains {
-  State own[TERMS];
-  Faces given[TERMS];
-  Vec to_walls[DIM];  // as the correction interval begins
-  INLINE Vec* values() { return (Vec*)this; }
-};
 
 // The velocity at each face node of a block. Only that on no-slip walls is used.
 struct WallVelocity {
@@ -174,6 +168,7 @@ struct General {
   const Layout& mesh;
   const Vec* const all_shapes;
   Matrices& weights = *scratch<Matrices, Slot::layers>(1);
+  const Blended blended{mesh};
   const Vec dt = splat(HOLD * mesh.dt);
   Faces* const traces = scratch<Faces, Slot::traces>(PARCELS * mesh.blocks);
   Faces* const given = scratch<Faces, Slot::given>(TERMS * mesh.blocks);
@@ -184,6 +179,8 @@ struct General {
 
   INLINE const Vec* shapes(int64_t block) const { return all_shapes + block * SHAPES; }
   INLINE Vec volume(int64_t block, int n) const { return shapes(block)[FIRST_VOLUME + n]; }
+
+  INLINE bool is_trusted(int64_t block) const { return any(shapes(block)[SHAPES - 1] != 0); }
 
   template <class F>
   void each_block(Team& team, F f) const {
@@ -216,7 +213,9 @@ struct General {
       alignas(64) Traces own;
       general_traces(mesh.constants, q[here.block].at[0], shapes(here.block), own.values());
       post(own, traces, here.block);
+      blended.sense(here.block, q[here.block]);
     });
+    blended.mark(team);
   }
 
   // Into place `b` of a tile. False if the correction has faded out in all of the block's elements.
@@ -226,6 +225,7 @@ struct General {
     fetch(traces, block, own), fetch_beyond(traces, block, beyond);
     general_inputs(mesh.constants, q[block].at[0], own.values(), beyond.values(), shapes(block), &interval,
                    WallVelocity(mesh, block).values(), inputs);
+    blended.silence(block, inputs);
     into_tile(inputs, pass.inputs, b);
     return any(inputs[RATE_ROWS[0]] != 0);
   }
@@ -253,13 +253,14 @@ struct General {
           alignas(64) Gains gains;
           from_tile(passes[part].outputs, b, outputs);
           general_answer(mesh.constants, q[block].at[0], outputs, shapes(block), WallVelocity(mesh, block).values(), gains.values());
+          blended.take_back(block, gains);
           keep(block, gains);
         }
         count = 0;
       };
       const auto take = [&](const Place& here) {
         if (!due(here.block)) return;
-        if (read(q, here.block, interval(here.block), passes[part], count)) waiting[count++] = here.block;
+        if (is_trusted(here.block) && read(q, here.block, interval(here.block), passes[part], count)) waiting[count++] = here.block;
         else keep(here.block, Gains{});
         if (count == TILE_BLOCKS) run_tile();
       };

@@ -46,8 +46,9 @@ def native_shapes(
     solver: Solver, limits: Range = RANGES[1], trusted: Bool[jax.Array, " element"] | None = None
 ) -> ArrayLike:
     """The shapes as the kernel reads them, with the walls that move now, or for the `trusted` elements alone."""
-    if not limits.sliding_walls:
-        trusted = still_elements(solver.problem, solver.boundaries)
+    still = None if limits.sliding_walls else still_elements(solver.problem, solver.boundaries)
+    if still is not None:
+        trusted = still if trusted is None else trusted & still
     if trusted is None:
         return _once(packed_shapes, solver, limits)
     return trusting_only(solver, _once(shapes_by_block, solver, limits), trusted)

@@ -65,7 +65,7 @@ class GeneralCorrection(Correction):
     hold: int = 4
 
     coupling = "stages"
-    conserves = takes_any_step = takes_any_mesh = fades = True
+    conserves = takes_any_step = takes_any_mesh = fades = takes_gauge_pressure = True
 
     def __post_init__(self) -> None:
         check_options(self.floor, self.precision, self.hold)
@@ -110,7 +110,7 @@ class GeneralCorrection(Correction):
         self.element(solver)
 
     def _is_native(self, solver: Solver) -> bool:
-        return solver.kernel is not None and self.precision == "float32" and not solver.scheme.shock_capturing
+        return solver.kernel is not None and self.precision == "float32"
 
     def _native(self, solver: Solver, context: ArrayLike | None, acts: Acting = None) -> NativeGeneral | None:
         if not self._is_native(solver):
@@ -171,24 +171,21 @@ class GeneralCorrection(Correction):
         return self._as_native("forcing", weights, solver, q, dt, acts)
 
     def _forcing_in_parts(self, weights: Matrices, solver: Solver, q: jax.Array, dt: Scalar, acts: Acting) -> jax.Array:
-        """One exchange brings the neighbours' states, and a second what they give."""
-        nodes, faces = by_node(q).shape[1], 2 * solver.mesh.dim
+        """Each part's own elements call the network, and what they give to its halo is sent home."""
+        acts = jnp.ones(q.shape[1], bool) if acts is None else acts
+        marks = [acts, solver.blend(jax.lax.stop_gradient(q)) > 0] if solver.scheme.shock_capturing else [acts]
 
-        def answer(part: Solver, fields: jax.Array) -> jax.Array:
-            here, q = part.with_parameters(solver.problem.parameters), fields[: solver.shape[0]]
-            site = self.site(here).trusting_only(None if acts is None else by_node(fields)[-1, 0])
-            own, given, _ = self.answer(weights, here, site, q, dt)
-            refuses = jnp.broadcast_to(blended(here, site, q), own[:, :1].shape)
-            return jnp.concatenate([refuses, own, given.reshape(len(own), -1, q.shape[1])], axis=1).swapaxes(1, 2)
+        def forcing(part: Solver, fields: jax.Array, is_own: np.ndarray) -> jax.Array:
+            here, state = part.with_parameters(solver.problem.parameters), fields[: len(q)]
+            acts, *refuses = by_node(fields)[len(q) :, 0]
+            if not refuses:
+                return self._forcing(weights, here, state, dt, None, (acts > 0) & is_own)
+            # The kernel could not tell which of the halo's elements are blended, as that depends on their neighbours.
+            site = self.site(here).trusting_only(acts * is_own)
+            return self.assembled(here, site, *self.answer(weights, here, site, state, dt)[:2], refuses[0])
 
-        def assembled(part: Solver, gains: jax.Array) -> jax.Array:
-            refuses, own, given = jnp.split(gains.swapaxes(1, 2), [1, 1 + nodes], axis=1)
-            given = given.reshape(len(own), faces, -1, own.shape[-1])
-            return self.assembled(part, self.site(part), own, given, refuses[0, 0])
-
-        if acts is not None:  # it travels with the state
-            q = jnp.concatenate([q, jnp.broadcast_to(acts.reshape(-1, *[1] * solver.dim), q[:1].shape)])
-        return solver.split.applied(assembled, solver.split.applied(answer, q))
+        fields = [jnp.broadcast_to(mark.reshape(-1, *[1] * solver.dim), q[:1].shape) for mark in marks]
+        return solver.split.scattered(forcing, jnp.concatenate([q, *fields]))
 
     def fused(
         self, weights: Matrices, solver: Solver, context: ArrayLike | None, guard: Guard | None

@@ -20,6 +20,7 @@ from dgnn.correction.general.symmetry import Label, Space
 from dgnn.mesh.faces import face_nodes
 from dgnn.physics import Euler, Scalar
 from dgnn.physics.gas_point import Gas
+from dgnn.physics.gauge import GaugedEuler
 from dgnn.solver import PolynomialForcing
 from dgnn.solver.step_size import courant_numbers
 from dgnn.solver.time import FITTED
@@ -192,6 +193,7 @@ class Element:
         """Each node's share of the volume, the mean density, and the speed of sound."""
         shares = shapes.volumes * (1 / shapes.volumes.sum(axis=0))
         density, pressure = ((shares * values).sum(axis=0) for values in (point.density, point.pressure))
+        pressure = pressure + gas.ambient if isinstance(gas, GaugedEuler) else pressure
         return jnp.asarray(shares), density, jnp.sqrt(gas.gamma * pressure / density)
 
     def fraction_of_step(self, gas: Euler, q: State, shapes: Shapes, dt: Scalar, parts: int) -> jax.Array:

@@ -39,7 +39,7 @@ Acting = Bool[jax.Array, " element"] | None
 _GENERAL = ON_MESH.extended(
     "general",
     inputs=("shapes", *Matrices._fields),
-    scratch=("traces", "given", "own", "fractions", "walls", "layers", "passes"),
+    scratch=("traces", "given", "own", "fractions", "walls", "layers", "passes", "blended"),
     folder=HEADERS,
 )
 STEPS = _GENERAL.extended("general_steps", outputs=("state",))
@@ -119,6 +119,8 @@ def _tables(wiring: Wiring) -> str:
         "UNITS": len(wiring.units.slots),
         "SOUND_UNITS": len(wiring.spaces["acoustic"][1].slots),
         "RATE_ROWS": features + gates + wiring.rate_of,
+        "FIRST_RATE": features + gates,
+        "RATES": len(KINDS) * element.dim,
         "PARCELS": _parcels(wiring),
         "SHAPES": sum(counts),
         "FIRST_VOLUME": sum(counts[: Shapes._fields.index("volumes")]),
@@ -342,7 +344,7 @@ class NativeGeneral:
 
         def instead(asked: _Call) -> Callable[[_Call], jax.Array] | None:
             require(not is_asked(asked.where), "The native network has no derivatives by its mesh's arrays.")
-            return in_xla if asked.dt else None
+            return in_xla if asked.dt or self.solver.scheme.shock_capturing else None
 
         given = _Call(weights, q, dt, tuple(self.solver.problem.parameters), self._where, self.acts)
         return Differentiable(run, pull_back, in_xla, instead)(given)

@@ -14,6 +14,7 @@ from dgnn.physics import NavierStokes, Problem, Scalar
 from dgnn.physics.condition import Face
 from dgnn.physics.formula import Formula, Value
 from dgnn.physics.gas_conditions import Jet, Slip, Wall
+from dgnn.physics.gauge import ungauged
 from dgnn.solver.boundaries import Boundaries
 from dgnn.solver.inset import Inset
 
@@ -78,7 +79,7 @@ class Shapes(NamedTuple):
 
 
 def _no_slip_walls(problem: Problem, boundaries: Boundaries) -> dict[str, Wall]:
-    conditions = {name: problem.conditions.get(key) for name, key in boundaries.keys.items()}
+    conditions = {name: ungauged(problem.conditions.get(key)) for name, key in boundaries.keys.items()}
     is_viscous = isinstance(problem.equation, NavierStokes)
     return {name: wall for name, wall in conditions.items() if is_viscous and isinstance(wall, Wall)}
 
@@ -127,7 +128,7 @@ def face_kinds(problem: Problem, boundaries: Boundaries, sliding_walls: bool = F
     walls = _no_slip_walls(problem, boundaries)
     kinds = np.where(boundaries.table.beyond == OPEN, FREE, INNER)
     for name, slots in boundaries.slots.items():
-        condition = problem.conditions.get(boundaries.keys[name])
+        condition = ungauged(problem.conditions.get(boundaries.keys[name]))
         if name in walls:
             known = [part for part in walls[name].velocity or () if not isinstance(part, jax.core.Tracer)]
             at_rest = all(not callable(part) and float(part) == 0 for part in known)

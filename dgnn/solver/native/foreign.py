@@ -40,7 +40,7 @@ def constant(values: np.ndarray) -> np.ndarray:
     XLA compiles a constant into the program, which for a large mesh takes minutes and several copies. An array
     that has a key stays until the process ends, as any compiled program may read it.
     """
-    return values if values.nbytes < RESIDENT_BYTES else _key_to(values)
+    return values if values.nbytes < RESIDENT_BYTES else key_to(values)
 
 
 def constants_alike(constants: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -50,7 +50,7 @@ def constants_alike(constants: Sequence[np.ndarray]) -> list[np.ndarray]:
     """
     length = 1 << (max(map(len, constants)) - 1).bit_length()
     if any(_is_key(values) or length * values.itemsize > RESIDENT_BYTES for values in constants):
-        return [values if _is_key(values) else _key_to(values) for values in constants]
+        return [values if _is_key(values) else key_to(values) for values in constants]
     return [np.pad(values, (0, length - len(values))) for values in constants]
 
 
@@ -58,7 +58,8 @@ def _is_key(values: np.ndarray) -> bool:
     return values.dtype == np.int64
 
 
-def _key_to(values: np.ndarray) -> np.ndarray:
+def key_to(values: np.ndarray) -> np.ndarray:
+    """As `constant`, for an array of any size."""
     values = np.ascontiguousarray(values)
     key = int.from_bytes(hashlib.blake2b(values.data, digest_size=8).digest(), signed=True)
     _residents.setdefault(key, values)

@@ -20,7 +20,7 @@ from dgnn.solver.inset import Inset
 from dgnn.solver.native.arguments import MeshArrays
 from dgnn.solver.native.compiler import NativeUnavailable, load
 from dgnn.solver.native.entries import FORWARD, Entry
-from dgnn.solver.native.foreign import Buffer, constant, require_64_bit_mode, share_constants
+from dgnn.solver.native.foreign import Buffer, constant, key_to, require_64_bit_mode, share_constants
 from dgnn.solver.native.gathers import by_lane, by_shuffle, neighbour_places
 from dgnn.solver.native.packing import moved_values, pack_box, pack_table
 from dgnn.solver.native.source import KernelSource
@@ -43,9 +43,14 @@ class Handlers:
         threads: int,
         boundaries: Boundaries | None = None,
         pairing: Pairing | None = None,
+        *,
+        for_any_mesh: bool = False,
     ) -> None:
+        """With `for_any_mesh`, neither its source nor its arguments' shapes depend on the elements' shapes."""
         require_64_bit_mode()
         self._source = KernelSource(problem, geometry, scheme, dtype, boundaries, pairing)
+        self._source.affine &= not for_any_mesh
+        self._kept = key_to if for_any_mesh else constant
         self._loaded: dict[tuple[Entry, str, bool, Asked], tuple[str, ctypes.CDLL]] = {}
         self._loaded[FORWARD, "", False, FIELDS_ALONE] = self.name, library = load(self._source.text(FORWARD))
         self.lanes: int = library.dgnn_lanes()
@@ -71,7 +76,7 @@ class Handlers:
             )
         sizes = np.array(packing.sizes._replace(threads=self._threads or core_quota() or 0, room=geometry.mesh.size))
         self.mesh_arrays = MeshArrays(
-            sizes, constant(packing.tables), constant(packing.geometry.astype(source.dtype, copy=False))
+            sizes, self._kept(packing.tables), self._kept(packing.geometry.astype(source.dtype, copy=False))
         )
         self.geometry_size = len(packing.geometry)
         self.packing = dataclasses.replace(packing, tables=np.zeros(0), geometry=np.zeros(0))
