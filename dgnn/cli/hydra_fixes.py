@@ -1,13 +1,16 @@
-"""Two repairs to Hydra 1.3."""
+"""Repairs to Hydra 1.3."""
 
 import argparse
+import sys
 from types import SimpleNamespace
 from typing import Any
 
 from hydra._internal import utils
+from hydra._internal.hydra import Hydra
 from hydra.plugins.config_source import ConfigSource
 
 _read_header = ConfigSource._get_header_dict
+_composed_mode = Hydra.get_mode
 
 
 def _header_after_any_mark(text: str) -> dict[str, str | None]:
@@ -24,7 +27,14 @@ class _Parser(argparse.ArgumentParser):
         return super().add_argument(*names, **options)
 
 
+def _mode(self: Hydra, config_name: str | None, overrides: list[str]) -> object:
+    """Hydra composes the whole config once more, to see if it sets hydra.mode. None of dgnn's own does."""
+    is_plain = not any(text.startswith("-") or "hydra" in text or "experiment" in text for text in sys.argv[1:])
+    return None if is_plain else _composed_mode(self, config_name, overrides)
+
+
 def repair_hydra() -> None:
-    """Apply both repairs, to Hydra alone. Call it before `hydra.main`; a second call changes nothing."""
+    """Apply the repairs, to Hydra alone. Call it before `hydra.main`; a second call changes nothing."""
     ConfigSource._get_header_dict = staticmethod(_header_after_any_mark)  # type: ignore[assignment]
+    Hydra.get_mode = _mode  # type: ignore[method-assign]
     utils.argparse = SimpleNamespace(**vars(argparse) | {"ArgumentParser": _Parser})  # type: ignore[assignment]

@@ -14,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from dgnn.cli import runtime, sweeps
+from dgnn.cli import collector, runtime, sweeps
 from dgnn.cli.hydra_fixes import repair_hydra
 from dgnn.cli.quoting import quote, quote_formulas, quote_paths
 from dgnn.config import user_file
@@ -66,6 +66,7 @@ def run_job(command: str, folders: list[str], raw: DictConfig, files: Sequence[u
     config, in_sweep = keys.config, job.mode == RunMode.MULTIRUN
     runtime.set_up(config, sweeps.parallel_jobs(job))
     stage = import_module(f"dgnn.stages.{command.replace('-', '_')}")
+    collector.release()
     forget()
     if in_sweep:
         sweeps.record(job, config)
@@ -119,6 +120,8 @@ def _implied_equation(arguments: list[str], sweeping: bool, files: list[user_fil
 
 def launch(command: str, arguments: list[str]) -> None:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
+    if sweeping:  # checking its jobs makes much garbage
+        collector.release()
     files: list[user_file.Experiment] = []
     arguments = [_with_files_registered(argument, sweeping, files) for argument in arguments]
     quoted = [quote_formulas(quote_paths(argument, sweeping)) for argument in arguments]

@@ -3,6 +3,7 @@
 import os
 import sys
 
+from dgnn.cli import collector
 from dgnn.cli.streams import make_streams_safe
 from dgnn.support.version import __version__
 
@@ -53,6 +54,7 @@ def main() -> None:
     from dgnn.support import jobs, signals
 
     signals.interrupt_on_sigterm()
+    collector.hold_back()
     try:
         if command == "list":  # it has no config, so it need not wait for Hydra
             from dgnn.stages.list import main as list_trainings
@@ -77,3 +79,5 @@ def main() -> None:
             raise
         print(f"error: {message}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        collector.release()

@@ -5,16 +5,17 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
-from rich.table import Table
+if TYPE_CHECKING:  # Rich is slow to import, and many runs have no need of it
+    from rich.console import Console
 
 LINE_SECONDS = 10.0
 
 
-def _console() -> Console:
+def _console() -> "Console":
+    from rich.console import Console
+
     return Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200)
 
 
@@ -32,6 +33,8 @@ def inert(value: Any) -> Any:
 
 
 def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    from rich.table import Table
+
     grid = Table(*columns)
     for row in rows:
         grid.add_row(*map(cell, row))
@@ -73,6 +76,8 @@ def progress(label: str, total: float) -> Iterator[Callable[[float, str], None]]
     """Yields update(done, note). Work that was done before the first update does not count as speed."""
     estimate = _Estimate(total)
     if sys.stdout.isatty():
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
         name, status = (TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[status]}"))
         with Progress(name, BarColumn(), TaskProgressColumn(), status, console=_console()) as bar:
             task = bar.add_task(label, total=total, status="")
