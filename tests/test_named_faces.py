@@ -151,3 +151,19 @@ def test_the_types_that_names_suggest(tmp_path, capsys):
     describe_mesh(assemble("", dataclasses.replace(cells, face_groups=groups)), tmp_path / "a.png", None)
     proposal = capsys.readouterr().out.partition("check them:")[2].partition("Wrote")[0]
     assert yaml.safe_load(proposal) == {"boundaries": expected}
+
+
+def test_many_named_walls_share_one_kernel_and_one_trace_and_keep_their_own_forces():
+    mesh = assemble("The mesh", box_cells((40, 2), order=2, bend=wavy)[1])
+    groups = dict(mesh.faces.groups)
+    pieces = {f"w{number}": slot[None] for number, slot in enumerate(groups.pop("y_min"))}
+    named = dataclasses.replace(mesh, faces=dataclasses.replace(mesh.faces, groups=pieces | groups))
+    one = Solver(gas(y_min=Wall(), default=OPEN_AIR), mesh, 3, ROE)
+    many = Solver(gas(**dict.fromkeys(pieces, Wall()), default=OPEN_AIR), named, 3, ROE)
+    q = rough_state(one)
+    assert many.kernel.name == one.kernel.name and np.array_equal(many.step(q, 0.0, DT), one.step(q, 0.0, DT))
+    assert len(jax.make_jaxpr(many.rhs)(q).eqns) == len(jax.make_jaxpr(one.rhs)(q).eqns)
+
+    forces, surface = jax.jit(many.forces)(q), jax.jit(lambda q: many.surface(q, "w7").force)(q)
+    assert relative(sum(forces.values()), jax.jit(one.forces)(q)["y_min"]) < 1e-12
+    assert len(forces) == 40 and relative(forces["w7"], surface) < 1e-12

@@ -54,3 +54,17 @@ def test_only_hexahedra_ask_for_the_newer_vtu_version(tmp_path):
     for dim, version in ((1, "1.0"), (2, "1.0"), (3, "2.2")):
         vtk.write_cells(tmp_path / "a.vtu", np.indices([3] * dim)[:, None], {})
         assert f'version="{version}"' in (tmp_path / "a.vtu").read_text()
+
+
+def test_a_first_run_says_what_it_compiles_and_a_second_compiles_nothing(tmp_path):
+    cache = tmp_path / "cache"
+
+    def run(name):
+        command = ["simulate", "equation=cavity", "mesh.elements=[2,2]", "order=2", "t_end=0.01", f"out={name}"]
+        hasty = "import dgnn.cli.compiling as c; c.PATIENCE_SECONDS = 0"
+        output = finish(start(*command, cwd=tmp_path, prelude=hasty, DGNN_CACHE_DIR=str(cache)))
+        return output, set(cache.rglob("*"))
+
+    (first, kept), (second, kept_later) = run("a.h5"), run("b.h5")
+    assert "\nCompiling the native kernel for the time steps." in first and "Compiling the time steps for XLA." in first
+    assert "Compiling" not in second and kept_later == kept

@@ -33,6 +33,18 @@ class _Once(logging.Filter):
         return new
 
 
+class _Marked(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "warning: " * (record.levelno > logging.INFO) + super().format(record)
+
+
+def share_accelerators() -> None:
+    """For jobs that run side by side, and inherit this. JAX would give the first one 75% of a GPU's memory."""
+    chosen = ("XLA_PYTHON_CLIENT_PREALLOCATE", "XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
+    if not any(name in os.environ for name in chosen):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+
+
 def _take_share_of_cores(shares: int) -> None:
     """Workers of one launcher each lock a share for as long as they live."""
     for share in range(shares):
@@ -51,9 +63,10 @@ def set_up(config: Config, parallel_jobs: int) -> None:
     Wanted.applied = True
     make_streams_safe()  # a launcher's worker has not been through `main`
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler.setFormatter(_Marked())
     handler.addFilter(_Once())
     logging.getLogger("dgnn").addHandler(handler)
+    logging.getLogger("dgnn").setLevel(logging.INFO)
     logging.getLogger("dgnn").propagate = False
     if parallel_jobs > 1:
         _take_share_of_cores(parallel_jobs)

@@ -56,6 +56,8 @@ class SweepCallback(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         SweepCallback.folder = Path(config.hydra.sweep.dir)
+        if parallel_jobs(config.hydra) > 1:
+            runtime.share_accelerators()
         if "BasicSweeper" in config.hydra.sweeper._target_:
             self._check_jobs(config)
         write_command(SweepCallback.folder, self.command)

@@ -14,6 +14,8 @@ from pathlib import Path
 import jax
 from jax._src import compilation_cache
 
+from dgnn.cli.compiling import expect_compile, listen_for_compiles
+
 LARGEST_BYTES = 2**30
 _ENTRY = re.compile(r".+-[0-9a-f]+-cache")
 
@@ -46,6 +48,8 @@ def _tending(read: Callable[..., object], folder: Path) -> Callable[..., object]
             raise
         with suppress(OSError):
             os.utime(entry)  # marks it as used
+        if not entry.exists():
+            expect_compile(key)
         return found
 
     return tended
@@ -60,8 +64,9 @@ def use_xla_cache(folder: Path) -> None:
     jax.config.update("jax_compilation_cache_max_size", -1)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # JAX has no public hook for a failed read.
+    # JAX has no public hook for a failed read, or for one that finds nothing.
     if read := getattr(compilation_cache, "get_executable_and_time", None):
+        listen_for_compiles()
         compilation_cache.get_executable_and_time = _tending(read, folder)  # type: ignore[assignment]
     # An entry cut short by a kill or a full disk only costs one compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -181,7 +181,8 @@ class ParetoConfig:
 class BenchConfig:
     parts: list[str] = field(
         default_factory=lambda: [
-            *("step", "step_3d", "meshes", "one_step", "adjoint", "gradients", "long_gradient"),
+            *("step", "step_3d", "meshes", "large_meshes", "balance", "one_step"),
+            *("adjoint", "gradients", "long_gradient"),
             *("shocks", "network", "general", "training", "memory", "own_network", "startup"),
         ]
     )

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from dgnn.integrate.advice import warn_of_hurried_carry
 from dgnn.integrate.calling import Callbacks, GivenCallbacks, Saved
@@ -28,6 +28,12 @@ SAVING_FRACTION = 0.05
 """Of a run's time. A large state is saved less often, to keep within it."""
 HARMFUL_MARK = 1e-3
 log = logging.getLogger(__name__)
+
+
+@jax.jit
+def _all_finite(values: jax.Array) -> jax.Array:
+    """On their own device, so that only the answer goes to the host."""
+    return jnp.isfinite(values).all()
 
 
 class Integrator:
@@ -104,7 +110,7 @@ class Integrator:
         return self.stepper.advance(q, self.carry, t, dt, steps)[0]
 
     def _is_finite(self, q: State) -> bool:
-        return not jobs.largest(not all(np.isfinite(shard.data).all() for shard in q.addressable_shards))
+        return not jobs.largest(not all(_all_finite(shard.data) for shard in q.addressable_shards))
 
     def _steps_per_pause(self, dt: float) -> int:
         return max(1, int(min(self.callbacks.pause_every / dt, 1e15) + 1e-6))

@@ -15,6 +15,7 @@ from dgnn.integrate.sharding import Piece
 from dgnn.mesh.partition import Elements, chunks_of
 from dgnn.solver import Solver
 from dgnn.solver.walls import Surface
+from dgnn.support.compiling import labelled
 from dgnn.support.errors import require, require_above
 
 
@@ -35,7 +36,7 @@ class LoadMeter:
         self._solver, self._reference, self._centre = solver, reference, moment_centre(centre, solver.dim)
         self.elements = np.union1d(solver.walls.elements, solver.openings.elements)
         """Those that it reads."""
-        self._sample = jax.jit(self._sampled)
+        self._sample = jax.jit(labelled(self._sampled, "the loads on the boundaries"))
 
     def _sampled(self, q: jax.Array, parameters: jax.Array, t: float) -> tuple[Surface | None, dict[str, jax.Array]]:
         """The parameters are an argument, so that the jobs of a sweep share one program."""

@@ -15,11 +15,13 @@ from dgnn.solver.halo import own_elements
 from dgnn.solver.one_program import as_one_program
 from dgnn.solver.sharding import BY_ELEMENT, device_mesh
 from dgnn.support import jobs
+from dgnn.support.compiling import labelled
 
 Elements = Int[np.ndarray, " element"]
 Piece = Float[np.ndarray, "variable element *node"]
 Reader = Callable[[Elements | None], Piece]
 """Gives a state on some elements, or with None on all."""
+STEPS, LIMIT, RECORDS = "the time steps", "the step limit", "the records of forces or probes"
 
 
 def reader_of(q: Piece) -> Reader:
@@ -35,14 +37,14 @@ class OnOneDevice:
 
     def picking(self, function: Callable[..., jax.Array], elements: Elements) -> Callable[..., np.ndarray]:
         """function(the state on these elements, *rest), as a function of the whole state."""
-        compiled = jax.jit(lambda q, *rest: function(q[:, elements], *rest))
+        compiled = jax.jit(labelled(lambda q, *rest: function(q[:, elements], *rest), RECORDS))
         return lambda *arguments: np.asarray(compiled(*arguments))
 
     def stepping(self, advance: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.jit(advance)
+        return jax.jit(labelled(advance, STEPS))
 
     def least(self, per_element: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-        return jax.jit(lambda *arguments: per_element(*arguments).min())
+        return jax.jit(labelled(lambda *arguments: per_element(*arguments).min(), LIMIT))
 
 
 class OnManyDevices(OnOneDevice):
@@ -83,14 +85,14 @@ class OnManyDevices(OnOneDevice):
             yield elements, self._gathered(q, elements)
 
     def picking(self, function: Callable[..., jax.Array], elements: Elements) -> Callable[..., np.ndarray]:
-        compiled = jax.jit(function)
+        compiled = jax.jit(labelled(function, RECORDS))
         return lambda q, *rest: np.asarray(compiled(self._gathered(q, elements), *rest))
 
     def stepping(self, advance: Callable[..., Any]) -> Callable[..., Any]:
-        return as_one_program(advance, self._devices, (BY_ELEMENT, PartitionSpec()))
+        return as_one_program(labelled(advance, STEPS), self._devices, (BY_ELEMENT, PartitionSpec()))
 
     def least(self, per_element: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         def local(*arguments: PyTree[jax.Array]) -> jax.Array:
             return jax.lax.pmin(per_element(*arguments).min(), DEVICE_AXIS)
 
-        return as_one_program(local, self._devices, PartitionSpec())
+        return as_one_program(labelled(local, LIMIT), self._devices, PartitionSpec())

@@ -12,6 +12,7 @@ from dgnn.correction.base import Scalings
 from dgnn.learning.groups import Group
 from dgnn.learning.loss import Loss, Window
 from dgnn.learning.windows import Name, Windows
+from dgnn.support.compiling import labelled
 
 CHUNK_BYTES = 2**24  # of windows at a time; a few copies of it set the peak memory
 
@@ -33,7 +34,9 @@ class Scores:
 
     def __init__(self, losses: Mapping[Group, Loss], windows: Windows) -> None:
         self._windows = windows
-        self._rollouts = {group: jax.jit(partial(_rollouts, loss)) for group, loss in losses.items()}
+        self._rollouts = {
+            group: jax.jit(labelled(partial(_rollouts, loss), "the validation")) for group, loss in losses.items()
+        }
         self._scores: dict[Group, Callable[..., jax.Array]] = {
             group: jax.jit(loss.score) for group, loss in losses.items()
         }

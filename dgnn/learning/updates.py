@@ -18,6 +18,7 @@ from dgnn.learning.recipe import Recipe
 from dgnn.learning.replay import ReplayBuffer
 from dgnn.mesh import DEVICE_AXIS
 from dgnn.solver.sharding import device_mesh, in_step
+from dgnn.support.compiling import labelled
 
 WindowLoss = Callable[[PyTree, Window], tuple[jax.Array, CorrectedState]]
 TOTALS = ("loss", "windows", "gradient_norm", "learning_rate", "updates")
@@ -162,6 +163,7 @@ def make_updates(
 
         return jax.lax.fori_loop(0, count, body, (learner, totals))
 
+    updates = labelled(run, "the training update")
     if devices == 1:
-        return jax.jit(run)
-    return in_step(jax.jit(run, out_shardings=jax.sharding.NamedSharding(device_mesh(devices), PartitionSpec())))
+        return jax.jit(updates)
+    return in_step(jax.jit(updates, out_shardings=jax.sharding.NamedSharding(device_mesh(devices), PartitionSpec())))

@@ -1,8 +1,9 @@
 """Giving each open face of a mesh its condition or its periodic partner, and opening the walls inside it."""
 
+import copy
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakSet
@@ -16,6 +17,8 @@ from dgnn.mesh.faces import FaceTable, Slots
 from dgnn.mesh.names import matching_name
 from dgnn.mesh.periodic import joined_by, shift_between, snapped
 from dgnn.physics.condition import Condition, Periodic
+from dgnn.physics.gas_conditions import Slip, Wall
+from dgnn.physics.gauge import ungauged
 from dgnn.physics.parameters import form_of, with_floats
 from dgnn.support.errors import DgnnError, choose, require
 
@@ -82,6 +85,27 @@ class Boundaries:
     @property
     def condition_keys(self) -> list[str]:
         return list(dict.fromkeys(self.keys.values()))
+
+    def grouped(self, conditions: Conditions, apart: Collection[str] = ()) -> "Boundaries":
+        """With one name for all that have the same condition, but those `apart`. Each condition is then traced once."""
+        plain_walls: dict[Condition | Periodic, str] = {}
+        members: dict[tuple[str, str], list[str]] = {}
+        for name, key in self.keys.items():
+            if _is_plain_wall(conditions[key]):
+                key = plain_walls.setdefault(conditions[key], key)
+            members.setdefault((key, name if name in apart else ""), []).append(name)
+        if len(members) == len(self.keys) or not isinstance(self.mesh, UnstructuredMesh):
+            return self
+        groups = {names[0]: np.concatenate([self.slots[name] for name in names]) for names in members.values()}
+        mesh = copy.copy(self.mesh)  # with all that it has worked out
+        vars(mesh)["faces"] = replace(self.table, groups=groups)
+        return Boundaries(mesh, {names[0]: key for (key, _), names in members.items()})
+
+
+def _is_plain_wall(condition: Condition | Periodic) -> bool:
+    """One with no numbers, which `with_boundaries` could make differ from another's."""
+    own = ungauged(condition)
+    return type(own) in (Wall, Slip) and all(value is None for value in vars(own).values())
 
 
 def _keys_by_name(names: list[str], conditions: Conditions) -> dict[str, str]:

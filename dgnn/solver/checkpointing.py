@@ -39,6 +39,11 @@ def bytes_of(tree: PyTree) -> int:
     )
 
 
+def _device_bytes() -> int:
+    """What JAX may use of a GPU's memory. A CPU has the machine's."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
+
+
 def _dividing(span: int, count: int) -> int:
     """A shorter last segment would be compiled a second time, so a divisor of `count` is worth up to half the span."""
     return next((own for own in range(span, span // 2, -1) if count % own == 0), span)
@@ -110,9 +115,7 @@ class Budget:
         """In bytes, where a state has so many."""
         if self.memory is not None:
             return self.share * self.memory
-        return self.share * max(
-            USUAL_BYTES, min(USUAL_STATES * state, SHARE_OF_MACHINE * psutil.virtual_memory().total)
-        )
+        return self.share * max(USUAL_BYTES, min(USUAL_STATES * state, SHARE_OF_MACHINE * _device_bytes()))
 
     def surely_holds(self, estimate: float, state: int) -> bool:
         """A user's own limit is never left to an estimate."""

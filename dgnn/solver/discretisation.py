@@ -90,6 +90,11 @@ class Discretisation:
         return Geometry(self.boundaries.mesh, self.basis)
 
     @cached_property
+    def grouped_boundaries(self) -> Boundaries:
+        """For the steps, which need no names."""
+        return self.boundaries.grouped(self.problem.conditions)
+
+    @cached_property
     def neighbours(self) -> Neighbours:
         mesh = self.boundaries.mesh
         return Neighbours(mesh.elements if isinstance(mesh, Mesh) else [mesh.size], self.shards)
@@ -120,7 +125,7 @@ class Discretisation:
             if limit:
                 raise NativeUnavailable(f"the native kernel {limit}")
             with jax.ensure_compile_time_eval():
-                settings = self.scheme, self.dtype, self.threads, self.boundaries, self.pairing
+                settings = self.scheme, self.dtype, self.threads, self.grouped_boundaries, self.pairing
                 return Kernel(self.problem, geometry, *settings, for_any_mesh=self.is_one_of_alike)
         except NativeUnavailable as reason:
             if self.requested_backend == "native":
@@ -147,7 +152,7 @@ class Discretisation:
 
     @cached_property
     def face_index(self) -> FaceIndex | None:
-        return None if self.boundaries.is_periodic_box else FaceIndex(self.boundaries, self.basis.size)
+        return None if self.boundaries.is_periodic_box else FaceIndex(self.grouped_boundaries, self.basis.size)
 
     @cached_property
     def step_limit(self) -> StepLimit:
@@ -157,7 +162,9 @@ class Discretisation:
     def split(self) -> Split:
         layers, levels = 1 if self.basis.family == "lobatto" else 2, self.pairing.levels if self.pairing else None
         partition = split(self.boundaries, self.shards, layers, levels)
-        return Split(self.problem, self.geometry, self.boundaries, partition, self._on_part, alike=jobs.together())
+        return Split(
+            self.problem, self.geometry, self.grouped_boundaries, partition, self._on_part, alike=jobs.together()
+        )
 
     def _on_part(self, problem: Problem, boundaries: Boundaries, elements: Elements) -> PartSolver:
         pairing = self.pairing and self.pairing.part(elements)

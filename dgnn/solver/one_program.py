@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from dgnn.mesh import DEVICE_AXIS
 from dgnn.solver.sharding import BY_ELEMENT, device_mesh, over_slabs
 from dgnn.support import jobs
+from dgnn.support.compiling import labelled
 from dgnn.support.errors import require
 
 log = logging.getLogger(__name__)
@@ -53,7 +54,7 @@ def _with_constants_as_arguments(function: Function, count: int, outputs: PyTree
 
     inputs = (BY_DEVICE, BY_ELEMENT, *[PartitionSpec()] * (len(arguments) - 1))
     mapped = jax.shard_map(on_a_device, mesh=device_mesh(count), in_specs=inputs, out_specs=outputs, check_vma=False)
-    lowered = jax.jit(mapped).lower(constants, *arguments)
+    lowered = jax.jit(labelled(mapped, function.__name__)).lower(constants, *arguments)
     _require_same(lowered.as_text())
     compiled = lowered.compile()
     return lambda *given: compiled(constants, *given)
@@ -62,7 +63,7 @@ def _with_constants_as_arguments(function: Function, count: int, outputs: PyTree
 def as_one_program(function: Function, count: int, outputs: PyTree[PartitionSpec]) -> Function:
     """`over_slabs`, compiled. Processes start each call together, as Gloo gives a latecomer only 30 s."""
     if not jobs.together():
-        return jax.jit(over_slabs(function, count, outputs))
+        return jax.jit(labelled(over_slabs(function, count, outputs), function.__name__))
     programs: dict[str, Function] = {}
 
     def call(*arguments: PyTree) -> PyTree[jax.Array]:

@@ -28,7 +28,7 @@ class Openings:
         slots = np.concatenate([np.zeros(0, int), *(boundaries.slots[name] for name in self.names)])
         self.elements = np.unique(slots // (2 * geometry.mesh.dim))
         if self.names:
-            self._patch = Patch(geometry, scheme, boundaries, self.elements)
+            self._patch = Patch(geometry, scheme, boundaries.grouped(problem.conditions, self.names), self.elements)
 
     def mass_flows(
         self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None

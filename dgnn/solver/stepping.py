@@ -29,7 +29,7 @@ class Stepping:
 
     def whole_rhs(self, problem: Problem) -> RightHandSide:
         fixed = self.fixed
-        connections = fixed.boundaries, fixed.face_index
+        connections = fixed.grouped_boundaries, fixed.face_index
         return RightHandSide(problem, fixed.geometry, fixed.scheme, fixed.neighbours, connections, self.moved)
 
     def rhs(

@@ -86,6 +86,7 @@ class Walls:
         self.elements = np.union1d(touching, table.neighbours()[touching])
         for name, slots in whole.items():
             self.slots[name] = np.searchsorted(self.elements, slots // faces) * faces + slots % faces
+        boundaries = boundaries.grouped(problem.conditions)
         self._patch = Patch(geometry, scheme, boundaries, self.elements)
         self.geometry, self.boundaries = self._patch.geometry, self._patch.boundaries
         self._solid = [name for name, key in boundaries.keys.items() if problem.conditions[key].is_wall]
@@ -107,7 +108,14 @@ class Walls:
         if not self.names:
             return {}
         by_face, listed = self.face_forces(problem, q, t, moved, viscosity)
-        return {name: by_face[:, np.isin(listed, slots)].sum(axis=1) for name, slots in self.slots.items()}
+        return self.totals(by_face, listed)
+
+    def totals(self, by_face: Float[jax.Array, "dim face"], listed: Slots) -> dict[str, Float[jax.Array, " dim"]]:
+        """Over each wall, of values on the `listed` slots. One sum serves all, as there may be hundreds of walls."""
+        order = np.argsort(listed)
+        faces = order[np.searchsorted(listed, np.concatenate(list(self.slots.values())), sorter=order)]
+        wall = np.arange(len(self.names)).repeat([len(slots) for slots in self.slots.values()])
+        return dict(zip(self.names, jax.ops.segment_sum(by_face.T[faces], wall, len(self.names), True)))
 
     def face_forces(
         self, problem: Problem, q: jax.Array, t: Scalar, moved: Shape | None, viscosity: jax.Array | None = None

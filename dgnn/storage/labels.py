@@ -2,6 +2,7 @@
 
 import posixpath
 from fnmatch import fnmatchcase
+from functools import cache
 
 import h5py
 
@@ -74,17 +75,18 @@ def label_axes(file: h5py.File) -> None:
     """Name the axes of every dataset in a store that is open for writing, as in `label_axes(file)`."""
     paths: list[str] = []
     file.visit(paths.append)
-    # A dataset at the root with one axis is the scale of that axis.
-    for dataset in (file[path] for path in paths if "/" in path or getattr(file[path], "ndim", 0) > 1):
-        if not isinstance(dataset, h5py.Dataset) or dataset.is_scale:
+    scale = cache(lambda home, name, length: _scale(file[f"/{home}"], name, length))  # hundreds of walls share some
+    for path in paths:
+        dataset, (top, _, rest) = file[path], path.partition("/")
+        # A dataset at the root with one axis is the scale of that axis.
+        if not isinstance(dataset, h5py.Dataset) or dataset.is_scale or not (rest or dataset.ndim > 1):
             continue
-        top, _, rest = dataset.name[1:].partition("/")
-        home, own = (file[top], rest.replace("/", "_")) if rest else (file, top)
+        home, own = (top, rest.replace("/", "_")) if rest else ("", top)
         if top == "surface":  # each wall has its own number of faces
-            home = dataset.parent
-        names = next((names for pattern, names in AXES.items() if fnmatchcase(dataset.name, pattern)), ())
+            home = posixpath.dirname(path)
+        names = next((names for pattern, names in AXES.items() if fnmatchcase(f"/{path}", pattern)), ())
         for axis, length in enumerate(dataset.shape):
             name = names[axis] if axis < len(names) else f"{own}_axis_{axis}"
-            dataset.dims[axis].attach_scale(_scale(home, name, length))
-        if names[:1] in (("record",), ("sample",)) and posixpath.dirname(dataset.name) == home.name and own != "t":
+            dataset.dims[axis].attach_scale(scale(home, name, length))
+        if names[:1] in (("record",), ("sample",)) and posixpath.dirname(path) == home and own != "t":
             dataset.attrs["coordinates"] = "t"

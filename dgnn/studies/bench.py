@@ -14,7 +14,7 @@ import jax
 from dgnn.config.artifacts import tell
 from dgnn.config.schema import BenchConfig
 from dgnn.solver.native.compiler import cpu_description
-from dgnn.studies import gradient_measurements, measurements, network_measurements
+from dgnn.studies import gradient_measurements, measurements, network_measurements, size_measurements
 from dgnn.studies.bench_cases import Rows
 from dgnn.support import console
 from dgnn.support.errors import choose, require, require_count
@@ -26,6 +26,8 @@ PARTS = {
     "step": "The Navier-Stokes step",
     "step_3d": "The P3 step on 8³ elements, one thread",
     "meshes": "The step on each kind of mesh, with Roe's flux, on one thread",
+    "large_meshes": "The P3 step on bent hexahedra between walls, with Roe's flux, on one thread",
+    "balance": "One thread and two, on a graded mesh with local steps",
     "one_step": "A call of one P3 step on the largest mesh, one thread",
     "adjoint": "A step with its adjoint, one thread",
     "gradients": "A gradient through P3 steps on the cylinder's mesh, one thread",
@@ -41,7 +43,8 @@ PARTS = {
 
 
 def _isolated(part: str, cores: int, *arguments: Any) -> Rows:
-    home = next(own for own in (network_measurements, gradient_measurements, measurements) if part in vars(own))
+    homes = network_measurements, gradient_measurements, size_measurements, measurements
+    home = next(own for own in homes if part in vars(own))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), pin, (CORES[-cores:],)) as pool:
         return pool.submit(getattr(home, part), *arguments).result()
 
@@ -66,7 +69,9 @@ def _gradients(settings: BenchConfig) -> Rows:
 
 def _measured(part: str, settings: BenchConfig) -> Rows:
     in_several_processes = {"step": _steps, "gradients": _gradients}
-    return in_several_processes[part](settings) if part in in_several_processes else _isolated(part, 1, settings)
+    if part in in_several_processes:
+        return in_several_processes[part](settings)
+    return _isolated(part, 2 if part == "balance" else 1, settings)
 
 
 def run_benchmarks(settings: BenchConfig, quick: bool, path: Path) -> None:

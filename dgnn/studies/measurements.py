@@ -4,6 +4,7 @@ Each function runs in a fresh process, pinned to its cores, with no XLA cache.
 """
 
 import ctypes
+import os
 import subprocess
 import sys
 import tempfile
@@ -180,10 +181,12 @@ def one_step(settings: BenchConfig) -> Rows:
 
 def startup(settings: BenchConfig) -> Rows:
     """Whole processes: a trivial JAX program, a `simulate` of three steps, and a long one beside the bare step."""
+    # Python's own cache must be warm too. Without it, importing JAX takes twice as long, which flatters the ratio.
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
 
     def process(*arguments: str) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            run = partial(subprocess.run, check=True, capture_output=True, cwd=folder)
+            run = partial(subprocess.run, check=True, capture_output=True, cwd=folder, env=environment)
             return seconds(run, [sys.executable, *arguments])
 
     def simulate(steps: int) -> float:
@@ -204,6 +207,7 @@ def startup(settings: BenchConfig) -> Rows:
         {
             "trivial_jax_s": bare,
             "short_simulate_s": short,
+            "short_over_trivial": short / bare,
             "long_simulate_s": whole,
             "long_run_over_bare_steps": (whole - short) / (long * per_step),
         }

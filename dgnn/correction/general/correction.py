@@ -198,7 +198,7 @@ class GeneralCorrection(Correction):
             site, q = self.site(solver, near_walls=True), q.astype(solver.dtype)
             answer = self.answer(weights, solver, site, q, self.intervals(solver, site, q, dt))
             by_slot = self.element(solver).first_force(answer).swapaxes(1, 2).reshape(solver.mesh.dim, -1)
-            return {name: by_slot[:, slots].sum(axis=1) for name, slots in solver.walls.slots.items()}
+            return solver.walls.totals(by_slot, np.arange(by_slot.shape[1]))
 
         return shares
 

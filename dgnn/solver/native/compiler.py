@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import logging
 import os
 import platform
 import shlex
@@ -14,9 +15,11 @@ from pathlib import Path
 import jax
 import jaxlib
 
+from dgnn.support.compiling import NOTICE
 from dgnn.support.files import atomic_path, cache_folder
 from dgnn.support.locks import lock_at
 
+log = logging.getLogger(__name__)
 HEADERS = Path(__file__).parent / "cpp"
 FLAGS = (
     "-std=c++17 -O2 -fPIC -shared -pthread -fvisibility=hidden -fno-math-errno -fno-trapping-math "
@@ -68,6 +71,7 @@ def load(source: str, more_headers: Path | None = None) -> tuple[str, ctypes.CDL
     path = cache_folder("kernels") / f"{name}.so"
     with lock_at(path.with_suffix(".lock")):
         if not _is_whole(path):
+            log.info(NOTICE, _label(source))
             _build(source, [*command, *(f"-I{folder}" for folder in folders)], path)
     try:
         library = ctypes.CDLL(str(path))
@@ -75,6 +79,14 @@ def load(source: str, more_headers: Path | None = None) -> tuple[str, ctypes.CDL
         raise NativeUnavailable(f"{error}; set DGNN_CACHE_DIR to a folder that allows executables") from None
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.dgnn_handler), platform="cpu")
     return name, library
+
+
+def _label(source: str) -> str:
+    """By the header of its handler, which it includes last."""
+    header = source.rpartition("#include")[2]
+    is_network = any(word in header for word in ("general", "forcing", "corrected", "guarded", "resnet"))
+    subject = "the network" if is_network else "the time steps"
+    return f"the native kernel for {'the gradient of ' * ('adjoint' in header)}{subject}"
 
 
 def _checksum(path: Path) -> str:
