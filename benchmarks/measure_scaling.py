@@ -19,7 +19,7 @@ from dgnn import Store
 from dgnn.support import console
 from dgnn.support.machine import CORES
 
-REFINE, STEPS, ROUNDS = 5, 5, 1
+REFINE, STEPS, ROUNDS = 5, 20, 1
 
 
 def measure(*commands: list[str]) -> tuple[float, float]:
@@ -61,14 +61,14 @@ def growth() -> None:
 
 
 def processes() -> None:
-    """The cylinder's mesh, quadratic and refined. A step's time is the run's own record, without start-up."""
+    """The cylinder's mesh, quadratic and refined, with local steps. A step's time is the run's own record, without start-up."""
 
     def run(count: int, store: Path) -> tuple[float, float]:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
         command = ["simulate", "equation=cylinder", f"mesh.refine={REFINE}", "order=3", "dt=1e-6", f"out={store}"]
-        command += ["mesh.generator.order=2", "mesh.generator.around=20", "scheme.time=fitted"]
+        command += ["mesh.generator.order=2", "mesh.generator.around=20"]
         command += [f"t_end={STEPS}e-6", f"devices={count}", f"distributed.processes={count}"]
         command += [f"distributed.coordinator=127.0.0.1:{port}"]
         store.unlink(missing_ok=True)

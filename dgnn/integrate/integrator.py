@@ -16,6 +16,7 @@ from dgnn.integrate.sharding import Piece, Reader
 from dgnn.integrate.stability import StepTests, Watch
 from dgnn.integrate.stepper import Stepper
 from dgnn.integrate.stepping import Carry, State, carry_like
+from dgnn.mesh.paging import page_out
 from dgnn.solver import Schedule
 from dgnn.storage import StoreWriter
 from dgnn.storage.trees import LAYOUT, flattened, unflattened
@@ -23,6 +24,8 @@ from dgnn.support import jobs
 from dgnn.support.signals import deferred_stop
 
 CALL_SECONDS = 0.25
+ENOUGH_STEPS, LONGEST_CALL_SECONDS = 16, 10.0
+"""A call changes the state's layout twice, at the cost of about a step. So a large mesh's calls may be longer."""
 SAVE_SECONDS = 5.0
 SAVING_FRACTION = 0.05
 """Of a run's time. A large state is saved less often, to keep within it."""
@@ -136,7 +139,8 @@ class Integrator:
             return False
         self.q, self.carry, self.guarded, self.step = q, carry, self.guarded + int(guarded), self.step + count
         if count == self._block:
-            self._block *= 1 if jobs.largest(time.perf_counter() - began > CALL_SECONDS / 2) else 2
+            limit = CALL_SECONDS if count >= ENOUGH_STEPS else LONGEST_CALL_SECONDS
+            self._block *= 1 if jobs.largest(time.perf_counter() - began > limit / 2) else 2
         arrived = self.step == full and not (short and count)
         if arrived:
             self.snapshot, self.step = self.snapshot + 1, 0
@@ -163,6 +167,8 @@ class Integrator:
 
     def _warm_up(self) -> None:
         """Compiles, so that the wall time is that of the steps."""
+        if jobs.together():  # setting up has read all of the mesh
+            page_out(self.stepper.uncorrected.mesh)
         jax.block_until_ready(self._stepped(self.q, self.time, self.schedule.dt, 0))
         is_in_doubt = self._doubts_step and self.unstable_at is None
         if self._tests and is_in_doubt and self._tests.amplifies(self.q, self.time, self.schedule.dt):

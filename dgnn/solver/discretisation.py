@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from dgnn.basis import MAX_DEGREE, Basis
 from dgnn.mesh import Geometry, Mesh, Neighbours
+from dgnn.mesh.paging import page_out
 from dgnn.mesh.partition import Elements
 from dgnn.physics import Problem
 from dgnn.solver.boundaries import Boundaries
@@ -162,6 +163,8 @@ class Discretisation:
     def split(self) -> Split:
         layers, levels = 1 if self.basis.family == "lobatto" else 2, self.pairing.levels if self.pairing else None
         partition = split(self.boundaries, self.shards, layers, levels)
+        if jobs.together():
+            page_out(self.boundaries.mesh)
         return Split(
             self.problem, self.geometry, self.grouped_boundaries, partition, self._on_part, alike=jobs.together()
         )

@@ -166,19 +166,22 @@ class StepLimit:
         return _limits(equation, self._power, q, self._rates, blend)
 
     def compiled(self, equation: Equation, q: np.ndarray, blend: float | None) -> jax.Array:
-        return jax.jit(partial(_limits, equation, self._power))(q, self._rates, blend)
+        return self.program(equation)(q, self._rates, blend)
+
+    def program(self, equation: Equation) -> Callable[[np.ndarray, Rates, float | None], jax.Array]:
+        return jax.jit(partial(_limits, equation, self._power))
 
 
 def estimated_limits(
     equation: Equation, geometry: Geometry, scheme: Scheme, state_on: Callable[[Elements, Geometry], np.ndarray]
 ) -> Float[np.ndarray, " element"]:
     """With no local steps. state_on(elements, their geometry) is asked for a few elements at a time."""
-    limits, blend = [], scheme.alpha_max if scheme.shock_capturing else None
+    limits, program, blend = [], None, scheme.alpha_max if scheme.shock_capturing else None
     for elements in chunks_of((len(equation.variables), geometry.mesh.size, geometry.basis.size**geometry.mesh.dim)):
         part = geometry.part(elements)
-        limits.append(
-            StepLimit(part, scheme.tableau, scheme.sound_damping).compiled(equation, state_on(elements, part), blend)
-        )
+        limit = StepLimit(part, scheme.tableau, scheme.sound_damping)
+        program = program or limit.program(equation)  # compiled once for all chunks
+        limits.append(program(state_on(elements, part), limit._rates, blend))
     return np.concatenate(limits)
 
 

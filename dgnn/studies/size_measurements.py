@@ -46,10 +46,11 @@ def balance(settings: BenchConfig) -> Rows:
         load_model("flow2d-p3-v2"),
     )
     rows = []
-    for around, is_corrected in product((24, 76), (False, True)):
+    problem, coarse = around_a_cylinder(around=24)
+    for mesh, is_corrected in product((coarse.refined(1), coarse.refined(2)), (False, True)):
         timers = []
         for threads in (1, 2):
-            solver = Solver(*around_a_cylinder(around=around), 3, scheme, threads=threads)
+            solver = Solver(problem, mesh, 3, scheme, threads=threads)
             dt = 0.5 * float(solver.stability_limits(solver.initial_state()).min())
             q = solver.advance(solver.initial_state(), 0.0, dt, 200)
             corrected = model.corrected(solver)

@@ -12,6 +12,8 @@ _BENCH_KEYS = {
     "step": ("backends", "precisions", "orders", "elements", "threads", "repeats"),
     "step_3d": ("backends", "precisions", "repeats"),
     "meshes": ("backends", "orders", "repeats"),
+    "large_meshes": ("repeats",),
+    "balance": ("repeats",),
     "one_step": ("elements", "repeats"),
     "adjoint": ("backends", "orders", "repeats"),
     "shocks": ("backends", "repeats"),

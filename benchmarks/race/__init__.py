@@ -1,0 +1,1 @@
+"""The parts of race_pyfr.py."""
