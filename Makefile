@@ -13,7 +13,7 @@ PAPER = paper-burgers paper-burgers-cost burgers paper-2a paper-2b paper-2c case
 .PHONY: run install develop test test-all lint docs bench validate verify cylinder-model paper paper-quick model pareto generalisation ablation tgv3d $(PAPER)
 .PHONY: model-2d general-box general-split general-long general-walls general-random general-tuning general-pareto
 .PHONY: wake model-3d 3d-flows 3d-long 3d-vortex 3d-channel trained-blend unseen-mesh
-.PHONY: paper-manual tuned-2a tuned-2b stable-2a steady-race steady-memory steady-gradient
+.PHONY: paper-manual tuned-2a tuned-2b stable-2a steady-race steady-memory steady-gradient race-cylinder race-vortex race-drag
 .NOTPARALLEL:
 
 run: $(INSTALLED)
@@ -58,6 +58,10 @@ docs: $(DEVELOPING)
 
 bench: $(INSTALLED)
 	$(DGNN) bench $(COMMON)
+
+# They install PyFR with micromamba. race-drag shows why the two solvers report different drags.
+race-cylinder race-vortex race-drag: race-%: $(INSTALLED)
+	$(BIN)/python benchmarks/race_pyfr.py $* --set-up --folder "$(OUT)/pyfr" $(ARGS)
 
 verify: $(INSTALLED)
 	$(DGNN) verify report.name=$@ $(COMMON)

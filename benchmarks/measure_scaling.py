@@ -19,7 +19,7 @@ from dgnn import Store
 from dgnn.support import console
 from dgnn.support.machine import CORES
 
-REFINE, STEPS, ROUNDS = 5, 20, 1
+REFINE, STEPS, ROUNDS = 5, 256, 1
 
 
 def measure(*commands: list[str]) -> tuple[float, float]:
@@ -61,18 +61,30 @@ def growth() -> None:
 
 
 def processes() -> None:
-    """The cylinder's mesh, quadratic and refined, with local steps. A step's time is the run's own record, without start-up."""
+    """The cylinder's mesh, quadratic and refined, with local steps.
+
+    A step's time is the run's own record, without start-up. Forces are recorded every 16 steps, as in a long run.
+    """
 
     def run(count: int, store: Path) -> tuple[float, float]:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
-        command = ["simulate", "equation=cylinder", f"mesh.refine={REFINE}", "order=3", "dt=1e-6", f"out={store}"]
+        command = [
+            "simulate",
+            "equation=cylinder",
+            f"mesh.refine={REFINE}",
+            "order=3",
+            "dt=1e-6",
+            "record_every=16e-6",
+            f"out={store}",
+        ]
         command += ["mesh.generator.order=2", "mesh.generator.around=20"]
         command += [f"t_end={STEPS}e-6", f"devices={count}", f"distributed.processes={count}"]
-        command += [f"distributed.coordinator=127.0.0.1:{port}"]
+        joining = [f"distributed.coordinator=127.0.0.1:{port}"]
+        commands = [[*command, *joining, f"distributed.process_id={index}"] for index in range(count)]
         store.unlink(missing_ok=True)
-        _, peak = measure(*([*command, f"distributed.process_id={index}"] for index in range(count)))
+        _, peak = measure(*commands if count > 1 else [command])
         with Store(store) as saved:
             return 1e3 * saved.attributes["wall_seconds"] / STEPS, peak
 

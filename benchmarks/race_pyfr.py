@@ -72,7 +72,9 @@ def entry_of_dgnn(case: Case, elements: int | None, order: int, precision: str, 
         return dgnn.solve(stepped, q, t_end=case.duration)
 
     error = case.error(np.asarray(run().q[-1], float), solver.mesh, solver.basis)
-    return Entrant([model or "dgnn", order, precision, q[0].size], error, lambda: float(run().attributes["wall_seconds"]))
+    return Entrant(
+        [model or "dgnn", order, precision, q[0].size], error, lambda: float(run().attributes["wall_seconds"])
+    )
 
 
 def race(case: Case, theirs: list[Entrant], ours: list[Entrant], rounds: int) -> None:
@@ -83,7 +85,9 @@ def race(case: Case, theirs: list[Entrant], ours: list[Entrant], rounds: int) ->
 
     def times_as_long(number: int) -> float | None:
         """As dgnn at the same error. Where all dgnn's runs are more accurate, the cheapest counts."""
-        equal = number in best and cost_at_error(our_costs, errors, min(theirs[number].error, errors[np.argmin(our_costs)]))
+        equal = number in best and cost_at_error(
+            our_costs, errors, min(theirs[number].error, errors[np.argmin(our_costs)])
+        )
         return costs[number] / equal if equal else None
 
     rows = [[*own.label, own.error, costs[i], times_as_long(i)] for i, own in enumerate(theirs + ours)]

@@ -7,7 +7,8 @@ import sys
 import pytest
 from conftest import ROOT
 
-RELEASED = ["compare_pyfr", "compare_pyfr_cylinder", "local_steps", "measure_scaling", "time_to_solution"]
+RELEASED = {name: name for name in ("local_steps", "measure_scaling", "time_to_solution")}
+RELEASED["compare_pyfr_cylinder"] = "race_pyfr"
 
 
 def test_every_script_that_make_runs_finds_its_imports(monkeypatch):
@@ -22,7 +23,8 @@ def test_every_script_that_make_runs_finds_its_imports(monkeypatch):
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_released_script_starts_its_benchmark(name, monkeypatch):
     run, started = runpy.run_path, []
+    monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(runpy, "run_path", lambda path, run_name: started.append((path, run_name)))
     run(str(ROOT / f"scripts/{name}.py"), run_name="__main__")
-    moved = ROOT.resolve() / f"benchmarks/{name}.py"
+    moved = ROOT.resolve() / f"benchmarks/{RELEASED[name]}.py"
     assert started == [(str(moved), "__main__")] and moved.is_file()

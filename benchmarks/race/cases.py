@@ -36,7 +36,7 @@ def pushed(solver: Solver) -> State:
 
 
 class Cylinder:
-    """Vortex shedding at Re 100 and Mach 0.2. It ends before sound from the far field reaches the part that is judged."""
+    """Vortex shedding at Re 100 and Mach 0.2. It ends before sound from the far field reaches the near wake."""
 
     title, duration, fine = "The cylinder at Re 100", 3.0, Basis(7)
     ldg_beta, model = 0.0, "flow2d-p3-v2"
@@ -57,7 +57,9 @@ class Cylinder:
     @cached_property
     def _ends(self) -> tuple[State, State]:
         coarse, fine = (Solver(self.problem, self._mesh, order, SCHEME) for order in (3, self.fine.degree))
-        q = coarse.geometry.filtered(last_state(coarse, pushed(coarse), 60.0, self.folder / "developed.h5"), fine.geometry)
+        q = coarse.geometry.filtered(
+            last_state(coarse, pushed(coarse), 60.0, self.folder / "developed.h5"), fine.geometry
+        )
         start = last_state(fine, q, 1.0, self.folder / "start.h5")
         return start, last_state(fine, start, self.duration, self.folder / "end.h5")
 
@@ -114,7 +116,10 @@ class Vortex:
 
     @cached_property
     def _ends(self) -> tuple[State, State]:
-        coarse, fine = Solver(self.problem, self.mesh(8, True), 7, SCHEME), Solver(self.problem, self._fine_mesh, 9, SCHEME)
+        coarse, fine = (
+            Solver(self.problem, self.mesh(8, True), 7, SCHEME),
+            Solver(self.problem, self._fine_mesh, 9, SCHEME),
+        )
         q = last_state(coarse, coarse.initial_state(), 7.7, self.folder / "developed.h5")
         q = self._projected(q, coarse.mesh, coarse.basis, fine.mesh, self.fine)
         start = last_state(fine, q, 0.3, self.folder / "start.h5")

@@ -1,6 +1,7 @@
 """Why PyFR's force plugin reports less drag on a coarse mesh than dgnn does.
 
-It integrates the pressure of the gas beside the wall. The wall's flux holds rho c u_n more, as some gas still runs into it.
+It integrates the pressure of the gas beside the wall. Some gas still runs into the wall, at a speed u, and so the
+wall's flux holds rho c u more.
 """
 
 from collections.abc import Callable

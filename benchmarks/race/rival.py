@@ -30,7 +30,7 @@ def set_up(folder: Path) -> Path:
 
 
 def started(program: Path, folder: Path, *arguments: str | Path) -> subprocess.Popen[str]:
-    """The Python of this `pyfr`, on all cores. One from `set_up` takes its own libxsmm, and the newer C library of that."""
+    """The Python of this `pyfr`, on all cores. One from `set_up` has a libxsmm that needs a new C library."""
     home, environment = program.parents[1], {"OMP_NUM_THREADS": str(len(CORES)), "OMP_PROC_BIND": "true"}
     command, c_library = [program.with_name("python"), *arguments], home / "x86_64-conda-linux-gnu/sysroot/lib64"
     if c_library.exists():

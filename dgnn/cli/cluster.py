@@ -1,6 +1,7 @@
 """Joining the other processes of a distributed run."""
 
 import os
+from contextlib import suppress
 
 from dgnn.config.schema import Distributed
 from dgnn.support.errors import DgnnError, require
@@ -8,6 +9,12 @@ from dgnn.support.signals import immediate_stop
 
 # What `srun` gives each task, and JAX reads. `sbatch` and `salloc` alone set only some.
 _SRUN = ("SLURM_JOB_ID", "SLURM_STEP_NODELIST", "SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
+
+
+def _let_threads_finish() -> None:
+    """Gloo's thread would interrupt the one that holds its lock, and then spin on that lock for a whole time slice."""
+    with suppress(AttributeError, OSError):  # only Linux has this policy, which later threads inherit
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def join_processes(settings: Distributed, local_devices: int) -> None:
@@ -38,6 +45,7 @@ def join_processes(settings: Distributed, local_devices: int) -> None:
         device_ids = list(range(first, first + local_devices))
     # That service takes SIGTERM for itself, and only notes it.
     jax.config.update("jax_enable_preemption_service", False)
+    _let_threads_finish()
     with immediate_stop():
         try:
             jax.distributed.initialize(settings.coordinator, settings.processes, settings.process_id, device_ids)

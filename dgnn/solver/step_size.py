@@ -222,4 +222,5 @@ def _limits(equation: Equation, power: float, q: jax.Array, rates: Rates, blend:
     diffusivity = jnp.maximum(largest(equation.diffusivity(point)), 0)  # a viscosity field may be negative
     rate = (waves**power + (rates.diffusion * diffusivity) ** power) ** (1 / power)
     # XLA's vectorised extrema can drop a NaN, so a state that has diverged gets a limit of zero.
-    return jnp.where(jnp.isfinite(rate + (q.sum(axis=0) + speed).sum(axis=1)), 1 / rate, 0)
+    everything = sum(tuple(q), speed)  # XLA is several times slower at q.sum(axis=0)
+    return jnp.where(jnp.isfinite(rate + everything.sum(axis=1)), 1 / rate, 0)

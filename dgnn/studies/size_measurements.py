@@ -29,8 +29,8 @@ def _node_timer(solver: Solver) -> Callable[[], float]:
 
 
 def large_meshes(settings: BenchConfig) -> Rows:
-    cases = {"2D box": (problems.taylor_green(), Mesh([26, 16], problems.PERIODIC_SQUARE))}
-    cases |= {f"{count}³": bent_cube(count) for count in (6, 12, 24)}
+    cases = {f"{count}³": bent_cube(count) for count in (6, 12, 24)}
+    cases["2D box"] = problems.taylor_green(), Mesh([26, 16], problems.PERIODIC_SQUARE)
     timers = [_node_timer(Solver(*case, 3, Scheme(surface_flux="roe"))) for case in cases.values()]
     costs = dict(zip(cases, interleaved(timers, 3 * settings.repeats)))
     return [

@@ -1,5 +1,7 @@
 """The tables of cpp/tiling.h, for a mesh whose elements are in the kernel's order."""
 
+import hashlib
+
 import numpy as np
 from jaxtyping import Int
 
@@ -11,7 +13,7 @@ WHOLE = 2**30
 
 
 def tiling_tables(table: FaceTable, lanes: int, wakings: Int[np.ndarray, " block"]) -> list[np.ndarray]:
-    """Each block's place among those that wake with it, and the blocks beside it, as compressed rows.
+    """Each block's place among those that wake with it, and the blocks beside it, as compressed rows. Then a digest.
 
     A thread takes a range of those places. With local steps it so has its share of the work in every stage.
     """
@@ -19,4 +21,6 @@ def tiling_tables(table: FaceTable, lanes: int, wakings: Int[np.ndarray, " block
     block, neighbour = np.divmod(np.unique(own * blocks + table.neighbours() // lanes), blocks)
     differ = block != neighbour
     starts = np.searchsorted(block[differ], np.arange(blocks + 1))
-    return [(WHOLE * shares_within(wakings)).astype(int), starts, neighbour[differ]]
+    tables = [(WHOLE * shares_within(wakings)).astype(int), starts, neighbour[differ]]
+    digest = hashlib.blake2b(np.concatenate([[blocks], *tables]).tobytes(), digest_size=8).digest()
+    return [*tables, np.frombuffer(digest, np.int32)]

@@ -33,6 +33,7 @@ EXPORT XLA_FFI_Error* dgnn_handler(XLA_FFI_CallFrame* frame) {
         });
       }
       case Task::unpack:
+        prefer_large_pages(q, mesh.room * NODES * VARIABLES * sizeof(Real));
         return each_row([&](Span span) { mesh.unpack(span, call.input<State>(In::state), call.output<Real>(Out::state)); });
     }
   });

@@ -41,11 +41,12 @@ struct Layout : Sweep {
     tables.take(wakings, PAIRED * blocks * 3);
     tables.take(open_index, blocks * 2 * DIM);
     tables.take(turned_node, SYMMETRIES * NODES);
-    const int32_t *share_of, *first_neighbour, *neighbours;
+    const int32_t *share_of, *first_neighbour, *neighbours, *digest;
     tables.take(share_of, blocks);
     tables.take(first_neighbour, blocks + 1);
     tables.take(neighbours, first_neighbour[blocks]);
-    grid = Tiling(blocks, 2 * sizeof(State) + sizeof(Faces), first_neighbour, neighbours, share_of);
+    tables.take(digest, 2);
+    grid = Tiling(blocks, 2 * sizeof(State) + sizeof(Faces), first_neighbour, neighbours, share_of, digest);
 #ifdef DGNN_BLENDS
     tables.take(neighbour_place, blocks * 2 * DIM * LANES);
 #endif
