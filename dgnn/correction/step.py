@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, PyTree
 
-from dgnn.correction.base import Correction, FadedShare, Memory, Outputs, State, WallShares, as_correction
+from dgnn.correction.base import Correction, FadedShare, FusedSteps, Memory, Outputs, State, WallShares, as_correction
 from dgnn.correction.guard import Guard
 from dgnn.physics import Scalar
 from dgnn.solver import PolynomialForcing, Solver
@@ -157,6 +157,16 @@ class CorrectedSolver:
             "use dgnn.solve, dgnn.rollout, step_with or advance_with."
         )
 
+    def _fused(self) -> FusedSteps | None:
+        if self.solver.scheme.handles_shocks and not self._correction.fades:
+            return None
+        return self._correction.fused(self.weights, self.solver, self.context, self.guard)
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether the native kernel takes the steps and calls the network, with nothing on XLA between them."""
+        return self._fused() is not None
+
     def _advanced(
         self, q: State, carry: PyTree, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar
     ) -> tuple[State, PyTree, Scalar]:
@@ -164,8 +174,7 @@ class CorrectedSolver:
         if correction.coupling == "blend" and self.guard is None:
             hold = correction.hold
             return self._stepper.advance(q, t, dt / hold, steps * hold, first * hold), carry, 0
-        may_fuse = correction.fades or not self.solver.scheme.handles_shocks
-        fused = correction.fused(self.weights, self.solver, self.context, self.guard) if may_fuse else None
+        fused = self._fused()
         if fused and self.solver.scheme.positivity is None:
             q, guarded = fused(q, t, dt, steps, first)
             return q, carry, guarded

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from dgnn.integrate.calling import GivenCallbacks, Saved
+from dgnn.integrate.in_layout import Held
 from dgnn.integrate.integrator import Integrator
 from dgnn.integrate.margin import stability_margin
 from dgnn.integrate.pace import Pace
@@ -104,11 +105,11 @@ class AdaptiveIntegrator(Integrator):
     def first_step(self) -> float:
         if self._is_over:
             return 0.0
-        return min(self._margin.multiple * (self._dt or self._allowed(self.q, self.carry, self.time)), self._longest)
+        return min(self._margin.multiple * (self._dt or self._allowed(self.held, self.carry, self.time)), self._longest)
 
-    def _allowed(self, q: State, carry: Carry, t: float) -> float:
+    def _allowed(self, held: Held, carry: Carry, t: float) -> float:
         """Zero for a state that has diverged."""
-        return FRACTION_OF_LIMIT * self.stepper.estimate(q, carry, t)
+        return FRACTION_OF_LIMIT * self.stepper.estimate(held, carry, t)
 
     def _review_margin(self, allowed: float) -> None:
         """A measured margin holds while the flow stays much as it was when it was measured."""
@@ -140,7 +141,7 @@ class AdaptiveIntegrator(Integrator):
     def move(self) -> bool:
         if self._fallback is None:
             self._keep_fallback()
-        allowed = self._dt or self._allowed(self.q, self.carry, self.time)
+        allowed = self._dt or self._allowed(self.held, self.carry, self.time)
         self._review_margin(allowed)
         multiple = self._margin.multiple
         snapshot_time = self.schedule.time(self.snapshot)
@@ -151,8 +152,8 @@ class AdaptiveIntegrator(Integrator):
         needed = max(1, math.ceil(remaining / (self._safety * min(multiple * allowed, self._longest)) - 1e-9))
         dt = remaining / needed
         count = min(needed, self._block, self._steps_per_pause(dt))
-        q, carry, guarded = self.stepper.advance(self.q, self.carry, self.time, dt, count)
-        next_allowed = self._allowed(q, carry, self.time + count * dt)
+        held, carry, guarded = self.stepper.advance_held(self.held, self.carry, self.time, dt, count)
+        next_allowed = self._allowed(held, carry, self.time + count * dt)
         # Speeds that rose by much made the block's last steps too long, even if they did not fail yet.
         # A limiter can keep even a single step positive that was far too long.
         least = 0.8 if count > 1 else 0.5 if self._has_shocks else 0.0
@@ -163,7 +164,7 @@ class AdaptiveIntegrator(Integrator):
         self._block = min(2 * self._block, LONGEST_BLOCK) if steady else max(1, self._block // 2)
         if self._has_shocks:  # a fall in the limit takes the place of the safety factor that foresaw it
             self._safety *= max(1.0, allowed / next_allowed)
-        self.q, self._dt, self._safety = q, next_allowed, min(1.0, 1.05 * self._safety)
+        self.held, self._dt, self._safety = held, next_allowed, min(1.0, 1.05 * self._safety)
         self.dt, self.step, self._elapsed = dt, self.step + count, self._elapsed + count * dt
         self.carry, self.guarded = carry, self.guarded + int(guarded)
         arrived = count == needed and target == snapshot_time
@@ -226,7 +227,7 @@ class AdaptiveIntegrator(Integrator):
 
     def _warm_up(self) -> None:
         super()._warm_up()
-        self._dt = self._allowed(self.q, self.carry, self.time)
+        self._dt = self._allowed(self.held, self.carry, self.time)
 
     def _position(self) -> Saved:
         own = {"block": self._block, "elapsed": self._elapsed, "safety": self._safety, "dt": self.dt}

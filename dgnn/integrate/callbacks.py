@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from dgnn.integrate.forecast import forecast
+from dgnn.integrate.in_layout import Held
 from dgnn.integrate.stepper import Stepper
 from dgnn.integrate.stepping import Carry, State
 from dgnn.solver import Schedule
@@ -24,8 +25,8 @@ class Running(Protocol):
 
     stepper: Stepper
     schedule: Schedule
-    q: State
-    """On the run's devices."""
+    held: Held
+    """The state, perhaps in the kernel's layout."""
     carry: Carry
     dt: float
     """The latest step. A corrected solver's spans its correction interval."""
@@ -33,6 +34,10 @@ class Running(Protocol):
     """The index of the next snapshot."""
     is_resumed: bool
     unstable_at: float | None
+
+    @property
+    def q(self) -> State:
+        """On the run's devices."""
 
     @property
     def time(self) -> float: ...

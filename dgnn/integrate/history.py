@@ -83,7 +83,7 @@ class _Sampler(Callback):
 
     def prepare(self, run: Running) -> None:
         self.attach(on_one_device(run.stepper.solver))
-        self._sampled = run.stepper.sharding.picking(self.sample, self.elements)
+        self._sampled = run.stepper.picking(self.sample, self.elements)
 
     def interval(self, run: Running) -> float:
         if self.every:
@@ -147,7 +147,7 @@ class Forces(_Sampler):
         return jnp.stack([forces[name] for name in self.walls]).astype(float)
 
     def observe(self, run: Running) -> dict[str, Float[np.ndarray, " dim"]]:
-        return dict(zip(self.walls, self._sampled(run.q, run.time, run.dt, run.carry)))
+        return dict(zip(self.walls, self._sampled(run.held, run.time, run.dt, run.carry)))
 
 
 class Probes(_Sampler):
@@ -188,7 +188,7 @@ class Probes(_Sampler):
         return jnp.stack(values, axis=1).astype(float)
 
     def observe(self, run: Running) -> Float[np.ndarray, "probe variable"]:
-        return self._sampled(run.q, run.time, run.dt)
+        return self._sampled(run.held, run.time, run.dt)
 
 
 def probed_variables(solver: Solver) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from dgnn.integrate.advice import warn_of_hurried_carry
 from dgnn.integrate.calling import Callbacks, GivenCallbacks, Saved
+from dgnn.integrate.in_layout import Held, InLayout, as_state
 from dgnn.integrate.sharding import Piece, Reader
 from dgnn.integrate.stability import StepTests, Watch
 from dgnn.integrate.stepper import Stepper
@@ -25,7 +26,7 @@ from dgnn.support.signals import deferred_stop
 
 CALL_SECONDS = 0.25
 ENOUGH_STEPS, LONGEST_CALL_SECONDS = 16, 10.0
-"""A call changes the state's layout twice, at the cost of about a step. So a large mesh's calls may be longer."""
+"""A call's result takes fresh memory, at the cost of up to a step. So a large mesh's calls may be longer."""
 SAVE_SECONDS = 5.0
 SAVING_FRACTION = 0.05
 """Of a run's time. A large state is saved less often, to keep within it."""
@@ -53,7 +54,8 @@ class Integrator:
         doubts_step: whether the step is tested before the run too.
     """
 
-    q: State
+    held: Held
+    """The state, as the stepper keeps it between calls."""
 
     def __init__(
         self,
@@ -77,6 +79,14 @@ class Integrator:
         self._block = 1
         """The most steps in the next block. It is short at first, as a start can change the speeds at once."""
         self.callbacks = Callbacks(callbacks, self)
+
+    @property
+    def q(self) -> State:
+        return as_state(self.held)
+
+    @q.setter
+    def q(self, q: State) -> None:
+        self.held = q
 
     @property
     def time(self) -> float:
@@ -112,7 +122,8 @@ class Integrator:
         """Trial steps, which leave the run as it is."""
         return self.stepper.advance(q, self.carry, t, dt, steps)[0]
 
-    def _is_finite(self, q: State) -> bool:
+    def _is_finite(self, held: Held) -> bool:
+        q = held.values if isinstance(held, InLayout) else held
         return not jobs.largest(not all(_all_finite(shard.data) for shard in q.addressable_shards))
 
     def _steps_per_pause(self, dt: float) -> int:
@@ -131,13 +142,13 @@ class Integrator:
             dt, clock = self.schedule.dt, (self.schedule.time(self.snapshot - 1), self.schedule.dt, count, self.step)
         else:
             dt, clock = short, (self.time, short, 1, 0)
-        q, carry, guarded = self.stepper.advance(self.q, self.carry, *clock)
-        if not self._is_finite(q):
+        held, carry, guarded = self.stepper.advance_held(self.held, self.carry, *clock)
+        if not self._is_finite(held):
             # Close in on the step that fails.
             self._block = count // 2
             self.diverged_at = self.time + dt if count <= 1 else None
             return False
-        self.q, self.carry, self.guarded, self.step = q, carry, self.guarded + int(guarded), self.step + count
+        self.held, self.carry, self.guarded, self.step = held, carry, self.guarded + int(guarded), self.step + count
         if count == self._block:
             limit = CALL_SECONDS if count >= ENOUGH_STEPS else LONGEST_CALL_SECONDS
             self._block *= 1 if jobs.largest(time.perf_counter() - began > limit / 2) else 2

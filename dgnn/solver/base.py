@@ -22,6 +22,7 @@ from dgnn.solver.halo import Split
 from dgnn.solver.moved import MovedGeometry, moved_shape
 from dgnn.solver.native import Kernel
 from dgnn.solver.native.arguments import MeshArrays
+from dgnn.solver.native.entries import Sizes
 from dgnn.solver.openings import Openings
 from dgnn.solver.paired import Pairing
 from dgnn.solver.traced import NeedsOwnMesh, PaddedArrays, Traced
@@ -43,7 +44,7 @@ class SolverBase:
         self._padded = traced.arrays if isinstance(traced.arrays, PaddedArrays) else None
         if self._padded:  # these would be another solver's
             self.problem = dataclasses.replace(self.problem, initial=None, exact=None, free_stream=None)
-        elements = len(self._padded.is_real) if self._padded else fixed.boundaries.mesh.size
+        elements = len(self._padded.is_real) if self._padded else traced.room or fixed.boundaries.mesh.size
         self.shape = (len(self.equation.variables), elements, *[self.basis.size] * self.dim)
 
     @classmethod
@@ -138,7 +139,7 @@ class SolverBase:
             return kernel
         if isinstance(arrays, PaddedArrays):
             return kernel.on(arrays.mesh, room=(self.shape[1], arrays.blocks))
-        return kernel.on(arrays)
+        return kernel.on(arrays, room=(self.shape[1], kernel.packing.blocks))
 
     @property
     def moving_kernel(self) -> Kernel | None:
@@ -256,6 +257,21 @@ class SolverBase:
             "These arrays are of a solver with another program_key. Use one of those that pad_alike was given.",
         )
         return self._of(self._fixed, Traced(parameters=tuple(jnp.asarray(mesh.parameters)), arrays=mesh))
+
+    def in_layout(self, takes: bool = True, gives: bool = True) -> Self:
+        """For `solve`: this solver, with an `advance` that `takes` and `gives` states in the native kernel's layout.
+
+        Either way its states are padded to whole blocks. It serves for steps with no forcing, and for nothing else.
+
+        Example:
+            ```python
+            packed = solver.in_layout(takes=False).advance(padded(q, solver.in_layout().shape[1]), 0.0, dt, 10)
+            ```
+        """
+        assert self.kernel is not None
+        room, arrays = len(self.kernel.packing.order), self.kernel.mesh_arrays
+        sizes = Sizes(*np.asarray(arrays.sizes))._replace(room=room, takes_packed=takes, gives_packed=gives)
+        return self._of(self._own, self._traced._replace(arrays=arrays._replace(sizes=np.array(sizes)), room=room))
 
     def for_problem(self, problem: Problem) -> Self:
         """This solver for another problem, whose conditions have the same keys."""

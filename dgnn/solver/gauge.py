@@ -27,15 +27,18 @@ class GaugedSolver:
         gas = solver.equation
         assert isinstance(gas, Euler)
         self.inner = solver.for_problem(gauged(solver.problem, ambient))
-        self._offset = np.zeros((solver.shape[0], *[1] * (len(solver.shape) - 1)))
+        self._offset = np.zeros(solver.shape[0])
         self._offset[-1] = ambient / (gas.gamma - 1)
+
+    def _ambient_like(self, q: ArrayLike) -> np.ndarray:
+        return self._offset.reshape(-1, *[1] * (np.ndim(q) - 1))
 
     def difference(self, q: ArrayLike) -> jax.Array:
         """The state that `inner` steps."""
-        return (jnp.asarray(q, float) - self._offset).astype(self.inner.dtype)
+        return (jnp.asarray(q, float) - self._ambient_like(q)).astype(self.inner.dtype)
 
     def whole(self, difference: jax.Array) -> jax.Array:
-        return difference.astype(float) + self._offset
+        return difference.astype(float) + self._ambient_like(difference)
 
     def advance(self, q: ArrayLike, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar = 0) -> jax.Array:
         return self.whole(self.inner.advance(self.difference(q), t, dt, steps, first))

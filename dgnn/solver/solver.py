@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dgnn.basis import Basis
 from dgnn.mesh import AnyMesh
@@ -209,6 +209,19 @@ class Solver(SolverBase):
             limit = self._own.step_limit
         limits = limit(equation, jnp.asarray(q), blend)
         return limits * self.reaches if self.pairing else limits
+
+    def limits_by_block(
+        self, q: Float[jax.Array, "variable block node lane"], elements: Int[np.ndarray, "block lane"]
+    ) -> Float[jax.Array, "block lane"]:
+        """`stability_limits` of some `elements`, with no shock capturing. Their nodes may come in any order.
+
+        Example:
+            ```python
+            first = solver.limits_by_block(q[:, :1].reshape(len(q), 1, -1, 1), np.array([[0]]))
+            ```
+        """
+        limits = self._own.step_limit.by_block(self.equation, q, elements)
+        return limits * self.reaches[elements] if self.pairing else limits
 
     # Shocks
 

@@ -2,14 +2,14 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.polynomial.polynomial import Polynomial, polyval
 
 from dgnn.basis import Basis
@@ -163,13 +163,23 @@ class StepLimit:
 
     def __call__(self, equation: Equation, q: jax.Array, blend: Scalar | None) -> jax.Array:
         """`blend` is each element's share of finite volumes, if it has any."""
-        return _limits(equation, self._power, q, self._rates, blend)
+        return _limits(equation, self._power, q.reshape(*q.shape[:2], -1), self._rates, blend)
+
+    def by_block(
+        self,
+        equation: Equation,
+        q: Float[jax.Array, "variable block node lane"],
+        elements: Int[np.ndarray, "block lane"],
+    ) -> Float[jax.Array, "block lane"]:
+        # A box's equal elements have one set of rates.
+        rates = Rates._make(values[..., elements if values.shape[-1] > 1 else [[0]]] for values in self._rates)
+        return _limits(equation, self._power, q, rates, None)
 
     def compiled(self, equation: Equation, q: np.ndarray, blend: float | None) -> jax.Array:
         return self.program(equation)(q, self._rates, blend)
 
     def program(self, equation: Equation) -> Callable[[np.ndarray, Rates, float | None], jax.Array]:
-        return jax.jit(partial(_limits, equation, self._power))
+        return jax.jit(lambda q, *rest: _limits(equation, self._power, q.reshape(*q.shape[:2], -1), *rest))
 
 
 def estimated_limits(
@@ -203,13 +213,14 @@ def cfl_limits(equation: Equation, geometry: Geometry, scheme: Scheme, q: np.nda
 
 
 def _limits(equation: Equation, power: float, q: jax.Array, rates: Rates, blend: Scalar | None) -> jax.Array:
-    q = q.reshape(*q.shape[:2], -1)
+    """`q` is (variable, element, node), and may have more elements on a further axis."""
+    by_element = (q.shape[1], *q.shape[3:])
 
     def largest(values: Scalar) -> jax.Array:
         # XLA would fold the maximum of a constant as it compiles, which takes minutes on a large mesh.
-        return jnp.broadcast_to(values, q.shape[1:]).max(axis=1) if jnp.ndim(values) else jnp.full(q.shape[1], values)
+        return jnp.broadcast_to(values, q.shape[1:]).max(axis=1) if jnp.ndim(values) else jnp.full(by_element, values)
 
-    point, normals = equation.primitives(tuple(q)), [list(normal[..., None]) for normal in rates.normals]
+    point, normals = equation.primitives(tuple(q)), [list(normal[:, :, None]) for normal in rates.normals]
     speed = equation.wave_speed(point, normals[0]) - equation.flow_speed(point, normals[0])
     carried = sum(flow[:, None] * equation.flow_speed(point, normal) for flow, normal in zip(rates.flow, normals))
     # A sound wave spans its element, so it is the flow's mean that shifts its frequency.

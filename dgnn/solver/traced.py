@@ -40,3 +40,5 @@ class Traced(NamedTuple):
     """Moved nodes, with their metric terms."""
     arrays: MeshArrays | PaddedArrays | None = None
     """Those of another mesh."""
+    room: int | None = None
+    """The elements of a state that is in the kernel's layout."""

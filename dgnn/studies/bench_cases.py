@@ -25,9 +25,9 @@ def box_solver(order: int = 3, elements: int = 16, **options: Any) -> Solver:
     return Solver(problems.taylor_green(), Mesh([elements] * 2, problems.PERIODIC_SQUARE), order, **options)
 
 
-def around_a_cylinder(**mesh: int) -> tuple[Problem, UnstructuredMesh]:
+def around_a_cylinder() -> tuple[Problem, AnyMesh]:
     conditions: dict[str, Condition] = {"cylinder": Wall(), "default": FarField(1.0, (1.0, 0.0), 100 / 1.4)}
-    return problems.flow(viscosity=0.01, boundaries=conditions), cylinder(**mesh)
+    return problems.flow(viscosity=0.01, boundaries=conditions), cylinder()
 
 
 def bent_cube(elements: int) -> tuple[Problem, AnyMesh]:

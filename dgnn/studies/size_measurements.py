@@ -10,6 +10,7 @@ from dgnn.analysis.timing import interleaved, seconds, step_timer
 from dgnn.config.schema import BenchConfig
 from dgnn.learning.model import load_model
 from dgnn.mesh import Mesh
+from dgnn.mesh.generators import cylinder
 from dgnn.physics import problems
 from dgnn.solver import Scheme, Solver
 from dgnn.solver.time import RK3
@@ -46,7 +47,7 @@ def balance(settings: BenchConfig) -> Rows:
         load_model("flow2d-p3-v2"),
     )
     rows = []
-    problem, coarse = around_a_cylinder(around=24)
+    problem, coarse = around_a_cylinder()[0], cylinder(around=24)
     for mesh, is_corrected in product((coarse.refined(1), coarse.refined(2)), (False, True)):
         timers = []
         for threads in (1, 2):

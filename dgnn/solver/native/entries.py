@@ -32,6 +32,9 @@ class Sizes(NamedTuple):
     """The elements along each axis of a periodic box."""
     along_y: int = 0
     along_z: int = 0
+    takes_packed: int = 0
+    """Whether the state that a call of whole steps is given is in the kernel's layout already."""
+    gives_packed: int = 0
 
 
 def _enum(kind: str, names: Sequence[str]) -> str:

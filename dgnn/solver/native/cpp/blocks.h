@@ -50,6 +50,7 @@ INLINE int64_t size_of(const Call& call, Size name) { return call.input<int64_t>
 struct Sweep {
   int64_t blocks, elements, threads, first, steps;
   int64_t room;  // the elements of JAX's arrays: the mesh's, and then any padding
+  bool takes_packed, gives_packed;  // whether JAX's arrays are in this layout already
   double t, dt;
   const Vec *metrics, *positions;
   const int32_t* first_metric = nullptr;  // with tables, by block. A block of parallelepipeds has only one
@@ -60,7 +61,8 @@ struct Sweep {
   Vec central[DIM][N][N], split[DIM][N][N], lift[DIM], half_lift[DIM];
 
   explicit Sweep(const Call& call)
-      : blocks(size_of(call, Size::blocks)), elements(size_of(call, Size::elements)), room(size_of(call, Size::room)) {}
+      : blocks(size_of(call, Size::blocks)), elements(size_of(call, Size::elements)), room(size_of(call, Size::room)),
+        takes_packed(size_of(call, Size::takes_packed)), gives_packed(size_of(call, Size::gives_packed)) {}
 
   // A box's operators carry its spacing, as `scale`.
   void set_operators(int axis, double scale) {
@@ -109,11 +111,18 @@ struct Sweep {
   }
   // The padding of a result with `count` values at each node. It is that of `from`, or else zero.
   void pad(Real* to, const Real* from = nullptr, int count = VARIABLES) const {
-    for (int v = 0; v < count; v++)
+    for (int v = 0; v < count && !gives_packed; v++)
       for (int64_t i = (v * room + elements) * NODES; i < (v + 1) * room * NODES; i++) to[i] = from ? from[i] : 0;
   }
   // Whether no block needs this one's fluxes in this stage.
   INLINE bool rests(int64_t /*stage*/, int64_t /*block*/) const { return false; }
 };
+
+template <class Block, class Mesh>
+INLINE void copy_blocks(const Mesh& mesh, Span span, const void* from, void* to) {
+  mesh.each_block(span, [&](const auto& here) LAMBDA {
+    __builtin_memcpy((char*)to + here.block * sizeof(Block), (const char*)from + here.block * sizeof(Block), sizeof(Block));
+  });
+}
 
 EXPORT int dgnn_lanes() { return LANES; }

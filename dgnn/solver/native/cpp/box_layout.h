@@ -199,6 +199,7 @@ struct Layout : Sweep {
 
   template <int COUNT>
   __attribute__((noinline)) void pack(Span span, const Real* __restrict from, Nodal<COUNT>* __restrict to) const {
+    if (takes_packed) return copy_blocks<Nodal<COUNT>>(*this, span, from, to);
     each_block(span, [&](const Place& here) LAMBDA {
       const Real* lanes[LANES];
       for (int l = 0; l < LANES; l++) lanes[l] = from + origin(here.block, l).first;
@@ -214,6 +215,7 @@ struct Layout : Sweep {
 
   template <int COUNT>
   __attribute__((noinline)) void unpack(Span span, const Nodal<COUNT>* __restrict from, Real* __restrict to) const {
+    if (gives_packed) return copy_blocks<Nodal<COUNT>>(*this, span, from, to);
     each_block(span, [&](const Place& here) LAMBDA {
       std::pair<int64_t, bool> lanes[LANES];
       for (int l = 0; l < LANES; l++) lanes[l] = origin(here.block, l);

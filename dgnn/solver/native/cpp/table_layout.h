@@ -138,11 +138,13 @@ struct Layout : Sweep {
 
   template <int COUNT>
   void pack(Span span, const Real* __restrict from, Nodal<COUNT>* __restrict to) const {
+    if (takes_packed) return copy_blocks<Nodal<COUNT>>(*this, span, from, to);
     each_value<COUNT>(span, to, blocks * LANES, [from](Real& value, int64_t offset) LAMBDA { value = from[offset]; });
   }
 
   template <int COUNT>
   void unpack(Span span, const Nodal<COUNT>* __restrict from, Real* __restrict to) const {
+    if (gives_packed) return copy_blocks<Nodal<COUNT>>(*this, span, from, to);
     each_value<COUNT>(span, from, elements, [to](Real value, int64_t offset) LAMBDA { to[offset] = value; });
   }
 };
