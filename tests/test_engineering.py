@@ -166,3 +166,11 @@ def test_the_users_viscosity_replaces_a_presets_reynolds_number_and_both_are_ref
     assert "Drop one" in dgnn("steady", "equation=naca", *both, fails=True).err
     backwards = "+boundaries.inflow.direction=[-1,0]"
     assert "into the fluid" in dgnn("steady", "equation=bump", backwards, fails=True).err
+
+
+def test_float32_finds_where_a_slow_flow_separates():
+    problem = problems.flow(mach=0.005, viscosity=0.002, boundaries={"default": Wall()})
+    solver = Solver(problem, Mesh([7, 3], [[0, 2], [0, 1]]), 3, backend="xla", precision="float32")
+    (x, y), pressure = solver.geometry.x, problem.free_stream.pressure
+    q = np.stack(solver.equation.state(1 + 0 * x, [np.sin(np.pi * x) * y, 0 * x], pressure + 0 * x))
+    assert library.loads(solver, q).walls["y_min"].separations == pytest.approx(np.array([[1.0, 0.0]]), abs=1e-2)

@@ -51,7 +51,9 @@ class LoadMeter:
         solver, stream = self._solver, self._solver.problem.free_stream
         if not len(self.elements):
             return Loads({}, {})
-        solid, flows = jax.device_get(self._sample(np.asarray(q, solver.dtype), solver.parameter_vector(), float(t)))
+        # In float32 the pressure's round-off would hide the shear stress of a slow flow.
+        wide = np.asarray(q, float), np.asarray(solver.problem.parameters, float)
+        solid, flows = jax.device_get(self._sample(*wide, float(t)))
         walls = {}
         for name in solver.walls.names:
             surface = solver.walls.part_of(solid, name)._replace(ambient=stream.pressure if stream else 0.0)
