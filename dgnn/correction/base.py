@@ -84,6 +84,8 @@ class Correction:
     """Whether it stands aside by itself, at shocks and outside its range."""
     takes_gauge_pressure: bool = False
     """Whether it acts alike on a state that lacks the ambient pressure, as float32 runs prefer."""
+    takes_kernel_layout: bool = False
+    """Whether its `fused` steps only hand the state to the native kernel, and so take it in the kernel's own layout."""
     gives_viscosity: bool = False
     """Whether its outputs hold an eddy viscosity, which shortens the stable step."""
 

@@ -163,9 +163,9 @@ class CorrectedSolver:
         return self._correction.fused(self.weights, self.solver, self.context, self.guard)
 
     @property
-    def is_fused(self) -> bool:
+    def takes_kernel_layout(self) -> bool:
         """Whether the native kernel takes the steps and calls the network, with nothing on XLA between them."""
-        return self._fused() is not None
+        return self._correction.takes_kernel_layout and self._fused() is not None
 
     def _advanced(
         self, q: State, carry: PyTree, t: Scalar, dt: Scalar, steps: Scalar, first: Scalar

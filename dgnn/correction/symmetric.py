@@ -112,7 +112,7 @@ class SymmetricCorrection(Correction):
     precision: str = "float32"
     hold: int = 1
 
-    conserves = True
+    conserves = takes_kernel_layout = True
 
     def __post_init__(self) -> None:
         check_options(self.floor, self.precision, self.hold)

@@ -40,7 +40,7 @@ def keeps_layout(solver: AnySolver) -> bool:
     inner = uncorrected(solver)
     if inner.kernel is None or inner.scheme.handles_shocks:
         return False
-    return isinstance(solver, Solver) or solver.is_fused
+    return isinstance(solver, Solver) or solver.takes_kernel_layout
 
 
 class KernelLayout:

@@ -247,10 +247,8 @@ class Parts:
 
     def weights(self) -> jax.Array:
         def local(part: Part) -> jax.Array:
-            own, is_real = (
-                self.own_part(part, part.solver.weights, 0),
-                np.arange(self.partition.width) < len(part.owned),
-            )
+            own = self.own_part(part, part.solver.weights, 0)
+            is_real = np.arange(self.partition.width) < len(part.owned)
             return own * is_real.reshape(-1, *[1] * (own.ndim - 1))
 
         return self.each(local)

@@ -65,7 +65,7 @@ class GeneralCorrection(Correction):
     hold: int = 4
 
     coupling = "stages"
-    conserves = takes_any_step = takes_any_mesh = fades = takes_gauge_pressure = True
+    conserves = takes_any_step = takes_any_mesh = fades = takes_gauge_pressure = takes_kernel_layout = True
 
     def __post_init__(self) -> None:
         check_options(self.floor, self.precision, self.hold)
