@@ -4,77 +4,63 @@
     python benchmarks/race_pyfr.py vortex --pyfr PATH/TO/pyfr  # whichever PyFR 3 you have
     python benchmarks/race_pyfr.py drag --set-up               # why the two report different drags
 
-Start-up is left out on both sides. PyFR takes the longest fixed step that costs it no accuracy, and its time is that of
-its steps alone. dgnn runs `dgnn.solve` with its defaults, so it finds its own step as it goes, and pays for that.
+Both are treated alike: each takes the longest fixed step that costs it no accuracy, and only its steps are timed.
 """
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from race.cases import SCHEME, Cylinder, Vortex
+from race.cases import Cylinder, Vortex
 from race.drag import pressure_drags
+from race.ours import Ours
 from race.rival import Choices, PyFR, set_up
 
-import dgnn
 from dgnn.analysis.front import cost_at_error, front
 from dgnn.analysis.timing import interleaved
+from dgnn.mesh import AnyMesh
 from dgnn.support import console
 
 CASES = {"cylinder": Cylinder, "vortex": Vortex}
-Case = Cylinder | Vortex
+Case, Runner = Cylinder | Vortex, PyFR | Ours
 
 
 class Entrant(NamedTuple):
     label: list[object]
-    """Its solver, order, precision and nodes."""
+    """Its solver, order, precision, nodes and step."""
     error: float
     timer: Callable[[], float]
 
 
-def longest_step(case: Case, rival: PyFR) -> tuple[float, float]:
-    """And its error, which is within 3% of that with a step 5% shorter."""
-    q = case.start(rival.mesh, rival.basis)
+def longest_step(case: Case, runner: Runner, dt: float) -> tuple[float, float]:
+    """From the guess `dt`, and its error, which is within 3% of that with a step 5% shorter."""
+    q = case.start(runner.mesh, runner.basis)
 
     def error(dt: float) -> float:
         with np.errstate(all="ignore"):
-            return case.error(rival.run(q, case.duration, dt)[0], rival.mesh, rival.basis)
+            return case.error(runner.run(q, case.duration, dt)[0], runner.mesh, runner.basis)
 
-    dt = case.too_long_a_step(rival.mesh, rival.basis)
-    found = error(dt)
-    if np.isfinite(found):
-        raise SystemExit(f"PyFR may be stable beyond dt={dt:.3g}. Raise too_long_a_step in race/cases.py.")
+    while np.isfinite(found := error(dt)):
+        dt *= 1.5
     while not found < 1.03 * (shorter := error(0.95 * dt)):
         dt, found = 0.95 * dt, shorter
     return dt, found
 
 
-def entry_of_pyfr(case: Case, program: Path, elements: int | None, choices: Choices) -> Entrant:
-    folder = case.folder / f"pyfr-{elements}-{choices.order}-{choices.precision}"
-    rival = PyFR(program, folder, case.problem, case.mesh(elements, is_trial=True), choices)
-    dt, error = longest_step(case, rival)
-    if (mesh := case.mesh(elements)) is not rival.mesh:
-        rival.close()
-        rival = PyFR(program, folder, case.problem, mesh, choices)
-    q = case.start(mesh, rival.basis)
-    rival.run(q, dt, dt)  # compiles
-    label = [f"PyFR, dt={dt:.3g}", choices.order, choices.precision, q[0].size]
-    return Entrant(label, error, lambda: rival.run(q, case.duration, dt)[1])
-
-
-def entry_of_dgnn(case: Case, elements: int | None, order: int, precision: str, model: str = "") -> Entrant:
-    solver = dgnn.Solver(case.problem, case.mesh(elements), order, SCHEME, precision=precision)
-    q, stepped = case.start(solver.mesh, solver.basis), dgnn.load_model(model).corrected(solver) if model else solver
-
-    def run() -> dgnn.Trajectory:
-        return dgnn.solve(stepped, q, t_end=case.duration)
-
-    error = case.error(np.asarray(run().q[-1], float), solver.mesh, solver.basis)
-    return Entrant(
-        [model or "dgnn", order, precision, q[0].size], error, lambda: float(run().attributes["wall_seconds"])
-    )
+def entered(case: Case, name: str, on: Callable[[AnyMesh], Runner], elements: int | None, precision: str) -> Entrant:
+    runner = on(case.mesh(elements, is_trial=True))
+    dt, error = longest_step(case, runner, case.step_guess(runner.mesh, runner.basis))
+    if (mesh := case.mesh(elements)) is not runner.mesh:
+        runner.close()
+        runner = on(mesh)
+    q = case.start(mesh, runner.basis)
+    runner.run(q, dt, dt)  # compiles
+    # To three digits, so that a slower precision does not pass for a more accurate solver.
+    label, error = [name, runner.basis.degree, precision, q[0].size, dt], float(f"{error:.2e}")
+    return Entrant(label, error, lambda: runner.run(q, case.duration, dt)[1])
 
 
 def race(case: Case, theirs: list[Entrant], ours: list[Entrant], rounds: int) -> None:
@@ -91,7 +77,7 @@ def race(case: Case, theirs: list[Entrant], ours: list[Entrant], rounds: int) ->
         return costs[number] / equal if equal else None
 
     rows = [[*own.label, own.error, costs[i], times_as_long(i)] for i, own in enumerate(theirs + ours)]
-    columns = ["solver", "order", "precision", "nodes", "error", "seconds", "over dgnn's at that error"]
+    columns = ["solver", "order", "precision", "nodes", "dt", "error", "seconds", "over dgnn's at that error"]
     console.table(case.title, columns, rows)
 
 
@@ -118,13 +104,17 @@ def main() -> None:
 
     case = CASES[options.case](folder)
     beta = case.ldg_beta if options.pyfr_beta is None else options.pyfr_beta
-    theirs = [
-        entry_of_pyfr(case, program, elements, Choices(order, precision, options.pyfr_scheme, options.pyfr_flux, beta))
-        for elements, order, precision in case.of_pyfr
-        if order in (options.pyfr_orders or [order])
+    theirs = []
+    for elements, order, precision in case.of_pyfr:
+        if order in (options.pyfr_orders or [order]):
+            choices = Choices(order, precision, options.pyfr_scheme, options.pyfr_flux, beta)
+            rival = partial(PyFR, program, folder / f"pyfr-{order}-{precision}", case.problem, choices=choices)
+            theirs.append(entered(case, "PyFR", rival, elements, precision))
+    plain = [(*own, "") for own in case.of_dgnn if own[1] in (options.orders or [own[1]])]
+    ours = [
+        entered(case, model or "dgnn", partial(Ours, case.problem, order, precision, model), elements, precision)
+        for elements, order, precision, model in [*plain, (case.of_pyfr[0][0], 3, "float32", case.model)]
     ]
-    ours = [entry_of_dgnn(case, *own) for own in case.of_dgnn if own[1] in (options.orders or [own[1]])]
-    ours.append(entry_of_dgnn(case, case.of_pyfr[0][0], 3, "float32", case.model))
     return race(case, theirs, ours, options.rounds)
 
 

@@ -40,7 +40,7 @@ class Cylinder:
 
     title, duration, fine = "The cylinder at Re 100", 3.0, Basis(7)
     ldg_beta, model = 0.0, "flow2d-p3-v2"
-    of_pyfr = [(None, 2, "float32"), (None, 3, "float32"), (None, 3, "float64"), (None, 4, "float64")]
+    of_pyfr = [(None, 2, "float32"), (None, 3, "float32"), (None, 3, "float64"), (None, 4, "float32")]
     of_dgnn = [(None, order, precision) for order in (2, 3, 4, 5) for precision in ("float32", "float64")]
 
     def __init__(self, folder: Path) -> None:
@@ -51,7 +51,7 @@ class Cylinder:
     def mesh(self, elements: int | None, is_trial: bool = False) -> AnyMesh:
         return self._mesh
 
-    def too_long_a_step(self, mesh: AnyMesh, basis: Basis) -> float:
+    def step_guess(self, mesh: AnyMesh, basis: Basis) -> float:
         return 0.06 / basis.size**2
 
     @cached_property
@@ -90,7 +90,7 @@ class Vortex:
 
     title, duration, fine = "The Taylor-Green vortex", 0.5, Basis(9)
     ldg_beta, model = 0.5, "flow3d-p3-v2"
-    of_pyfr = [(16, 3, "float32"), (13, 4, "float32"), (11, 5, "float32"), (8, 7, "float32")]
+    of_pyfr = [(16, 3, "float32"), (11, 5, "float32"), (8, 7, "float32")]
     of_dgnn = [(16, 3, "float32"), (12, 5, "float32"), (8, 7, "float32"), (12, 6, "float32"), (12, 7, "float32")]
     """The elements along a period, the order and the precision."""
 
@@ -103,7 +103,7 @@ class Vortex:
         periods = 1 if is_trial else 2
         return Mesh([periods * elements] * 3, [[0, 2 * np.pi * periods]] * 3)
 
-    def too_long_a_step(self, mesh: Mesh, basis: Basis) -> float:
+    def step_guess(self, mesh: Mesh, basis: Basis) -> float:
         return 0.5 * mesh.spacing[0] / basis.size**1.8
 
     @staticmethod
