@@ -75,7 +75,7 @@ def gmsh_text(mesh: AnyMesh) -> str:
 
 @dataclass(frozen=True)
 class Choices:
-    """The defaults were the fastest at equal error, in trials of each choice on both cases."""
+    """The defaults were the fastest at equal error, in trials at low order."""
 
     order: int
     precision: str = "float32"
